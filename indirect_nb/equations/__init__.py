@@ -1,0 +1,1 @@
+"""Estimating equations: M-estimation, GMM, and estimating functions with no likelihood."""

@@ -1,0 +1,169 @@
+"""Reading users' data sets and the options that give a value per row."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ArgumentError, DataError, doubt, listed, unknown
+from ..estimate import Array, Units
+from ..estimate.arguments import numbers
+
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def snapshot(data: Any) -> Any:
+    """A copy that later edits to the user's data cannot reach, nor edits to it the user's."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.copy(deep=not _COPY_ON_WRITE)
+    if isinstance(data, Mapping):
+        return {name: snapshot(value) for name, value in data.items()}
+    if isinstance(data, tuple):
+        return tuple(snapshot(value) for value in data)
+    return data.copy() if isinstance(data, np.ndarray | list) else data
+
+
+def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
+    """A snapshot of a DataFrame, or of a dict of columns, with text column names."""
+    if isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame(dict(data))
+        except ValueError as error:
+            raise DataError(f"{what} must hold columns of one length ({error}).") from None
+    if not isinstance(data, pd.DataFrame):
+        raise ArgumentError(f"{what} must be a pandas DataFrame, not {type(data).__name__}.")
+    frame = snapshot(data)
+    frame.columns = pd.Index([str(name) for name in frame.columns], dtype=object)
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()]
+        raise DataError(f"{what} has more than one column called {listed(repeated)}. Rename them.")
+    if not len(frame):
+        raise DataError(f"{what} has no rows.")
+    return frame
+
+
+def column(data: Any, name: str, what: str = "column") -> Any:
+    """One column of a DataFrame or dict."""
+    if not isinstance(data, pd.DataFrame | Mapping):
+        raise ArgumentError(f"{name!r} names a column, but the data has no named columns.")
+    if name not in data:
+        raise DataError(unknown(what, name, data.keys()))
+    return data[name]
+
+
+def row_labels(data: Any, rows: int) -> pd.Index:
+    """The data's index if it has one of the right length, else positions."""
+    labelled = isinstance(data, pd.DataFrame | pd.Series) and len(data) == rows
+    return data.index if labelled else pd.RangeIndex(rows)
+
+
+def per_row(data: Any, option: Any, what: str, labels: pd.Index) -> pd.Series:
+    """Read an option given as a column name, a Series (matched by label) or an array."""
+    values = column(data, option) if isinstance(option, str) else option
+    if isinstance(values, pd.Series) and not values.index.equals(labels):
+        if not (values.index.is_unique and labels.isin(values.index).all()):
+            raise ArgumentError(
+                f"The index of {what} does not match the rows of the data. Pass a column name, "
+                "or .to_numpy() to match by position."
+            )
+        values = values.loc[labels]
+    if np.ndim(values) != 1 or len(values) != len(labels):
+        raise ArgumentError(
+            f"{what} must be a column name or hold one value for each of the {len(labels)} rows."
+        )
+    return pd.Series(pd.Series(values).array, index=labels, copy=True)
+
+
+def floats(values: pd.Series, what: str) -> Array:
+    """A numeric column as floats, with NaN for every kind of missing value."""
+    if values.dtype.kind in "biuf":
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    kind = pd.api.types.infer_dtype(values, skipna=True)
+    if kind not in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
+        raise DataError(f"{what} must be numeric, but holds {kind} values. Convert or omit it.")
+    return numbers(values.where(values.notna(), np.nan), what)
+
+
+def check_weights(weights: Array) -> None:
+    """Refuse weights that are negative, not finite or all zero."""
+    if not np.isfinite(weights).all() or (weights < 0).any() or not weights.any():
+        raise DataError("weights must be finite and not negative, and some must be positive.")
+
+
+def units_for(data: Any, cluster: Any, rows: int) -> Units:
+    """The independent units of data that has no rows to drop."""
+    labels = row_labels(data, rows)
+    if cluster is None:
+        return Units(labels)
+    ids = per_row(data, cluster, "cluster", labels)
+    if ids.isna().any():
+        raise DataError(f"cluster is missing in {ids.isna().sum()} rows. Drop or label them.")
+    return Units.clusters(ids)
+
+
+def check_enough_units(units: Units, rows: int, parameters: int) -> None:
+    """Refuse a fit whose sandwich would be singular for want of units."""
+    if rows <= parameters:
+        raise DataError(
+            f"There are {rows} usable rows for {parameters} parameters. Standard errors need "
+            "more rows than parameters: add data or simplify the model."
+        )
+    if len(units) <= parameters:
+        raise DataError(
+            f"There are {len(units)} clusters for {parameters} parameters. The sandwich needs "
+            "more clusters than parameters: use finer clusters or a simpler model."
+        )
+
+
+def report_dropped(missing: Mapping[str, Array], rows: int) -> Array:
+    """Say how many rows lack which values; return the mask of complete rows."""
+    complete = np.ones(rows, dtype=bool)
+    for mask in missing.values():
+        complete &= ~mask
+    if not complete.all():
+        where = listed(name for name, mask in missing.items() if mask.any())
+        if not complete.any():
+            raise DataError(f"Every row has a missing value in {where}. Omit or fill the column.")
+        doubt(f"Dropped {rows - complete.sum()} of {rows} rows with missing values in {where}.")
+    return complete
+
+
+def numeric_table(data: Any, name: str = "y") -> pd.DataFrame:
+    """Read a column, array or DataFrame as a frame of floats, missing values kept."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame(name if data.name is None else data.name)
+    elif not isinstance(data, pd.DataFrame | Mapping):
+        array = numbers(data, "data")
+        if array.ndim not in (1, 2):
+            raise ArgumentError("data must be a column or a table of numbers.")
+        names = [name] if array.ndim == 1 else [f"{name}{k}" for k in range(array.shape[1])]
+        data = pd.DataFrame(array, columns=names)
+    frame = as_frame(data)
+    table = {key: floats(values, f"Column {key!r}") for key, values in frame.items()}
+    if infinite := [key for key, values in table.items() if np.isinf(values).any()]:
+        raise DataError(f"{listed(infinite)} holds infinite values. Drop or replace them.")
+    if not table:
+        raise DataError("data has no columns.")
+    return pd.DataFrame(table, index=frame.index)
+
+
+def take_rows(data: Any, rows: Array) -> Any:
+    """Rows by position, from any of the containers that estimators accept."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.iloc[rows].reset_index(drop=True)
+    if isinstance(data, Mapping):
+        return {name: take_rows(value, rows) for name, value in data.items()}
+    if isinstance(data, tuple):
+        return tuple(take_rows(value, rows) for value in data)
+    return np.asarray(data)[rows] if np.ndim(data) else data
+
+
+def count_rows(data: Any) -> int:
+    """The number of rows in any of the containers that estimators accept."""
+    if isinstance(data, Mapping | tuple):
+        parts = data.values() if isinstance(data, Mapping) else data
+        return max(len(part) for part in parts if np.ndim(part))
+    return len(data)

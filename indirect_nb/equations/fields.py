@@ -1,0 +1,257 @@
+"""Estimating functions that are not the gradient of any likelihood (Wang, 1999)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ArgumentError, IndirectError, check_count, doubt, records_doubts
+from ..estimate import Array, Estimate, TestResult
+from ..estimate.arguments import level, named_vector, numbers, vector_for
+from ..numerics.linear import inverse
+from ..numerics.quadrature import weighted_chi_square_tail
+from ..numerics.solver import linearise, solve
+from .data import snapshot
+from .functions import Equations
+from .m_estimation import m_estimate
+
+ASYMMETRY_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class LinearField:
+    """The field ``slope @ (theta - at) + value``, split as in Wang's Theorem 3.1.
+
+    Its methods take one point, or an array of points in its last axis.
+    """
+
+    at: Array
+    slope: Array
+    value: Array
+
+    @property
+    def curvature(self) -> Array:
+        """The symmetric part of the slope."""
+        return (self.slope + self.slope.T) / 2
+
+    def gradient(self, theta: Any) -> Array:
+        """The part that has a potential."""
+        return (np.asarray(theta) - self.at) @ self.curvature + self.value
+
+    def divergence_free(self, theta: Any) -> Array:
+        """The rest, which only circulates."""
+        return (np.asarray(theta) - self.at) @ (self.slope - self.curvature).T
+
+    def quasi_likelihood(self, theta: Any) -> Array:
+        """The potential of the gradient part: Wang's equation (3.6)."""
+        gap = np.asarray(theta) - self.at
+        return ((gap @ self.curvature / 2 + self.value) * gap).sum(axis=-1)
+
+    def maximiser(self) -> Array:
+        """Where the quasi-likelihood peaks."""
+        scale = np.sqrt(np.abs(np.diag(self.curvature)))
+        if (
+            not scale.all()
+            or np.linalg.eigvalsh(self.curvature / np.outer(scale, scale))[-1] > -1e-12
+        ):
+            raise ArgumentError(
+                f"Linearised at {self.at.round(4).tolist()}, the quasi-likelihood has no maximum. "
+                "Linearise nearer the estimate; psi must fall as theta rises, like a score."
+            )
+        return self.at - inverse(self.curvature) @ self.value
+
+
+class Field:
+    """An estimating function seen as a vector field ``u(theta)``, the sum of its rows.
+
+    Parameters
+    ----------
+    psi, data, start, cluster
+        As for :func:`~indirect_nb.m_estimate`. Column k of ``psi`` belongs to parameter k.
+
+    Examples
+    --------
+    >>> y = inb.datasets.rats().tumors
+    >>> field = inb.Field(lambda theta, y: y - theta[0], y, {"mean": 4.0})
+    >>> field.is_conservative(), round(field.lr_test([4.0]).pvalue, 3)
+    (True, 0.415)
+    """
+
+    def __init__(
+        self, psi: Callable[..., Any], data: Any, start: Any, *, cluster: Any = None
+    ) -> None:
+        self.names, self.start = named_vector(start, "start")
+        self._cluster = cluster
+        self._equations = Equations(psi, snapshot(data), self.names, self.start, cluster)
+
+    def _point(self, theta: Any) -> Array:
+        point = vector_for(self.names, theta, "theta")
+        if not np.isfinite(self._equations.mean(point)).all():
+            raise ArgumentError(
+                f"The field is not defined at {point.tolist()}. Choose another point."
+            )
+        return point
+
+    def __call__(self, theta: Any) -> Array:
+        """The field at a point; NaN where it is undefined."""
+        return self._equations.mean(vector_for(self.names, theta, "theta")) * self._equations.count
+
+    def estimate(self, start: Any = None) -> Estimate:
+        """The root reached from ``start``, with its sandwich."""
+        point = self.start if start is None else self._point(start)
+        named = dict(zip(self.names, point, strict=True))
+        return m_estimate(self._equations.psi, self._equations.data, named, cluster=self._cluster)
+
+    def linearise(self, at: Any) -> LinearField:
+        """The field's linear approximation at a point."""
+        point, equations = self._point(at), self._equations
+        found = linearise(equations.mean, point, equations.cov(point))
+        return LinearField(point, found.jacobian * equations.count, self(point))
+
+    def asymmetry(self, points: Sequence[Any] | None = None) -> float:
+        """The largest ``|A_jk - A_kj| / sqrt(|A_jj A_kk|)`` of the Jacobian ``A`` over points.
+
+        By default the points are the start and five others within about a standard error of it.
+        """
+        if points is None:
+            equations = self._equations
+            gain = np.linalg.pinv(self.linearise(self.start).slope / equations.count)
+            errors = np.sqrt(np.diag(gain @ equations.cov(self.start) @ gain.T))
+            moves = np.random.default_rng(0).uniform(-1, 1, (5, len(errors))) * errors
+            points = [p for p in [self.start, *(self.start + moves)] if np.isfinite(self(p)).all()]
+        worst = 0.0
+        for point in points:
+            slope = self.linearise(point).slope
+            size = np.sqrt(np.abs(np.outer(np.diag(slope), np.diag(slope))))
+            size = np.maximum(size, np.abs(slope)).clip(1e-300)
+            worst = max(worst, float((np.abs(slope - slope.T) / size).max()))
+        return worst
+
+    def is_conservative(self, points: Sequence[Any] | None = None) -> bool:
+        """Whether the Jacobian is symmetric at every point tried, as a gradient's is."""
+        return self.asymmetry(points) < ASYMMETRY_TOLERANCE
+
+    def _test_parts(self, null: Array, at: Array) -> tuple[LinearField, Array]:
+        """The linearised field, and the covariance of its gradient part at the null."""
+        linear, equations = self.linearise(at), self._equations
+        linear.maximiser()
+        scores = equations.unit_scores(at)
+        if not np.array_equal(null, at):
+            gain = inverse(linear.slope / equations.count)
+            slopes = equations.unit_jacobians(at, gain @ equations.cov(at) @ gain.T)
+            scores = scores + (slopes + slopes.transpose(0, 2, 1)) @ (null - at) / 2
+        meat = scores.T @ scores * equations.count**2
+        miss = linear.gradient(null) - self(null)
+        if miss @ np.linalg.pinv(meat) @ miss > 1:
+            doubt(
+                "The linearisation is more than a standard error from the field at the null, so "
+                "the p-value is not reliable. Linearise at the null."
+            )
+        return linear, meat
+
+    @records_doubts
+    def lr_test(self, null: Any, at: Any = None) -> TestResult:
+        """The quasi-likelihood ratio test of ``theta = null``, Wang's (3.8) and (3.9).
+
+        The field is linearised ``at`` a point, by default the null. The p-value is that of a
+        weighted sum of chi-squares, found by inverting its characteristic function.
+        """
+        null = self._point(null)
+        linear, meat = self._test_parts(null, null if at is None else self._point(at))
+        statistic = 2 * (
+            linear.quasi_likelihood(linear.maximiser()) - linear.quasi_likelihood(null)
+        )
+        weights = np.sort(np.linalg.eigvals(-inverse(linear.curvature) @ meat).real)[::-1]
+        shown = ", ".join(f"{weight:.3f}" for weight in weights)
+        return TestResult(
+            "Quasi-likelihood ratio test",
+            float(statistic),
+            len(null),
+            weighted_chi_square_tail(float(statistic), weights.clip(1e-12)),
+            f"chi-squares weighted by {shown}",
+        )
+
+    def confidence_region(self, grid: Any, alpha: float = 0.05, at: Any = None) -> pd.DataFrame:
+        """Invert :meth:`lr_test` over a grid.
+
+        Parameters
+        ----------
+        grid : dict
+            The values to try for each parameter.
+        alpha : float
+        at : dict or sequence, optional
+            One linearisation point for every test, which makes the region connected.
+
+        Returns
+        -------
+        DataFrame
+            A row per point, with ``p`` and ``inside``. Where the quasi-likelihood has no maximum
+            or the field is undefined, ``p`` is NaN and the point is outside.
+        """
+        if not isinstance(grid, dict) or set(grid) != set(self.names):
+            raise ArgumentError(f"grid must be a dict with values for each of {self.names}.")
+        axes = [np.ravel(numbers(grid[name], "grid")) for name in self.names]
+        table = pd.MultiIndex.from_product(axes, names=self.names).to_frame(index=False)
+        if at is not None:
+            self.linearise(at).maximiser()
+
+        def pvalue(point: Array) -> float:
+            try:
+                return self.lr_test(point, at).pvalue
+            except ArgumentError:
+                return np.nan
+
+        pvalues = np.array([pvalue(point) for point in table.to_numpy()])
+        return table.assign(p=pvalues, inside=pvalues > level(alpha))
+
+    def roots(self, box: Any, starts: int = 50, seed: int = 0) -> pd.DataFrame:
+        """Search for every root from many starting points; warn if there are several.
+
+        Parameters
+        ----------
+        box : dict or sequence
+            ``(low, high)`` for each parameter: where the starts are drawn.
+        starts, seed : int
+
+        Returns
+        -------
+        DataFrame
+            A row per distinct root: its coordinates, ``hits`` (starts that reached it) and
+            ``maximum`` (whether its quasi-likelihood peaks there, as a consistent root's does).
+        """
+        check_count("starts", starts, 1)
+        named = isinstance(box, dict) and set(box) == set(self.names)
+        ends = numbers([box[name] for name in self.names] if named else box, "box")
+        if ends.shape != (len(self.names), 2) or not np.isfinite(ends).all():
+            raise ArgumentError(f"box needs a finite (low, high) for each of {self.names}.")
+        equations = self._equations
+        found: list[Array] = []
+        hits: list[int] = []
+        for start in np.random.default_rng(seed).uniform(*ends.T, (starts, len(ends))):
+            result = solve(equations.mean, start, equations.cov)
+            if result.status != "converged":
+                continue
+            same = [
+                (np.abs(root - result.x) <= 1e-4 * np.ptp(ends, axis=1)).all() for root in found
+            ]
+            if any(same):
+                hits[same.index(True)] += 1
+            else:
+                found.append(result.x)
+                hits.append(1)
+        if len(found) != 1:
+            doubt(f"The search found {len(found)} roots. A fit from one start would not show this.")
+        table = pd.DataFrame(found, columns=self.names)
+        table = table.assign(hits=hits, maximum=[self._peaks(root) for root in found])
+        return table.sort_values("hits", ascending=False, kind="stable", ignore_index=True)
+
+    def _peaks(self, root: Array) -> bool:
+        try:
+            self.linearise(root).maximiser()
+        except IndirectError:
+            return False
+        return True

@@ -1,0 +1,182 @@
+"""The generalised method of moments, and Godambe's optimal combination."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ConvergenceError, check_choice, doubt, listed, records_doubts
+from ..estimate import Array, Estimate, TestResult
+from ..estimate.arguments import named_vector
+from ..estimate.hypotheses import whitener
+from ..numerics.linear import inverse
+from ..numerics.solver import solve
+from .data import snapshot
+from .functions import Equations, recipe_for
+
+
+class GMMFit(Estimate):
+    """The result of :func:`gmm`.
+
+    Attributes
+    ----------
+    j_test : TestResult
+        Hansen's test of the overidentifying restrictions.
+    """
+
+    def __init__(self, equations: Equations, theta: Array, white: Array, method: str) -> None:
+        final = _whitener(equations, theta)
+        gain = inverse(final @ equations.linearised(theta).jacobian) @ final
+        self._store(equations.names, theta, equations.noise(theta).map(-gain))
+        gap = white @ equations.mean(theta)
+        test = TestResult.chi_square("J test", gap @ gap, equations.width - len(theta))
+        self.title, self.j_test = f"GMM ({method})", test
+        if test.df:
+            self.notes = (f"J = {test.statistic:.4f} on {test.df} df, p = {test.pvalue:.4f}.",)
+        if test.pvalue < 0.001:
+            doubt(f"The J test rejects the moment conditions (p = {test.pvalue:.1e}).")
+
+
+def _whitener(equations: Equations, theta: Array) -> Array:
+    labels = [f"moment {k}" for k in range(equations.width)]
+    return whitener(equations.cov(theta), labels, "The covariance of the moments")
+
+
+@records_doubts
+def gmm(
+    moments: Callable[..., Any],
+    data: Any,
+    start: Any,
+    *,
+    cluster: Any = None,
+    method: str = "iterated",
+    weights: Any = None,
+) -> GMMFit:
+    """Minimise ``g' V^-1 g``, for mean moments ``g`` with covariance ``V`` (Hansen, 1982).
+
+    Parameters
+    ----------
+    moments : callable
+        ``moments(theta, data)`` returns a row per observation, with at least as many columns as
+        parameters.
+    data, start, cluster, weights
+        As for :func:`~indirect_nb.m_estimate`.
+    method : {"iterated", "two-step", "cue"}
+        ``"two-step"`` starts from the identity weight, as R's gmm does, so it alone depends on
+        the units of the moments. ``"cue"`` updates the weight continuously.
+
+    Returns
+    -------
+    GMMFit
+
+    Examples
+    --------
+    >>> def poisson(theta, y):
+    ...     return [y - theta[0], y**2 - theta[0] - theta[0] ** 2]
+    >>> counts = np.random.default_rng(0).poisson(3.0, 500)
+    >>> inb.gmm(poisson, counts, {"rate": 1}).j_test.df
+    1
+    """
+    check_choice("method", method, ("two-step", "iterated", "cue"))
+    names, theta = named_vector(start, "start")
+    data = snapshot(data)
+    equations = Equations(moments, data, names, theta, cluster, weights, square=False)
+    identity = np.eye(equations.width)
+
+    def minimise(residual: Callable[[Array], Array]) -> Array:
+        return solve(residual, theta, lambda _: identity).check(names, "The moment function").x
+
+    def weighted(white: Array) -> Array:
+        return minimise(lambda point: white @ equations.mean(point))
+
+    variances = np.diag(equations.cov(theta))
+    if method == "two-step":
+        variances = np.full(len(variances), variances.mean())
+    theta = weighted(np.diag(np.where(variances > 0, variances, 1.0) ** -0.5))
+    for _ in range(200):
+        white, before = _whitener(equations, theta), equations.mean(theta)
+        theta = weighted(white)
+        if method != "iterated" or np.linalg.norm(white @ (equations.mean(theta) - before)) < 1e-7:
+            break
+    else:
+        raise ConvergenceError(f"Iterated GMM did not settle for {listed(names)}. Try 'two-step'.")
+    if method == "cue":
+
+        def updated(point: Array) -> Array:
+            try:
+                root = np.linalg.cholesky(white @ equations.cov(point) @ white.T)
+            except np.linalg.LinAlgError:
+                return np.full(equations.width, np.nan)
+            return np.linalg.solve(root, white @ equations.mean(point))
+
+        theta = minimise(updated)
+        white = _whitener(equations, theta)
+    fit = GMMFit(equations, theta, white, method)
+    estimate = fit.params
+
+    def again(new: Any, ids: Any, shares: Any) -> Estimate:
+        return gmm(moments, new, estimate, cluster=ids, method=method, weights=shares)
+
+    fit._recipe = recipe_for(again, data, cluster, weights)
+    return fit
+
+
+@dataclass(frozen=True)
+class Godambe:
+    """The result of :func:`godambe`.
+
+    Attributes
+    ----------
+    information : DataFrame
+        ``A' inv(B) A`` per unit. Larger is better.
+    criterion : DataFrame
+        Its inverse, Godambe's ``W``: n times the variance of the resulting estimator.
+    weights : DataFrame
+        ``A' inv(B)``, the optimal combination: a row per parameter, a column per function.
+    psi : callable
+        That combination as an estimating function for :func:`~indirect_nb.m_estimate`.
+    """
+
+    information: pd.DataFrame
+    criterion: pd.DataFrame
+    weights: pd.DataFrame
+    psi: Callable[[Any, Any], Array]
+
+
+def godambe(
+    functions: Callable[..., Any], data: Any, theta: Any, *, cluster: Any = None
+) -> Godambe:
+    """Rate estimating functions by Godambe's (1960) criterion, and combine them optimally.
+
+    Parameters
+    ----------
+    functions : callable
+        As the ``moments`` of :func:`gmm`.
+    data, cluster
+        As for :func:`~indirect_nb.m_estimate`.
+    theta : dict or sequence
+        A consistent estimate, at which to evaluate.
+
+    Examples
+    --------
+    >>> y = np.array([1.0, 2.0, 3.0, 6.0])
+    >>> inb.godambe(lambda theta, y: y - theta[0], y, [3.0]).criterion.round(6).values.tolist()
+    [[3.5]]
+    """
+    names, point = named_vector(theta, "theta")
+    equations = Equations(functions, data, names, point, cluster, square=False)
+    white = _whitener(equations, point) / np.sqrt(len(equations.units))
+    bread = -white @ equations.linearised(point).jacobian
+    weights = bread.T @ white
+
+    def psi(at: Any, new: Any) -> Array:
+        at = np.array(at, dtype=float)
+        return Equations(functions, new, names, point, square=False).rows(at) @ weights.T
+
+    information = pd.DataFrame(bread.T @ bread, names, names)
+    criterion = pd.DataFrame(inverse(bread) @ inverse(bread).T, names, names)
+    return Godambe(information, criterion, pd.DataFrame(weights, names), psi)

@@ -1,0 +1,273 @@
+"""M-estimation: the root of a sum of estimating functions, with its sandwich."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ArgumentError, doubt, listed, records_doubts
+from ..estimate import Array, Estimate, Noise, TestResult
+from ..estimate.arguments import named_vector, numbers, positions
+from ..estimate.core import check_estimate
+from ..estimate.hypotheses import with_names
+from ..numerics.derivatives import delta_jacobian
+from ..numerics.linear import inverse
+from ..numerics.solver import linearise, weakest_direction
+from ..numerics.solver import solve as find_root
+from .data import snapshot, take_rows
+from .functions import ROUGH, Equations, recipe_for
+from .score_tests import generalised_score_test, null_values
+
+
+class MFit(Estimate):
+    """The result of :func:`m_estimate`.
+
+    Attributes
+    ----------
+    bread : DataFrame
+        ``A``, minus the derivative of the mean estimating function.
+    """
+
+    title = "M-estimate"
+
+    def __init__(self, equations: Equations, theta: Array, bread: Array, smooth: bool) -> None:
+        self._equations, self._smooth = equations, smooth
+        self.bread = pd.DataFrame(bread, equations.names, equations.names)
+        self._store(equations.names, theta, equations.noise(theta).map(inverse(bread)))
+
+    @property
+    def meat(self) -> pd.DataFrame:
+        """``B``, so that the covariance is ``inv(A) @ B @ inv(A).T / nobs``."""
+        values = self._equations.cov(self._values) * len(self._equations.units)
+        return pd.DataFrame(values, self._names, self._names)
+
+    def _unit_breads(self) -> Array:
+        if not self._smooth:
+            return super()._unit_breads()
+        return -self._equations.unit_jacobians(self._values, self._noise.cov)
+
+    def score_test(self, hypothesis: Any) -> TestResult:
+        """The generalised score test (Boos, 1992).
+
+        ``hypothesis`` names parameters that are zero, or is a dict of name to value. Column k of
+        psi is taken as the equation for parameter k, and is set aside while that one is held.
+        """
+        equations, null = self._equations, null_values(self, hypothesis)
+        tested = positions(self._names, list(null))
+        free = [k for k in range(len(self._names)) if k not in tested]
+        theta = self._values.copy()
+        theta[tested] = list(null.values())
+
+        def filled(part: Array) -> Array:
+            theta[free] = part
+            return theta.copy()
+
+        if free:
+            cov = self._noise.cov
+            shift = np.linalg.lstsq(
+                cov[np.ix_(tested, tested)], (theta - self._values)[tested], rcond=None
+            )[0]
+            found = find_root(
+                lambda part: equations.mean(filled(part))[free],
+                self._values[free] + cov[np.ix_(free, tested)] @ shift,
+                lambda part: equations.cov(filled(part))[np.ix_(free, free)],
+            )
+            filled(found.check([self._names[k] for k in free], "The restricted function").x)
+        bread = -linearise(equations.mean, theta, equations.cov(theta)).jacobian
+        return generalised_score_test(equations.unit_scores(theta), bread, tested, self._names)
+
+
+@records_doubts
+def m_estimate(
+    psi: Callable[..., Any],
+    data: Any,
+    start: Any,
+    *,
+    cluster: Any = None,
+    weights: Any = None,
+    jacobian: Callable[..., Any] | None = None,
+    solve: bool = True,
+    bread: Any = None,
+    given: Estimate | None = None,
+) -> Estimate:
+    """Solve ``sum_i psi_i(theta) = 0``, with covariance ``inv(A) B inv(A)' / n``.
+
+    The method is that of Stefanski and Boos (2002).
+
+    Parameters
+    ----------
+    psi : callable
+        ``psi(theta, data)`` returns an array with a row per observation and a column per
+        parameter, or a list of columns. A column that does not depend on the data may be a number.
+    data : any
+        Passed to ``psi``. The index of a DataFrame or Series labels the units.
+    start : dict or sequence
+    cluster, weights : str or array_like, optional
+    jacobian : callable, optional
+        ``jacobian(theta, data)`` returns the derivative of the mean row of ``psi``, or of every
+        row. It is checked once against a numerical derivative.
+    solve : bool
+        If false, ``start`` is the estimate and only its covariance is computed.
+    bread : array_like, optional
+        With ``solve=False``, the matrix ``A`` to use: for a ``psi`` with jumps.
+    given : Estimate, optional
+        A first stage, such as an R fit. Its parameters go to ``psi(theta, data, first)``, and its
+        noise reaches the result, which holds both stages.
+
+    Returns
+    -------
+    MFit or Estimate
+        A plain Estimate if there is a first stage.
+
+    Examples
+    --------
+    >>> def psi(theta, data):
+    ...     return [data.tumors - theta[0], (data.tumors - theta[0]) ** 2 - theta[1]]
+    >>> fit = inb.m_estimate(psi, inb.datasets.rats(), {"mean": 1, "variance": 1})
+    >>> fit.params.round(3).tolist()
+    [4.417, 12.368]
+    """
+    names, theta = named_vector(start, "start")
+    if bread is not None and (solve or jacobian is not None):
+        raise ArgumentError("bread= goes with solve=False, and replaces jacobian=.")
+    data = snapshot(data)
+    if given is not None:
+        check_estimate(given, "given")
+    first = () if given is None else (with_names(given._values, given._names),)
+    bound = (lambda point, new: psi(point, new, *first)) if first else psi
+    equations = Equations(bound, data, names, theta, cluster, weights)
+    slope = None if jacobian is None else _checked_jacobian(jacobian, equations, first, theta)
+    if solve:
+        found = find_root(equations.mean, theta, equations.cov, jacobian=slope)
+        found.check(names, "The estimating function", ROUGH)
+        theta, matrix = found.x, -found.jacobian
+    elif bread is not None:
+        matrix = np.atleast_2d(numbers(bread, "bread"))
+        usable = matrix.shape == (len(names),) * 2 and np.isfinite(matrix).all()
+        if not usable or weakest_direction(matrix)[0] < 1e-14:
+            raise ArgumentError(f"bread must be an invertible matrix for {listed(names)}.")
+    else:
+        matrix = -slope(theta) if slope else -equations.linearised(theta).jacobian
+    fit = MFit(equations, theta, matrix, smooth=bread is None)
+    if not solve and (np.abs(inverse(matrix) @ equations.mean(theta)) > fit.bse + 1e-9).any():
+        doubt("The given estimate is more than a standard error from solving the equations.")
+    if given is not None:
+        fit_both = _with_first_stage(fit, psi, given)
+        if given._recipe is not None and solve:
+            options = {"jacobian": jacobian, "start": fit.params}
+            fit_both._recipe = _two_stage_recipe(psi, data, given, cluster, weights, options)
+        return fit_both
+    if solve:
+        estimate = fit.params
+
+        def again(new: Any, ids: Any, shares: Any) -> Estimate:
+            return m_estimate(psi, new, estimate, cluster=ids, weights=shares, jacobian=jacobian)
+
+        def newton_step(new: Any) -> Array:
+            mean = Equations(psi, new, names, theta, None, weights).mean(theta)
+            return theta + inverse(matrix) @ mean
+
+        def values(new: Any) -> Array:
+            return _chord(Equations(psi, new, names, theta, None, weights), theta, matrix, errors)
+
+        errors = fit.bse.to_numpy()
+        fit._recipe = replace(recipe_for(again, data, cluster, weights, newton_step), values=values)
+    return fit
+
+
+def _chord(equations: Equations, theta: Array, bread: Array, errors: Array) -> Array:
+    """Re-solve on similar data with the old bread, which usually spares every derivative."""
+    gain, point, previous = inverse(bread), theta, np.inf
+    while True:
+        step = gain @ equations.mean(point)
+        size = np.max(np.abs(step) / np.maximum(errors, 1e-300))
+        if size < 1e-6:
+            return point + step
+        if not size < 0.6 * previous:
+            found = find_root(equations.mean, theta, equations.cov)
+            return found.check(equations.names, "The estimating function").x
+        point, previous = point + step, size
+
+
+def _checked_jacobian(
+    jacobian: Callable[..., Any], equations: Equations, first: tuple[Array, ...], start: Array
+) -> Callable[[Array], Array]:
+    size = len(start)
+
+    def slope(theta: Array) -> Array:
+        value = jacobian(with_names(theta, equations.names), equations.data, *first)
+        matrix = np.atleast_2d(numbers(value, "The jacobian's result"))
+        if matrix.shape == (equations.count, size, size):
+            return np.tensordot(equations.shares, matrix, 1)
+        if matrix.shape != (size, size):
+            raise ArgumentError(f"jacobian must return shape ({size}, {size}), not {matrix.shape}.")
+        return matrix
+
+    claimed = slope(start)
+    scale = np.sqrt(np.diag(equations.cov(start)))
+    scale = np.where(scale > 1e-10 * np.abs(equations.mean(start)), scale, 1.0)
+    lengths = np.linalg.norm(claimed / scale[:, None], axis=0)
+    step = 1e-3 * np.linspace(1, 2, size) / np.where(lengths > 0, lengths, 1e3)
+    actual = (equations.mean(start + step) - equations.mean(start - step)) / 2
+    if not np.linalg.norm((actual - claimed @ step) / scale) <= 0.01 * np.linalg.norm(
+        actual / scale
+    ):
+        raise ArgumentError(
+            "jacobian does not match the numerical derivative of psi. It must be the derivative "
+            "of the mean row (not of the sum, nor its negative), equations by parameters."
+        )
+    return slope
+
+
+def _with_first_stage(fit: MFit, psi: Callable[..., Any], given: Estimate) -> Estimate:
+    if shared := set(given._names) & set(fit._names):
+        raise ArgumentError(f"{listed(sorted(shared))} is also in the first stage. Rename it.")
+    if not given._noise.units:
+        doubt("The first stage has no influence values, so it is taken as independent of the data.")
+    old = fit._equations
+
+    def mean(first: Array) -> Array:
+        named = with_names(first, given._names)
+        moved = Equations(lambda t, d: psi(t, d, named), old.data, old.names, fit._values)
+        return old.shares @ moved.rows(fit._values)
+
+    carried = inverse(fit.bread.to_numpy()) @ delta_jacobian(mean, given._values, given._noise.cov)
+    noise = Noise.join([given._noise, fit._noise]).map(
+        np.block(
+            [[np.eye(carried.shape[1]), np.zeros(carried.T.shape)], [carried, np.eye(len(carried))]]
+        )
+    )
+    values = np.append(given._values, fit._values)
+    result = Estimate._build([*given._names, *fit._names], values, noise, "Two-stage M-estimate")
+    result.warnings, result._undefined, result.terms = given.warnings, given._undefined, given.terms
+    return result
+
+
+def _two_stage_recipe(
+    psi: Callable[..., Any], data: Any, given: Estimate, cluster: Any, weights: Any, options: Any
+) -> Any:
+    first = given._require_recipe("Refitting")
+
+    def second(stage: Callable[[], Estimate]) -> Callable[..., Estimate]:
+        return lambda new, ids, shares: m_estimate(
+            psi, new, cluster=ids, weights=shares, given=stage(), **options
+        )
+
+    def again(new: Any, ids: Any, shares: Any) -> Estimate:
+        return second(lambda: first.fit(new))(new, ids, shares)
+
+    def resampled(new: Any, rows: Array | None, ids: Array | None, rng: Any) -> Estimate:
+        own = take_rows(first.data, rows) if aligned and rows is not None else new
+        if ids is not None and isinstance(first.cluster, str):
+            own = own.assign(**{first.cluster: ids})
+        step = second(lambda: first.on_resample(own, rows, ids, rng))
+        return recipe_for(step, data, cluster, weights).on_resample(new, rows, ids, rng)
+
+    frames = all(isinstance(table, pd.DataFrame) for table in (data, first.data))
+    aligned = frames and data.index.equals(first.data.index)
+    recipe = recipe_for(again, data, cluster, weights)
+    return replace(recipe, resampled=resampled, data=data if aligned or not frames else None)

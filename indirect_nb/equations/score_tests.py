@@ -1,0 +1,38 @@
+"""The generalised score test, which needs no correct variance model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import ArgumentError
+from ..estimate import Array, Estimate, TestResult
+from ..estimate.arguments import is_named, named_vector, positions
+from ..estimate.hypotheses import expand_terms, whitener
+from ..numerics.linear import inverse
+
+
+def null_values(estimate: Estimate, hypothesis: Any) -> dict[str, float]:
+    """Read a dict of parameter to value, or parameters and terms that are zero."""
+    if is_named(hypothesis):
+        names, values = named_vector(hypothesis, "The hypothesis")
+        positions(estimate._names, names)
+        return dict(zip(names, values.tolist(), strict=True))
+    if not (names := expand_terms(estimate, hypothesis)):
+        raise ArgumentError("The hypothesis is empty. Name at least one parameter.")
+    return dict.fromkeys(names, 0.0)
+
+
+def generalised_score_test(
+    scores: Array, bread: Array, tested: list[int], names: Sequence[str]
+) -> TestResult:
+    """Test from each unit's scores and the bread, both at the restricted estimate."""
+    free = [k for k in range(len(names)) if k not in tested]
+    efficient = scores[:, tested]
+    if free:
+        projection = bread[np.ix_(tested, free)] @ inverse(bread[np.ix_(free, free)])
+        efficient = efficient - scores[:, free] @ projection.T
+    white = whitener(efficient.T @ efficient, [names[k] for k in tested]) @ efficient.sum(axis=0)
+    return TestResult.chi_square("Generalised score test", white @ white, len(tested))

@@ -1,0 +1,167 @@
+"""Users' functions of an estimate's parameters, and Wald tests of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ..errors import ArgumentError, SingularCovarianceError, listed
+from . import arguments
+from .noise import Array, Noise, Units
+from .results import TestResult
+
+if TYPE_CHECKING:
+    from .core import Estimate
+
+SINGULAR = 1e-13
+
+
+class NamedArray(np.ndarray):
+    """A parameter vector that can also be indexed by name."""
+
+    names: Sequence[str] = ()
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            key = arguments.positions(self.names, key)[0]
+        return np.asarray(self)[key]
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else np.asarray(array)
+
+
+def with_names(values: Array, names: Sequence[str]) -> Array:
+    """A copy of ``values`` to hand to a user's function."""
+    array = np.array(values, dtype=float).view(NamedArray)
+    array.names = names
+    return array
+
+
+def named_function(
+    f: Callable[[Any], Any], names: Sequence[str], at: Array, labels: Sequence[str] | None
+) -> tuple[Callable[[Array], Array], list[str], Array]:
+    """Wrap ``f`` as array to array; also give its outputs' names and values at a point."""
+    if not callable(f):
+        raise ArgumentError(f"Pass a function of the parameters, not {type(f).__name__}.")
+
+    def call(theta: Array) -> Any:
+        with np.errstate(all="ignore"):
+            return f(with_names(theta, names))
+
+    def function(theta: Array) -> Array:
+        result = call(theta)
+        return np.ravel(list(result.values()) if isinstance(result, dict) else result).astype(float)
+
+    first = call(at)
+    found, values = arguments.named_vector(first, "The function's result", prefix="f")
+    if labels is not None:
+        found = [str(label) for label in arguments.as_list(labels)]
+        if len(set(found)) != len(values) or len(found) != len(values):
+            raise ArgumentError(f"The function returns {len(values)} values; name each once.")
+    elif not arguments.is_named(first) and len(values) == len(names):
+        # A function applied value by value keeps the names.
+        moved = [depends_on(function, at, names, [name]) for name in names]
+        if np.array_equal(moved, np.eye(len(names))):
+            found = list(names)
+    return function, found, values
+
+
+def depends_on(
+    function: Callable[[Array], Array], at: Array, names: Sequence[str], chosen: Collection[str]
+) -> Array:
+    """Which outputs change when any one of the ``chosen`` parameters does."""
+    base = function(at)
+    changed = np.zeros(len(base), dtype=bool)
+    for k in arguments.positions(names, chosen):
+        moved = at.copy()
+        moved[k] = at[k] * 1.001 if at[k] and np.isfinite(at[k]) else 1e-3
+        changed |= function(moved) != base
+    return changed
+
+
+def influence_noise(names: Sequence[str], influence: Any, cluster: Any) -> Noise:
+    """Read a user's influence values."""
+    if isinstance(influence, pd.DataFrame) and set(influence.columns) == set(names):
+        influence = influence[list(names)]
+    rows = np.atleast_1d(arguments.numbers(influence, "influence"))
+    rows = rows[:, None] if rows.ndim == 1 else rows
+    if rows.shape[1:] != (len(names),) or len(rows) < 2 or not np.isfinite(rows).all():
+        raise ArgumentError(f"influence needs a row per unit of {len(names)} finite values.")
+    labelled = isinstance(influence, pd.Series | pd.DataFrame)
+    units = Units(influence.index if labelled else pd.RangeIndex(len(rows)))
+    if cluster is not None:
+        if np.shape(cluster) != (len(rows),) or pd.isna(cluster).any():
+            raise ArgumentError("cluster needs one id for each row of influence, none missing.")
+        units = Units.clusters(cluster)
+    return units.noise(rows / len(rows))
+
+
+def whitener(cov: Array, names: Sequence[str], what: str = "The covariance") -> Array:
+    """A matrix ``W`` with ``W @ cov @ W.T`` the identity; an error if there is none."""
+    scale = np.sqrt(np.diag(cov))
+    culprits = ~(scale > 0)
+    if not culprits.any():
+        values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+        if values[0] > SINGULAR:
+            return (vectors / np.sqrt(values)).T / scale
+        culprits = np.abs(vectors[:, values <= SINGULAR]).max(axis=1) > 1e-3
+    raise SingularCovarianceError(
+        f"{what} is singular in {listed(np.array(names)[culprits])}: these have no variance or "
+        "determine one another. Drop the redundant ones, or use more independent units."
+    )
+
+
+def expand_terms(estimate: Estimate, wanted: Any) -> list[str]:
+    """Parameter names for a list of parameters and terms."""
+    names = []
+    for item in arguments.as_list(wanted):
+        names += [item] if item in estimate._names else estimate.terms.get(item, [item])
+    arguments.positions(estimate._names, names)
+    return list(dict.fromkeys(names))
+
+
+def _restrictions(estimate: Estimate, hypothesis: Any, value: Any) -> tuple[Estimate, Array]:
+    if arguments.is_named(hypothesis):
+        if value is not None:
+            raise ArgumentError("Give the values in the dict or as value=, not both.")
+        names, value = arguments.named_vector(hypothesis, "hypothesis")
+        tested = estimate.subset(names)
+    elif callable(hypothesis):
+        tested = estimate.transform(hypothesis)
+    elif all(isinstance(item, str) for item in arguments.as_list(hypothesis)):
+        tested = estimate.subset(expand_terms(estimate, hypothesis))
+    else:
+        matrix = np.atleast_2d(arguments.numbers(hypothesis, "hypothesis"))
+        if matrix.shape[1:] != (len(estimate._names),):
+            raise ArgumentError(f"The matrix needs a column for {listed(estimate._names)}.")
+        used = matrix.any(axis=0)
+        part = estimate.subset(np.array(estimate._names)[used].tolist())
+        names = [f"row {k}" for k in range(len(matrix))]
+        rows = matrix[:, used]
+        tested = part._derive(names, rows @ part._values, part._noise.map(rows), "")
+        tested._undefined = part._undefined
+    target = np.ravel(arguments.numbers(0.0 if value is None else value, "value"))
+    if not tested._names or len(target) not in (1, len(tested._names)):
+        raise ArgumentError("Give at least one restriction, and one value or one for each.")
+    return tested, tested._values - target
+
+
+def wald_test(estimate: Estimate, hypothesis: Any, value: Any) -> TestResult:
+    """See :meth:`Estimate.wald_test`."""
+    tested, gap = _restrictions(estimate, hypothesis, value)
+    if tested._undefined:
+        raise ArgumentError(
+            f"{listed(sorted(tested._undefined))} has no standard error, so there is no Wald "
+            "test. For a parameter on a boundary, use lr_test."
+        )
+    white = whitener(tested._noise.cov, tested._names, "The covariance of the restrictions") @ gap
+    result = TestResult.chi_square("Wald test", white @ white, len(gap))
+    if estimate._t_df is not None:
+        ratio = result.statistic / result.df
+        result.pvalue = float(scipy.special.fdtrc(result.df, estimate._t_df, ratio))
+        result.reference = f"statistic / df against F({result.df}, {estimate._t_df})"
+    return result

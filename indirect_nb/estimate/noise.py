@@ -1,0 +1,195 @@
+"""Sampling noise, kept by independent source so that estimates can be combined."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..errors import DataError, doubt
+
+Array: TypeAlias = NDArray[Any]
+
+MAIN = "main"
+
+
+def new_source(name: str) -> str:
+    """Name a source of noise that is independent of all others."""
+    return f"{name}:{uuid.uuid4().hex}"
+
+
+@dataclass(frozen=True)
+class Block:
+    """Independent contributions to an estimate's error, a row each.
+
+    ``labels`` names the sampling units. It is None when only a covariance is known, and the
+    rows are then a square root of it.
+    """
+
+    rows: Array
+    labels: pd.Index | None = None
+    kind: str = "row"
+
+
+class Noise:
+    """The error of a vector of statistics, as a sum over independent sources and units."""
+
+    def __init__(self, blocks: dict[str, Block], width: int) -> None:
+        self.blocks = blocks
+        self.width = width
+
+    @classmethod
+    def none(cls, width: int) -> Noise:
+        """The noise of known constants."""
+        return cls({}, width)
+
+    @classmethod
+    def from_cov(cls, cov: Array, name: str = "covariance") -> Noise:
+        """Noise that is independent of everything else and has covariance ``cov``."""
+        scale = np.sqrt(np.diag(cov))
+        safe = np.where(scale > 0, scale, 1.0)
+        values, vectors = np.linalg.eigh(cov / np.outer(safe, safe))
+        root = np.sqrt(values.clip(0))[:, None] * vectors.T * scale
+        return cls({new_source(name): Block(root)}, len(cov))
+
+    @classmethod
+    def join(cls, parts: Sequence[Noise]) -> Noise:
+        """The joint noise of several vectors placed end to end."""
+        width = sum(part.width for part in parts)
+        total, start = cls.none(width), 0
+        for part in parts:
+            total += part.map(np.eye(width)[:, start : start + part.width])
+            start += part.width
+        return total
+
+    @cached_property
+    def cov(self) -> Array:
+        """The covariance matrix. This is the project's one sandwich."""
+        total = np.zeros((self.width, self.width))
+        for block in self.blocks.values():
+            total += block.rows.T @ block.rows
+        return total
+
+    def map(self, matrix: Array) -> Noise:
+        """The noise of ``matrix @ statistics``."""
+        blocks = {
+            source: Block(block.rows @ matrix.T, block.labels, block.kind)
+            for source, block in self.blocks.items()
+        }
+        return Noise(blocks, len(matrix))
+
+    def only(self, name: str) -> Noise:
+        """The part that comes from sources called ``name``."""
+        kept = {key: block for key, block in self.blocks.items() if key.split(":")[0] == name}
+        return Noise(kept, self.width)
+
+    def __add__(self, other: Noise) -> Noise:
+        blocks = dict(self.blocks)
+        for source, block in other.blocks.items():
+            blocks[source] = _add_by_label(blocks[source], block) if source in blocks else block
+        return Noise(blocks, self.width)
+
+    @property
+    def units(self) -> int:
+        """The number of labelled sampling units."""
+        return sum(len(block.rows) for block in self.blocks.values() if block.labels is not None)
+
+    def influence(self, names: Sequence[str]) -> pd.DataFrame | None:
+        """Influence values of the labelled units, or None if there are none."""
+        frames = []
+        for source, block in sorted(self.blocks.items(), key=lambda item: item[0] != MAIN):
+            if block.labels is not None:
+                prefix = source.split(":")[0]
+                labels = block.labels if source == MAIN else [f"{prefix} {x}" for x in block.labels]
+                frames.append(pd.DataFrame(block.rows * self.units, labels, list(names)))
+        return pd.concat(frames) if frames else None
+
+
+def _add_by_label(first: Block, second: Block) -> Block:
+    left, right = first.labels, second.labels
+    if left is None or right is None or left is right:
+        return Block(first.rows + second.rows, left, first.kind)
+    if not (left.is_unique and right.is_unique):
+        if not left.equals(right):
+            raise DataError(
+                "Row labels repeat, so the units of these estimates cannot be matched. Give each "
+                "row its own label with data.reset_index(drop=True), then fit again."
+            )
+        doubt(
+            "Row labels repeat; rows with the same label were paired in order of appearance. "
+            "Use data.reset_index(drop=True) to be sure of the pairing."
+        )
+    _check_same_units(first, second, left, right)
+    if left.equals(right):
+        return Block(first.rows + second.rows, left, first.kind)
+    labels = left.append(right[~right.isin(left)])
+    rows = np.zeros((len(labels), first.rows.shape[1]))
+    rows[: len(left)] = first.rows
+    rows[labels.get_indexer(right)] += second.rows
+    return Block(rows, labels, first.kind)
+
+
+def _check_same_units(first: Block, second: Block, left: pd.Index, right: pd.Index) -> None:
+    if first.kind == second.kind:
+        if (left.dtype.kind in "iuf") != (right.dtype.kind in "iuf"):
+            doubt(
+                "One estimate labels its units by numbers and another does not, so they were "
+                "taken to share no units. If they do share units, label them alike."
+            )
+    elif "cluster" in (first.kind, second.kind):
+        rows, clusters = (right, left) if first.kind == "cluster" else (left, right)
+        if not rows.isin(clusters).all():
+            raise DataError(
+                "One estimate has clusters as its units and another has rows. Fit both with the "
+                "same cluster=, or index a one-row-per-cluster frame by the cluster id."
+            )
+    elif set(left) != set(right):
+        doubt(
+            "An R fit and a Python fit label their rows differently, and rows were matched by "
+            "label. R counts from 1 and pandas from 0: check that equal labels mean equal units."
+        )
+
+
+@dataclass(frozen=True)
+class Units:
+    """The map from data rows to independent units: the rows themselves, or clusters."""
+
+    labels: pd.Index
+    codes: Array | None = None
+    kind: str = "row"
+    source: str = MAIN
+
+    @classmethod
+    def clusters(cls, ids: Any) -> Units:
+        """Units made of the rows that share an id."""
+        codes, labels = pd.factorize(np.asarray(ids))
+        index = pd.Index(labels)
+        if index.inferred_type not in ("mixed", "mixed-integer"):
+            order = index.argsort()
+            index, codes = index[order], np.argsort(order)[codes]
+        return cls(index, codes, "cluster")
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def total(self, rows: Array) -> Array:
+        """Sum an array's rows within each unit."""
+        if self.codes is None:
+            return rows
+        columns = rows.reshape(len(rows), -1).T
+        sums = np.array([np.bincount(self.codes, column, len(self)) for column in columns])
+        return sums.T.reshape(len(self), *rows.shape[1:])
+
+    def spread(self, values: Array) -> Array:
+        """Repeat each unit's value for each of its rows."""
+        return values if self.codes is None else values[self.codes]
+
+    def noise(self, rows: Array) -> Noise:
+        """The noise of the column sums of ``rows``, whose expectation is zero."""
+        return Noise({self.source: Block(self.total(rows), self.labels, self.kind)}, rows.shape[1])

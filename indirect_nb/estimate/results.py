@@ -1,0 +1,119 @@
+"""Small results that show as text or HTML: summaries and tests."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+import scipy
+
+
+def format_number(value: object) -> str:
+    """Show four decimals, or four significant digits where those would say too little."""
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if np.isnan(value):
+        return "-"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
+
+
+def html_table(table: pd.DataFrame) -> str:
+    """Render a table with every label and cell escaped."""
+    with pd.option_context("display.max_colwidth", None):
+        markup = table.map(format_number).to_html(border=0, escape=True)
+    # Jupyter would typeset the text between two dollar signs as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
+
+
+class Summary(str):
+    """A report on a result: a string that shows as a table in a notebook.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The numbers in the report.
+    """
+
+    table: pd.DataFrame
+    _html: str
+
+    @classmethod
+    def build(
+        cls, title: str, table: pd.DataFrame, notes: Sequence[str], warnings: Sequence[str]
+    ) -> Summary:
+        """Lay out a title, a table and the lines beneath it."""
+        lines = [*notes, *(f"Warning: {text}" for text in warnings)]
+        wrapped = [textwrap.fill(line, 100, subsequent_indent="  ") for line in lines]
+        summary = cls("\n".join([title, "", table.map(format_number).to_string(), "", *wrapped]))
+        summary.table = table
+        paragraphs = "".join(f"<div><small>{escape(line)}</small></div>" for line in lines)
+        summary._html = (
+            f'<div class="tex2jax_ignore mathjax_ignore"><strong>{escape(title)}</strong>'
+            f"{html_table(table)}{paragraphs}</div>"
+        )
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+class Reportable:
+    """Shows as its ``summary()``, in a terminal or a notebook."""
+
+    warnings: tuple[str, ...] = ()
+
+    def summary(self) -> Summary:
+        """Report the result."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+@dataclass(repr=False)
+class TestResult(Reportable):
+    """The outcome of a hypothesis test.
+
+    Attributes
+    ----------
+    name : str
+    statistic, pvalue : float
+    df : int
+        The number of restrictions tested.
+    reference : str
+        The null distribution behind ``pvalue``.
+    """
+
+    __test__ = False
+
+    name: str
+    statistic: float
+    df: int
+    pvalue: float
+    reference: str = "chi-square"
+
+    @classmethod
+    def chi_square(cls, name: str, statistic: float, df: int) -> TestResult:
+        """Refer a statistic to the chi-square distribution."""
+        return cls(name, float(statistic), df, chi_square_tail(statistic, df))
+
+    def summary(self) -> Summary:
+        """Report the statistic, its degrees of freedom and the p-value."""
+        row = {"statistic": [self.statistic], "df": [self.df], "p": [self.pvalue]}
+        notes = [f"Reference distribution: {self.reference}."]
+        return Summary.build(self.name, pd.DataFrame(row, index=[""]), notes, self.warnings)
+
+
+def chi_square_tail(statistic: float, df: int) -> float:
+    """The upper tail probability, or NaN when there is nothing to test."""
+    return float(scipy.special.chdtrc(df, max(statistic, 0.0))) if df > 0 else np.nan

@@ -1,0 +1,114 @@
+"""Joint distributions of several estimates."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ArgumentError, doubt, listed, records_doubts
+from .core import Estimate, check_estimate
+from .noise import Array, Noise
+from .recipe import Recipe
+
+
+@records_doubts
+def stack(*estimates: Estimate, **named_estimates: Estimate) -> Estimate:
+    """Join estimates into one, with the covariances between them.
+
+    Units are matched by row label or cluster id, so estimates from overlapping rows get the
+    right covariance and estimates with no label in common are independent.
+
+    Parameters
+    ----------
+    *estimates : Estimate
+        These keep their parameter names. A name that occurs twice gets its estimate's position
+        as a prefix: ``"0.x"``, ``"1.x"``.
+    **named_estimates : Estimate
+        Their parameters are named ``"keyword.parameter"``.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> rats = inb.datasets.rats()
+    >>> both = inb.stack(y=inb.moments(rats.tumors, 1), z=inb.moments(rats.treated, 1))
+    >>> list(both.params.index)
+    ['y.m1', 'z.m1']
+    """
+    parts = [*estimates, *named_estimates.values()]
+    if not parts:
+        raise ArgumentError("stack needs at least one Estimate.")
+    for part in parts:
+        check_estimate(part, "Each argument of stack")
+    counts = Counter(name for part in estimates for name in part._names)
+    groups = [
+        [f"{k}.{name}" if counts[name] > 1 else name for name in part._names]
+        for k, part in enumerate(estimates)
+    ] + [[f"{key}.{name}" for name in part._names] for key, part in named_estimates.items()]
+    return _join(parts, groups)
+
+
+def _join(parts: Sequence[Estimate], groups: Sequence[Sequence[str]]) -> Estimate:
+    names = [name for group in groups for name in group]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ArgumentError(f"{listed(repeated)} would occur twice. Use other keywords.")
+    noise = Noise.join([part._noise for part in parts])
+    values = np.concatenate([part._values for part in parts])
+    nobs = noise.units or None
+    if nobs is None and all(part.nobs for part in parts):
+        nobs = sum({tuple(part._noise.blocks): part.nobs or 0 for part in parts}.values())
+    result = Estimate._build(names, values, noise, "Stacked estimates", nobs)
+    result.warnings = tuple(text for part in parts for text in part.warnings)
+    result._t_df = min((part._t_df for part in parts if part._t_df), default=None)
+    for part, group in zip(parts, groups, strict=True):
+        renamed = dict(zip(part._names, group, strict=True))
+        result._undefined |= {renamed[name] for name in part._undefined}
+        if not part._noise.units and len(parts) > 1:
+            text = (
+                f"{listed(group)} has no influence values and is taken as independent of the rest."
+            )
+            if part.title == Estimate.title or part.title.startswith("Transformed"):
+                result.notes += (text,)
+            else:
+                doubt(f"{text} That is wrong if they share data; then use inb.glm or m_estimate.")
+    recipes = [part._recipe for part in parts if part._recipe is not None]
+    if len(recipes) == len(parts):
+        result._recipe = _joint_recipe(recipes, groups)
+    return result
+
+
+def _joint_recipe(recipes: Sequence[Recipe], groups: Sequence[Sequence[str]]) -> Recipe:
+    def joined(functions: Sequence[Any]) -> Callable[[Any], Array]:
+        return lambda data: np.concatenate([function(data) for function in functions])
+
+    steps = [recipe.newton_step for recipe in recipes]
+    return Recipe(
+        data=_common_data([recipe.data for recipe in recipes]),
+        fit=lambda data: _join([recipe.fit(data) for recipe in recipes], groups),
+        values=joined([recipe.values for recipe in recipes]),
+        newton_step=joined(steps) if all(steps) else None,
+        cluster=recipes[0].cluster,
+        resampled=lambda *sample: _join([r.on_resample(*sample) for r in recipes], groups),
+    )
+
+
+def _common_data(tables: Sequence[Any]) -> Any:
+    """One table that holds all of ``tables``, or None if they disagree."""
+    first = tables[0]
+    if not all(isinstance(table, pd.DataFrame | pd.Series) for table in tables):
+        return first if all(np.array_equal(table, first) for table in tables[1:]) else None
+    merged = pd.DataFrame(index=first.index)
+    for table in map(pd.DataFrame, tables):
+        if not table.index.equals(first.index):
+            return None
+        for name, column in table.items():
+            if name in merged and not merged[name].equals(column):
+                return None
+            merged[name] = column.array
+    return merged

@@ -1,0 +1,1 @@
+"""Derivatives, root finding, quadrature and linear algebra."""

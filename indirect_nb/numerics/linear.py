@@ -1,0 +1,62 @@
+"""Linear algebra that is indifferent to the scale of rows and columns."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy
+
+from ..estimate import Array
+
+ALIASED = 1e-10
+CHUNK = 8192
+
+
+def inverse(matrix: Array) -> Array:
+    """Invert a square matrix, or pseudo-invert a tall one of full column rank."""
+    columns = np.linalg.norm(matrix, axis=0)
+    if matrix.shape[0] > matrix.shape[1]:
+        return np.linalg.pinv(matrix / columns, rcond=1e-15) / columns[:, None]
+    rows = np.linalg.norm(matrix / columns, axis=1)
+    return np.linalg.inv(matrix / columns / rows[:, None]) / rows / columns[:, None]
+
+
+def weighted_cross(left: Array, weights: Array, right: Array) -> Array:
+    """``left.T @ diag(weights) @ right``, in pieces that stay in the processor's cache."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for start in range(0, len(weights), CHUNK):
+        rows = slice(start, start + CHUNK)
+        total += (left[rows].T * weights[rows]) @ right[rows]
+    return total
+
+
+def independent_columns(matrix: Array) -> Array:
+    """Mark the columns that are not combinations of earlier ones, as R's fits do."""
+    keep = np.ones(matrix.shape[1], dtype=bool)
+    if _well_conditioned(matrix):
+        return keep
+    triangle = np.linalg.qr(matrix, mode="r")
+    basis = np.zeros((len(triangle), 0))
+    for k, column in enumerate(triangle.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        keep[k] = np.linalg.norm(rest) > ALIASED * np.linalg.norm(column)
+        if keep[k]:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    return keep
+
+
+def conditioned(matrix: Array) -> tuple[Array, Array]:
+    """Return ``(matrix @ change, change)`` with columns far enough from collinear to square."""
+    identity = np.eye(matrix.shape[1])
+    if _well_conditioned(matrix):
+        return matrix, identity
+    change = scipy.linalg.solve_triangular(np.linalg.qr(matrix, mode="r"), identity)
+    return matrix @ change, change
+
+
+def _well_conditioned(matrix: Array) -> bool:
+    gram = matrix.T @ matrix
+    scale = np.sqrt(np.diag(gram))
+    if not len(gram):
+        return True
+    return bool(scale.all() and np.linalg.eigvalsh(gram / np.outer(scale, scale))[0] > 1e-4)

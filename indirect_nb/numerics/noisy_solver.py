@@ -1,0 +1,199 @@
+"""The solver for simulated bridges, which are costly to evaluate and may be rough.
+
+General optimisers difference over tiny steps, and on a step function they see zero or noise.
+This one travels on secants several standard errors long, tests whether the function is smooth,
+and if it is not, averages wide differences over fresh draws.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..estimate import Array
+from .solver import Solution, bounded_step, inverse_of_basis, orthonormal_basis, weakest_direction
+
+# Step lengths in standard errors.
+NARROW, WIDE, CLOSE_ENOUGH = 0.05, 2.0, 0.01
+
+
+def solve_noisy(
+    residual: Callable[..., Array],
+    start: Array,
+    white: Array,
+    lower: Array,
+    upper: Array,
+    batches: int,
+) -> Solution:
+    """Minimise ``|white @ residual(x)|``.
+
+    ``residual(x, batch)`` uses an independent set of draws for each ``batch``; a rough
+    function's Jacobian is averaged over ``batches`` of them.
+    """
+    search = _NoisySearch(lambda *point: white @ residual(*point), start, lower, upper, batches)
+    status = search.run()
+    back = np.linalg.inv(white)
+    weak = weakest_direction(search.slopes)[1]
+    return Solution(search.x, back @ search.value, back @ search.slopes, status, weak)
+
+
+class _NoisySearch:
+    def __init__(
+        self, function: Callable[..., Array], start: Array, lower: Array, upper: Array, batches: int
+    ) -> None:
+        self.function, self.lower, self.upper, self.batches = function, lower, upper, batches
+        self.bounded = np.isfinite(lower) | np.isfinite(upper)
+        self.x = np.clip(start, lower, upper)
+        self.value = function(self.x)
+        self.slopes = np.zeros((len(self.value), len(start)))
+        self.axis_steps = 0.1 * np.where(self.x == 0, 1.0, np.abs(self.x))
+        self.rough = False
+
+    def run(self) -> str:
+        if not np.isfinite(self.value).all():
+            return "undefined"
+        self.secants()
+        if weakest_direction(self.slopes)[0] < 1e-8:
+            return "deficient"
+        travelled = self.travel()
+        for _ in range(6):
+            if not self.linearise():
+                missed = len(self.value) == len(self.x) and np.linalg.norm(self.value) > 1
+                return "stalled" if missed and travelled else "deficient"
+            if np.linalg.norm(self.slopes @ self.step()) > WIDE:
+                self.travel()
+            elif self.settle():
+                return "converged"
+        return "unconverged"
+
+    def step(self) -> Array:
+        """The Gauss-Newton step, within the bounds."""
+        scale = np.linalg.norm(self.slopes, axis=0).clip(1e-300)
+        low, high = (self.lower - self.x) * scale, (self.upper - self.x) * scale
+        return bounded_step(self.slopes / scale, -self.value, low, high) / scale
+
+    def feasible(self, step: Array) -> float:
+        """The share of ``step`` that stays within the bounds."""
+        room = np.where(step > 0, self.upper - self.x, self.lower - self.x)
+        return float(min([1.0, *(room[step != 0] / step[step != 0])]))
+
+    def at(self, step: Array, batch: int = 0) -> Array:
+        return self.function(np.clip(self.x + step, self.lower, self.upper), batch)
+
+    def secants(self) -> None:
+        """Slopes along the axes, over steps long enough to rise above the noise."""
+        most = max(30.0, float(np.linalg.norm(self.value)))
+        for k, axis in enumerate(np.eye(len(self.x))):
+            for _ in range(5):
+                step = self.axis_steps[k] * axis
+                step = max((s * self.feasible(s) for s in (step, -step)), key=np.linalg.norm)
+                change = self.at(step) - self.value
+                size = np.linalg.norm(change)
+                if 1 <= size <= most or (size < 1 and abs(step[k]) < self.axis_steps[k]):
+                    break
+                self.axis_steps[k] *= (
+                    np.clip(3 / max(size, 1e-9), 1e-3, 30) if size < np.inf else 0.1
+                )
+            self.slopes[:, k] = np.nan_to_num(change / step[k])
+
+    def travel(self) -> bool:
+        """Broyden steps until within about a standard error; say whether any helped."""
+        fresh, moved = True, False
+        for _ in range(60):
+            step = self.step()
+            short = np.linalg.norm(self.slopes @ step) < 1
+            for _ in range(6 if fresh and not short else 1):
+                trial = self.at(step)
+                if np.linalg.norm(trial) < np.linalg.norm(self.value):
+                    break
+                step = step / 3
+            else:
+                if fresh or short:
+                    break
+                self.secants()
+                fresh = True
+                continue
+            predicted = self.slopes @ step
+            if predicted @ predicted > 1:
+                surprise = trial - self.value - predicted
+                self.slopes += np.outer(surprise, predicted @ self.slopes) / (predicted @ predicted)
+            self.x, self.value = np.clip(self.x + step, self.lower, self.upper), trial
+            fresh, moved = False, True
+            if short:
+                break
+        return moved
+
+    def linearise(self) -> bool:
+        """Take an accurate Jacobian; say whether it has full rank."""
+        for _ in range(3):
+            if weakest_direction(self.slopes)[0] < 1e-8:
+                return False
+            basis = orthonormal_basis(self.slopes, self.bounded, 0.0)
+            along = None if self.rough else self.narrow_slopes(basis)
+            if along is None:
+                self.rough = True
+                along = np.column_stack([self.wide_slope(direction) for direction in basis.T])
+            expected = np.linalg.pinv(self.slopes @ basis)
+            self.slopes = np.nan_to_num(along) @ inverse_of_basis(basis)
+            stretch = np.linalg.svd(expected @ np.nan_to_num(along), compute_uv=False)
+            limit = 1.6 if self.rough else 10
+            if stretch[0] < limit and stretch[-1] > 1 / limit:
+                return True
+        return False
+
+    def narrow_slopes(self, basis: Array) -> Array | None:
+        """Nearly exact derivatives, or None if the function proves rough."""
+        columns = []
+        for direction in basis.T:
+            # Unequal steps, so that equal numbers of jumps cannot pass for a straight line.
+            ahead, behind = NARROW, -0.618 * NARROW
+            if self.feasible(ahead * direction) < 1:
+                ahead = -NARROW
+            elif self.feasible(behind * direction) < 1:
+                behind = -behind
+            first, second = ((self.at(h * direction) - self.value) / h for h in (ahead, behind))
+            if not np.linalg.norm(first - second) < 0.02 * np.linalg.norm(first):
+                return None
+            columns.append((ahead * second - behind * first) / (ahead - behind))
+        along, mix = np.column_stack(columns), np.full(len(basis), len(basis) ** -0.5)
+        # Jumps too sparse to show over narrow steps do show over a long one.
+        mix = max((m * self.feasible(basis @ m) for m in (mix, -mix)), key=np.linalg.norm)
+        miss = np.linalg.norm(self.at(basis @ mix) - self.value - along @ mix)
+        return along if miss <= 0.2 * np.linalg.norm(along @ mix) else None
+
+    def wide_slope(self, direction: Array) -> Array:
+        for width in WIDE / 2 ** np.arange(4):
+            ahead, behind = (h * self.feasible(h * direction) for h in (width, -width))
+            changes = [
+                self.at(ahead * direction, batch) - self.at(behind * direction, batch)
+                for batch in range(self.batches)
+            ]
+            slope = np.mean(changes, axis=0) / (ahead - behind)
+            if np.isfinite(slope).all():
+                break
+        return slope
+
+    def settle(self) -> bool:
+        """The iterative bootstrap with a fixed Jacobian; noise that remains is averaged out."""
+        origin, points, values = self.x, [], []
+        for _ in range(12):
+            step = self.step()
+            if np.linalg.norm(self.slopes @ step) < CLOSE_ENOUGH:
+                break
+            value = self.at(step)
+            if not np.isfinite(value).all():
+                return False
+            self.x, self.value = np.clip(self.x + step, self.lower, self.upper), value
+            points.append(self.x)
+            values.append(value)
+        else:
+            self.x = np.clip(np.mean(points[2:], axis=0), self.lower, self.upper)
+            self.value = np.mean(values[2:], axis=0)
+            step = self.step()
+        size = np.linalg.norm(self.slopes @ step)
+        near = [np.isclose(step, bound - self.x, atol=0) for bound in (self.lower, self.upper)]
+        self.x = np.select(near, [self.lower, self.upper], self.x + step)
+        self.value = self.value + self.slopes @ step
+        drift = np.linalg.norm(self.slopes @ (self.x - origin))
+        return bool(drift < (WIDE if self.rough else 0.5) and size < (0.5 if self.rough else 0.1))
