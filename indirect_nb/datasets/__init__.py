@@ -1,0 +1,14 @@
+"""Example data. Each call returns a fresh DataFrame."""
+
+from .published import free_throws, marks, no2, rats, seizures
+from .synthetic import synthetic_no2_validation, synthetic_trial
+
+__all__ = [
+    "free_throws",
+    "marks",
+    "no2",
+    "rats",
+    "seizures",
+    "synthetic_no2_validation",
+    "synthetic_trial",
+]

@@ -1,0 +1,76 @@
+"""Published data sets, with their sources."""
+
+from __future__ import annotations
+
+import importlib.resources
+
+import pandas as pd
+
+
+def _read(name: str) -> pd.DataFrame:
+    with importlib.resources.files(__package__).joinpath(f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)
+
+
+def rats() -> pd.DataFrame:
+    """Mammary ``tumors`` in 48 rats, ``treated`` or not (Gail, Santner and Brown, 1980).
+
+    The counts were entered from memory and not compared with the printed table. They reproduce
+    Jiang and Turnbull's estimates to four decimals; ``survival::rats2`` is a different
+    transcription and does not.
+
+    Examples
+    --------
+    >>> inb.datasets.rats().groupby("treated").tumors.sum().tolist()
+    [151, 61]
+    """
+    return _read("rats")
+
+
+def no2() -> pd.DataFrame:
+    """Respiratory illness (``ill``) and bedroom ``no2``, coded 10, 30 or 60 ppb, in 103 children.
+
+    From Florey et al. (1979), by way of Whittemore and Keller (1988) and Jiang and Turnbull
+    (2004, Table 1).
+
+    Examples
+    --------
+    >>> inb.datasets.no2().shape
+    (103, 2)
+    """
+    return _read("no2")
+
+
+def marks() -> pd.DataFrame:
+    """Five mathematics marks of 88 students (Mardia, Kent and Bibby, 1979), as in R's ggm.
+
+    Examples
+    --------
+    >>> inb.datasets.marks().shape
+    (88, 5)
+    """
+    return _read("marks")
+
+
+def seizures() -> pd.DataFrame:
+    """Seizure counts of 59 patients in four periods (Thall and Vail, 1990), as in ``MASS::epil``.
+
+    Examples
+    --------
+    >>> inb.datasets.seizures().columns.tolist()
+    ['id', 'period', 'seizures', 'progabide', 'baseline', 'age']
+    """
+    return _read("seizures")
+
+
+def free_throws() -> pd.DataFrame:
+    """Free throws ``made`` and ``attempted`` in 23 games (Stefanski and Boos, 2002, Table 1).
+
+    As in the Python package delicatessen.
+
+    Examples
+    --------
+    >>> len(inb.datasets.free_throws())
+    23
+    """
+    return _read("free_throws")

@@ -1,0 +1,20 @@
+"""Ready-made estimators. Each returns an Estimate with influence values."""
+
+from .location import hodges_lehmann, huber_location, mean_deviation, quantiles
+from .regressions import huber_regression, instrumental_variables, nonlinear_least_squares
+from .sample_moments import mean_cov, mean_variance, moments, proportions, ratio
+
+__all__ = [
+    "hodges_lehmann",
+    "huber_location",
+    "huber_regression",
+    "instrumental_variables",
+    "mean_cov",
+    "mean_deviation",
+    "mean_variance",
+    "moments",
+    "nonlinear_least_squares",
+    "proportions",
+    "quantiles",
+    "ratio",
+]

@@ -1,0 +1,60 @@
+"""Building an Estimate from a statistic of numeric columns and its influence curve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..equations.data import numeric_table, per_row, report_dropped, units_for
+from ..equations.functions import recipe_for
+from ..errors import ArgumentError, DataError, records_doubts
+from ..estimate import Array, Estimate
+
+# A complete table to the statistic's names, values and influence rows.
+Curve = Callable[[pd.DataFrame], tuple[list[str], Array, Array]]
+
+
+def one_column(table: pd.DataFrame) -> Array:
+    """The values of a table that must have one column."""
+    if table.shape[1] != 1:
+        raise ArgumentError(f"Pass one column, not {table.shape[1]}.")
+    return table.to_numpy()[:, 0]
+
+
+@records_doubts
+def from_curve(curve: Curve, title: str, data: Any, cluster: Any) -> Estimate:
+    """Drop incomplete rows, apply ``curve``, and remember how to repeat it."""
+    if isinstance(cluster, str) and isinstance(data, pd.DataFrame):
+        ids = per_row(data, cluster, "cluster", data.index)
+        data, cluster = data.drop(columns=cluster), ids
+    table = numeric_table(data)
+    if cluster is not None:
+        cluster = per_row(table, cluster, "cluster", table.index).to_numpy()
+    missing = {name: values.isna().to_numpy() for name, values in table.items()}
+    complete = report_dropped(missing, len(table))
+    used = table if complete.all() else table[complete]
+    units = units_for(used, None if cluster is None else cluster[complete], len(used))
+    if len(units) < 2:
+        raise DataError("A standard error needs at least two independent units. Add data.")
+    names, values, rows = curve(used)
+    estimate = Estimate._build(names, values, units.noise(rows / len(rows)), title)
+
+    def chosen(new: Any) -> Any:
+        wider = isinstance(new, pd.DataFrame) and set(table.columns) <= set(new.columns)
+        picked = numeric_table(new[list(table.columns)] if wider else new)
+        if picked.shape[1] != table.shape[1]:
+            raise DataError(f"The new data needs the columns {list(table.columns)}.")
+        return picked.set_axis(table.columns, axis=1)
+
+    def statistic(new: Any) -> Array:
+        return np.asarray(curve(chosen(new).dropna())[1])
+
+    recipe = recipe_for(
+        lambda new, ids, _: from_curve(curve, title, chosen(new), ids), table, cluster, None
+    )
+    estimate._recipe = replace(recipe, values=statistic, newton_step=statistic)
+    return estimate

@@ -1,0 +1,144 @@
+"""Robust estimators of location and spread (Stefanski and Boos, 2002, sections 3 and 4)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ..errors import ArgumentError, DataError, doubt
+from ..estimate import Array, Estimate
+from ..estimate.arguments import numbers
+from .curves import from_curve, one_column
+from .regressions import huber_fit
+
+
+def mean_deviation(y: Any, *, cluster: Any = None) -> Estimate:
+    """The mean absolute deviation from the mean: ``psi = (|y - mean| - deviation, y - mean)``.
+
+    Examples
+    --------
+    >>> inb.estimators.mean_deviation([1, 2, 3, 6]).params.to_dict()
+    {'deviation': 1.5, 'mean': 3.0}
+    """
+
+    def curve(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
+        values = one_column(table)
+        centred = values - values.mean()
+        spread = np.abs(centred).mean()
+        rows = [np.abs(centred) - spread - np.sign(centred).mean() * centred, centred]
+        return ["deviation", "mean"], np.array([spread, values.mean()]), np.column_stack(rows)
+
+    return from_curve(curve, "Mean deviation", y, cluster)
+
+
+def huber_location(
+    y: Any, k: float = 1.345, *, scale: float | None = None, cluster: Any = None
+) -> Estimate:
+    """Huber's location: ``psi = clip((y - location) / scale, -k, k)``.
+
+    Without ``scale``, it is estimated jointly by Huber's proposal 2.
+
+    Examples
+    --------
+    >>> inb.estimators.huber_location([1, 2, 3, 4, 100], scale=1).params.round(3).tolist()
+    [3.0]
+    """
+
+    def curve(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
+        values = one_column(table)
+        return huber_fit(np.ones((len(values), 1)), values, ["location"], k, scale)
+
+    return from_curve(curve, "Huber location", y, cluster)
+
+
+def quantiles(y: Any, probabilities: Any = 0.5, *, cluster: Any = None) -> Estimate:
+    """Sample quantiles: ``psi = p - (y <= quantile)``, named ``q0.5`` and so on.
+
+    The derivative of psi is zero, so the bread is the density, estimated by a difference of
+    quantiles over Hall and Sheather's (1988) bandwidth. The data should be continuous.
+
+    Examples
+    --------
+    >>> inb.estimators.quantiles(np.arange(1, 102), [0.25, 0.5]).params.tolist()
+    [26.0, 51.0]
+    """
+    levels = np.unique(numbers(probabilities, "probabilities"))
+    if not levels.size or not ((levels > 0) & (levels < 1)).all():
+        raise ArgumentError("probabilities must lie strictly between 0 and 1.")
+
+    def curve(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
+        values = one_column(table)
+        size, z = len(values), scipy.special.ndtri(levels)
+        found = np.quantile(values, levels, method="inverted_cdf")
+        shape = 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)
+        width = (scipy.special.ndtri(0.975) ** 2 * shape / size) ** (1 / 3)
+        low, high = (levels - width).clip(0), (levels + width).clip(max=1)
+        sparsity = (np.quantile(values, high) - np.quantile(values, low)) / (high - low)
+        if not sparsity.all():
+            raise DataError("Too many values tie at the quantile for a standard error to exist.")
+        if ((values[:, None] == found).sum(axis=0) > max(1, size * width.min() / 2)).any():
+            doubt("Many values tie at a quantile, so its standard error is not reliable.")
+        if size * min(levels[0], 1 - levels[-1]) < 10:
+            doubt("Fewer than 10 values lie beyond a quantile, so its interval is not reliable.")
+        below = values[:, None] <= found
+        return [f"q{p:.10g}" for p in levels], found, (below.mean(axis=0) - below) * sparsity
+
+    return from_curve(curve, "Quantiles", y, cluster)
+
+
+def hodges_lehmann(y: Any, *, cluster: Any = None) -> Estimate:
+    """The median of all pairwise means, from its influence curve (Hodges and Lehmann, 1963).
+
+    The pairs are counted by bisection and never formed, so memory grows only with n.
+
+    Examples
+    --------
+    >>> inb.estimators.hodges_lehmann([1, 2, 4, 8, 100]).params.tolist()
+    [5.0]
+    """
+
+    def curve(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
+        values = one_column(table)
+        ordered, size = np.sort(values), len(values)
+        pairs = size * (size + 1) // 2
+        centre = np.mean([_pairwise_mean(ordered, k) for k in {(pairs + 1) // 2, pairs // 2 + 1}])
+        # The bread is the density of pairwise means, over the span of the signed-rank interval.
+        reach = min(1.96 / np.sqrt(3 * size), 0.45)
+        low, high = (
+            _pairwise_mean(ordered, round(pairs * (0.5 + s)) or 1) for s in (-reach, reach)
+        )
+        if high == low:
+            raise DataError("Too many values tie for a standard error to exist.")
+        above = sum(
+            np.searchsorted(ordered, 2 * centre - values, side) for side in ("left", "right")
+        )
+        rows = (above.mean() - above) / size * (high - low) / (2 * reach)
+        return ["location"], np.array([centre]), rows[:, None]
+
+    return from_curve(curve, "Hodges-Lehmann location", y, cluster)
+
+
+def _pairwise_mean(ordered: Array, rank: int) -> float:
+    """The ``rank``-th smallest ``(y_i + y_j) / 2`` over ``i <= j``."""
+    position = np.arange(len(ordered))
+
+    def partners(limit: float) -> Array:
+        return np.maximum(np.searchsorted(ordered, 2 * limit - ordered, "right"), position)
+
+    low, high = ordered[0] - np.ptp(ordered) - abs(ordered[0]) - 1, ordered[-1]
+    below, within = position, np.full(len(ordered), len(ordered))
+    while (within - below).sum() > len(ordered) and low < (middle := (low + high) / 2) < high:
+        counts = partners(middle)
+        if (counts - position).sum() >= rank:
+            high, within = middle, counts
+        else:
+            low, below = middle, counts
+    left = within - below
+    if left.sum() > len(ordered):
+        return float(high)
+    second = np.arange(left.sum()) + np.repeat(below - np.cumsum(left) + left, left)
+    candidates = np.sort(np.repeat(ordered, left) + ordered[second]) / 2
+    return float(candidates[rank - (below - position).sum() - 1])

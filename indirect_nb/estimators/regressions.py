@@ -1,0 +1,246 @@
+"""Regression M-estimators (Stefanski and Boos, 2002, examples 4 and 8, and section 5)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..equations.data import column, floats, row_labels, snapshot
+from ..equations.functions import recipe_for
+from ..equations.m_estimation import m_estimate
+from ..errors import ConvergenceError, DataError, IdentificationError, doubt, listed, records_doubts
+from ..estimate import Array, Estimate
+from ..estimate.arguments import named_vector, number, numbers
+from ..estimate.hypotheses import with_names
+from ..estimate.recipe import Recipe
+from ..models.families import Family
+from ..models.model_data import ModelData, Source
+from ..numerics.derivatives import delta_jacobian
+from ..numerics.linear import conditioned, independent_columns, inverse
+from ..numerics.solver import solve
+
+
+def _response(model: ModelData) -> Array:
+    name = model.design.formula.response
+    return (
+        Family.named("gaussian").read_response(model.response, model.weights, name)[0]
+        - model.offset
+    )
+
+
+def _regression(
+    model: ModelData, fit: Callable[[ModelData], tuple[list[str], Array, Array]], title: str
+) -> Estimate:
+    units = model.units()
+    names, values, rows = fit(model)
+    estimate = Estimate._build(names, values, units.noise(rows / len(rows)), title)
+    estimate.terms = {label: group for label, group in model.terms().items() if group[0] in names}
+    recipe: Recipe = model.recipe(
+        lambda new: _regression(new, fit, title), lambda new: fit(new)[1], lambda new: fit(new)[1]
+    )
+    estimate._recipe = replace(recipe, newton_step=None)
+    return estimate
+
+
+def huber_fit(
+    design: Array, y: Array, names: list[str], k: float, scale: float | None
+) -> tuple[list[str], Array, Array]:
+    """Huber regression on arrays: names, values and influence rows."""
+    k = number(k, "k", 1e-3)
+    x, change = conditioned(design)
+    tail = 2 * scipy.special.ndtr(-k)
+    target = 1 - tail + k**2 * tail - k * np.sqrt(2 / np.pi) * np.exp(-(k**2) / 2)
+    coef = np.linalg.lstsq(x, y, rcond=None)[0]
+    spread = float(np.std(y - x @ coef)) if scale is None else number(scale, "scale", 1e-300)
+    for _ in range(2000):
+        if not spread > 1e-12 * np.abs(y).max() and scale is None:
+            raise DataError(
+                "Most residuals are zero, so the scale cannot be estimated. Pass scale=."
+            )
+        standard = (y - x @ coef) / spread
+        clipped = standard.clip(-k, k)
+        weighted = x.T * (k / np.maximum(np.abs(standard), k))
+        step = inverse(weighted @ x) @ (clipped @ x)
+        growth = np.sqrt(np.mean(clipped**2) / target) if scale is None else 1.0
+        coef, spread = coef + spread * step, spread * growth
+        if max(np.abs(x @ step).max(), abs(growth - 1)) < 1e-10:
+            break
+    else:
+        raise ConvergenceError(f"Huber's iteration did not converge for {listed(names)}. Raise k.")
+    inner = np.abs(standard) < k
+    if not independent_columns(x[inner]).all():
+        raise IdentificationError("Too few residuals lie within k scales. Raise k or the scale.")
+    scores, slopes = x * clipped[:, None], x
+    factors, values = x * inner[:, None], change @ coef
+    if scale is None:
+        if "scale" in names:
+            raise DataError("The estimated scale is called 'scale'. Rename the column.")
+        scores, slopes = (
+            np.column_stack([scores, clipped**2 - target]),
+            np.column_stack([x, standard]),
+        )
+        factors = np.column_stack([factors, 2 * standard * inner])
+        names, values = [*names, "scale"], np.append(values, spread)
+        change = scipy.linalg.block_diag(change, 1.0)
+    return names, values, scores @ (change @ inverse(factors.T @ slopes / len(y) / spread)).T
+
+
+@records_doubts
+def huber_regression(
+    formula: str, data: Any, k: float = 1.345, *, scale: float | None = None, cluster: Any = None
+) -> Estimate:
+    """Huber's (1973) robust regression: ``psi = x clip((y - x'beta) / scale, -k, k)``.
+
+    Without ``scale``, it is estimated jointly by Huber's proposal 2, with divisor n.
+
+    Examples
+    --------
+    >>> fit = inb.estimators.huber_regression("algebra ~ analysis", inb.datasets.marks())
+    >>> list(fit.params.index)
+    ['(Intercept)', 'analysis', 'scale']
+    """
+    source = Source.read(data, cluster=cluster)
+    model = ModelData.from_formula(source.formula(formula), source).without_aliased()
+    return _regression(
+        model,
+        lambda new: huber_fit(new.x, _response(new), new.names, k, scale),
+        f"Huber: {formula}",
+    )
+
+
+@records_doubts
+def instrumental_variables(
+    formula: str, data: Any, *, instruments: str, cluster: Any = None
+) -> Estimate:
+    """Two-stage least squares: ``psi = fitted x * (y - x'beta)``.
+
+    Parameters
+    ----------
+    formula : str
+    data : DataFrame
+    instruments : str
+        The right side of a formula for all instruments, exogenous covariates included.
+    cluster : str or array_like, optional
+
+    Examples
+    --------
+    >>> fit = inb.estimators.instrumental_variables(
+    ...     "statistics ~ algebra", inb.datasets.marks(), instruments="analysis")
+    >>> fit.params.round(2).tolist()
+    [-27.89, 1.39]
+    """
+    source = Source.read(data, cluster=cluster)
+    main = source.formula(formula)
+    first = source.formula(f"{main.response} ~ {str(instruments).split('~')[-1]}")
+    variables = tuple(dict.fromkeys(main.variables + first.variables))
+    model = ModelData.from_formula(replace(main, variables=variables), source).without_aliased()
+    tools = ModelData.from_formula(replace(first, variables=variables), source)
+
+    def fit(new: ModelData) -> tuple[list[str], Array, Array]:
+        z = tools.design.matrix(new.frame, len(new.rows), tools.names)
+        basis = np.linalg.qr(z[:, independent_columns(z)])[0]
+        x, change = conditioned(new.x)
+        fitted = basis @ (basis.T @ x)
+        if not (identified := independent_columns(fitted)).all():
+            raise IdentificationError(
+                f"The instruments do not identify {listed(np.array(new.names)[~identified])}. List "
+                "every exogenous covariate, and an instrument for each other one."
+            )
+        _check_strength(new, basis, tools.names)
+        y, gain = _response(new), change @ inverse(fitted.T @ x)
+        coef = gain @ (y @ fitted)
+        return new.names, coef, (fitted * (y - new.x @ coef)[:, None]) @ gain.T * len(y)
+
+    return _regression(model, fit, f"Instrumental variables: {formula}")
+
+
+def _check_strength(model: ModelData, basis: Array, instruments: list[str]) -> None:
+    shared = np.isin(model.names, instruments)
+    own, others = np.linalg.qr(model.x[:, shared])[0], model.x[:, ~shared]
+    full, partial = (((others - q @ (q.T @ others)) ** 2).sum(axis=0) for q in (basis, own))
+    extra, spare = basis.shape[1] - own.shape[1], len(basis) - basis.shape[1]
+    if (weak := (partial - full) * spare < 10 * extra * full).any():
+        names = listed(np.array(model.names)[~shared][weak])
+        doubt(f"The instruments for {names} are weak (first-stage F below 10); intervals may miss.")
+
+
+@records_doubts
+def nonlinear_least_squares(
+    mean: Callable[..., Any], data: Any, start: Any, *, response: str, cluster: Any = None
+) -> Estimate:
+    """Nonlinear least squares: ``psi = (y - g) dg/dtheta``, with the expected bread.
+
+    Parameters
+    ----------
+    mean : callable
+        ``mean(theta, data)`` gives ``g`` for every row.
+    data : DataFrame
+    start : dict or sequence
+    response : str
+        The column that holds ``y``.
+    cluster : str or array_like, optional
+
+    Examples
+    --------
+    >>> fit = inb.estimators.nonlinear_least_squares(
+    ...     lambda t, d: np.exp(t[0] + t[1] * d.treated), inb.datasets.rats(), [1, 0],
+    ...     response="tumors")
+    >>> fit.params.round(4).tolist()
+    [1.7984, -0.823]
+    """
+    names, theta = named_vector(start, "start")
+    data = snapshot(data)
+    values = column(data, response)
+    y = floats(values, response) if hasattr(values, "to_numpy") else numbers(values, response)
+
+    def residuals(point: Array) -> Array:
+        return y - numbers(mean(with_names(point, names), data), "The mean function's result")
+
+    with np.errstate(all="ignore"):
+        first = residuals(theta)
+    if first.shape != y.shape or not np.isfinite(first).all():
+        where = row_labels(data, len(y))[~np.isfinite(first)] if first.shape == y.shape else []
+        raise DataError(
+            f"The mean function must give one finite value per row (check rows {listed(where, 5)}). "
+            "Drop rows with missing values, or give another start."
+        )
+    theta, slopes = _least_squares(residuals, theta, names, 1e-20 * np.mean(y**2))
+    estimate = dict(zip(names, theta, strict=True))
+    fit = m_estimate(
+        lambda point, _: slopes * residuals(point)[:, None],
+        data, estimate, cluster=cluster, solve=False, bread=slopes.T @ slopes / len(y),
+    )  # fmt: skip
+    result = fit._derive(names, theta, fit._noise, "Nonlinear least squares")
+    result._recipe = recipe_for(
+        lambda new, ids, _: nonlinear_least_squares(mean, new, estimate, response=response, cluster=ids),
+        data, cluster, None,
+    )  # fmt: skip
+    return result
+
+
+def _least_squares(
+    residuals: Callable[[Array], Array], start: Array, names: list[str], floor: float
+) -> tuple[Array, Array]:
+    """The minimiser, and the mean function's derivative there."""
+
+    def polish(theta: Array, slopes: Array) -> tuple[Array, Array, float]:
+        # Projecting on the tangent plane keeps the equations p by p, however many rows there are.
+        basis, variance = np.linalg.qr(slopes)[0], max(np.mean(residuals(theta) ** 2), floor)
+        cov = variance * np.eye(len(names))
+        found = solve(lambda point: residuals(point) @ basis, theta, lambda _: cov)
+        gain = inverse(found.check(names, "The mean function").jacobian)
+        moved = np.linalg.norm(found.jacobian @ (found.x - theta)) / np.sqrt(variance)
+        return found.x, -delta_jacobian(residuals, found.x, gain @ cov @ gain.T), moved
+
+    with np.errstate(all="ignore"):
+        rough = scipy.optimize.least_squares(residuals, start, x_scale="jac")
+    theta, slopes = rough.x, rough.jac
+    for _ in range(50):
+        theta, slopes, moved = polish(theta, slopes)
+        if moved < 1e-6:
+            return theta, slopes
+    raise ConvergenceError(f"Least squares did not converge for {listed(names)}. Move the start.")

@@ -1,0 +1,1 @@
+"""Regression models used as naive fits: GLM, GEE and Cox."""

@@ -1,0 +1,120 @@
+"""Handing a model to R, and reading R's account of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import r
+from ..equations.data import check_weights, column, report_dropped
+from ..errors import DataError, check_choice, doubt
+from ..estimate import Array
+from .formula.columns import read_column
+from .formula.design import Coding, Design, Frame
+from .formula.evaluate import BUILT_IN
+from .formula.syntax import parse
+from .formula.terms import Formula
+from .model_data import ModelData, Source
+
+
+def use_r(engine: str, packages: Sequence[str] = ()) -> bool:
+    """Whether to fit in R. For ``engine="r"``, an R that cannot be used is an error."""
+    check_choice("engine", engine, ("auto", "r", "numpy"))
+    if engine == "r":
+        r.require(packages)
+    return engine == "r" or (engine == "auto" and r.available(packages))
+
+
+@dataclass(frozen=True)
+class Report:
+    """Whether R's own iteration gave coefficients; if not, its error."""
+
+    failure: str | None
+
+    @property
+    def fitted(self) -> bool:
+        """Whether there are coefficients to start from."""
+        return self.failure is None
+
+    def engine(self) -> str:
+        """The engine to credit, once Python has a solution."""
+        if self.fitted:
+            return "r"
+        doubt(f"R could not fit the model ({self.failure}), so the NumPy engine did.")
+        return "numpy"
+
+
+def fit_in_r(
+    function: str, formula: Formula, source: Source, extra: Sequence[str] = (), **settings: Any
+) -> tuple[ModelData, Array, Report]:
+    """Fit with one of the R functions in ``fit.R``. ``extra`` holds further terms."""
+    data = source.data
+    used = dict.fromkeys(name for code in formula.variables for name in parse(code).columns())
+    columns = {
+        name: read_column(column(data, name), name)
+        for name in used
+        if name in data or name not in BUILT_IN
+    }
+    weights = source.numeric("weights")
+    if weights is not None:
+        check_weights(weights[~np.isnan(weights)])
+    missing = source.missing()
+    usable = ~np.any([np.zeros(len(data), dtype=bool), *missing.values()], axis=0)
+    described = r.call(
+        function,
+        formula=_r_formula(formula, extra),
+        variables=list(formula.variables),
+        columns=columns,
+        weights=weights,
+        offset=source.numeric("offset"),
+        usable=usable,
+        **settings,
+    )
+    for name, rows in described["missing"].items():
+        missing[name] = np.isin(np.arange(len(data)), rows - 1)
+    rows = np.flatnonzero(report_dropped(missing, len(data)))
+    if "problem" in described:
+        raise DataError(described["problem"][0])
+    model = read_model(described, source, rows, formula.text)
+    return model, described["coefficients"], Report(described.get("failure", [None])[0])
+
+
+def _r_formula(formula: Formula, extra: Sequence[str]) -> str:
+    """The expanded formula. Naming every variable first keeps their order within terms."""
+    used = {name for term in formula.terms for name in term}
+    order = " + ".join(f"({name})" for name in formula.variables if name in used)
+    terms = [":".join(f"({name})" for name in term) for term in formula.terms]
+    parts = [f"({order}) - ({order})"] if order else []
+    parts += [*terms, *formula.offsets, *extra, str(int(formula.intercept))]
+    return f"{formula.response} ~ " + " + ".join(parts)
+
+
+def read_model(described: dict[str, Any], source: Source, rows: Array, text: str) -> ModelData:
+    """Build the model from what ``describe_model`` in ``describe.R`` returns."""
+    frame: Frame = described["frame"]
+    variables = list(frame)
+    formula = Formula(
+        text=text,
+        response=variables[0],
+        terms=tuple(tuple(term) for term in described["terms"].values()),
+        intercept=bool(described["intercept"][0]),
+        offsets=tuple(described["offsets"]),
+        variables=tuple(variables),
+    )
+    codings = {
+        name: Coding(coding["suffixes"], coding.get("levels"), coding.get("contrasts"))
+        for name, coding in described["codings"].items()
+    }
+    design = Design(formula, codings, dict(zip(variables, described["code"], strict=True)))
+    return ModelData.assemble(source, design, frame, described["names"], rows, described["x"])
+
+
+def as_series(value: Any) -> Any:
+    """An R column as something a DataFrame can hold; a matrix becomes tuples."""
+    if np.ndim(value) == 2:
+        return value[:, 0] if value.shape[1] == 1 else pd.Series(map(tuple, value.tolist())).array
+    return value

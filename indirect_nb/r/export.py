@@ -1,0 +1,27 @@
+"""Sending an Estimate to R."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..estimate import Estimate
+from .session import call
+
+
+def to_r(estimate: Estimate) -> Any:
+    """An rpy2 object of class ``indirect_nb_estimate``."""
+    value = call(
+        "new_estimate",
+        convert=False,
+        names=estimate._names,
+        values=estimate._values,
+        cov=estimate.cov_params().to_numpy(),
+        nobs=estimate.nobs or np.nan,
+        df=estimate._t_df or np.inf,
+    )
+    from rpy2 import robjects
+
+    with robjects.default_converter.context():
+        return robjects.ListVector(value)
