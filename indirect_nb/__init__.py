@@ -1,0 +1,53 @@
+"""Correct a convenient fit for what it ignores, by the indirect method."""
+
+import importlib
+from types import ModuleType
+
+from . import bridges, datasets, estimators
+from .bridges.recurrent_events import baseline_mean, frailty_and_rate
+from .bridges.simulated import bias_correct
+from .equations.fields import Field, LinearField
+from .equations.gmm import GMMFit, gmm, godambe
+from .equations.m_estimation import MFit, m_estimate
+from .equations.quasi_scores import QuasiScore, conditional_score, voter_transitions
+from .errors import (
+    ArgumentError,
+    ConvergenceError,
+    DataError,
+    FormulaError,
+    IdentificationError,
+    IndirectError,
+    IndirectWarning,
+    RError,
+    RUnavailableError,
+    SimulationError,
+    SingularCovarianceError,
+    UnreachableError,
+)
+from .estimate import Estimate, Summary, TestResult, stack
+from .estimators import moments
+from .graphs import GraphFit, GraphSelection, fit_graph, select_graph
+from .indirect.adjust import adjust, pool
+from .indirect.bootstrap import Bootstrap, bootstrap
+from .indirect.fit import IndirectFit
+from .indirect.selection import Selection, bayes_factor, bayesian_cost, compare, select
+from .indirect.sensitivity import Sensitivity, sensitivity
+from .models.cox import coxph
+from .models.cox_fit import CoxFit
+from .models.formula.syntax import quote_name
+from .models.from_r import from_r
+from .models.gee import gee
+from .models.gee_fit import GEEFit
+from .models.glm import glm
+from .models.glm_fit import GLMFit
+
+__version__ = "0.1.0"
+
+__all__ = []
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These load matplotlib and ipywidgets, so they wait until they are used.
+    if name in ("plots", "widgets"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,270 @@
+"""A bridge found by simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ArgumentError, check_choice, check_count, collect_doubts, doubt
+from ..estimate import Array, Estimate, Noise
+from ..estimate.core import check_estimate
+from ..estimate.hypotheses import whitener
+from ..indirect.adjust import adjust
+from ..indirect.bootstrap import MOST_FAILURES, report_failures, run_simulator
+from ..indirect.fit import IndirectFit
+from ..indirect.formula_bridges import check_covariance, read_start, read_statistic
+from ..indirect.problem import Bridge, Problem
+from ..indirect.workers import Workers
+from ..models.glm_simulation import simulator_for
+
+# Data sets behind a rough bridge's Jacobian, and behind a simulated covariance.
+JACOBIAN_DRAWS, COVARIANCE_DRAWS = 300, 500
+_COVARIANCE_BATCH = 10**6
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated(Bridge):
+    """Estimate the bridge as the mean statistic of simulated data sets.
+
+    Each draw reuses its random numbers at every ``theta``. Discrete outcomes work, and the
+    simulation's noise is part of the standard errors (see ``simulation_se``).
+
+    Parameters
+    ----------
+    simulate : callable
+        ``simulate(theta, rng)`` returns a data set like the real one. Take all randomness from
+        ``rng``, a NumPy Generator.
+    statistic : callable, optional
+        A data set to the naive statistics. By default the naive model is refitted.
+    draws : int
+        Data sets per evaluation. Variances grow by about ``1 / draws``.
+    seed : int
+        The result depends on this, and not on the workers.
+    executor : Executor or Dask client, optional
+    n_jobs : int, optional
+        The number of local processes; -1 for one per core.
+    form : {"estimate", "score"}
+        ``"score"`` evaluates the naive estimating function on each data set, with no refit.
+    cov : {"auto", "naive", "simulated"}
+        Where the statistic's covariance comes from. ``"simulated"`` suits time series, and needs
+        data sets of the real one's size; ``"auto"`` uses it if the naive estimate has none.
+    progress : bool
+        Show a bar once the work has taken two seconds.
+
+    Examples
+    --------
+    >>> def censored(theta, rng):
+    ...     return np.minimum(theta[0] * rng.exponential(size=2000), 1.5)
+    >>> naive = inb.moments(censored([2.0], np.random.default_rng(7)), 1)
+    >>> fit = inb.adjust(naive, inb.bridges.Simulated(censored), {"mean": 1.0})
+    >>> low, high = fit.conf_int().loc["mean"]
+    >>> bool(low < 2 < high)
+    True
+    """
+
+    simulate: Callable[[Any, np.random.Generator], Any]
+    statistic: Callable[[Any], Any] | None = None
+    _: KW_ONLY
+    draws: int = 50
+    seed: int = 0
+    executor: Any = None
+    n_jobs: int | None = None
+    form: str = "estimate"
+    cov: str = "auto"
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        if not callable(self.simulate) or not (self.statistic is None or callable(self.statistic)):
+            raise ArgumentError("simulate, and statistic if given, must be functions.")
+        check_count("draws", self.draws, 1)
+        check_count("seed", self.seed, 0)
+        check_choice("form", self.form, ("estimate", "score"))
+        check_choice("cov", self.cov, ("auto", "naive", "simulated"))
+        if self.form == "score" and self.statistic is not None:
+            raise ArgumentError("form='score' uses the naive fit's own equations; omit statistic.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "executor": None}
+
+    def describe(self) -> str:
+        """Name the form and the number of draws."""
+        return f"a simulated bridge ({self.draws} draws{', score form' * (self.form == 'score')})"
+
+    def resampled(self, rows: Array | None, rng: np.random.Generator) -> Bridge:
+        """Use fresh draws, in the bootstrap's own worker."""
+        return self.with_inputs(
+            seed=int(rng.integers(2**62)), executor=None, n_jobs=None, progress=False
+        )
+
+    def _statistic_for(self, naive: Estimate) -> Callable[[Any], Any]:
+        if self.statistic is not None:
+            return self.statistic
+        recipe = naive._require_recipe("A Simulated bridge without statistic=")
+        if self.form == "estimate":
+            return recipe.values
+        if recipe.newton_step is None:
+            raise ArgumentError(
+                "This naive estimate has no estimating function. Use form='estimate'."
+            )
+        return recipe.newton_step
+
+    def problem(self, naive: Estimate, start: Any) -> Problem:
+        """The residual is ``s_hat`` less the mean simulated statistic."""
+        names, theta = read_start(naive, start)
+        own_cov = self.cov == "naive" or (self.cov == "auto" and not naive._undefined)
+        if own_cov:
+            check_covariance(naive)
+        task = _replicate(self.simulate, self._statistic_for(naive), self.seed, names, naive._names)
+        runs = _Runs(
+            Workers(task, self.executor, self.n_jobs, self.progress, "Simulating"), self.draws
+        )
+        sources: dict[bytes, tuple[Noise, Noise]] = {}
+
+        def noises(point: Array) -> tuple[Noise, Noise]:
+            """The noise of the real statistic, and of the simulated mean."""
+            if point.tobytes() not in sources:
+                real, sample = naive._noise, runs.latest
+                if not own_cov:
+                    sample = runs.at(
+                        point, _COVARIANCE_BATCH, max(COVARIANCE_DRAWS, 20 * real.width)
+                    )
+                    real = Noise.from_cov(_covariance(sample), "statistic")
+                    whitener(real.cov, naive._names, "The simulated covariance")
+                single = _covariance(sample) if len(sample) > 4 else real.cov
+                sources[point.tobytes()] = (
+                    real,
+                    Noise.from_cov(single / len(runs.latest), "simulation"),
+                )
+            return sources[point.tobytes()]
+
+        def weight(point: Array) -> Array:
+            # One factor for all statistics, so that the draws' scatter cannot tilt the weights.
+            real, simulated = noises(point)
+            return real.cov * (1 + np.trace(np.linalg.solve(real.cov, simulated.cov)) / real.width)
+
+        return Problem(
+            names,
+            theta,
+            lambda point, batch=0: naive._values - runs.mean(point, batch),
+            lambda point: noises(point)[0] + noises(point)[1],
+            lambda point: pd.Series(runs.at(point, 0, self.draws).mean(axis=0), naive._names),
+            weight=weight,
+            passes=1 if own_cov else 2,
+            batches=-(-JACOBIAN_DRAWS // self.draws),
+            finish=runs.finish,
+        )
+
+
+def _covariance(sample: Array) -> Array:
+    return np.atleast_2d(np.cov(sample, rowvar=False))
+
+
+def _replicate(
+    simulate: Callable[..., Any],
+    statistic: Callable[[Any], Any],
+    seed: int,
+    names: list[str],
+    labels: list[str],
+) -> Callable[[tuple[Array, int, int]], Array | str]:
+    """The task of one draw: its statistic, or why there is none."""
+
+    def task(item: tuple[Array, int, int]) -> Array | str:
+        theta, batch, draw = item
+        with np.errstate(all="ignore"), collect_doubts():
+            data = run_simulator(
+                simulate, theta, names, np.random.default_rng([seed, draw, batch + 1])
+            )
+            try:
+                values = read_statistic(statistic(data), labels, "The statistic")
+            except Exception as error:  # Any fit may fail on an unlucky data set.
+                return f"{type(error).__name__}: {error}"
+        return (
+            values if np.isfinite(values).all() else "the statistic was not finite (or separated)"
+        )
+
+    return task
+
+
+class _Runs:
+    """Evaluates the bridge, and keeps count. Only statistics are kept, never data sets."""
+
+    def __init__(self, workers: Workers, draws: int) -> None:
+        self.workers, self.draws = workers, draws
+        self.evaluations, self.simulated, self.failed, self.example = 0, 0, 0, ""
+        self.latest, self._latest_at = np.empty((0, 0)), b""
+
+    def _sample(self, theta: Array, batch: int, draws: int) -> tuple[Array, list[str]]:
+        results = self.workers.map([(theta, batch, draw) for draw in range(draws)])
+        failures = [result for result in results if isinstance(result, str)]
+        self.evaluations, self.simulated = self.evaluations + 1, self.simulated + draws
+        self.failed, self.example = (
+            self.failed + len(failures),
+            self.example or "".join(failures[:1]),
+        )
+        return np.array([result for result in results if not isinstance(result, str)]), failures
+
+    def at(self, theta: Array, batch: int, draws: int) -> Array:
+        """The statistics, or an error if too many draws fail."""
+        sample, failures = self._sample(theta, batch, draws)
+        if len(failures) > MOST_FAILURES * draws:
+            report_failures(len(failures), draws, f"{failures[0]} (at theta = {theta.tolist()})")
+        return sample
+
+    def mean(self, theta: Array, batch: int) -> Array:
+        """The mean statistic. After the start, too many failures only mark a point as unusable."""
+        if not self.latest.size:
+            self.latest, self._latest_at = self.at(theta, 0, self.draws), theta.tobytes()
+        if batch == 0 and theta.tobytes() == self._latest_at:
+            return self.latest.mean(axis=0)
+        sample, failures = self._sample(theta, batch, self.draws)
+        if len(failures) > MOST_FAILURES * self.draws:
+            return np.full(self.latest.shape[1], np.nan)
+        if batch == 0:
+            self.latest, self._latest_at = sample, theta.tobytes()
+        return sample.mean(axis=0)
+
+    def finish(self) -> list[str]:
+        """Release the workers, and report."""
+        self.workers.close()
+        if self.failed:
+            doubt(
+                f"{self.failed} of {self.simulated} replicates failed and were left out, which "
+                f"can bias the result. The first: {self.example}"
+            )
+        return [f"{self.evaluations} evaluations of the bridge, on {self.simulated} data sets."]
+
+
+def bias_correct(
+    fit: Estimate, simulate: Callable[..., Any] | None = None, *, draws: int = 200, **options: Any
+) -> IndirectFit:
+    """Remove a consistent fit's small-sample bias, by solving ``estimate = E_theta[estimate]``.
+
+    Parameters
+    ----------
+    fit : Estimate
+    simulate : callable, optional
+        ``simulate(theta, rng)``. A GLM supplies its own, with its covariates held fixed.
+    draws : int
+    **options
+        Further arguments of :class:`~indirect_nb.bridges.Simulated`, and ``bounds``.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(size=10)
+    >>> def normal(theta, rng):
+    ...     return theta[0] + np.sqrt(theta[1]) * rng.normal(size=10)
+    >>> plain = inb.estimators.mean_variance(y)
+    >>> fit = inb.bias_correct(plain, normal, draws=500, bounds={"variance": (0, None)})
+    >>> round(float(fit.params["variance"] / plain.params["variance"]), 1)
+    1.1
+    """
+    check_estimate(fit, "fit")
+    shape = {"theta": (1e-8, None)} if simulate is None and "theta" in fit._names else None
+    bounds = options.pop("bounds", shape)
+    return adjust(
+        fit, Simulated(simulate or simulator_for(fit), draws=draws, **options), bounds=bounds
+    )

@@ -1,0 +1,194 @@
+"""Proving which graphs are best.
+
+The compiled search runs for a few thousand nodes at a time. What it leaves open returns to a
+queue, where decided edges are eliminated exactly and the diagonal behind the bound is chosen
+afresh. The bound tightens as the problem shrinks, and Python regains control often enough to
+show progress and to stop.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from ..estimate import Array
+from ..indirect.subsets import MOST_MODELS, search_subsets
+from .quadratic import Quadratic, tabu_search
+
+UNCOMPILED_EDGES = 15
+SLACK = 1e-6
+NODES = 3000
+BARRIER, SPREAD = 0.03, 0.1
+
+
+class Search:
+    """The graphs found so far, and what has been proved about the rest.
+
+    Attributes
+    ----------
+    floor : float
+        No graph costs less.
+    complete : bool
+        Whether every graph within the window has been found.
+    """
+
+    def __init__(
+        self, problem: Quadratic, window: float, stopped: Callable[[Search], bool]
+    ) -> None:
+        self.problem, self.window = problem, window
+        self.stopped = lambda: stopped(self)
+        self.size = len(problem.linear)
+        self.costs: dict[bytes, float] = {}
+        self.best, self.floor, self.cutoff = np.inf, 0.0, np.inf
+        self.nodes, self.complete = 0, False
+
+    @property
+    def certified(self) -> bool:
+        """Whether the best graph found is proved to be the best."""
+        return self.floor >= self.best - 2 * SLACK
+
+    def graphs(self) -> list[Array]:
+        """Those within the window, best first."""
+        ranked = sorted(self.costs, key=self.costs.__getitem__)
+        inside = [key for key in ranked if self.costs[key] <= self.best + self.window + SLACK]
+        return [np.unpackbits(np.frombuffer(key, np.uint8), count=self.size) > 0 for key in inside]
+
+    def record(self, kept: Array, cost: float | None = None) -> None:
+        """Note a graph. Past the limit on their number, the worst are forgotten."""
+        cost = self.problem.cost(kept) if cost is None else cost
+        if cost <= min(self.best + self.window + SLACK, self.cutoff):
+            self.costs[np.packbits(kept).tobytes()] = cost
+            self.best = min(self.best, cost)
+        if len(self.costs) > 1.2 * MOST_MODELS:
+            ranked = sorted(self.costs.items(), key=lambda item: item[1])
+            self.costs, self.cutoff = dict(ranked[:MOST_MODELS]), ranked[MOST_MODELS][1]
+
+    def run(self) -> None:
+        """Search until done or stopped; an interrupt leaves the state valid."""
+        problem = self.problem
+        cov = np.linalg.inv(problem.precision)
+        values = cov @ problem.linear
+        self.floor = problem.constant - problem.linear @ values
+        start = values**2 > problem.penalty * np.diag(cov)
+        self.record(start)
+        if self.size <= UNCOMPILED_EDGES:
+            found = search_subsets(
+                values, cov, [[k] for k in range(self.size)], problem.penalty, self.window
+            )
+            for _, kept in found.models:
+                self.record(np.isin(np.arange(self.size), list(kept)))
+            self.floor, self.complete = self.best, not found.truncated
+            return
+        for first in (start, start & False):
+            for graph, cost in tabu_search(problem, first, self.window, self.stopped):
+                self.record(graph, cost)
+        if self._exhaust(proving=True):
+            self.floor = self.best
+            listed = self.window == 0 or self._exhaust(proving=False)
+            self.complete = listed and self.cutoff > self.best + self.window
+
+    def _exhaust(self, proving: bool) -> bool:
+        """Find every graph that is better than the best or, if not ``proving``, near it."""
+        if self.stopped():
+            return False
+        from . import kernel
+
+        ticket = itertools.count()
+        queue = [(self.floor, next(ticket), np.full(self.size, kernel.UNDECIDED, np.int8), None)]
+        while queue:
+            if proving:
+                self.floor = max(self.floor, min(queue[0][0], self.best))
+            if self.stopped():
+                return False
+            bound, _, state, hint = heapq.heappop(queue)
+            ceiling = (
+                self.best - SLACK if proving else min(self.best + self.window + SLACK, self.cutoff)
+            )
+            if bound > ceiling:
+                continue
+            undecided = state == kernel.UNDECIDED
+            if not undecided.any():
+                self.record(state == kernel.KEPT)
+                continue
+            part = self.problem.reduced(state == kernel.KEPT, undecided)
+            diagonal, x, own = _diagonal(
+                part, None if hint is None else hint[undecided], ceiling, self.stopped
+            )
+            if own > ceiling:
+                continue
+            leaves, open_nodes, bounds, visited = kernel.explore(
+                part.precision - np.diag(diagonal), diagonal, part.linear, part.constant,
+                part.penalty, x, ceiling, NODES, 200,
+            )  # fmt: skip
+            self.nodes += visited
+            hint = np.zeros(self.size)
+            hint[undecided] = diagonal
+            for k, decided in enumerate([*open_nodes, *leaves]):
+                child = state.copy()
+                child[undecided] = decided
+                if k < len(open_nodes):
+                    heapq.heappush(queue, (max(bound, own, bounds[k]), next(ticket), child, hint))
+                else:
+                    self.record(child == kernel.KEPT)
+        return True
+
+
+def _diagonal(
+    part: Quadratic, hint: Array | None, ceiling: float, stopped: Callable[[], bool]
+) -> tuple[Array, Array, float]:
+    """A diagonal that leaves the precision positive definite and makes the bound large.
+
+    Newton's method climbs the bound plus a log-determinant barrier. Returns the diagonal, the
+    relaxation's solution and its bound. Every iterate has passed a Cholesky factorisation.
+    """
+    from . import kernel
+
+    precision, size = part.precision, len(part.linear)
+    x, state = np.zeros(size), np.full(size, kernel.UNDECIDED, np.int8)
+
+    def root_for(d: Array) -> Array | None:
+        root, failed = scipy.linalg.lapack.dpotrf(precision - np.diag(d), lower=True)
+        return None if failed or d.min() <= 0 else root
+
+    def bound_for(d: Array) -> float:
+        q = precision - np.diag(d)
+        return kernel.relax(
+            q,
+            d,
+            part.linear,
+            part.constant,
+            part.penalty,
+            state,
+            x,
+            part.linear - q @ x,
+            ceiling,
+            30,
+        )
+
+    d = np.diag(precision).copy() if hint is None else hint * 0.85
+    while (root := root_for(d)) is None:
+        d = d * 0.6
+    bound = bound_for(d)
+    for step in range(25 if hint is None else 6):
+        if bound > ceiling or stopped():
+            break
+        barrier = max(BARRIER, (1.0 if hint is None else 0.2) * 0.6**step)
+        inverse = scipy.linalg.cho_solve((root, True), np.eye(size), check_finite=False)
+        reach = np.abs(x) * np.sqrt(part.penalty / d)
+        gain = np.maximum(reach - x**2, 0)
+        slope = gain + SPREAD / d - barrier * np.diag(inverse)
+        curvature = barrier * inverse**2 + np.diag(SPREAD / d**2 + (gain > 0) * reach / (2 * d))
+        move = np.linalg.solve(curvature, slope)
+        for _ in range(30):
+            if root_for(d + 1.3 * move) is not None:
+                break
+            move *= 0.6
+        if (moved := root_for(d + move)) is None:
+            break
+        d, root = d + move, moved
+        bound = bound_for(d)
+    return d, x, bound

@@ -1,0 +1,246 @@
+"""Fitting and testing one graph."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ..errors import ConvergenceError, check_choice, doubt, records_doubts
+from ..estimate import Array, Estimate, Summary
+from ..estimate.hypotheses import whitener
+from ..estimate.results import Reportable, chi_square_tail
+from ..numerics.linear import inverse
+from ..numerics.solver import solve
+from .concentration import Concentration
+
+
+class GraphFit(Reportable):
+    """The result of :func:`fit_graph`.
+
+    Attributes
+    ----------
+    edges : list of tuple
+    H : float
+    df : int
+        The number of absent edges.
+    pvalue : float
+        1 for the complete graph.
+    cost : float
+        ``H`` plus the penalty for each edge, which is ``log n`` unless BIC is extended.
+    nobs : int
+    """
+
+    def __init__(
+        self,
+        sample: Concentration,
+        mask: Array,
+        criterion: str = "quadratic",
+        penalty: float | None = None,
+    ) -> None:
+        self._sample, self._mask, self.criterion = sample, mask, criterion
+        self._absent = np.flatnonzero(~mask)
+        self._free = np.append(np.flatnonzero(mask), np.arange(sample.edges, len(sample.values)))
+        self.edges = [sample.pair(edge) for edge in np.flatnonzero(mask)]
+        self.H, self._entries, self._gain = (
+            self._quadratic() if criterion == "quadratic" else self._exact()
+        )
+        self.df, self.nobs = len(self._absent), sample.rows
+        self.pvalue = chi_square_tail(self.H, self.df) if self.df else 1.0
+        self._penalty = float(np.log(self.nobs)) if penalty is None else penalty
+        self.cost = self.H + len(self.edges) * self._penalty
+        if np.linalg.eigvalsh(self._matrix(self._entries))[0] <= 0:
+            doubt("The graph fits so badly that its fitted concentration matrix is not valid.")
+
+    def _matrix(self, entries: Array) -> Array:
+        sample, matrix = self._sample, np.zeros_like(self._sample.matrix)
+        i, j = sample.first[self._free], sample.second[self._free]
+        matrix[i, j] = matrix[j, i] = entries
+        return matrix
+
+    def _quadratic(self) -> tuple[float, Array, Array]:
+        """H, the free entries, and their derivative in the sample entries."""
+        sample, absent, free = self._sample, self._absent, self._free
+        gain = np.eye(len(sample.values))[free]
+        if not len(absent):
+            return 0.0, gain @ sample.values, gain
+        root = sample.cholesky(absent), True
+        gain[:, absent] = -scipy.linalg.cho_solve(root, sample.cov[np.ix_(absent, free)]).T
+        tested = sample.values[absent]
+        return float(tested @ scipy.linalg.cho_solve(root, tested)), gain @ sample.values, gain
+
+    def _moment_rows(self) -> Array:
+        sample = self._sample
+        products = sample.data[:, sample.first] * sample.data[:, sample.second]
+        return np.column_stack([sample.data, products - products.mean(axis=0)])
+
+    def _exact(self) -> tuple[float, Array, Array]:
+        """The same from the first and second moments; the derivative is in those."""
+        sample, size = self._sample, len(self._sample.names)
+        i, j, rows = sample.first, sample.second, self._moment_rows()
+        second = sample.elliptical_cov(sample.correlation, sample.kurtosis)
+        target = scipy.linalg.block_diag(sample.correlation / sample.rows, second)
+        cov = (1 - sample.shrinkage) * rows.T @ rows / sample.rows**2 + sample.shrinkage * target
+        labels = [
+            *map(str, sample.names),
+            *("{} * {}".format(*sample.pair(k)) for k in range(len(i))),
+        ]
+        white = whitener(cov, labels, "The covariance of the moments")
+        a, b = i[self._free], j[self._free]
+
+        def residual(theta: Array) -> Array:
+            mean, matrix = theta[:size], self._matrix(theta[size:])
+            if not np.isfinite(theta).all() or np.linalg.eigvalsh(matrix)[0] <= 0:
+                return np.full(len(cov), np.nan)
+            return np.append(
+                -mean, (sample.correlation - np.linalg.inv(matrix) - np.outer(mean, mean))[i, j]
+            )
+
+        def jacobian(theta: Array) -> Array:
+            mean, fitted, unit = (
+                theta[:size],
+                np.linalg.inv(self._matrix(theta[size:])),
+                np.eye(size),
+            )
+            by_entry = (
+                fitted[np.ix_(i, a)] * fitted[np.ix_(j, b)]
+                + fitted[np.ix_(i, b)] * fitted[np.ix_(j, a)]
+            )
+            by_mean = unit[i] * mean[j, None] + unit[j] * mean[i, None]
+            return np.block(
+                [[-unit, np.zeros((size, len(a)))], [-by_mean, by_entry / (1 + (a == b))]]
+            )
+
+        start = np.append(np.zeros(size), np.linalg.inv(self._normal_covariance)[a, b])
+        names = [*labels[:size], *(labels[size + k] for k in self._free)]
+        found = solve(residual, start, lambda _: cov, jacobian=jacobian).check(
+            names, "The graph's bridge"
+        )
+        gain = -(inverse(white @ found.jacobian) @ white)[size:]
+        return float(np.sum((white @ found.residual) ** 2)), found.x[size:], gain
+
+    @cached_property
+    def _normal_covariance(self) -> Array:
+        """The normal maximum likelihood fit, by regressing each variable on its neighbours."""
+        observed = self._sample.correlation
+        linked = self._matrix(np.ones(len(self._free))) > np.eye(len(observed))
+        fitted = observed.copy()
+        for _ in range(5000):
+            before = fitted.copy()
+            for k, near in enumerate(linked):
+                column = fitted[:, near] @ np.linalg.solve(
+                    fitted[np.ix_(near, near)], observed[near, k]
+                )
+                column[k] = 1
+                fitted[k] = fitted[:, k] = column
+            if np.abs(fitted - before).max() < 1e-12:
+                return fitted
+        raise ConvergenceError(
+            "The normal-theory fit did not converge. Drop nearly collinear columns."
+        )
+
+    @property
+    def deviance(self) -> float:
+        """The normal-theory deviance, on the same ``df``, for comparison."""
+        logs = [
+            np.linalg.slogdet(m)[1] for m in (self._normal_covariance, self._sample.correlation)
+        ]
+        return max(float(self.nobs * (logs[0] - logs[1])), 0.0)
+
+    @property
+    def concentration(self) -> pd.DataFrame:
+        """The fitted inverse covariance matrix, in the data's units."""
+        sample = self._sample
+        matrix = self._matrix(self._entries) / np.outer(sample.scale, sample.scale)
+        return pd.DataFrame(matrix, sample.names, sample.names)
+
+    @property
+    def partial_correlations(self) -> pd.DataFrame:
+        """The fitted partial correlations, zero where there is no edge."""
+        matrix = self._matrix(self._entries)
+        scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), np.nan))
+        partial = 2 * np.eye(len(matrix)) - matrix / np.outer(scale, scale)
+        return pd.DataFrame(partial, self._sample.names, self._sample.names)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The edges' partial correlations, with robust errors that take the graph as given."""
+        sample, count = self._sample, len(self.edges)
+        i, j, diagonal = (
+            sample.first[self._free[:count]],
+            sample.second[self._free[:count]],
+            self._entries[count:],
+        )
+        values = self.partial_correlations.to_numpy()[i, j]
+        slope = np.zeros((count, len(self._free)))
+        slope[:, :count] = np.diag(-1 / np.sqrt(np.abs(diagonal[i] * diagonal[j])))
+        for end in (i, j):
+            slope[np.arange(count), count + end] = -values / (2 * diagonal[end])
+        blocks = sample.influence() if self.criterion == "quadratic" else [self._moment_rows()]
+        gain = (slope @ self._gain).T / sample.rows
+        noise = sample.units.noise(np.vstack([block @ gain for block in blocks]))
+        return Estimate._build(
+            [f"{a} -- {b}" for a, b in self.edges], values, noise, "Partial correlations"
+        )
+
+    def to_networkx(self) -> Any:
+        """The graph, with ``partial_correlation`` and ``se`` on each edge."""
+        import networkx
+
+        graph = networkx.Graph(H=self.H, df=self.df, pvalue=self.pvalue, cost=self.cost)
+        graph.add_nodes_from(self._sample.names)
+        for edge, value, error in zip(
+            self.edges, self.estimate.params, self.estimate.bse, strict=True
+        ):
+            graph.add_edge(*edge, partial_correlation=value, se=error)
+        return graph
+
+    def summary(self) -> Summary:
+        """Report the partial correlations and the test of the graph."""
+        notes = [
+            f"H = {self.H:.4f} on {self.df} df, p = {self.pvalue:.4f}; cost {self.cost:.3f} "
+            f"({self.criterion} H, {self._sample.weight} weight, {self.nobs} rows).",
+            f"Normal-theory deviance: {self.deviance:.4f}.",
+        ]
+        return Summary.build(
+            f"Graph with {len(self.edges)} edges", self.estimate.to_frame(), notes, self.warnings
+        )
+
+
+@records_doubts
+def fit_graph(
+    data: Any, edges: Any, *, criterion: str = "quadratic", weight: str = "robust"
+) -> GraphFit:
+    """Test that partial correlations vanish wherever a graph has no edge, assuming no distribution.
+
+    Parameters
+    ----------
+    data : DataFrame
+        Numeric columns. Incomplete rows are dropped, with a warning.
+    edges : list of pairs of column names
+    criterion : {"quadratic", "exact"}
+        ``"quadratic"`` is ``H = k' inv(V) k`` over the absent edges' entries ``k`` of the sample
+        concentration matrix. ``"exact"`` minimises H over the first and second moments.
+    weight : {"robust", "normal", "shrunk"}
+        ``V`` is the sandwich, or its value for normal data, or the sandwich shrunk towards a
+        normal-theory matrix scaled for kurtosis. Use ``"shrunk"`` with few rows.
+
+    Returns
+    -------
+    GraphFit
+
+    Examples
+    --------
+    >>> wings = [("mechanics", "vectors"), ("analysis", "statistics")]
+    >>> body = [(name, "algebra") for wing in wings for name in wing]
+    >>> round(inb.fit_graph(inb.datasets.marks(), wings + body).H, 4)
+    1.3821
+    """
+    check_choice("criterion", criterion, ("quadratic", "exact"))
+    sample = Concentration(data, weight)
+    mask = sample.mask(edges)
+    sample.check_rows(int((~mask).sum()) if criterion == "quadratic" else sample.edges)
+    return GraphFit(sample, mask, criterion)

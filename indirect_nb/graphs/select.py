@@ -1,0 +1,290 @@
+"""Choosing a graph by its Bayesian cost."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ..errors import ArgumentError, check_choice, doubt, records_doubts
+from ..estimate import Array, Summary
+from ..estimate.arguments import number, numbers
+from ..estimate.results import Reportable
+from ..indirect.selection import with_posteriors
+from .branch_and_bound import Search
+from .concentration import Concentration
+from .fit import GraphFit
+from .quadratic import Quadratic
+
+
+@dataclass(repr=False)
+class GraphSelection(Reportable):
+    """The result of :func:`select_graph`.
+
+    Attributes
+    ----------
+    best : GraphFit
+    models : DataFrame
+        The graphs within the window, best first: ``edges``, ``size``, ``H``, ``cost``,
+        ``relative_posterior``, and ``probability`` among these graphs.
+    certified : bool
+        Whether ``best`` is proved to be the best in the scope.
+    gap : float
+        How much lower than ``best.cost`` a graph in the scope might still be.
+    window_complete : bool
+        Whether ``models`` is proved to hold every graph within the window.
+    edge_probabilities : Series
+        For each pair of columns, ``probability`` summed over the graphs in ``models`` that link it.
+    path : DataFrame
+        ``size``, ``H`` and ``cost`` of the nested graphs, or of every graph in a listed scope.
+    window : float
+    """
+
+    best: GraphFit
+    models: pd.DataFrame
+    certified: bool
+    gap: float
+    window_complete: bool
+    edge_probabilities: pd.Series
+    path: pd.DataFrame
+    window: float
+
+    def fit(self, graph: Any = 0) -> GraphFit:
+        """Fit the graph of this rank in ``models``, or any list of edges, to the same data."""
+        if isinstance(graph, int | np.integer):
+            if not 0 <= graph < len(self.models):
+                raise ArgumentError(f"The window holds graphs 0 to {len(self.models) - 1}.")
+            graph = self.models.edges.iloc[graph]
+        sample = self.best._sample
+        return records_doubts(GraphFit)(sample, sample.mask(graph), "quadratic", self.best._penalty)
+
+    def to_networkx(self, rank: int = 0) -> Any:
+        """A graph from ``models``, with ``partial_correlation``, ``se`` and ``probability`` on edges."""
+        fit = self.fit(rank)
+        graph = fit.to_networkx()
+        for edge in fit.edges:
+            graph.edges[edge]["probability"] = float(self.edge_probabilities[edge])
+        return graph
+
+    def summary(self) -> Summary:
+        """Report the ten best graphs, each as its difference from the best."""
+        best, shown = self.best.edges, self.models.head(10)
+
+        def difference(edges: Sequence[tuple[Any, Any]]) -> str:
+            changes = [f"+{a}--{b}" for a, b in edges if (a, b) not in best]
+            return (
+                " ".join(changes + [f"-{a}--{b}" for a, b in best if (a, b) not in edges])
+                or "(best)"
+            )
+
+        notes = [
+            "Best graph: " + (", ".join(f"{a}--{b}" for a, b in best) or "no edges") + ".",
+            "It is proved to be the best."
+            if self.certified
+            else f"Not proved best: the gap is {self.gap:.2f}.",
+            f"{len(self.models)} graphs lie within {self.window:g} of it; the list is "
+            f"{'complete' if self.window_complete else 'possibly incomplete'}, and probabilities "
+            "are summed over it.",
+        ]
+        table = shown.assign(edges=[difference(edges) for edges in shown.edges])
+        return Summary.build("Graphs by Bayesian cost", table, notes, self.warnings)
+
+
+@records_doubts
+def select_graph(
+    data: Any,
+    *,
+    scope: Any = "all",
+    window: float = 6.0,
+    weight: str = "robust",
+    time_limit: float = 60.0,
+    required: Any = None,
+    forbidden: Any = None,
+    gamma: float = 0.0,
+    progress: bool | Callable[[dict[str, float]], Any] = True,
+) -> GraphSelection:
+    """Find the graph of least cost ``H + edges * log n``, and those close to it.
+
+    At the time limit, or on an interrupt, the best graphs found so far are returned.
+
+    Parameters
+    ----------
+    data, weight
+        As for :func:`fit_graph`.
+    scope : "all", "nested" or list
+        Every graph, by branch and bound; those that add edges in order of partial correlation;
+        or a list of edge lists.
+    window : float
+        Report graphs whose cost is within this of the best, up to about 20,000 of them. With 0
+        the search ends as soon as the best is proved.
+    time_limit : float
+        Seconds.
+    required, forbidden : list of pairs, optional
+    gamma : float
+        Extended BIC adds ``4 gamma log(columns)`` per edge (Foygel and Drton, 2010).
+    progress : bool or callable
+        Show a bar after two seconds. A function is called instead with a dict of ``seconds``,
+        ``nodes``, ``cost`` and ``gap``, and stops the search by returning True.
+
+    Returns
+    -------
+    GraphSelection
+
+    Examples
+    --------
+    >>> found = inb.select_graph(inb.datasets.marks())
+    >>> len(found.best.edges), len(found.models), found.certified
+    (6, 15, True)
+    """
+    began = time.monotonic()
+    if not (numbers(window, "window") >= 0 and numbers(time_limit, "time_limit") >= 0):
+        raise ArgumentError("window and time_limit must be 0 or more.")
+    sample = Concentration(data, weight)
+    penalty = float(
+        np.log(sample.rows) + 4 * number(gamma, "gamma", 0, 1) * np.log(len(sample.names))
+    )
+    kept, barred = sample.mask(required, "required"), sample.mask(forbidden, "forbidden")
+    if (kept & barred).any():
+        raise ArgumentError(
+            f"{sample.pair(int(np.argmax(kept & barred)))} is both required and forbidden."
+        )
+    sample.check_rows(int((~kept).sum()))
+    problem, free = _problem(sample, kept, barred, penalty)
+    nested, path = _nested(sample, kept, barred, penalty)
+    certified, gap, complete = True, 0.0, True
+    if not isinstance(scope, str):
+        graphs = _listed(sample, scope, kept, barred)
+    else:
+        check_choice("scope", scope, ("all", "nested"))
+        graphs = [nested(k) for k in np.flatnonzero(path.cost <= path.cost.min() + window + 1e-6)]
+    if isinstance(scope, str) and scope == "all":
+        search = _search(problem, graphs[0][free], window, began, time_limit, progress)
+        certified, complete = search.certified, search.complete
+        gap = 0.0 if certified else float(search.best - search.floor)
+        graphs = [_with(kept, free[found]) for found in search.graphs()]
+    table = _table(sample, graphs, [problem.cost(graph[free]) for graph in graphs], penalty)
+    if not isinstance(scope, str):
+        path = table[["size", "H", "cost"]]
+    models = with_posteriors(table[table.cost <= table.cost.min() + window + 1e-9])
+    shares = sum(
+        (graphs[k] * share for k, share in models.probability.items()), np.zeros(sample.edges)
+    )
+    pairs = pd.MultiIndex.from_tuples([sample.pair(edge) for edge in range(sample.edges)])
+    best = GraphFit(sample, graphs[models.index[0]], "quadratic", penalty)
+    if not certified:
+        doubt(
+            f"The search stopped before proving its best graph; one may cost up to {gap:.2f} less."
+        )
+    elif not complete:
+        doubt(
+            "The best graph is proved, but the list of graphs within the window may be incomplete."
+        )
+    probabilities = pd.Series(shares.clip(0, 1), pairs, name="probability")
+    return GraphSelection(
+        best, models.reset_index(drop=True), certified, gap, complete, probabilities, path, window
+    )
+
+
+def _with(kept: Array, more: Array) -> Array:
+    graph = kept.copy()
+    graph[more] = True
+    return graph
+
+
+def _problem(
+    sample: Concentration, kept: Array, barred: Array, penalty: float
+) -> tuple[Quadratic, Array]:
+    """The cost as a function of the undecided edges, and their numbers."""
+    tested = np.flatnonzero(~kept)
+    errors = np.sqrt(np.diag(sample.cov)[tested])
+    white = np.linalg.inv(sample.cholesky(tested)) * errors
+    precision, values, free = white.T @ white, sample.values[tested] / errors, ~barred[tested]
+    constant = float(np.sum((white @ values) ** 2) + penalty * kept.sum())
+    return Quadratic(
+        precision[np.ix_(free, free)], (precision @ values)[free], constant, penalty
+    ), tested[free]
+
+
+def _nested(
+    sample: Concentration, kept: Array, barred: Array, penalty: float
+) -> tuple[Callable[[int], Array], pd.DataFrame]:
+    """A function from k to the graph with the k strongest undecided edges, and each one's cost."""
+    diagonal = np.diag(sample.matrix)
+    strength = np.abs(sample.values / np.sqrt(diagonal[sample.first] * diagonal[sample.second]))
+    free = np.flatnonzero(~kept & ~barred)
+    strongest = free[np.argsort(-strength[free], kind="stable")]
+    dropped = np.append(np.flatnonzero(barred), strongest[::-1])
+    steps = scipy.linalg.solve_triangular(
+        sample.cholesky(dropped), sample.values[dropped], lower=True
+    )
+    heights = np.append(0, np.cumsum(steps**2))[::-1][: len(free) + 1]
+    sizes = kept.sum() + np.arange(len(free) + 1)
+    path = pd.DataFrame({"size": sizes, "H": heights, "cost": heights + penalty * sizes})
+    return lambda k: _with(kept, strongest[:k]), path
+
+
+def _listed(sample: Concentration, scope: Any, kept: Array, barred: Array) -> list[Array]:
+    if not np.iterable(scope) or not (
+        graphs := [sample.mask(edges, "Each graph") for edges in scope]
+    ):
+        raise ArgumentError("scope must be 'all', 'nested' or a non-empty list of edge lists.")
+    if any((kept & ~graph).any() or (barred & graph).any() for graph in graphs):
+        raise ArgumentError(
+            "A graph in scope lacks a required edge or has a forbidden one. Remove it."
+        )
+    return list({graph.tobytes(): graph for graph in graphs}.values())
+
+
+def _table(
+    sample: Concentration, graphs: Sequence[Array], costs: Sequence[float], penalty: float
+) -> pd.DataFrame:
+    pairs = [sample.pair(edge) for edge in range(sample.edges)]
+    edges = [[pairs[edge] for edge in np.flatnonzero(graph)] for graph in graphs]
+    table = pd.DataFrame({"edges": edges, "size": [len(found) for found in edges]})
+    return table.assign(H=(costs - penalty * table["size"]).clip(lower=0), cost=costs)
+
+
+def _search(
+    problem: Quadratic, seed: Array, window: float, began: float, limit: float, progress: Any
+) -> Search:
+    from threadpoolctl import threadpool_limits
+    from tqdm.auto import tqdm
+
+    shape = "{desc}: {n:.0f} s{postfix} {bar}"
+    bar = tqdm(
+        desc="Searching",
+        total=min(limit, 1e9),
+        delay=2,
+        leave=False,
+        bar_format=shape,
+        disable=progress is not True,
+    )
+    halted = False
+
+    def stopped(search: Search) -> bool:
+        nonlocal halted
+        seconds, gap = time.monotonic() - began, max(search.best - search.floor, 0.0)
+        bar.set_postfix_str(f"cost {search.best:.2f}, gap {gap:.2f}", refresh=False)
+        bar.update(min(seconds, limit) - bar.n)
+        if callable(progress) and not halted:
+            halted = (
+                progress(
+                    {"seconds": seconds, "nodes": search.nodes, "cost": search.best, "gap": gap}
+                )
+                is True
+            )
+        # Leave time to tabulate the graphs found.
+        return halted or seconds > 0.98 * limit - len(search.costs) * (1e-4 + 3e-7 * search.size)
+
+    search = Search(problem, window, stopped)
+    search.record(seed)
+    # The matrices are small, so threads only get in each other's way.
+    with bar, contextlib.suppress(KeyboardInterrupt), threadpool_limits(1):
+        search.run()
+    return search

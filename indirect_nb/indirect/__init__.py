@@ -1,0 +1,1 @@
+"""The indirect method: adjustment, the indirect likelihood, tests and model choice."""

@@ -1,0 +1,250 @@
+"""Inverting a bridge."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import (
+    ArgumentError,
+    IdentificationError,
+    SingularCovarianceError,
+    doubt,
+    listed,
+    records_doubts,
+)
+from ..estimate import Array, Estimate, Noise, stack
+from ..estimate.arguments import is_named, named_vector, numbers, positions, vector_for
+from ..estimate.core import check_estimate
+from ..estimate.recipe import Recipe
+from ..numerics.linear import inverse
+from ..numerics.solver import Solution
+from .fit import IndirectFit
+from .formula_bridges import Explicit
+from .likelihood import Likelihood, distance, standardiser
+from .problem import Bridge, Problem
+
+
+@records_doubts
+def adjust(
+    naive: Estimate, bridge: Any, start: Any = None, *, bounds: Any = None, fixed: Any = None
+) -> IndirectFit:
+    """Find the parameters for which the bridge gives the naive estimate.
+
+    With as many statistics as parameters this inverts the bridge ``s(theta)``. With more it
+    minimises ``H = (s_hat - s)' V^-1 (s_hat - s)`` (Jiang and Turnbull, 2004, section 2.3).
+
+    Parameters
+    ----------
+    naive : Estimate
+    bridge : callable or Bridge
+        A function from ``theta`` to what the naive fit estimates, or one of
+        :mod:`indirect_nb.bridges`.
+    start : dict or sequence, optional
+        Names and first values of the parameters; by default the naive estimate's. The
+        catalogue's bridges supply their own.
+    bounds : dict or sequence, optional
+        ``(low, high)`` by name or for each parameter; None means no bound.
+    fixed : dict, optional
+        Parameters to hold at given values.
+
+    Returns
+    -------
+    IndirectFit
+
+    Examples
+    --------
+    >>> naive = inb.glm("tumors ~ treated", inb.datasets.rats(), family="poisson")
+    >>> inb.adjust(naive, inb.bridges.RandomEffect()).params.round(4).to_dict()
+    {'(Intercept)': 1.696, 'treated': -0.823, 'sigma': 0.4526}
+    """
+    check_estimate(naive, "naive")
+    if isinstance(bridge, type):
+        raise ArgumentError(f"Call the bridge to make one: {bridge.__name__}(...).")
+    bridge = bridge if isinstance(bridge, Bridge) else Explicit(bridge)
+    problem = bridge.problem(naive, start)
+    if start is not None:
+        problem.start = _with_start(problem, start)
+    likelihood = Likelihood(problem, *_bounds(problem, bounds), {})
+    likelihood = likelihood.holding(likelihood.read_values({} if fixed is None else fixed, "fixed"))
+    try:
+        fit = _fit(naive, bridge, likelihood)
+    finally:
+        notes = problem.finish() if problem.finish else ()
+    fit.notes += tuple(notes)
+    if naive._recipe is not None:
+        finite = np.isfinite(fit._values).all() and not fit.at_boundary
+        options = {"start": fit.params if finite else start, "bounds": bounds, "fixed": fixed}
+        fit._recipe = _recipe(naive._recipe, bridge, options)
+    return fit
+
+
+def _with_start(problem: Problem, start: Any) -> Array:
+    values = problem.to_reported(problem.start)
+    if is_named(start):
+        names, given = named_vector(start, "start")
+        values[positions(problem.shown, names)] = given
+    else:
+        values[: len(problem.shown)] = vector_for(problem.shown, start, "start")
+    return problem.to_working(values)
+
+
+def _bounds(problem: Problem, bounds: Any) -> tuple[Array, Array]:
+    ends = np.array([problem.bounds.get(name, (-np.inf, np.inf)) for name in problem.names], float)
+    if bounds is not None and not isinstance(bounds, Mapping):
+        pairs = list(bounds) if np.iterable(bounds) else []
+        if len(problem.shown) == 1 and len(pairs) == 2:
+            pairs = [pairs]
+        if len(pairs) != len(problem.shown):
+            raise ArgumentError(f"bounds needs a (low, high) for each of {listed(problem.shown)}.")
+        bounds = dict(zip(problem.shown, pairs, strict=True))
+    for name, pair in (bounds or {}).items():
+        (k,) = positions(problem.shown, [name])
+        pair = (None, None) if pair is None else pair
+        if not np.iterable(pair) or len(pair) != 2:
+            raise ArgumentError(f"The bounds of {name!r} must be a pair (low, high).")
+        filled = [old if new is None else new for new, old in zip(pair, ends[k], strict=True)]
+        low, high = numbers(filled, "bounds")
+        ends[k] = max(low, ends[k, 0]), min(high, ends[k, 1])
+        if not (low < high and ends[k, 0] < ends[k, 1]):
+            raise ArgumentError(f"The bounds of {name!r} leave no room. To hold it, use fixed=.")
+    working = np.sort([problem.to_working(column) for column in ends.T], axis=0)
+    return working[0], working[1]
+
+
+def _search(likelihood: Likelihood, bridge: Bridge) -> tuple[Solution, Array | None]:
+    """Minimise H, updating its covariance; also return the last one, if one was needed."""
+    problem = likelihood.problem
+    theta = likelihood.filled(np.clip(problem.start, likelihood.lower, likelihood.upper))
+    with np.errstate(all="ignore"):
+        first = problem.residual(theta)
+    free = [problem.names[k] for k in likelihood.free]
+    if len(first) < len(free):
+        raise IdentificationError(
+            f"There are {len(free)} parameters ({listed(free)}) but only {len(first)} naive "
+            "statistics, too few to identify them. Stack more statistics, or hold some with fixed=."
+        )
+    if not np.isfinite(first).all():
+        Solution(theta, first, first, "undefined", theta != 0).check(problem.names, "The bridge")
+    if len(first) == len(free) and not problem.batches:
+        found = likelihood.minimise(theta, problem.rough_cov)
+        if found.status == "converged" and not _on_bounds(likelihood, found.x):
+            return found, None
+        theta = found.x if found.status == "converged" else theta
+    advice = " If it draws random numbers, use bridges.Simulated." * isinstance(bridge, Explicit)
+    for _ in range(problem.passes):
+        cov = problem.covariance(theta)
+        standardiser(cov)
+        found = likelihood.minimise(theta, cov)
+        if found.status != "converged":
+            found = likelihood.onto_bound(found, cov) or found
+        replace(found, x=problem.to_reported(found.x)).check(problem.names, "The bridge", advice)
+        moved = distance(found.jacobian @ (found.x - theta)[likelihood.free], cov)
+        theta = found.x
+        if moved < 1e-10:
+            break
+    return found, cov
+
+
+def _on_bounds(likelihood: Likelihood, theta: Array) -> dict[int, float]:
+    ends = likelihood.lower, likelihood.upper
+    return {k: theta[k] for k in likelihood.free if theta[k] in (ends[0][k], ends[1][k])}
+
+
+def _fit(naive: Estimate, bridge: Bridge, likelihood: Likelihood) -> IndirectFit:
+    problem = likelihood.problem
+    found, cov = _search(likelihood, bridge)
+    height = 0.0
+    if cov is not None:
+        # A simulated weight is known only once there are draws at the estimate.
+        cov = problem.covariance(found.x) if problem.batches else cov
+        height = distance(found.residual, cov)
+    pinned = _on_bounds(likelihood, found.x)
+    inner = likelihood.holding(pinned)
+    unused = {problem.own_equations.get(problem.names[k]) for k in pinned}
+    rows = [j for j in range(len(found.residual)) if j not in unused]
+    slopes = found.jacobian[:, [likelihood.free.index(k) for k in inner.free]]
+    theta = found.x
+    if len(rows) < len(found.residual):
+        inner = replace(inner, rows=rows)
+        rest = inner.minimise(theta, cov).check(problem.names, "The bridge")
+        theta, slopes = rest.x, rest.jacobian
+    raw = problem.noise(theta)
+    cov = raw.cov if cov is None else cov
+    try:
+        white = standardiser(cov[np.ix_(rows, rows)])
+    except SingularCovarianceError:
+        # Exact inversion needs no weights.
+        white = np.eye(len(rows))
+    guide = white @ slopes @ np.eye(len(theta))[inner.free]
+    noise = raw.map(_gain(inner, theta, guide, white) @ np.eye(raw.width)[rows])
+    likelihood, inner = replace(likelihood, guide=guide), replace(inner, guide=guide)
+    df = len(found.residual) - len(likelihood.free)
+    fit = IndirectFit(naive, bridge, likelihood, theta, noise, cov, height * bool(df or pinned), df)
+    for k in pinned:
+        name, value = problem.names[k], problem.to_reported(theta)[k]
+        far = " The naive estimate is far from any that the bridge can reach." * (height > 10.8)
+        doubt(
+            f"{name!r} is on its boundary, {value:g}, so it has no standard error or normal "
+            f"interval, and the others' errors take it as known. Use conf_int(method='profile').{far}"
+        )
+    fit.at_boundary = tuple(problem.names[k] for k in pinned)
+    fit._undefined, fit._interior = frozenset(fit.at_boundary), inner
+    if fit.gof_pvalue < 0.001:
+        doubt(f"The bridge does not fit: H = {height:.1f} on {df} df, p = {fit.gof_pvalue:.1e}.")
+    return fit
+
+
+def _gain(likelihood: Likelihood, theta: Array, guide: Array, white: Array) -> Array:
+    """How the reported parameters move with the equations (Jiang and Turnbull's equation 5)."""
+    problem, free = likelihood.problem, likelihood.free
+    gain, power = np.zeros((len(theta), len(white))), problem.exponents[free]
+    if free:
+        gain[free] = (
+            -inverse(guide[:, free]) @ white * (theta[free] ** (1 / power - 1) / power)[:, None]
+        )
+    return gain[: len(problem.shown)]
+
+
+def _recipe(first: Recipe, bridge: Bridge, options: dict[str, Any]) -> Recipe:
+    def again(data: Any) -> Estimate:
+        return adjust(first.fit(data), bridge, **options)
+
+    def resampled(data: Any, rows: Array | None, ids: Array | None, rng: Any) -> Estimate:
+        naive = first.on_resample(data, rows, ids, rng)
+        return adjust(naive, bridge.resampled(rows, rng), **options)
+
+    return Recipe(
+        first.data, again, lambda data: again(data)._values, None, first.cluster, resampled
+    )
+
+
+def pool(*estimates: Estimate) -> IndirectFit:
+    """Combine estimates of the same quantities with the weights that minimise the variance.
+
+    Covariances between estimates from shared units are used, and ``gof_pvalue`` tests whether
+    the estimates agree.
+
+    Parameters
+    ----------
+    *estimates : Estimate
+        Each with one parameter, or all with the same parameter names.
+
+    Examples
+    --------
+    >>> inb.pool(inb.Estimate([1.0], 1.0), inb.Estimate([4.0], 2.0)).params.round(6).tolist()
+    [2.0]
+    """
+    if len(estimates) < 2:
+        raise ArgumentError("pool needs at least two estimates, each as its own argument.")
+    both, first = stack(*estimates), estimates[0]
+    index = []
+    for part in estimates:
+        single = len(part._names) == len(first._names) == 1
+        if not single and set(part._names) != set(first._names):
+            raise ArgumentError("The estimates differ in their parameters. Use .subset() first.")
+        index += [0] if single else positions(first._names, part._names)
+    return adjust(both, lambda theta: theta[index], first.params)

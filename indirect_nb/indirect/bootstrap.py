@@ -1,0 +1,226 @@
+"""Bootstrap intervals that repeat the whole analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..equations.data import count_rows, take_rows
+from ..errors import (
+    ArgumentError,
+    IndirectError,
+    SimulationError,
+    check_choice,
+    check_count,
+    collect_doubts,
+    doubt,
+    records_doubts,
+)
+from ..estimate import Array, Estimate, Summary, Units
+from ..estimate.arguments import level
+from ..estimate.core import check_estimate
+from ..estimate.hypotheses import with_names
+from ..estimate.recipe import Recipe
+from ..estimate.results import Reportable
+from ..models.glm_simulation import simulator_for
+from .workers import Workers
+
+MOST_FAILURES = 0.2
+
+
+def run_simulator(
+    simulate: Callable[..., Any], theta: Array, names: list[str], rng: np.random.Generator
+) -> Any:
+    """Call a user's simulator; if it raises, say at which parameters."""
+    try:
+        return simulate(with_names(theta, names), rng)
+    except Exception as error:
+        point = ", ".join(
+            f"{name} = {value!r}" for name, value in zip(names, theta.tolist(), strict=True)
+        )
+        raise SimulationError(
+            f"The simulator raised {type(error).__name__}({error}) at theta: {point}. If those "
+            "values are outside the model, pass bounds= to adjust."
+        ) from error
+
+
+@dataclass(repr=False)
+class Bootstrap(Reportable):
+    """The result of :func:`bootstrap`.
+
+    Attributes
+    ----------
+    params : Series
+        The original estimate.
+    draws : DataFrame
+        The estimate from each replicate that succeeded.
+    failures : list of str
+        Why each of the others failed.
+    kind : str
+    """
+
+    params: pd.Series
+    draws: pd.DataFrame
+    failures: list[str]
+    kind: str
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the replicates."""
+        with np.errstate(invalid="ignore"):
+            return self.draws.std()
+
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Intervals at level ``1 - alpha``, by the ``"percentile"`` or ``"basic"`` method."""
+        check_choice("method", method, ("percentile", "basic"))
+        ordered = np.sort(self.draws.to_numpy(), axis=0)
+        rank = max(int((len(ordered) + 1) * level(alpha) / 2 + 1e-9), 1)
+        ends = ordered[[rank - 1, -rank]]
+        if method == "basic":
+            ends = 2 * self.params.to_numpy() - ends[::-1]
+        return pd.DataFrame(ends.T, self.params.index, ["lower", "upper"])
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Report the estimate with bootstrap errors and percentile intervals."""
+        table = pd.DataFrame({"estimate": self.params, "se": self.bse}).join(self.conf_int(alpha))
+        notes = [f"{len(self.draws)} replicates succeeded and {len(self.failures)} failed."]
+        return Summary.build(f"Bootstrap ({self.kind})", table, notes, self.warnings)
+
+
+@records_doubts
+def bootstrap(
+    fit: Estimate,
+    draws: int = 999,
+    *,
+    kind: str = "auto",
+    simulate: Callable[..., Any] | None = None,
+    seed: int = 0,
+    executor: Any = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> Bootstrap:
+    """Bootstrap a fit, redoing the naive fit, the bridge's inputs and the adjustment each time.
+
+    An external validation sample is resampled too, and inputs given as Estimates are redrawn
+    from their normal distributions.
+
+    Parameters
+    ----------
+    fit : Estimate
+    draws : int
+    kind : {"auto", "rows", "clusters", "parametric"}
+        ``"auto"`` is parametric if ``simulate`` is given, else resamples the fit's own units.
+    simulate : callable, optional
+        ``simulate(theta, rng)`` returns a data set, for the parametric kind. A GLM, and a fit
+        through a Simulated bridge, supply their own.
+    seed, executor, n_jobs, progress
+        As for :class:`~indirect_nb.bridges.Simulated`.
+
+    Returns
+    -------
+    Bootstrap
+
+    Examples
+    --------
+    >>> naive = inb.glm("tumors ~ treated", inb.datasets.rats(), family="poisson")
+    >>> fit = inb.adjust(naive, inb.bridges.RandomEffect())
+    >>> inb.bootstrap(fit, 49).conf_int().shape
+    (3, 2)
+    """
+    check_estimate(fit, "fit")
+    check_count("draws", draws, 2)
+    check_count("seed", seed, 0)
+    check_choice("kind", kind, ("auto", "rows", "clusters", "parametric"))
+    recipe = fit._require_recipe("The bootstrap")
+    if kind == "auto":
+        kind = "parametric" if simulate else "rows" if recipe.cluster is None else "clusters"
+    if kind == "parametric":
+        own = getattr(getattr(fit, "bridge", None), "simulate", None)
+        sample = _simulating(simulate or own or simulator_for(fit), fit._values, fit._names)
+    elif simulate is not None:
+        raise ArgumentError("simulate= goes with kind='parametric'.")
+    else:
+        sample = _resampling(recipe, kind)
+
+    def replicate(index: int) -> Array | str:
+        rng = np.random.default_rng([seed, index])
+        drawn = sample(rng)
+        try:
+            with collect_doubts() as doubts:
+                values = recipe.on_resample(*drawn, rng)._values
+        except (IndirectError, np.linalg.LinAlgError) as error:
+            return str(error)
+        return next((text for text in doubts if "separation" in text), values)
+
+    workers = Workers(replicate, executor, n_jobs, progress, "Bootstrap")
+    try:
+        results = workers.map(range(draws), total=draws)
+    finally:
+        workers.close()
+    failures = [result for result in results if isinstance(result, str)]
+    report_failures(len(failures), draws, failures[0] if failures else "")
+    table = pd.DataFrame([row for row in results if not isinstance(row, str)], columns=fit._names)
+    return Bootstrap(fit.params, table, failures, kind)
+
+
+def report_failures(failed: int, total: int, example: str) -> None:
+    """Warn of failed replicates, or refuse if there are too many to leave out."""
+    text = f"{failed} of {total} replicates failed"
+    if failed > MOST_FAILURES * total:
+        raise SimulationError(f"{text}, too many to leave out. The first: {example}")
+    if failed:
+        doubt(f"{text} and were left out, which can bias the result. The first: {example}")
+
+
+def _simulating(simulate: Callable[..., Any], theta: Array, names: list[str]) -> Callable[..., Any]:
+    return lambda rng: (run_simulator(simulate, theta, names, rng), None, None)
+
+
+def _resampling(recipe: Recipe, kind: str) -> Callable[..., Any]:
+    data, cluster = recipe.data, recipe.cluster
+    if data is None:
+        raise ArgumentError("The parts of this estimate come from different data. Use simulate=.")
+    size = count_rows(data)
+    if kind == "rows":
+        if cluster is not None:
+            doubt("Resampling rows ignores the fit's clusters. Use kind='clusters'.")
+
+        def draw_rows(rng: np.random.Generator) -> tuple[Any, Array, None]:
+            rows = rng.integers(size, size=size)
+            return take_rows(data, rows), rows, None
+
+        return draw_rows
+    if cluster is None:
+        raise ArgumentError("The fit has no clusters. Refit it with cluster=, or use kind='rows'.")
+    ids = np.asarray(data[cluster] if isinstance(cluster, str) else cluster)
+    draw = cluster_sampler(ids)
+
+    def draw_clusters(rng: np.random.Generator) -> tuple[Any, Array, Array]:
+        rows, fresh = draw(rng)
+        sample = take_rows(data, rows)
+        if isinstance(cluster, str):
+            sample[cluster] = fresh
+        return sample, rows, fresh
+
+    return draw_clusters
+
+
+def cluster_sampler(ids: Array) -> Callable[[np.random.Generator], tuple[Array, Array]]:
+    """A function that draws clusters: their rows, and new ids that keep repeats apart."""
+    known = np.flatnonzero(~pd.isna(ids))
+    units = Units.clusters(ids[known])
+    codes = units.spread(np.arange(len(units)))
+    order, sizes = known[np.argsort(codes, kind="stable")], np.bincount(codes)
+    starts = np.cumsum(sizes) - sizes
+
+    def draw(rng: np.random.Generator) -> tuple[Array, Array]:
+        chosen = rng.integers(len(sizes), size=len(sizes))
+        counts = sizes[chosen]
+        shift = np.repeat(starts[chosen] - np.cumsum(counts) + counts, counts)
+        return order[np.arange(counts.sum()) + shift], np.repeat(np.arange(len(sizes)), counts)
+
+    return draw

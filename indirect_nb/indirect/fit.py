@@ -1,0 +1,233 @@
+"""The adjusted estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..equations.score_tests import null_values
+from ..errors import ArgumentError, check_choice, listed
+from ..estimate import Array, Estimate, Noise, Summary, TestResult
+from ..estimate.arguments import is_named
+from ..estimate.hypotheses import named_function, whitener
+from ..estimate.results import chi_square_tail
+from . import efficiency
+from .likelihood import Likelihood
+from .problem import Bridge
+
+
+class IndirectFit(Estimate):
+    """The result of :func:`~indirect_nb.adjust`: an Estimate with its indirect likelihood.
+
+    Attributes
+    ----------
+    naive : Estimate
+    bridge : Bridge
+    H : float
+        The minimised distance; zero when the bridge was inverted exactly.
+    df : int
+        Statistics less free parameters.
+    at_boundary : tuple of str
+        Parameters that ended on a bound.
+    """
+
+    at_boundary: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        naive: Estimate,
+        bridge: Bridge,
+        likelihood: Likelihood,
+        theta: Array,
+        noise: Noise,
+        weight: Array,
+        height: float,
+        df: int,
+    ) -> None:
+        problem = likelihood.problem
+        names = problem.shown
+        self._store(
+            names, problem.to_reported(theta)[: len(names)], noise, noise.units or naive.nobs
+        )
+        self.naive, self.bridge, self.H, self.df = naive, bridge, height, df
+        self._likelihood, self._theta, self._weight = likelihood, theta, weight
+        self._interior = likelihood
+        self.title = f"{naive.title}, adjusted by {bridge.describe()}"
+        self.warnings, self.notes = naive.warnings, naive.notes
+        self._t_df, self._cov_kind = naive._t_df, naive._cov_kind
+        self.terms = {key: group for key, group in naive.terms.items() if set(group) <= set(names)}
+        if df:
+            self.notes += (
+                f"Fit of the bridge: H = {height:.4f} on {df} df, p = {self.gof_pvalue:.4f}.",
+            )
+        if likelihood.held:
+            self.notes += (f"Held fixed: {listed(names[k] for k in likelihood.held)}.",)
+
+    @property
+    def gof_pvalue(self) -> float:
+        """The chi-square p-value of ``H`` on ``df``; NaN when ``df`` is 0."""
+        return chi_square_tail(self.H, self.df)
+
+    @property
+    def simulation_se(self) -> pd.Series:
+        """The part of ``bse`` due to simulation draws; the parts add in squares."""
+        return pd.Series(np.sqrt(np.diag(self._noise.only("simulation").cov)), self._names)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Report the naive and adjusted estimates side by side."""
+        before = pd.DataFrame({"naive": self.naive.params, "naive se": self.naive.bse})
+        after = self.to_frame(alpha).rename(columns={"estimate": "adjusted"})
+        if self.simulation_se.any():
+            after["simulation se"] = self.simulation_se
+        table = pd.concat([after, before], axis=1)[[*before.columns, *after.columns]]
+        notes = [*self.notes, self._describe_errors(alpha)]
+        return Summary.build(self.title, table, notes, self.warnings)
+
+    def forward(self, truth: Any = None) -> pd.Series:
+        """What the naive fit would estimate, were ``truth`` true.
+
+        A dict may name only the parameters that differ from the adjusted estimate.
+        """
+        problem = self._likelihood.problem
+        if truth is not None and not is_named(truth):
+            return problem.run_forward(truth)
+        changed = self._likelihood.read_values({} if truth is None else truth, "The true value")
+        return problem.forward(self._likelihood.holding(changed).filled(self._theta))
+
+    def lr_test(self, hypothesis: Any = None, /, **values: float) -> TestResult:
+        """The indirect likelihood-ratio test: the rise in H under restrictions.
+
+        Parameters
+        ----------
+        hypothesis : dict, str, list of str or callable
+            Values for some or all parameters; parameters or terms that are zero; or a function
+            of ``theta`` that is zero. If one value lies on a bound, such as ``sigma = 0``, the
+            reference is an equal mixture of two chi-squares.
+        **values
+            The same as a dict.
+
+        Examples
+        --------
+        >>> naive = inb.glm("tumors ~ treated", inb.datasets.rats(), family="poisson")
+        >>> inb.adjust(naive, inb.bridges.RandomEffect()).lr_test("treated").pvalue < 0.001
+        True
+        """
+        if (hypothesis is None) == (not values):
+            raise ArgumentError("Give one hypothesis, such as lr_test({'treated': 0}).")
+        likelihood, name = self._likelihood, "Indirect likelihood-ratio test"
+        if callable(hypothesis):
+            penalty = self._penalty(hypothesis)
+            part, centre, floor = self._reference([])
+            rise = part.lowest(centre, self._weight, penalty)[0] - floor
+            return TestResult.chi_square(name, max(rise, 0.0), len(penalty(self._theta)))
+        given = values or (hypothesis if is_named(hypothesis) else null_values(self, hypothesis))
+        null = likelihood.read_values(given, "The null value of")
+        if not null or set(null) & set(likelihood.held):
+            raise ArgumentError("Test at least one parameter, and none that is held fixed.")
+        part, centre, floor = self._reference(list(null))
+        rise = max(part.holding(null).lowest(centre, self._weight)[0] - floor, 0.0)
+        result = TestResult.chi_square(name, rise, len(null))
+        edges = sum(
+            value in (likelihood.lower[k], likelihood.upper[k]) for k, value in null.items()
+        )
+        if edges == 1 and rise > 1e-8:
+            fewer = chi_square_tail(rise, len(null) - 1) if len(null) > 1 else 0.0
+            result.pvalue = (result.pvalue + fewer) / 2
+            result.reference = f"equal mixture of chi-squares on {len(null) - 1} and {len(null)} df"
+        elif edges > 1:
+            result.reference = "chi-square, which is conservative with several values on bounds"
+        return result
+
+    def _reference(self, asked: list[int]) -> tuple[Likelihood, Array, float]:
+        """The likelihood for questions about some parameters, with its minimiser and minimum.
+
+        An equation set aside at a boundary returns only for questions about that boundary.
+        """
+        interior = self._interior
+        if interior.rows is None:
+            return self._likelihood, self._theta, self.H
+        part = self._likelihood if set(asked) & set(interior.held) else interior
+        floor, found = part.lowest(self._theta, self._weight)
+        return part, found.x, floor
+
+    def _penalty(self, constraint: Callable[[Any], Any]) -> Callable[[Array], Array]:
+        """Equations so precise that minimising H must satisfy them."""
+        function, labels, _ = named_function(constraint, self._names, self._values, None)
+        cov = self.transform(constraint)._noise.cov
+        white = 1e3 * whitener(cov, labels, "The covariance of the restrictions")
+        problem = self._likelihood.problem
+        return lambda theta: white @ function(problem.to_reported(theta)[: len(self._names)])
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Confidence intervals at level ``1 - alpha``.
+
+        Parameters
+        ----------
+        alpha : float
+        method : {"wald", "profile"}
+            ``"profile"`` inverts :meth:`lr_test` against a chi-square on 1 df. It follows the
+            bridge's curvature, respects bounds, and exists for an estimate on a boundary.
+        """
+        check_choice("method", method, ("wald", "profile"))
+        if method == "wald":
+            return super().conf_int(alpha)
+        likelihood, problem, theta = self._likelihood, self._likelihood.problem, self._theta
+        critical, ends = self._critical(alpha), np.array([theta, theta])
+        with np.errstate(all="ignore"):
+            slopes = problem.exponents * problem.to_reported(theta) ** (problem.exponents - 1)
+        for k in (k for k in likelihood.free if k < len(self._names)):
+            step = critical * abs(slopes[k] * self.bse.iloc[k])
+            step = step if step > 0 else 0.01 * (abs(problem.start[k] - theta[k]) or 1.0)
+            part, centre, floor = self._reference([k])
+            for side, sign in enumerate((-1, 1)):
+                level = floor + critical**2
+                ends[side, k] = part.profile_end(centre, self._weight, k, sign * step, level)
+        reported = np.array([problem.to_reported(row) for row in ends])
+        reported = np.where(problem.exponents < 0, reported[::-1], reported)
+        return pd.DataFrame(reported.T[: len(self._names)], self._names, ["lower", "upper"])
+
+    def one_step(self, score: Callable[..., Any], data: Any = None) -> Estimate:
+        """Reach the efficiency of maximum likelihood by one Newton step on the true score.
+
+        This is Jiang and Turnbull's equation (2).
+
+        Parameters
+        ----------
+        score : callable
+            ``score(theta, data)``, or ``score(theta)`` without data, returns the true model's
+            score: a row per unit, or the total. With rows the covariance is a sandwich, and with
+            a total it is the inverse observed information.
+        data : any, optional
+
+        Examples
+        --------
+        >>> naive = inb.Estimate({"s": 159 / 197}, 159 * 38 / 197**3, nobs=197)
+        >>> fit = inb.adjust(naive, lambda t: (1 + t) / 2, {"theta": 0.5})
+        >>> fit.one_step(lambda t: 125 / (2 + t) - 38 / (1 - t) + 34 / t).params.round(4).tolist()
+        [0.6271]
+        """
+        return efficiency.one_step(self, score, data)
+
+    def efficiency(self, score: Callable[..., Any], data: Any = None) -> pd.DataFrame:
+        """Compare with maximum likelihood (Jiang and Turnbull's Propositions 2 and 3).
+
+        Takes the arguments of :meth:`one_step`.
+
+        Returns
+        -------
+        DataFrame
+            ``se``, ``se_ml``, their squared ratio ``efficiency`` and, given a score for each
+            unit, ``se_gap``: the error of the difference between the two estimators. If the
+            model is right, ``se**2`` is about ``se_ml**2 + se_gap**2``.
+        """
+        return efficiency.compare_with_likelihood(self, score, data)
+
+    def auxiliary_sensitivity(self, standardised: bool = False) -> pd.DataFrame:
+        """How each parameter (row) moves with each naive statistic (column).
+
+        If ``standardised``, both are measured in standard errors.
+        """
+        return efficiency.auxiliary_sensitivity(self, standardised)

@@ -1,0 +1,154 @@
+"""Bridges that the user writes down, explicitly or implicitly."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ArgumentError, listed
+from ..estimate import Array, Estimate, Noise
+from ..estimate.arguments import is_named, named_vector, numbers
+from ..estimate.hypotheses import whitener, with_names
+from ..numerics.derivatives import delta_jacobian
+from ..numerics.solver import solve
+from .problem import Bridge, Problem
+
+
+def read_start(naive: Estimate, start: Any) -> tuple[list[str], Array]:
+    """The parameters' names and first values; without a start, the naive estimate's."""
+    return named_vector(naive.params if start is None else start, "start")
+
+
+def read_statistic(value: Any, names: list[str], what: str) -> Array:
+    """A user's vector that should match the naive estimate, by name if it has those names."""
+    if isinstance(value, Estimate):
+        value = value.params
+    if is_named(value):
+        matched = set(value.keys()) == set(names)
+        value = [value[name] for name in (names if matched else value.keys())]
+    values = numbers(value, f"{what}'s result").ravel()
+    if len(values) != len(names):
+        raise ArgumentError(
+            f"{what} returned {len(values)} values, but the naive estimate has "
+            f"{len(names)}: {listed(names)}. Return one for each, in that order."
+        )
+    return values
+
+
+def check_covariance(naive: Estimate) -> None:
+    """Refuse a naive estimate that cannot weight a bridge."""
+    if naive._undefined:
+        raise ArgumentError(
+            f"{listed(sorted(naive._undefined))} has no standard error in the naive estimate. "
+            "Leave it out with naive.subset(...), or use a Simulated bridge."
+        )
+    whitener(naive._noise.cov, naive._names, "The naive estimate's covariance")
+
+
+def _calling(
+    function: Callable[..., Any], naive: Estimate, names: list[str]
+) -> Callable[..., Array]:
+    if not callable(function):
+        raise ArgumentError(
+            f"The bridge must be a function or one of inb.bridges, not {type(function).__name__}."
+        )
+
+    def call(theta: Array, *rest: Array) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                result = function(with_names(theta, names), *rest)
+        except IndexError as error:
+            raise ArgumentError(
+                f"The bridge failed on the parameters {listed(names)} ({error}). Pass start= "
+                "with a value for each parameter that it uses."
+            ) from error
+        except (ValueError, ArithmeticError) as error:
+            # Python's math module raises where NumPy would give NaN.
+            if isinstance(error, ValueError) and "math domain" not in str(error):
+                raise
+            return np.full(len(naive._names), np.nan)
+        return read_statistic(result, naive._names, "The bridge")
+
+    return call
+
+
+@dataclass(frozen=True)
+class Explicit(Bridge):
+    """The bridge ``s = function(theta)``. A plain function passed to ``adjust`` means this.
+
+    Examples
+    --------
+    >>> naive = inb.Estimate({"s": 159 / 197}, 159 * 38 / 197**3, nobs=197)
+    >>> fit = inb.adjust(naive, inb.bridges.Explicit(lambda theta: (1 + theta) / 2), [0.5])
+    >>> fit.params.round(4).tolist()
+    [0.6142]
+    """
+
+    function: Callable[[Any], Any]
+
+    def describe(self) -> str:
+        """Name the kind of bridge."""
+        return "an explicit bridge"
+
+    def problem(self, naive: Estimate, start: Any) -> Problem:
+        """The residual is ``s_hat - s(theta)``."""
+        names, theta = read_start(naive, start)
+        bridge = _calling(self.function, naive, names)
+        check_covariance(naive)
+        return Problem(
+            names,
+            theta,
+            lambda point: naive._values - bridge(point),
+            lambda _: naive._noise,
+            lambda point: pd.Series(bridge(point), naive._names),
+            passes=1,
+        )
+
+
+@dataclass(frozen=True)
+class Implicit(Bridge):
+    """The bridge defined by ``F(theta, s) = 0`` (Jiang and Turnbull, 2004, section 2.3).
+
+    Parameters
+    ----------
+    F : callable
+        The expectation, when ``theta`` is true, of the naive estimating function at ``s``. It is
+        taken as exact: stack anything that it needs from data into the naive estimate.
+
+    Examples
+    --------
+    >>> naive = inb.Estimate({"s": 159 / 197}, 159 * 38 / 197**3, nobs=197)
+    >>> bridge = inb.bridges.Implicit(lambda theta, s: (1 + theta) / 2 - s)
+    >>> inb.adjust(naive, bridge, [0.5]).params.round(4).tolist()
+    [0.6142]
+    """
+
+    F: Callable[[Any, Any], Any]
+
+    def describe(self) -> str:
+        """Name the kind of bridge."""
+        return "an implicit bridge"
+
+    def problem(self, naive: Estimate, start: Any) -> Problem:
+        """The residual is ``F(theta, s_hat)``."""
+        names, theta = read_start(naive, start)
+        call = _calling(self.F, naive, names)
+        check_covariance(naive)
+
+        def expected(point: Array, s: Array) -> Array:
+            return call(point, with_names(s, naive._names))
+
+        def noise(point: Array) -> Noise:
+            slope = delta_jacobian(lambda s: expected(point, s), naive._values, naive._noise.cov)
+            return naive._noise.map(slope)
+
+        def forward(point: Array) -> pd.Series:
+            cov = noise(point).cov
+            found = solve(lambda s: expected(point, s), naive._values, lambda _: cov)
+            return pd.Series(found.check(naive._names, "F").x, naive._names)
+
+        return Problem(names, theta, lambda point: expected(point, naive._values), noise, forward)

@@ -1,0 +1,198 @@
+"""The indirect likelihood: minimising H, in full or under restrictions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..errors import ArgumentError, doubt
+from ..estimate import Array
+from ..estimate.arguments import is_named, number, positions
+from ..estimate.hypotheses import whitener
+from ..numerics.noisy_solver import solve_noisy
+from ..numerics.solver import Solution, solve
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A problem with its bounds, and the parameters ``held`` at values, by position.
+
+    ``rows`` lists the equations in use, if not all are. ``guide`` is the standardised Jacobian
+    at the estimate, which tells the free parameters how to follow when another is moved.
+    """
+
+    problem: Problem
+    lower: Array
+    upper: Array
+    held: Mapping[int, float]
+    rows: list[int] | None = None
+    guide: Array | None = None
+
+    def height(self, residual: Array, cov: Array) -> float:
+        """H for a solution's residual, given the covariance of all the equations."""
+        used = cov if self.rows is None else cov[np.ix_(self.rows, self.rows)]
+        return distance(residual[: len(used)], used)
+
+    def holding(self, more: Mapping[int, float]) -> Likelihood:
+        """The same, with more parameters held."""
+        return replace(self, held={**self.held, **more})
+
+    def read_values(self, values: Any, what: str) -> dict[int, float]:
+        """Read a user's dict of name to value as working values by position."""
+        if not is_named(values):
+            raise ArgumentError(f"{what} must be a dict of parameter name to value.")
+        found = {}
+        for name, value in values.items():
+            (k,) = positions(self.problem.shown, [name])
+            with np.errstate(divide="ignore"):
+                ends = np.array([self.lower[k], self.upper[k]]) ** (1 / self.problem.exponents[k])
+                given = (
+                    value
+                    if value == np.inf == ends.max()
+                    else number(value, f"{what} {name!r}", *sorted(ends))
+                )
+                found[k] = float(np.float64(given) ** self.problem.exponents[k])
+        return found
+
+    @property
+    def free(self) -> list[int]:
+        """The positions of the parameters to estimate."""
+        return [k for k in range(len(self.lower)) if k not in self.held]
+
+    def filled(self, theta: Array, part: Array | None = None) -> Array:
+        """``theta`` with the held values, and ``part`` for the free ones."""
+        full = theta.copy()
+        full[list(self.held)] = list(self.held.values())
+        if part is not None:
+            full[self.free] = part
+        return full
+
+    def minimise(
+        self,
+        start: Array,
+        cov: Array | None,
+        penalty: Callable[[Array], Array] | None = None,
+    ) -> Solution:
+        """Minimise H, returning all parameters and the Jacobian in the free ones.
+
+        ``cov`` None leaves the scale to the problem, for exact inversion. ``penalty`` adds
+        standardised equations.
+        """
+        problem, free = self.problem, self.free
+        chosen = slice(None) if self.rows is None else self.rows
+        if self.guide is not None and free:
+            size = np.linalg.norm(self.guide[:, free], axis=0).clip(1e-300)
+            pushed = self.guide @ (self.filled(start) - start)
+            follow = np.linalg.lstsq(self.guide[:, free] / size, pushed, rcond=None)[0] / size
+            start = self.filled(start, start[free] - follow)
+        start = self.filled(np.clip(start, self.lower, self.upper))
+
+        def residual(part: Array, *batch: int) -> Array:
+            theta = self.filled(start, part)
+            value = problem.residual(theta, *batch)[chosen]
+            return value if penalty is None else np.append(value, penalty(theta))
+
+        def covariance(part: Array) -> Array:
+            full = problem.covariance(self.filled(start, part)) if cov is None else cov
+            extra = np.eye(len(penalty(start)) if penalty else 0)
+            return scipy.linalg.block_diag(full[chosen][:, chosen], extra)
+
+        def jacobian(part: Array) -> Array:
+            assert problem.jacobian is not None
+            return problem.jacobian(self.filled(start, part))[chosen][:, free]
+
+        low, high = self.lower[free], self.upper[free]
+        if not free:
+            value = residual(start[free])
+            status = "converged" if np.isfinite(value).all() else "undefined"
+            found = Solution(start[free], value, np.empty((len(value), 0)), status, low > 0)
+        elif problem.batches:
+            white = standardiser(covariance(start[free]))
+            found = solve_noisy(residual, start[free], white, low, high, problem.batches)
+        else:
+            exact = jacobian if problem.jacobian and penalty is None else None
+            found = solve(residual, start[free], covariance, lower=low, upper=high, jacobian=exact)
+        weak = np.zeros(len(start), dtype=bool)
+        weak[free] = found.weak
+        return replace(found, x=self.filled(start, found.x), weak=weak)
+
+    def lowest(
+        self, start: Array, cov: Array, penalty: Callable[[Array], Array] | None = None
+    ) -> tuple[float, Solution]:
+        """The least H, found even where the bridge flattens out at a bound."""
+        found = self.minimise(start, cov, penalty=penalty)
+        if found.status != "converged" and penalty is None:
+            found = self.onto_bound(found, cov) or found
+        found.check(self.problem.names, "The restricted bridge")
+        return self.height(found.residual, cov), found
+
+    def onto_bound(self, failed: Solution, cov: Array) -> Solution | None:
+        """A solution with a parameter on its bound, if that fits as well as the failed search.
+
+        A bridge in the square of a standard deviation has no slope at zero, which a search
+        cannot tell from a lack of identification.
+        """
+        if failed.status == "undefined":
+            return None
+        for k in self.free:
+            bound = min(self.lower[k], self.upper[k], key=lambda end: abs(end - failed.x[k]))
+            if np.isfinite(bound):
+                found = self.holding({k: bound}).minimise(failed.x, cov)
+                if found.status != "converged":
+                    continue
+                gap = self.height(found.residual, cov)
+                if 1e-6 < gap < self.height(failed.residual, cov) + 1e-4 and self._rises(
+                    found, k, cov
+                ):
+                    slopes = np.insert(found.jacobian, self.free.index(k), 0.0, axis=1)
+                    return replace(found, jacobian=slopes)
+        return None
+
+    def _rises(self, found: Solution, k: int, cov: Array) -> bool:
+        """Whether H grows on leaving the bound, as it would not if ``k`` were unidentified."""
+        inward = 0.1 * (self.problem.start[k] - found.x[k]) or 1e-3
+        moved = self.holding({k: found.x[k] + inward}).minimise(found.x, cov)
+        return self.height(moved.residual, cov) > self.height(found.residual, cov) + 1e-9
+
+    def profile_end(self, theta: Array, cov: Array, k: int, step: float, level: float) -> float:
+        """Where the profile of H in parameter ``k`` reaches ``level``, in the direction of ``step``."""
+        bound, start = (self.upper if step > 0 else self.lower)[k], theta
+
+        def excess(value: float) -> float:
+            return self.holding({k: value}).lowest(start, cov)[0] - level
+
+        inner, failures = theta[k], 0
+        for _ in range(40):
+            outer = float(np.clip(inner + step, self.lower[k], self.upper[k]))
+            try:
+                height, found = self.holding({k: outer}).lowest(start, cov)
+                if height >= level:
+                    ends = sorted([inner, outer])
+                    return scipy.optimize.brentq(excess, *ends, xtol=1e-7 * abs(step))
+            except ValueError:
+                step, failures = step / 4, failures + 1
+                if failures > 5:
+                    name = self.problem.names[k]
+                    doubt(f"The profile of {name!r} could not be followed; that end is NaN.")
+                    return np.nan
+                continue
+            if outer == bound:
+                break
+            inner, start, step = outer, found.x, 2 * step
+        return bound
+
+
+def standardiser(cov: Array) -> Array:
+    """The whitening matrix of the bridge's equations."""
+    return whitener(cov, [f"equation {k}" for k in range(len(cov))], "The equations' covariance")
+
+
+def distance(residual: Array, cov: Array) -> float:
+    """H for a residual."""
+    white = standardiser(cov) @ residual
+    return float(white @ white)

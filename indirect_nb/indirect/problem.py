@@ -1,0 +1,142 @@
+"""What a bridge hands to :func:`~indirect_nb.adjust`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..estimate import Array, Estimate, Noise
+from ..estimate.arguments import vector_for
+from ..estimate.core import check_estimate
+
+
+@dataclass
+class Problem:
+    """Equations that link the true parameters to the data.
+
+    The first five fields are all that a new bridge needs.
+
+    Attributes
+    ----------
+    names : list of str
+    start : array
+    residual : callable
+        ``theta`` to a vector that is about zero at the truth, such as ``s_hat - s(theta)``.
+    noise : callable
+        ``theta`` to the Noise of that vector, from everything that it takes from data.
+    forward : callable
+        ``theta`` to a Series of what the naive fit would estimate.
+    bounds : dict
+        ``(low, high)`` by name.
+    powers : dict
+        The functions above see these parameters raised to a power, so that they are regular at
+        the boundary: 2 for a standard deviation, -1 for a shape that may be infinite.
+    own_equations : dict
+        For a parameter, the equation that is there only to estimate it. If the parameter ends on
+        a bound, that equation is set aside and cannot disturb the others.
+    hidden : int
+        How many of the last parameters are nuisances to leave out of the result.
+    jacobian : callable, optional
+    rough_cov : array, optional
+        A cheap stand-in for the residual's covariance, where only its scale matters.
+    weight : callable, optional
+        ``theta`` to the covariance that defines H, if not that of ``noise``.
+    passes : int
+        How often to update that covariance.
+    batches : int
+        Nonzero for a simulated residual; see :func:`~indirect_nb.numerics.noisy_solver.solve_noisy`.
+    finish : callable, optional
+        Called once the fit is made, to report on the work; returns notes for the summary.
+    detail : any
+        Whatever the bridge's own follow-up functions need.
+    """
+
+    names: list[str]
+    start: Array
+    residual: Callable[..., Array]
+    noise: Callable[[Array], Noise]
+    forward: Callable[[Array], pd.Series]
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    powers: Mapping[str, float] = field(default_factory=dict)
+    own_equations: Mapping[str, int] = field(default_factory=dict)
+    hidden: int = 0
+    jacobian: Callable[[Array], Array] | None = None
+    rough_cov: Array | None = None
+    weight: Callable[[Array], Array] | None = None
+    passes: int = 30
+    batches: int = 0
+    finish: Callable[[], Sequence[str]] | None = None
+    detail: Any = None
+
+    @property
+    def shown(self) -> list[str]:
+        """The names of the parameters that users see."""
+        return self.names[: len(self.names) - self.hidden]
+
+    @property
+    def exponents(self) -> Array:
+        """Each parameter's power."""
+        return np.array([self.powers.get(name, 1.0) for name in self.names])
+
+    def to_working(self, values: Array) -> Array:
+        """From the parameters as reported to those that the functions take."""
+        with np.errstate(divide="ignore"):
+            return values ** self.exponents[: len(values)]
+
+    def to_reported(self, theta: Array) -> Array:
+        """The reverse of :meth:`to_working`."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return theta ** (1 / self.exponents)
+
+    def covariance(self, theta: Array) -> Array:
+        """The covariance that defines H."""
+        return self.weight(theta) if self.weight else self.noise(theta).cov
+
+    def run_forward(self, truth: Any) -> pd.Series:
+        """What the naive fit would estimate, for parameters as users give them."""
+        theta = self.to_working(vector_for(self.shown, truth, "The true value"))
+        return self.forward(np.append(theta, self.start[len(theta) :]))
+
+
+class Bridge:
+    """The base class of bridges. A subclass implements :meth:`problem`."""
+
+    def problem(self, naive: Estimate, start: Any) -> Problem:
+        """Set up the equations. ``start`` is the user's, or None."""
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        """A phrase for the title of the summary."""
+        return type(self).__name__
+
+    def with_inputs(self, **changes: Any) -> Bridge:
+        """A copy with some of its arguments replaced."""
+        return type(self)(**{**vars(self), **changes})
+
+    def resampled(self, rows: Array | None, rng: np.random.Generator) -> Bridge:
+        """The bridge for a bootstrap sample of these ``rows``, its own data drawn afresh."""
+        return self
+
+    def forward(self, truth: Any, naive: Estimate) -> pd.Series:
+        """What the naive fit would estimate if ``truth`` were true.
+
+        Parameters
+        ----------
+        truth : dict or sequence
+            A value for each parameter of the adjusted fit.
+        naive : Estimate
+            Supplies the model and the covariates to average over.
+
+        Examples
+        --------
+        >>> naive = inb.glm("tumors ~ treated", inb.datasets.rats(), "poisson")
+        >>> truth = {"(Intercept)": 1.0, "treated": -0.5, "sigma": 1.0}
+        >>> inb.bridges.RandomEffect().forward(truth, naive).round(6).tolist()
+        [1.5, -0.5]
+        """
+        check_estimate(naive, "naive")
+        return self.problem(naive, truth).run_forward(truth)

@@ -1,0 +1,223 @@
+"""Choosing among submodels of any Estimate by BIC (Jiang and Turnbull, 2004, section 2.6)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ArgumentError, doubt, listed, records_doubts
+from ..estimate import Estimate, Summary
+from ..estimate.arguments import as_list, number, numbers, positions
+from ..estimate.core import check_estimate
+from ..estimate.hypotheses import expand_terms, whitener
+from ..estimate.results import Reportable
+from .subsets import search_subsets
+
+
+def with_posteriors(table: pd.DataFrame) -> pd.DataFrame:
+    """Sort by cost, and add each model's posterior relative to the best and to them all."""
+    table = table.sort_values("cost", kind="stable")
+    relative = np.exp((table.cost.iloc[0] - table.cost) / 2)
+    return table.assign(relative_posterior=relative, probability=relative / relative.sum())
+
+
+def _scale(estimate: Estimate) -> tuple[float, int, float]:
+    """The full model's H and number of free parameters, and the cost of each."""
+    check_estimate(estimate, "The first argument")
+    if estimate.nobs is None:
+        raise ArgumentError("BIC needs the number of units. Pass nobs= to inb.Estimate.")
+    size = int((estimate.bse != 0).sum())
+    return getattr(estimate, "H", 0.0), size, float(np.log(estimate.nobs))
+
+
+def compare(estimate: Estimate, models: Mapping[str, Any]) -> pd.DataFrame:
+    """Bayesian costs ``H + d log n`` and posterior probabilities of listed submodels.
+
+    H is the quadratic approximation about the full estimate, and the prior is uniform.
+
+    Parameters
+    ----------
+    estimate : Estimate
+    models : dict
+        Each value restricts the parameters as in :meth:`~indirect_nb.Estimate.wald_test`: names
+        or terms that are zero, a dict, a matrix or a function. None is the full model.
+
+    Returns
+    -------
+    DataFrame
+        Best first: ``H``, ``size``, ``cost``, ``relative_posterior`` and ``probability``.
+
+    Examples
+    --------
+    >>> fit = inb.Estimate({"a": 1.0, "b": 1.1}, np.eye(2) / 100, nobs=100)
+    >>> inb.compare(fit, {"full": None, "equal": lambda t: t[0] - t[1]}).index.tolist()
+    ['equal', 'full']
+    """
+    height, size, penalty = _scale(estimate)
+    if not isinstance(models, Mapping) or not models:
+        raise ArgumentError("models must be a dict of name to restriction, such as {'no x': 'x'}.")
+    rows = {}
+    for name, hypothesis in models.items():
+        empty = hypothesis is None or (hasattr(hypothesis, "__len__") and not len(hypothesis))
+        test = None if empty else estimate.wald_test(hypothesis)
+        rows[name] = (height + test.statistic, size - test.df) if test else (height, size)
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["H", "size"])
+    return with_posteriors(table.assign(cost=table.H + penalty * table["size"]))
+
+
+def bayesian_cost(estimate: Estimate, hypothesis: Any = None) -> float:
+    """The cost of one submodel; see :func:`compare`.
+
+    Examples
+    --------
+    >>> round(inb.bayesian_cost(inb.Estimate({"a": 0.2}, 0.01, nobs=100), "a"), 6)
+    4.0
+    """
+    return float(compare(estimate, {"": hypothesis}).cost.iloc[0])
+
+
+def bayes_factor(estimate: Estimate, first: Any, second: Any = None) -> float:
+    """The Bayes factor for one submodel against another, by default the full model.
+
+    Examples
+    --------
+    >>> round(inb.bayes_factor(inb.Estimate({"a": 0.0}, 0.01, nobs=100), "a"), 6)
+    10.0
+    """
+    with np.errstate(over="ignore"):
+        return float(np.exp((bayesian_cost(estimate, second) - bayesian_cost(estimate, first)) / 2))
+
+
+@dataclass(repr=False)
+class Selection(Reportable):
+    """The result of :func:`select`.
+
+    Attributes
+    ----------
+    models : DataFrame
+        The models within the window, best first: the candidate ``terms`` kept, ``H``, ``size``,
+        ``cost``, ``relative_posterior``, and ``probability`` among these models.
+    inclusion : Series
+        Each candidate's probability, summed over these models.
+    certified : bool
+        Whether the search finished, so that the best model and the list are exact.
+    """
+
+    models: pd.DataFrame
+    inclusion: pd.Series
+    certified: bool
+
+    @property
+    def best(self) -> tuple[str, ...]:
+        """The candidate terms that the best model keeps."""
+        return self.models.terms.iloc[0]
+
+    def summary(self) -> Summary:
+        """Report the ten best models."""
+        shown = self.models.head(10)
+        shown = shown.assign(terms=[" + ".join(terms) or "(none)" for terms in shown.terms])
+        notes = [f"{len(self.models)} models lie within the window; probabilities are among them."]
+        return Summary.build("Submodels by Bayesian cost", shown, notes, self.warnings)
+
+
+@records_doubts
+def select(
+    estimate: Estimate,
+    candidates: Any = None,
+    *,
+    keep: Any = None,
+    window: float = 6.0,
+    hierarchical: bool = True,
+    time_limit: float = 60.0,
+) -> Selection:
+    """Search all subsets of terms for the lowest Bayesian cost, and those close to it.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        For example a fit corrected for measurement error.
+    candidates : list of str, optional
+        Terms or parameters that may be set to zero; a factor's columns go together. By default
+        a regression's terms but not its intercept, and otherwise every parameter.
+    keep : list of str, optional
+        Terms never to drop.
+    window : float
+        Report models whose cost is within this of the best; 6 is a posterior ratio of about 20.
+    hierarchical : bool
+        Keep a term whenever an interaction that contains it is kept.
+    time_limit : float
+        Seconds.
+
+    Returns
+    -------
+    Selection
+
+    Examples
+    --------
+    >>> fit = inb.glm("mechanics ~ vectors + algebra + analysis", inb.datasets.marks())
+    >>> inb.select(fit).best
+    ('vectors', 'algebra')
+    """
+    height, size, penalty = _scale(estimate)
+    if not numbers(window, "window") >= 0:
+        raise ArgumentError("window must be 0 or more.")
+    if candidates is None:
+        errors = estimate.bse
+        terms = estimate.terms or {name: [name] for name in estimate._names}
+        candidates = [
+            t for t, g in terms.items() if t != "(Intercept)" and (errors[list(g)] > 0).all()
+        ]
+    forced = set(expand_terms(estimate, keep))
+    columns = {label: expand_terms(estimate, label) for label in as_list(candidates)}
+    labels = [label for label, group in columns.items() if not forced & set(group)]
+    used = [name for label in labels for name in columns[label]]
+    if len(set(used)) < len(used) or estimate._undefined & set(used):
+        raise ArgumentError(f"The candidates {listed(labels)} overlap, or lack standard errors.")
+    if used:
+        whitener(estimate.subset(used)._noise.cov, used)
+    parts = {label: set(label.split(":")) for label in [*estimate.terms, *labels]}
+    inside = [
+        (k, labels.index(outer) if outer in labels else None)
+        for k, label in enumerate(labels)
+        for outer in parts
+        if hierarchical and estimate.terms and parts[label] < parts[outer]
+    ]
+    groups = [positions(estimate._names, columns[label]) for label in labels]
+    found = search_subsets(
+        estimate._values,
+        estimate._noise.cov,
+        groups,
+        penalty,
+        window,
+        lambda kept, dropped: not any(a in dropped and (b is None or b in kept) for a, b in inside),
+        number(time_limit, "time_limit", 0),
+    )
+    if not found.finished or found.truncated:
+        doubt(
+            "The search was cut short, so models may be missing. Narrow the window or candidates."
+        )
+    rows = [
+        (
+            tuple(labels[g] for g in sorted(kept)),
+            height + h,
+            size - len(used) + sum(len(groups[g]) for g in kept),
+        )
+        for h, kept in found.models
+    ]
+    table = pd.DataFrame(rows, columns=["terms", "H", "size"])
+    table = with_posteriors(table.assign(cost=table.H + penalty * table["size"])).reset_index(
+        drop=True
+    )
+    shares = {
+        label: table.probability[[label in terms for terms in table.terms]].sum()
+        for label in labels
+    }
+    result = Selection(
+        table, pd.Series(shares, dtype=float), found.finished and not found.truncated
+    )
+    result.warnings = estimate.warnings
+    return result

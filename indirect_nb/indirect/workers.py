@@ -1,0 +1,182 @@
+"""Running many replicates of one task: here, in local processes, or on a cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import pickle
+import sys
+import tempfile
+import uuid
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from .. import r
+from ..errors import ArgumentError, SimulationError, check_count, doubt
+
+# Tasks that this worker has received, by token.
+_RECEIVED: dict[str, Callable[[Any], Any]] = {}
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _run(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    # Threaded BLAS sums in another order, which would make results depend on the workers.
+    with _thread_pools().limit(limits=1):
+        return [task(item) for item in items]
+
+
+def _run_remotely(token: str, path: str, payload: bytes | None, items: Sequence[Any]) -> Any:
+    """Run a batch, or return None to ask for the task if this worker cannot see its file."""
+    if token not in _RECEIVED:
+        if payload is None and not os.path.exists(path):
+            return None
+        while len(_RECEIVED) > 1:
+            _RECEIVED.pop(next(iter(_RECEIVED)))
+        _RECEIVED[token] = pickle.loads(payload or Path(path).read_bytes())
+    return _run(_RECEIVED[token], items)
+
+
+def _local_pool(workers: int) -> Any:
+    # loky starts fresh interpreters, so a loaded R is never copied.
+    from joblib.externals.loky import get_reusable_executor
+
+    return get_reusable_executor(workers)
+
+
+class Workers:
+    """Applies ``task`` to items in order. The task, with its data, reaches each worker once."""
+
+    def __init__(
+        self,
+        task: Callable[[Any], Any],
+        executor: Any,
+        n_jobs: int | None,
+        progress: bool,
+        label: str,
+    ) -> None:
+        if n_jobs is not None and n_jobs != -1:
+            check_count("n_jobs (or -1 for all cores)", n_jobs, 1)
+        if executor is not None and n_jobs is not None:
+            raise ArgumentError("Give executor= or n_jobs=, not both.")
+        if executor is not None and not hasattr(executor, "submit"):
+            raise ArgumentError("executor must be a concurrent.futures executor or a Dask client.")
+        self.task, self.executor, self.progress, self.label = task, executor, progress, label
+        self.jobs = (os.cpu_count() or 1) if n_jobs == -1 else n_jobs or 1
+        self._sent: Any = None
+        self._bar: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "executor": None, "jobs": 1, "_sent": None, "_bar": None}
+
+    def close(self) -> None:
+        """End the progress bar, and let go of the executor, which the user may now shut down."""
+        if self._bar is not None:
+            self._bar.close()
+        self.executor, self.progress, self._sent, self._bar = None, False, None, None
+
+    def map(self, items: Sequence[Any], total: int | None = None) -> list[Any]:
+        """The task's result for each item."""
+        if self.progress and self._bar is None:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(total=total, desc=self.label, unit=" data sets", delay=2, leave=False)
+        results: list[Any] = []
+        with contextlib.closing(self._batches(items)) as batches:
+            for batch in batches:
+                results += batch
+                if self._bar is not None:
+                    self._bar.update(len(batch))
+        return results
+
+    def _batches(self, items: Sequence[Any]) -> Any:
+        executor = self._executor()
+        workers = self._count(executor)
+        size = min(-(-len(items) // (2 * workers)), 25)
+        batches = [items[start : start + size] for start in range(0, len(items), size)]
+        if executor is None:
+            yield from (_run(self.task, batch) for batch in batches)
+            return
+        futures = [self._submit(executor, batch, False) for batch in batches]
+        try:
+            with _thread_pools().limit(limits=1):
+                yield from self._collect(executor, futures, batches)
+        except BrokenExecutor as error:
+            raise SimulationError(
+                f"A worker died ({error}), perhaps for want of memory. Use fewer workers; a Dask "
+                "client repeats lost work by itself."
+            ) from error
+        finally:
+            # After an error or an interrupt, leave no work queued behind.
+            for future in futures:
+                if not future.done():
+                    future.cancel()
+
+    def _collect(
+        self, executor: Any, futures: list[Any], batches: list[Any]
+    ) -> Iterator[list[Any]]:
+        for k, batch in enumerate(batches):
+            if futures[k].result() is None:
+                futures[k] = self._submit(executor, batch, True)
+            yield futures[k].result()
+
+    def _executor(self) -> Any:
+        pool: Any = self.executor
+        forks = (
+            isinstance(pool, ProcessPoolExecutor) and pool._mp_context.get_start_method() == "fork"
+        )
+        if forks and r.is_loaded() and not pool._processes:
+            doubt(
+                "That ProcessPoolExecutor would fork a process with R loaded, which can hang, so "
+                "as many fresh processes were used instead. Pass n_jobs=, or a 'spawn' context."
+            )
+            self.executor, self.jobs = None, pool._max_workers
+        return _local_pool(self.jobs) if self.jobs > 1 else self.executor
+
+    def _count(self, executor: Any) -> int:
+        if _is_dask(executor):
+            return max(sum(executor.nthreads().values()), 1)
+        return 1 if executor is None else getattr(executor, "_max_workers", 4)
+
+    def _submit(self, executor: Any, batch: Sequence[Any], inline: bool) -> Any:
+        if isinstance(executor, ThreadPoolExecutor):
+            return executor.submit(_run, self.task, batch)
+        if self._sent is None:
+            self._sent = self._send(executor)
+        if _is_dask(executor):
+            return executor.submit(_run, self._sent, batch, pure=False)
+        token, path = self._sent
+        payload = Path(path).read_bytes() if inline else None
+        return executor.submit(_run_remotely, token, path, payload, batch)
+
+    def _send(self, executor: Any) -> Any:
+        import cloudpickle
+
+        try:
+            payload = cloudpickle.dumps(self.task)
+        except (TypeError, pickle.PicklingError) as error:
+            raise ArgumentError(
+                f"The simulator or statistic cannot be sent to other processes ({error}). Let it "
+                "refer only to plain data, or use a ThreadPoolExecutor."
+            ) from error
+        if _is_dask(executor):
+            # Unlike scattered data, a task's result is rebuilt if its worker dies.
+            return executor.submit(pickle.loads, payload, pure=False)
+        with tempfile.NamedTemporaryFile(prefix="indirect-nb-", delete=False) as file:
+            file.write(payload)
+        weakref.finalize(self, Path(file.name).unlink, missing_ok=True)
+        return uuid.uuid4().hex, file.name
+
+
+def _is_dask(executor: Any) -> bool:
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and isinstance(executor, distributed.Client)
