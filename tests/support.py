@@ -13,6 +13,7 @@ class RSession:
     """Runs R code through rpy2's own converters, independently of the package's."""
 
     def __init__(self):
+        inb.r.require()
         from rpy2 import robjects
 
         self.robjects = robjects

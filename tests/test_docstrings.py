@@ -31,6 +31,7 @@ def examples():
 
 @pytest.mark.parametrize("test", examples())
 def test_example(test):
+    inb.r.available()
     test.globs = {"inb": inb, "np": np, "pd": pd}
     with quiet():
         assert doctest.DocTestRunner().run(test).failed == 0

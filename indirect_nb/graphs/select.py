@@ -280,7 +280,7 @@ def _search(
                 is True
             )
         # Leave time to tabulate the graphs found.
-        return halted or seconds > 0.98 * limit - len(search.costs) * (1e-4 + 3e-7 * search.size)
+        return halted or seconds > 0.97 * limit - len(search.costs) * (2e-4 + 3e-7 * search.size)
 
     search = Search(problem, window, stopped)
     search.record(seed)

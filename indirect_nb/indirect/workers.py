@@ -50,7 +50,7 @@ def _local_pool(workers: int) -> Any:
     # loky starts fresh interpreters, so a loaded R is never copied.
     from joblib.externals.loky import get_reusable_executor
 
-    return get_reusable_executor(workers)
+    return get_reusable_executor(workers, env=r.environment_for_workers())
 
 
 class Workers:

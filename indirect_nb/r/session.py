@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import importlib.resources
+import os
 import re
 import shutil
 import subprocess
@@ -15,12 +16,14 @@ import sys
 import threading
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from ..errors import RError, RUnavailableError, doubt
 from .convert import from_sexp, to_sexp
 
 _START = threading.Lock()
+_LIBRARY_PATH = "LD_LIBRARY_PATH"
 _R_FILES = ("guard.R", "describe.R", "fit.R", "import.R", "export.R")
 GET_R = (
     "Install R (Debian or Ubuntu: sudo apt-get install r-base-dev r-cran-survival r-cran-mass; "
@@ -60,6 +63,7 @@ def _explain(error: BaseException) -> str:
 @functools.cache
 def _start() -> tuple[Any, Any] | str:
     """The rpy2 module and a private environment of R functions, or why there are none."""
+    library_path = os.environ.get(_LIBRARY_PATH)
     try:
         with warnings.catch_warnings():
             # rpy2 remarks on environment variables and threads while it starts.
@@ -75,6 +79,12 @@ def _start() -> tuple[Any, Any] | str:
                 base["eval"](rinterface.parse(code), functions)
     except Exception as error:  # A mismatched rpy2 fails in many ways.
         return _explain(error)
+    finally:
+        # rpy2 puts R's folders on this path. That cannot help the running process, and it makes
+        # child processes load the system's libpython instead of their own.
+        os.environ.pop(_LIBRARY_PATH, None)
+        if library_path is not None:
+            os.environ[_LIBRARY_PATH] = library_path
     return rinterface, functions
 
 
@@ -106,6 +116,15 @@ def require(packages: Sequence[str] = ()) -> None:
 def is_loaded() -> bool:
     """Whether R lives in this process, which then must not fork."""
     return "rpy2.rinterface_lib.openrlib" in sys.modules
+
+
+def environment_for_workers() -> dict[str, str]:
+    """Undo rpy2's change to the library path, in case the user started R before we did."""
+    launch = Path("/proc/self/environ")
+    if not (is_loaded() and launch.exists()):
+        return {}
+    entries = (os.fsdecode(entry).partition("=") for entry in launch.read_bytes().split(b"\0"))
+    return {_LIBRARY_PATH: next((value for name, _, value in entries if name == _LIBRARY_PATH), "")}
 
 
 def call(function: str, *, convert: bool = True, **arguments: Any) -> Any:

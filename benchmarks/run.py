@@ -1,0 +1,44 @@
+"""Run the benchmarks: ``python benchmarks/run.py [name ...]``. It prints a Markdown table.
+
+Each benchmark gets its own process, so that none inherits another's memory.
+"""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+import warnings
+
+import against_peers as peers
+import graph_search
+import scaling
+
+import indirect_nb as inb
+
+BENCHMARKS = {
+    function.__name__: function
+    for function in (
+        *(peers.glm, peers.measurement_error, peers.cox, peers.gee, peers.m_estimation),
+        *(peers.simulation, peers.importing, peers.widgets),
+        *(graph_search.proofs, graph_search.large_graphs, graph_search.recovery, scaling.scaling),
+    )
+}
+
+
+def main(names: list[str]) -> int:
+    """Run the named benchmarks, or all; the exit status is 1 if a target was missed."""
+    if unknown := set(names) - set(BENCHMARKS):
+        sys.exit(f"Unknown: {sorted(unknown)}. Choose from {list(BENCHMARKS)}.")
+    if len(names) != 1:
+        print("| Case | Measured | Target | |\n|---|---|---|---|", flush=True)
+        return max(subprocess.call([sys.executable, __file__, name]) for name in names or BENCHMARKS)
+    warnings.simplefilter("ignore", inb.IndirectWarning)
+    missed = False
+    for row in BENCHMARKS[names[0]]():
+        print(row, flush=True)
+        missed |= not row.met
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
