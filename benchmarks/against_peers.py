@@ -160,7 +160,7 @@ def simulation() -> Iterator[Row]:
     )
 
     def costly(theta: Any, rng: np.random.Generator) -> np.ndarray:
-        sum(k * k for k in range(400_000))
+        sum(k * k for k in range(1_500_000))
         return _moving_average(theta, rng)
 
     def adjusted(simulate: Any, **options: Any) -> Any:

@@ -40,10 +40,11 @@ from .models.gee import gee
 from .models.gee_fit import GEEFit
 from .models.glm import glm
 from .models.glm_fit import GLMFit
+from .tables import read_table
 
 __version__ = "0.1.0"
 
-__all__ = []
+__all__ = ['ArgumentError', 'Bootstrap', 'ConvergenceError', 'CoxFit', 'DataError', 'Estimate', 'Field', 'FormulaError', 'GEEFit', 'GLMFit', 'GMMFit', 'GraphFit', 'GraphSelection', 'IdentificationError', 'IndirectError', 'IndirectFit', 'IndirectWarning', 'LinearField', 'MFit', 'QuasiScore', 'RError', 'RUnavailableError', 'Selection', 'Sensitivity', 'SimulationError', 'SingularCovarianceError', 'Summary', 'TestResult', 'UnreachableError', 'adjust', 'baseline_mean', 'bayes_factor', 'bayesian_cost', 'bias_correct', 'bootstrap', 'bridges', 'compare', 'conditional_score', 'coxph', 'datasets', 'estimators', 'fit_graph', 'frailty_and_rate', 'from_r', 'gee', 'glm', 'gmm', 'godambe', 'm_estimate', 'moments', 'pool', 'quote_name', 'read_table', 'select', 'select_graph', 'sensitivity', 'stack', 'voter_transitions']
 
 
 def __getattr__(name: str) -> ModuleType:

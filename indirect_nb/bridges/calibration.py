@@ -33,12 +33,10 @@ class Regression:
 
     def coef_noise(self, maps: Sequence[Array]) -> Noise:
         """The noise of ``sum_k maps[k] @ coef[:, k]``."""
-        rows = np.zeros((len(self.x), len(maps[0])))
-        for matrix, residuals in zip(maps, self.residuals.T, strict=True):
-            part = self.x @ (self._bread @ matrix.T)
-            part *= (self.weights * residuals)[:, None]
-            rows += part
-        return self._noise(rows)
+        parts = [matrix @ self._bread @ self.x.T for matrix in maps]
+        for part, residuals in zip(parts, self.residuals.T, strict=True):
+            part *= self.weights * residuals
+        return self._noise(sum(parts[1:], parts[0]).T)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -194,19 +195,22 @@ def _binary_excess(outcome: Outcome, fit: MeanModelFit) -> Excess:
     centre = units.total(trials * fit.fittedvalues.to_numpy())
     observed = (units.total(trials * fit._y) - centre) ** 2
 
+    codes = units.spread(np.arange(len(units)))
+    order = np.argsort(codes, kind="stable")
+    starts = np.searchsorted(codes[order], np.arange(len(units) + 1))
+    # Whole clusters, a few thousand rows at a time, so that the quadrature stays in the cache.
+    cuts = np.unique(np.append(np.searchsorted(starts, np.arange(0, len(codes), 2000)), len(units)))
+
     def excess(theta: Array) -> Array:
-        eta, sd, expected = (
-            outcome.predictor(model.x, theta[:-1]),
-            np.sqrt(theta[-1]),
-            np.zeros(len(sizes)),
-        )
-        for node, weight in zip(*normal_nodes(sd), strict=True):
-            chance = outcome.link.mean(eta + sd * node)
-            gap, spread = (
-                units.total(trials * chance) - centre,
-                units.total(trials * chance * (1 - chance)),
-            )
-            expected += weight * (gap**2 + spread)
+        eta, sd = outcome.predictor(model.x, theta[:-1]), np.sqrt(theta[-1])
+        (nodes, weights), expected = normal_nodes(sd), np.empty(len(sizes))
+        for low, high in pairwise(cuts):
+            rows, edges = order[starts[low] : starts[high]], starts[low:high] - starts[low]
+            chance = outcome.link.mean(eta[rows, None] + sd * nodes)
+            hits = chance * trials[rows, None]
+            gap = np.add.reduceat(hits, edges) - centre[low:high, None]
+            spread = np.add.reduceat((hits * (1 - chance)) @ weights, edges)
+            expected[low:high] = gap**2 @ weights + spread
         return (observed - expected) / sizes
 
     return excess

@@ -103,7 +103,7 @@ def baseline_mean(
         rows[sets.events] += counted * jump[:, None]
         slope = np.outer(level, point - outcome.centre) - _slope(law, fit, pull)
         noise = outcome.units.noise(rows) + fit._noise.map(slope)
-        noise += law.input_noise(beta, -pull)
+        noise -= law.input_noise(beta, pull)
         error = np.sqrt(np.diag(noise.cov))
         spread = np.exp(fit._critical(alpha) * error / np.where(level > 0, level, np.inf))
         columns = {"mean": level, "se": error, "lower": level / spread, "upper": level * spread}

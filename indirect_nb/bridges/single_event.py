@@ -20,6 +20,8 @@ from .normal_law import NormalLaw
 from .true_mean import CoxOutcome
 
 MOST_PIECES, EVENTS_PER_PIECE, MOST_STRATA = 8, 25, 30
+# Rows integrated at a time, to stay in the cache.
+BLOCK = 500
 
 
 def _pieces(outcome: CoxOutcome) -> tuple[Array, Array, Array]:
@@ -63,18 +65,19 @@ def single_event_problem(outcome: CoxOutcome, law: NormalLaw, start: Array) -> P
     names, weights = outcome.model.names, outcome.model.weights
     size, pieces = len(names), numbers.max() + 1
     reached = exposure > 0
-    where = np.nonzero(reached)[0]
 
     def expected(logs: Array, mean: Array, variance: Array) -> Array:
         """Each row's marginal cumulative hazard within each piece."""
-        sd = np.broadcast_to(np.sqrt(variance), mean.shape)
-        load = np.cumsum(exposure * np.exp(logs)[numbers], axis=1)[reached]
-        survival = np.zeros(len(load))
-        for node, weight in zip(*normal_nodes(float(sd.max())), strict=True):
-            survival += weight * np.exp(-load * np.exp(mean + sd * node)[where])
-        total = np.zeros(exposure.shape)
-        total[reached] = -np.log(np.maximum(survival, 1e-300))
-        return np.diff(total, axis=1, prepend=0) * reached
+        sd, slopes = np.broadcast_to(np.sqrt(variance), mean.shape), np.exp(logs)
+        (nodes, shares), result = normal_nodes(float(sd.max())), np.zeros(exposure.shape)
+        for low in range(0, len(mean), BLOCK):
+            part = slice(low, low + BLOCK)
+            seen, total = reached[part], result[part]
+            load = np.cumsum(exposure[part] * slopes[numbers[part]], axis=1)[seen]
+            risks = np.exp(mean[part, None] + sd[part, None] * nodes)[np.nonzero(seen)[0]]
+            total[seen] = -np.log(np.maximum(np.exp(-load[:, None] * risks) @ shares, 1e-300))
+            total[:] = np.diff(total, axis=1, prepend=0) * seen
+        return result
 
     def rows(excess: Array) -> Array:
         by_piece = np.zeros((len(excess), pieces))

@@ -21,6 +21,7 @@ from ..models.gee_fit import GEEFit
 from ..models.links import LINKS
 from ..models.regression import MeanModelFit, RegressionFit
 from ..numerics.derivatives import delta_jacobian
+from ..numerics.linear import weighted_cross
 from ..numerics.solver import solve
 
 
@@ -79,6 +80,11 @@ class Outcome:
         """Minus its derivative in each row's mean."""
         return self.instruments
 
+    def rough_cov(self) -> Array:
+        """The estimating function's variance at the naive fit, ignoring clusters."""
+        squares = (self._y - self.link.mean(self.predictor(self.model.x, self.naive._coef))) ** 2
+        return weighted_cross(self.instruments, squares, self.instruments)
+
     def forward(self, mean: Array) -> Array:
         """The naive coefficients that these true means produce."""
         assert isinstance(self.naive, MeanModelFit)
@@ -110,6 +116,11 @@ class CoxOutcome(Outcome):
     def pull(self, mean: Array) -> Array:
         """Minus the score's derivative in each row's rate."""
         return self.risk_sets.sums(self.instruments, mean).expected / mean[:, None]
+
+    def rough_cov(self) -> Array:
+        """About the score's variance."""
+        events = self.risk_sets.events
+        return weighted_cross(self.instruments[events], self.model.weights[events] ** 2, self.instruments[events])
 
     def forward(self, mean: Array) -> Array:
         """The coefficients whose risk-set means match those under the true rates."""
@@ -161,8 +172,7 @@ def mean_problem(outcome: Outcome, law: Law, start: Array | None = None) -> Prob
 
     def noise(beta: Array) -> Noise:
         mean = law.mean(beta)
-        inputs = law.input_noise(beta, outcome.pull(mean))
-        return outcome.units.noise(outcome.rows(mean)) + inputs.map(-np.eye(len(beta)))
+        return outcome.units.noise(outcome.rows(mean)) - law.input_noise(beta, outcome.pull(mean))
 
     problem = Problem(
         names,
@@ -175,8 +185,7 @@ def mean_problem(outcome: Outcome, law: Law, start: Array | None = None) -> Prob
     if law.has_slope:
         problem.jacobian = lambda beta: -law.slope(beta, outcome.pull(law.mean(beta)))
     if not has_shape(naive):
-        fitted = outcome.link.mean(outcome.predictor(outcome.model.x, naive._coef))
-        problem.rough_cov = outcome.units.noise(outcome.rows(fitted)).cov
+        problem.rough_cov = outcome.rough_cov()
         return problem
     assert isinstance(naive, MeanModelFit)
     centre = naive.fittedvalues.to_numpy()

@@ -78,8 +78,9 @@ class Noise:
 
     def map(self, matrix: Array) -> Noise:
         """The noise of ``matrix @ statistics``."""
+        # Tall arrays are kept column by column, which is several times faster to work on.
         blocks = {
-            source: Block(block.rows @ matrix.T, block.labels, block.kind)
+            source: Block((matrix @ block.rows.T).T, block.labels, block.kind)
             for source, block in self.blocks.items()
         }
         return Noise(blocks, len(matrix))
@@ -90,9 +91,19 @@ class Noise:
         return Noise(kept, self.width)
 
     def __add__(self, other: Noise) -> Noise:
+        return self._combine(other, np.add)
+
+    def __sub__(self, other: Noise) -> Noise:
+        return self._combine(other, np.subtract)
+
+    def _combine(self, other: Noise, operation: np.ufunc) -> Noise:
         blocks = dict(self.blocks)
         for source, block in other.blocks.items():
-            blocks[source] = _add_by_label(blocks[source], block) if source in blocks else block
+            if source in blocks:
+                blocks[source] = _combine_by_label(blocks[source], block, operation)
+            else:
+                rows = block.rows if operation is np.add else -block.rows
+                blocks[source] = Block(rows, block.labels, block.kind)
         return Noise(blocks, self.width)
 
     @property
@@ -111,10 +122,10 @@ class Noise:
         return pd.concat(frames) if frames else None
 
 
-def _add_by_label(first: Block, second: Block) -> Block:
+def _combine_by_label(first: Block, second: Block, operation: np.ufunc) -> Block:
     left, right = first.labels, second.labels
     if left is None or right is None or left is right:
-        return Block(first.rows + second.rows, left, first.kind)
+        return Block(operation(first.rows, second.rows), left, first.kind)
     if not (left.is_unique and right.is_unique):
         if not left.equals(right):
             raise DataError(
@@ -127,11 +138,11 @@ def _add_by_label(first: Block, second: Block) -> Block:
         )
     _check_same_units(first, second, left, right)
     if left.equals(right):
-        return Block(first.rows + second.rows, left, first.kind)
+        return Block(operation(first.rows, second.rows), left, first.kind)
     labels = left.append(right[~right.isin(left)])
     rows = np.zeros((len(labels), first.rows.shape[1]))
     rows[: len(left)] = first.rows
-    rows[labels.get_indexer(right)] += second.rows
+    rows[labels.get_indexer(right)] += operation(0, second.rows)
     return Block(rows, labels, first.kind)
 
 

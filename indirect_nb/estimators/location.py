@@ -92,7 +92,7 @@ def quantiles(y: Any, probabilities: Any = 0.5, *, cluster: Any = None) -> Estim
 def hodges_lehmann(y: Any, *, cluster: Any = None) -> Estimate:
     """The median of all pairwise means, from its influence curve (Hodges and Lehmann, 1963).
 
-    The pairs are counted by bisection and never formed, so memory grows only with n.
+    The pairs are counted by search and never formed, so memory grows only with n.
 
     Examples
     --------
@@ -125,17 +125,20 @@ def _pairwise_mean(ordered: Array, rank: int) -> float:
     """The ``rank``-th smallest ``(y_i + y_j) / 2`` over ``i <= j``."""
     position = np.arange(len(ordered))
 
-    def partners(limit: float) -> Array:
-        return np.maximum(np.searchsorted(ordered, 2 * limit - ordered, "right"), position)
-
-    low, high = ordered[0] - np.ptp(ordered) - abs(ordered[0]) - 1, ordered[-1]
+    low, high = ordered[0] - np.ptp(ordered) - abs(ordered[0]) * 1e-9 - 1e-300, ordered[-1]
     below, within = position, np.full(len(ordered), len(ordered))
-    while (within - below).sum() > len(ordered) and low < (middle := (low + high) / 2) < high:
-        counts = partners(middle)
-        if (counts - position).sum() >= rank:
-            high, within = middle, counts
+    # Signed distances from the rank at each end; halving a stale one is the Illinois rule.
+    short, over, last_side = 0.5 - rank, (within - position).sum() + 0.5 - rank, 0
+    while (within - below).sum() > len(ordered) and low < (low + high) / 2 < high:
+        middle = low + (high - low) * np.clip(short / (short - over), 1e-3, 1 - 1e-3)
+        middle = middle if low < middle < high else (low + high) / 2
+        counts = np.maximum(np.searchsorted(ordered, 2 * middle - ordered, "right"), position)
+        gap = (counts - position).sum() + 0.5 - rank
+        if gap > 0:
+            high, within, over, short = middle, counts, gap, short / (1 + (last_side > 0))
         else:
-            low, below = middle, counts
+            low, below, short, over = middle, counts, gap, over / (1 + (last_side < 0))
+        last_side = gap
     left = within - below
     if left.sum() > len(ordered):
         return float(high)

@@ -79,7 +79,7 @@ def compare_with_likelihood(fit: IndirectFit, score: Callable[..., Any], data: A
         {"se": fit.bse, "se_ml": best.bse, "efficiency": (best.bse / fit.bse) ** 2}
     )
     if best._noise.units and fit._noise.units:
-        gap = fit._noise + best._noise.map(-np.eye(len(table)))
+        gap = fit._noise - best._noise
         table["se_gap"] = np.sqrt(np.diag(gap.cov))
     return table
 

@@ -224,3 +224,15 @@ class Family:
         else:
             return np.nan
         return float(weights @ terms)
+
+
+def families_for(values: pd.Series) -> list[str]:
+    """The families that accept a column as their response, the most natural first."""
+    present = values.dropna()
+    numeric_column = values.dtype.kind in "iuf"
+    if present.nunique() == 2 and (not numeric_column or present.isin([0, 1]).all()):
+        return ["binomial", *["poisson", "gaussian"] * numeric_column]
+    if not numeric_column or present.nunique() < 2:
+        return []
+    counts = ["poisson", NEGATIVE_BINOMIAL] * bool(present.min() >= 0 and (present % 1 == 0).all())
+    return [*counts, "gaussian", *["Gamma", "inverse.gaussian"] * bool(present.min() > 0)]

@@ -102,7 +102,7 @@ class GLMFit(MeanModelFit):
 
     def _sandwich(self, information: Array) -> Noise:
         state = self._state
-        rows = state.model.x @ (self._change @ inverse(information)).T
+        rows = (self._change @ inverse(information) @ state.model.x.T).T
         rows *= state.row_scores[:, None]
         if self.family == NEGATIVE_BINOMIAL:
             shape = np.zeros(len(rows))

@@ -220,14 +220,22 @@ def solve_negative_binomial(model: Scoring, start: Array | None = None) -> State
         return solve_glm(Scoring(family, model.x, model.y, model.weights, model.offset), start)
 
     def score(log_theta: float) -> float:
-        return float(theta_derivatives(state, np.exp(log_theta))[0].sum())
+        theta, total = np.exp(log_theta), state.mean + np.exp(log_theta)
+        by_count = shares @ (scipy.special.digamma(counts + theta) - scipy.special.digamma(theta))
+        by_mean = (state.mean - model.y) / total - np.log1p(state.mean / theta)
+        return float(by_count + model.weights @ by_mean)
 
+    counts, which = np.unique(model.y, return_inverse=True)
+    shares = np.bincount(which, model.weights)
     state, theta = fit(np.inf, start), np.inf
     ceiling = np.log(1e5 * max(1.0, model.y.mean()))
     for _ in range(ITERATIONS):
-        if score(ceiling) > 0 or (np.isinf(theta) and not overdispersed(state)):
-            return fit(np.inf, state.coef)
-        previous, theta = theta, np.exp(scipy.optimize.brentq(score, -25.0, ceiling, xtol=1e-12))
+        ends = np.log(theta) + np.array([-0.05, 0.05])
+        if np.isinf(theta) or not score(ends[0]) > 0 > score(ends[1]):
+            if score(ceiling) > 0 or (np.isinf(theta) and not overdispersed(state)):
+                return fit(np.inf, state.coef)
+            ends = np.array([-25.0, ceiling])
+        previous, theta = theta, np.exp(scipy.optimize.brentq(score, *ends, xtol=1e-11))
         state = fit(theta, state.coef)
         if abs(theta / previous - 1) < 1e-9 * max(1.0, theta):
             return state

@@ -12,12 +12,12 @@ from ..estimate import Array
 NEAR_TIE = float(np.sqrt(np.finfo(float).eps))
 
 
-def _bin(index: Array, values: Array, size: int) -> Array:
-    return np.array([np.bincount(index, column, size) for column in values.T]).T
-
-
-def _running(values: Array) -> Array:
-    return np.vstack([np.zeros(values.shape[1]), np.cumsum(values, axis=0)])
+def _count_up_to(keys: Array, values: Array) -> Array:
+    """How many sorted ``keys`` are at most each value; a table is faster, where it is small."""
+    size = max(keys[-1], values.max()) + 1
+    if size > 10 * len(values):
+        return np.searchsorted(keys, values, side="right")
+    return np.cumsum(np.bincount(keys, minlength=size))[values]
 
 
 @dataclass
@@ -29,8 +29,8 @@ class RiskSums:
     observed, expected : array
         Each row's weighted ``covariates - risk-set mean``, summed over its events and over its
         expected events. Their difference is the score residual.
-    hazard, mean_hazard : array
-        At each event time, the baseline increment, and that times the risk-set mean.
+    hazard : array
+        The baseline increment at each event time.
     at_risk : array
         The total risk at each event time.
     """
@@ -38,7 +38,6 @@ class RiskSums:
     observed: Array
     expected: Array
     hazard: Array
-    mean_hazard: Array
     at_risk: Array
     log_likelihood: float
 
@@ -69,42 +68,56 @@ class RiskSets:
         keys, self.slot, counts = np.unique(
             stop[self.events], return_inverse=True, return_counts=True
         )
-        self.first = np.searchsorted(keys, base + self.counting * (ranks[:, 0] + 1), side="right")
-        self.last = np.searchsorted(keys, stop, side="right")
+        self.last = _count_up_to(keys, stop)
+        self.first = _count_up_to(keys, base + self.counting * (ranks[:, 0] + 1))
         self.times, self.time_strata = times[keys % (len(times) + 1) - 1], keys // (len(times) + 1)
         self.strata, self.weights, self.counts = strata, weights, counts
+        # Sums run over rows in time order, which keeps memory access sequential.
+        self._order = np.argsort(self.last)
+        self._rank = np.empty_like(self._order)
+        self._rank[self._order] = np.arange(len(self._order))
+        self._first, self._last = self.first[self._order], self.last[self._order]
+        by_time = np.argsort(self._rank[self.events])
+        self.events, self.slot = self.events[by_time], self.slot[by_time]
+        self._events = self._rank[self.events]
         self.share = (np.bincount(self.slot, weights[self.events]) / counts)[self.slot]
         # Efron's method removes 0, 1/d, ..., (d - 1)/d of the d tied rows in turn.
-        self.removed = np.zeros(len(self.events))
-        if ties == "efron":
-            order = np.argsort(self.slot, kind="stable")
-            self.removed[order] = np.arange(len(order)) - np.repeat(
-                np.cumsum(counts) - counts, counts
-            )
-            self.removed /= counts[self.slot]
+        place = np.arange(len(self.slot)) - (np.cumsum(counts) - counts)[self.slot]
+        self.removed = place / counts[self.slot] * (ties == "efron")
+
+    def _by_time(self, values: Array) -> Array:
+        return np.bincount(self.slot, values)
+
+    def _at_risk(self, values: Array) -> tuple[Array, Array]:
+        """Totals over the risk set at each event time, and as each event sees it."""
+        size = len(self.times) + 1
+        changes = np.bincount(self._last, values, size) - np.bincount(self._first, values, size)
+        totals = np.cumsum(changes[:0:-1])[::-1]
+        seen = totals[self.slot]
+        if self.removed.any():
+            seen -= self.removed * self._by_time(values[self._events])[self.slot]
+        return totals, seen
+
+    def _exposure(self, steps: Array) -> Array:
+        """Each row's sum of ``steps`` over the events that it is at risk for."""
+        running = np.append(0, np.cumsum(self._by_time(steps)))
+        exposure = running[self._last] - running[self._first]
+        if self.removed.any():
+            exposure[self._events] -= self._by_time(steps * self.removed)[self.slot]
+        return exposure
 
     def sums(self, covariates: Array, risk: Array) -> RiskSums:
         """Evaluate with each row's relative ``risk``."""
-        size, events, slot = len(self.times), self.events, self.slot
-        weighted = (
-            np.column_stack([np.ones(len(risk)), covariates]) * (self.weights * risk)[:, None]
-        )
-        changes = _bin(self.last, weighted, size + 1) - _bin(self.first, weighted, size + 1)
-        totals = np.cumsum(changes[:0:-1], axis=0)[::-1]
-        present = totals[slot] - self.removed[:, None] * _bin(slot, weighted[events], size)[slot]
-        means = present / present[:, :1]
-        steps = means * (self.share / present[:, 0])[:, None]
-        increments = _bin(slot, steps, size)
-        running = _running(increments)
-        exposure = running[self.last] - running[self.first]
-        exposure[events] -= _bin(slot, steps * self.removed[:, None], size)[slot]
-        expected = weighted[:, 1:] * exposure[:, :1] - weighted[:, :1] * exposure[:, 1:]
-        observed = np.zeros_like(expected)
-        average = (_bin(slot, means[:, 1:], size) / self.counts[:, None])[slot]
-        observed[events] = self.weights[events, None] * (covariates[events] - average)
-        likelihood = self.weights[events] @ np.log(risk[events]) - self.share @ np.log(
-            present[:, 0]
-        )
-        return RiskSums(
-            observed, expected, increments[:, 0], increments[:, 1:], totals[:, 0], float(likelihood)
-        )
+        weighted, event_weights = (self.weights * risk)[self._order], self.weights[self.events]
+        totals, seen = self._at_risk(weighted)
+        steps = self.share / seen
+        exposure = self._exposure(steps)
+        observed, expected = np.zeros(covariates.shape[::-1]), np.empty(covariates.shape[::-1])
+        for k, column in enumerate(covariates.T):
+            ordered = column[self._order]
+            means = self._at_risk(weighted * ordered)[1] / seen
+            expected[k] = (weighted * (ordered * exposure - self._exposure(steps * means)))[self._rank]
+            average = (self._by_time(means) / self.counts)[self.slot]
+            observed[k, self.events] = event_weights * (ordered[self._events] - average)
+        likelihood = event_weights @ np.log(risk[self.events]) - self.share @ np.log(seen)
+        return RiskSums(observed.T, expected.T, self._by_time(steps), totals, float(likelihood))

@@ -132,7 +132,7 @@ class _Search:
             if regular and exact and self.finish():
                 return self.result("converged")
             before = self.distance()
-            self.search(regular, use_minpack=attempt < 2)
+            self.search(regular, use_minpack=attempt < (1 if self.bounded.any() else 2))
             if not regular and attempt and self.distance() > before - 1e-6:
                 reached = self.distance() < 1e-3 or len(self.value) > len(self.x)
                 return self.result("stalled" if ever_regular and not reached else "deficient")
@@ -257,12 +257,7 @@ class _Search:
             return found.values @ inverse_of_basis(found.basis) @ self.basis
 
         with contextlib.suppress(_RootFoundError):
-            if (
-                regular
-                and use_minpack
-                and len(self.value) == len(origin)
-                and not self.bounded.any()
-            ):
+            if regular and use_minpack and len(self.value) == len(origin):
                 options = {"factor": 2 * best[0], "diag": origin + 1, "xtol": 1e-12, "maxfev": 60}
                 scipy.optimize.root(function, origin, jac=slopes, method="hybr", options=options)
             else:

@@ -1,0 +1,120 @@
+"""The calibration study: ``python benchmarks/calibrate.py [part of a name ...]``.
+
+With no names it runs every scenario and rewrites the table and figure in the docs. Finished
+pieces are kept in ``.calibration`` until the end, so an interrupted run resumes.
+"""
+
+from __future__ import annotations
+
+import shutil
+import sys
+import zlib
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scenarios import SCENARIOS, Scenario
+from tqdm import tqdm
+
+import indirect_nb as inb
+from indirect_nb.errors import collect_doubts
+from indirect_nb.plots.style import BLUE, GREY, ORANGE
+
+ROOT = Path(__file__).parent.parent
+CACHE, PAGE = ROOT / ".calibration", ROOT / "docs" / "calibration.md"
+REPLICATIONS, PIECE = 1000, 100
+TABLE_MARK = "<!-- table -->"
+
+
+def replicate(scenario: Scenario, size: int, index: int) -> list[float]:
+    """One data set's estimate, error, coverage (or acceptance) and whether it warned."""
+    rng = np.random.default_rng([zlib.crc32(scenario.name.encode()), size, index])
+    with collect_doubts() as doubts:
+        try:
+            result = scenario.run(rng, size)
+        except inb.IndirectError:
+            return [np.nan] * 4
+    warned = any(not text.startswith("Dropped") for text in doubts)
+    if scenario.parameter is None:
+        return [np.nan, np.nan, result > 0.05, warned]
+    row = result.to_frame().loc[scenario.parameter]
+    if np.isnan(row.se):
+        # On a boundary the profile interval is the only one offered.
+        row.update(result.conf_int(method="profile").loc[scenario.parameter])
+    return [row.estimate, row.se, row.lower <= scenario.truth <= row.upper, warned]
+
+
+def piece(scenario: Scenario, size: int, first: int) -> np.ndarray:
+    """A hundred replications, from the cache if they were finished before."""
+    path = CACHE / f"{zlib.crc32(scenario.name.encode())}-{size}-{first}.npy"
+    if not path.exists():
+        rows = [replicate(scenario, size, index) for index in range(first, first + PIECE)]
+        np.save(path.with_suffix(".part.npy"), np.array(rows, dtype=float))
+        path.with_suffix(".part.npy").replace(path)
+    return np.load(path)
+
+
+def summarise(scenario: Scenario, size: int, results: np.ndarray) -> dict[str, object]:
+    """One row of the table, with Monte Carlo errors in brackets."""
+    estimate, error, covered, warned = results[~np.isnan(results[:, 2])].T
+    count, coverage = len(covered), covered.mean()
+    row = {"Case": scenario.name + " *" * (not scenario.holds), "n": f"{size:,}", "Bias": "", "SE / SD": ""}
+    if scenario.parameter is not None:
+        spread = estimate.std(ddof=1)
+        kurtosis = np.mean((estimate - estimate.mean()) ** 4) / spread**4
+        ratio = np.nanmean(error) / spread
+        row["Bias"] = f"{estimate.mean() - scenario.truth:.3f} ({spread / np.sqrt(count):.3f})"
+        row["SE / SD"] = f"{ratio:.2f} ({ratio * np.sqrt((kurtosis - 1) / (4 * count)):.2f})"
+    return row | {
+        "Coverage %": f"{100 * coverage:.1f} ({100 * np.sqrt(coverage * (1 - coverage) / count):.1f})",
+        "Warned %": f"{100 * warned.mean():.0f}",
+        "Failed": len(results) - count,
+        "coverage": coverage,
+        "judged": scenario.holds and size == scenario.sizes[1],
+    }
+
+
+def draw(table: pd.DataFrame) -> None:
+    """Coverage at both sizes, one line for each case."""
+    figure = Figure((8, 1 + 0.1 * len(table)), dpi=100, layout="constrained")
+    ax, heights = figure.subplots(), np.arange(len(table) // 2)
+    ax.axvspan(93, 97, color=GREY, alpha=0.2, linewidth=0)
+    for first, label, style, colour in ((0, "small n", "s", ORANGE), (1, "large n", "o", BLUE)):
+        values = 100 * table.coverage[first::2].to_numpy()
+        ax.plot(np.where(values < 75, np.nan, values), heights, style, color=colour, label=label, markersize=4)
+        ax.plot(np.where(values < 75, 75.3 + 0.6 * first, np.nan), heights, "<", color=colour)
+    ax.set_yticks(heights, table.Case[::2], size=8)
+    ax.set(xlim=(75, 100), ylim=(len(heights), -1), xlabel="coverage, % (arrows: below 75; *: a false assumption)")
+    ax.grid(axis="y", alpha=0.3)
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    figure.savefig(PAGE.parent / "images" / "calibration.png")
+
+
+def main(names: list[str]) -> int:
+    """Run and report; the exit status is 1 if a large-sample coverage is outside 93-97%."""
+    chosen = [s for s in SCENARIOS if not names or any(name in s.name for name in names)]
+    cells = [(scenario, size) for scenario in chosen for size in scenario.sizes]
+    jobs = [joblib.delayed(piece)(*cell, k) for cell in cells for k in range(0, REPLICATIONS, PIECE)]
+    CACHE.mkdir(exist_ok=True)
+    done = list(tqdm(joblib.Parallel(-1, return_as="generator", batch_size=1)(jobs), total=len(jobs)))
+    results = np.reshape(done, (len(cells), REPLICATIONS, 4))
+    table = pd.DataFrame([summarise(*cell, rows) for cell, rows in zip(cells, results, strict=True)])
+    shown = table.drop(columns=["coverage", "judged"]).astype(str)
+    lines = [shown.columns, ["---"] * shown.shape[1], *shown.to_numpy()]
+    markdown = "\n".join("| " + " | ".join(line) + " |" for line in lines)
+    print(markdown)
+    if not names:
+        before, _, after = PAGE.read_text().split(TABLE_MARK)
+        PAGE.write_text(f"{before}{TABLE_MARK}\n{markdown}\n{TABLE_MARK}{after}")
+        draw(table)
+    shutil.rmtree(CACHE)
+    outside = table.Case[table.judged & ~table.coverage.between(0.93, 0.97)]
+    if len(outside):
+        print("Outside 93-97% at the large n:", "; ".join(outside))
+    return int(len(outside) > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

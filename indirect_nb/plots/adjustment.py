@@ -1,0 +1,160 @@
+"""Pictures of an adjustment."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..bridges.recurrent_events import baseline_mean
+from ..errors import ArgumentError, IndirectError, collect_doubts
+from ..estimate import Estimate
+from ..estimate.arguments import as_list, positions
+from ..indirect.fit import IndirectFit
+from ..indirect.selection import Selection
+from ..indirect.sensitivity import Sensitivity
+from .style import BLUE, GREY, LITERAL, ORANGE, axes, short
+
+
+def _stages(fit: Estimate) -> list[tuple[str, Estimate, str]]:
+    if isinstance(fit, IndirectFit):
+        return [("naive", fit.naive, ORANGE), ("adjusted", fit, BLUE)]
+    return [("estimate", fit, BLUE)]
+
+
+def forest(
+    fit: Estimate, parameters: Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+) -> Any:
+    """Estimates with intervals; for an adjusted fit, naive above adjusted.
+
+    By default it shows every parameter but the intercept.
+
+    Examples
+    --------
+    >>> ax = inb.plots.forest(inb.glm("tumors ~ treated", inb.datasets.rats(), "poisson"))
+    """
+    names = as_list(parameters) or [n for n in fit._names if n != "(Intercept)"] or fit._names
+    positions(fit._names, names)
+    ax, stages = axes(ax, (6, 1.4 + 0.5 * len(names))), _stages(fit)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    for k, (label, stage, colour) in enumerate(stages):
+        table = stage.to_frame(alpha).reindex(names)
+        heights = np.arange(len(names)) + 0.24 * (k - (len(stages) - 1) / 2)
+        ax.hlines(heights, table.lower, table.upper, color=colour, linewidth=2)
+        ax.plot(table.estimate, heights, "s" if label == "naive" else "o", color=colour, label=label)
+    ax.set_yticks(range(len(names)), [short(name) for name in names], **LITERAL)
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"estimate and {1 - alpha:.0%} interval")
+    if len(stages) > 1:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderpad=0)
+    return ax
+
+
+def bridge_curve(fit: IndirectFit, parameter: str, statistic: str | None = None, *, ax: Any = None) -> Any:
+    """What the naive fit would estimate as one true parameter varies, with the inversion marked.
+
+    The other parameters stay at their estimates. ``statistic`` is the naive quantity to show:
+    by default the one of the same name, or else the one that moves most.
+
+    Examples
+    --------
+    >>> naive = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial")
+    >>> fit = inb.adjust(naive, inb.bridges.MeasurementError("no2", reliability=0.7))
+    >>> ax = inb.plots.bridge_curve(fit, "no2")
+    """
+    if not isinstance(fit, IndirectFit):
+        raise ArgumentError("bridge_curve needs the result of inb.adjust.")
+    positions(fit._names, parameter)
+    value, error = fit.params[parameter], np.nan_to_num(fit.bse[parameter])
+    if not np.isfinite(value):
+        raise ArgumentError(f"{parameter!r} is infinite, so there is no curve round it.")
+    grid, limits = value + max(3 * error, abs(value), 1e-8) * np.linspace(-1, 1, 13), {}
+    for true in grid:
+        # The curve ends where the bridge does.
+        try:
+            with collect_doubts(), np.errstate(all="ignore"):
+                limits[true] = fit.forward({parameter: true})
+        except IndirectError:
+            continue
+    curve = pd.DataFrame(limits).T
+    if statistic is None:
+        movement = (curve.std() / fit.naive.bse.reindex(curve.columns)).fillna(0)
+        statistic = parameter if parameter in curve else str(movement.idxmax())
+    positions(list(curve.columns), statistic)
+    ax, observed = axes(ax), fit.naive.params[statistic]
+    ax.plot(curve.index, curve[statistic], color=BLUE, linewidth=2, label="bridge")
+    if statistic == parameter:
+        ax.plot(curve.index, curve.index, ":", color=GREY, label="no bias")
+    left, bottom = ax.get_xlim()[0], min(ax.get_ylim()[0], observed)
+    path = [left, value, value], [observed, observed, bottom]
+    ax.plot(*path, "--o", color=ORANGE, markevery=[1], label="naive estimate, inverted")
+    ax.set(xlim=(left, None), ylim=(bottom, None))
+    ax.set_xlabel(f"true {short(parameter)}", **LITERAL)
+    ax.set_ylabel(f"naive {short(statistic)}", **LITERAL)
+    ax.legend(frameon=False, loc="upper left" if curve[statistic].diff().sum() >= 0 else "upper right")
+    return ax
+
+
+def sensitivity_band(sweep: Sensitivity, *, current: float | None = None, ax: Any = None) -> Any:
+    """The adjusted estimate and its interval against an assumed input, with tipping points.
+
+    Examples
+    --------
+    >>> naive = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial")
+    >>> bridge = inb.bridges.MeasurementError("no2", reliability=1)
+    >>> sweep = inb.sensitivity(naive, bridge, {"reliability": [0.6, 0.8, 1]}, "no2")
+    >>> ax = inb.plots.sensitivity_band(sweep)
+    """
+    ax, table = axes(ax), sweep.table
+    ax.fill_between(table.index, table.lower, table.upper, color=BLUE, alpha=0.2, linewidth=0)
+    ax.plot(table.index, table.estimate, color=BLUE, linewidth=2, label="adjusted, with interval")
+    ax.axhline(sweep.null, color=GREY, linewidth=0.8)
+    if points := sweep.tipping_points:
+        label = "tips at " + ", ".join(f"{point:.3g}" for point in points)
+        ax.plot(points, [sweep.null] * len(points), "D", color=ORANGE, label=label)
+    if current is not None:
+        ax.axvline(current, color=GREY, linestyle="--", label="assumed now")
+    ax.set_xlabel(f"assumed {short(table.index.name)}", **LITERAL)
+    ax.set_ylabel(short(sweep.parameter), **LITERAL)
+    ax.legend(frameon=False)
+    return ax
+
+
+def model_costs(selection: Selection, count: int = 8, *, ax: Any = None) -> Any:
+    """The best submodels, with their posterior probabilities.
+
+    Examples
+    --------
+    >>> ax = inb.plots.model_costs(inb.select(inb.glm("algebra ~ .", inb.datasets.marks())))
+    """
+    shown = selection.models.head(count)
+    ax = axes(ax, (6, 1.2 + 0.35 * len(shown)))
+    bars = ax.barh(range(len(shown)), shown.probability, color=BLUE, height=0.6)
+    ax.bar_label(bars, [f"cost {cost:.1f}" for cost in shown.cost], padding=3)
+    labels = [short(" + ".join(terms) or "(none)", 44) for terms in shown.terms]
+    ax.set_yticks(range(len(shown)), labels, **LITERAL)
+    ax.set(xlim=(0, 1.2), xticks=np.linspace(0, 1, 6), ylim=(len(shown) - 0.5, -0.5))
+    ax.set_xlabel("posterior probability within the window")
+    return ax
+
+
+def baseline(fit: Estimate, *, at: Any = None, alpha: float = 0.05, ax: Any = None) -> Any:
+    """The cumulative baseline mean of a Cox fit with its pointwise band; naive beside adjusted.
+
+    Examples
+    --------
+    >>> trial = inb.datasets.synthetic_trial(200)
+    >>> ax = inb.plots.baseline(inb.coxph("Surv(start, stop, event) ~ treated", trial, id="id"))
+    """
+    ax = axes(ax)
+    for label, stage, colour in _stages(fit):
+        table = baseline_mean(stage, at=at, alpha=alpha)
+        for k, (name, part) in enumerate(table.groupby("stratum", sort=False) if "stratum" in table else [("", table)]):
+            style = "--" if label == "naive" else "-"
+            ax.step(part.time, part["mean"], style, where="post", color=colour, label=None if k else label)
+            ax.fill_between(part.time, part.lower, part.upper, step="post", color=colour, alpha=0.18, linewidth=0)
+            ax.text(part.time.iloc[-1], part["mean"].iloc[-1], short(name), color=colour, **LITERAL)
+    ax.set(xlabel="time", ylabel="expected events", ylim=(0, None))
+    ax.legend(frameon=False, loc="upper left")
+    return ax

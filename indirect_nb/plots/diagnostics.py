@@ -1,0 +1,40 @@
+"""Checks of a GLM."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..errors import ArgumentError
+from ..models.glm_fit import GLMFit
+from .style import BLUE, GREY, panels
+
+
+def diagnostics(fit: GLMFit, *, axes: Any = None) -> Any:
+    """Standardised deviance residuals against the fit, normal quantiles and leverage; 4 axes.
+
+    Examples
+    --------
+    >>> axes = inb.plots.diagnostics(inb.glm("algebra ~ analysis", inb.datasets.marks()))
+    """
+    if not isinstance(fit, GLMFit):
+        raise ArgumentError("diagnostics needs the result of inb.glm.")
+    leverage, fitted = fit.leverage.to_numpy(), fit.fittedvalues.to_numpy()
+    residuals = fit.residuals().to_numpy() / np.sqrt(fit.dispersion * (1 - leverage).clip(1e-12))
+    quantiles = scipy.special.ndtri((np.arange(len(fitted)) + 0.5) / len(fitted))
+    views = [
+        (fitted, residuals, "fitted mean", "standardised residual"),
+        (quantiles, np.sort(residuals), "normal quantile", "standardised residual"),
+        (fitted, np.sqrt(np.abs(residuals)), "fitted mean", "root of its size"),
+        (leverage, residuals, "leverage", "standardised residual"),
+    ]
+    axes = panels(axes, 4, 2, (3.6, 2.8))
+    for ax, (x, y, xlabel, ylabel) in zip(axes, views, strict=True):
+        ax.plot(x, y, ".", color=BLUE, alpha=0.7)
+        ax.set(xlabel=xlabel, ylabel=ylabel)
+    axes[1].axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    for ax in axes[[0, 3]]:
+        ax.axhline(0, color=GREY, linewidth=0.8)
+    return axes

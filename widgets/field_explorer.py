@@ -1,0 +1,106 @@
+"""Looking at an estimating function as a vector field."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import ipywidgets
+import numpy as np
+
+import indirect_nb as inb
+from indirect_nb import plots
+
+from .explorer import Explorer, Picture, as_html, labelled, offer, row, show, slider
+from .script import Script
+
+EXAMPLES = {
+    "voter transitions (synthetic)": (
+        "inb.voter_transitions([13, 9, 15, 8, 14, 11], [[15, 8], [4, 18], [20, 6], [6, 12], [12, 16], [9, 11]])"
+    ),
+    "NO2, error variance 81": "inb.conditional_score(inb.datasets.no2().ill, inb.datasets.no2().no2, 81.0)",
+}
+YOURS = "what you passed in"
+
+
+class FieldExplorer(Explorer):
+    """See a field, its two parts and its quasi-likelihood, as the linearisation point moves.
+
+    Parameters
+    ----------
+    field : Field, optional
+        Of two or more parameters. Wang's two examples can also be chosen.
+
+    Attributes
+    ----------
+    result : LinearField or None
+    code : str
+
+    Examples
+    --------
+    >>> explorer = inb.widgets.FieldExplorer()
+    >>> explorer.sliders[0].value = 0.55
+    >>> float(explorer.result.at[0])
+    0.55
+    """
+
+    def __init__(self, field: inb.Field | None = None) -> None:
+        super().__init__()
+        if field is not None and not (isinstance(field, inb.Field) and len(field.names) > 1):
+            raise inb.ArgumentError("Pass an inb.Field of two or more parameters.")
+        self._given = None if field is None else Script().users("field", field)
+        self.example = labelled(ipywidgets.Dropdown, "Field", options=[*[YOURS] * (field is not None), *EXAMPLES])
+        self.across, self.up = (labelled(ipywidgets.Dropdown, label) for label in ("Across", "Up"))
+        self.sliders: list[Any] = []
+        self._point, self.report = ipywidgets.VBox(), ipywidgets.HTML()
+        self.parts = Picture()
+        self._field = Script()
+        self._watch(self._load, self.example)
+        self._watch(self._linearise, self.across, self.up)
+        listing = ipywidgets.Accordion([self._listing], titles=["Code"])
+        self.children = [
+            row(self.example, self.across, self.up), self._point, self.messages, self.report,
+            self.parts, listing,
+        ]  # fmt: skip
+        self._handler(self._load)()
+
+    def _load(self) -> None:
+        name = self.example.value
+        script = self._given if name == YOURS and self._given else Script().run("field", EXAMPLES[name])
+        field = script["field"]
+        centre, reach = field.start, np.maximum(np.abs(field.start), 1.0)
+        try:
+            root = field.estimate()
+            centre, reach = root.params.to_numpy(), 3 * root.bse.to_numpy()
+        except inb.IndirectError as error:
+            inb.errors.doubt(f"No root was found, so the view is round the start. {error}")
+        self._field = script
+        for old in self.sliders:
+            old.close()
+        self.sliders = [
+            slider("Linearise at", float(f"{c:.4g}"), c - r, c + r) for c, r in zip(centre, reach, strict=True)
+        ]
+        names = [ipywidgets.HTML(as_html(name)) for name in field.names]
+        self._point.children = [row(*pair) for pair in zip(self.sliders, names, strict=True)]
+        self._watch(self._linearise, *self.sliders)
+        for control, chosen in zip((self.across, self.up), field.names, strict=False):
+            offer(control, field.names, chosen)
+            show(control, len(field.names) > 2)
+        self._linearise()
+
+    def _linearise(self) -> None:
+        field, at = self._field["field"], [float(control.value) for control in self.sliders]
+        if self.across.value == self.up.value:
+            raise inb.ArgumentError("Choose two different parameters for the axes.")
+        self._accept(self._field.run("result", f"field.linearise({at!r})"))
+        ranges = {name: (c.min, c.max) for name, c in zip(field.names, self.sliders, strict=True)}
+        box = {name: ranges[name] for name in (self.across.value, self.up.value)}
+
+        def paint(axes: Any) -> None:
+            for ax, part in zip(axes.flat, ("field", "gradient", "divergence-free"), strict=False):
+                plots.vector_field(field, at, box, part, ax=ax)
+            plots.quasi_likelihood(field, at, box, ax=axes.flat[3])
+
+        self.parts.draw(paint, (7.6, 6.2), grid=(2, 2))
+        self.report.value = as_html(f"Asymmetry of the Jacobian here: {field.asymmetry([at]):.3f}.")
+        peak = ", ".join(f"{value:.4g}" for value in self.result.maximiser())
+        self.report.value += as_html(f"The quasi-likelihood peaks at ({peak}).")
