@@ -28,7 +28,11 @@ def glm() -> Iterator[Row]:
         return inb.glm(FORMULA, data, "binomial", engine=engine).bse
 
     def statsmodels() -> Any:
-        return sm.Logit(data.y, sm.add_constant(data.drop(columns="y"))).fit(disp=0, cov_type="HC0").bse
+        return (
+            sm.Logit(data.y, sm.add_constant(data.drop(columns="y")))
+            .fit(disp=0, cov_type="HC0")
+            .bse
+        )
 
     (mine, errors), (theirs, expected) = timed(ours, statsmodels)
     agree(errors, expected)
@@ -39,7 +43,9 @@ def glm() -> Iterator[Row]:
     (mine, errors), (theirs, expected) = timed(lambda: ours("r"), lambda: run(code), repeats=3)
     agree(errors, expected, 1e-4)
     measured = f"{mine / theirs:.2f} of its time ({mine:.3g} s against {theirs:.3g} s)"
-    yield Row("The same through R, beside R's glm and sandwich", measured, "1.15", mine <= 1.15 * theirs)
+    yield Row(
+        "The same through R, beside R's glm and sandwich", measured, "1.15", mine <= 1.15 * theirs
+    )
 
 
 def measurement_error() -> Iterator[Row]:
@@ -53,7 +59,10 @@ def measurement_error() -> Iterator[Row]:
     def corrected(data: Any, formula: str) -> Any:
         return inb.adjust(inb.glm(formula, data, "binomial", engine="numpy"), bridge).to_frame()
 
-    ((mine, table),), ((theirs, _),) = timed(lambda: corrected(small, "y ~ x1"), repeats=21), timed(lambda: run(refits), repeats=3)
+    ((mine, table),), ((theirs, _),) = (
+        timed(lambda: corrected(small, "y ~ x1"), repeats=21),
+        timed(lambda: run(refits), repeats=3),
+    )
     assert table.lower["x1"] < 1.5 < table.upper["x1"]
     yield faster("Measurement error, n = 5,000, beside SIMEX's 400 refits in R", mine, theirs, 100)
     for size, formula in ((2, "y ~ x1"), (10, FORMULA)):
@@ -76,9 +85,13 @@ def cox() -> Iterator[Row]:
     """Recurrent events with a clustered sandwich. R takes minutes, so it runs once."""
     data, formula = cases.recurrent_events(50_000), "Surv(start, stop, event) ~ x + treated"
     run = in_r(d=data)
-    ((theirs, expected),) = timed(lambda: run(f"survival::coxph(survival::{formula}, d, cluster = id)$var"), repeats=1)
+    ((theirs, expected),) = timed(
+        lambda: run(f"survival::coxph(survival::{formula}, d, cluster = id)$var"), repeats=1
+    )
     for engine in ("numpy", "r"):
-        ((mine, cov),) = timed(lambda e=engine: inb.coxph(formula, data, cluster="id", engine=e).cov_params())
+        ((mine, cov),) = timed(
+            lambda e=engine: inb.coxph(formula, data, cluster="id", engine=e).cov_params()
+        )
         agree(cov, expected, 1e-6)
         yield faster(f"Cox, {len(data):,} rows, {engine} engine, beside survival", mine, theirs, 30)
 
@@ -88,8 +101,12 @@ def gee() -> Iterator[Row]:
     data, formula = cases.clustered_counts(20_000), "y ~ x1 + x2 + x3 + x4 + x5"
     run = in_r(d=data)
     (mine, cov), (theirs, expected) = timed(
-        lambda: inb.gee(formula, data, groups="id", family="poisson", corr="exchangeable").cov_params(),
-        lambda: run(f"vcov(geepack::geeglm({formula}, poisson, d, id = id, corstr = 'exchangeable'))"),
+        lambda: inb.gee(
+            formula, data, groups="id", family="poisson", corr="exchangeable"
+        ).cov_params(),
+        lambda: run(
+            f"vcov(geepack::geeglm({formula}, poisson, d, id = id, corstr = 'exchangeable'))"
+        ),
     )
     agree(cov, expected, 1e-4)
     yield faster("GEE, 20,000 clusters of 5, beside geepack", mine, theirs, 5)
@@ -111,7 +128,9 @@ def m_estimation() -> Iterator[Row]:
         peer.estimate()
         return peer.variance
 
-    (mine, cov), (theirs, expected) = timed(lambda: inb.m_estimate(psi, None, np.zeros(10)).cov_params(), delicatessen, repeats=3)
+    (mine, cov), (theirs, expected) = timed(
+        lambda: inb.m_estimate(psi, None, np.zeros(10)).cov_params(), delicatessen, repeats=3
+    )
     agree(cov, expected, 1e-4)
     yield faster("M-estimation, 10^6 rows, 10 parameters, beside delicatessen", mine, theirs, 4)
 
@@ -134,7 +153,10 @@ def simulation() -> Iterator[Row]:
     def statistics(theta: Any, seeds: Any) -> list[np.ndarray]:
         return [_autoregression(_moving_average(theta, np.random.default_rng(s))) for s in seeds]
 
-    (observed,), cov = statistics([0.5, 1], [999]), np.cov(statistics([0.5, 1], range(2000)), rowvar=False)
+    (observed,), cov = (
+        statistics([0.5, 1], [999]),
+        np.cov(statistics([0.5, 1], range(2000)), rowvar=False),
+    )
     naive, calls = inb.Estimate(observed, cov), []
 
     def counted(theta: Any, rng: np.random.Generator) -> np.ndarray:
@@ -148,7 +170,9 @@ def simulation() -> Iterator[Row]:
         points.append(theta)
         return np.mean(statistics(theta, seeds), axis=0)
 
-    peer = estimagic.estimate_msm(bridge, observed, cov, np.array([0.1, 1.2]), "scipy_lbfgsb", weights="optimal")
+    peer = estimagic.estimate_msm(
+        bridge, observed, cov, np.array([0.1, 1.2]), "scipy_lbfgsb", weights="optimal"
+    )
     gap = np.abs((fit.params - peer.params) / fit.bse).max()
     assert gap < 0.05
     ours = len(calls) // 20
@@ -167,7 +191,9 @@ def simulation() -> Iterator[Row]:
         made = inb.bridges.Simulated(simulate, _autoregression, progress=False, **options)
         return inb.adjust(naive, made, [0.1, 1.2]).params
 
-    (two, first), (one, second) = timed(*(lambda n=n: adjusted(costly, draws=20, n_jobs=n) for n in (2, 1)), repeats=3)
+    (two, first), (one, second) = timed(
+        *(lambda n=n: adjusted(costly, draws=20, n_jobs=n) for n in (2, 1)), repeats=3
+    )
     assert first.equals(second)
     yield faster("Two workers beside one, on a costly simulator", two, one, 1.6)
 
@@ -175,13 +201,23 @@ def simulation() -> Iterator[Row]:
         return np.tile(_moving_average(theta, rng), 500)[:2000]
 
     few, many = (peak_megabytes(lambda n=n: adjusted(bulky, draws=n)) for n in (20, 200))
-    yield Row("Memory with 200 draws of 8 MB, beside 20", f"{many:.1f} MB against {few:.1f} MB", "no growth", many < 1.05 * few)
+    yield Row(
+        "Memory with 200 draws of 8 MB, beside 20",
+        f"{many:.1f} MB against {few:.1f} MB",
+        "no growth",
+        many < 1.05 * few,
+    )
 
 
 def importing() -> Iterator[Row]:
     """The cost of the import, beyond pandas and a bare SciPy."""
-    code = "import pandas, scipy, time; t = time.perf_counter(); import indirect_nb; print(time.perf_counter() - t)"
-    extra = np.median([float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(7)])
+    code = (
+        "import pandas, scipy, time; t = time.perf_counter(); import indirect_nb; "
+        "print(time.perf_counter() - t)"
+    )
+    extra = np.median(
+        [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(7)]
+    )
     yield Row("Import, beyond pandas and SciPy", f"{extra:.3f} s", "0.2 s", extra <= 0.2)
 
 
@@ -194,4 +230,6 @@ def widgets() -> Iterator[Row]:
         began = time.perf_counter()
         explorer.bridge_form.sliders["reliability"].value = value
         times.append(time.perf_counter() - began)
-    yield Row("A slider's redraw, NO2 data", f"{np.median(times):.3f} s", "0.2 s", np.median(times) <= 0.2)
+    yield Row(
+        "A slider's redraw, NO2 data", f"{np.median(times):.3f} s", "0.2 s", np.median(times) <= 0.2
+    )

@@ -60,7 +60,12 @@ def summarise(scenario: Scenario, size: int, results: np.ndarray) -> dict[str, o
     """One row of the table, with Monte Carlo errors in brackets."""
     estimate, error, covered, warned = results[~np.isnan(results[:, 2])].T
     count, coverage = len(covered), covered.mean()
-    row = {"Case": scenario.name + " *" * (not scenario.holds), "n": f"{size:,}", "Bias": "", "SE / SD": ""}
+    row = {
+        "Case": scenario.name + " *" * (not scenario.holds),
+        "n": f"{size:,}",
+        "Bias": "",
+        "SE / SD": "",
+    }
     if scenario.parameter is not None:
         spread = estimate.std(ddof=1)
         kurtosis = np.mean((estimate - estimate.mean()) ** 4) / spread**4
@@ -68,7 +73,9 @@ def summarise(scenario: Scenario, size: int, results: np.ndarray) -> dict[str, o
         row["Bias"] = f"{estimate.mean() - scenario.truth:.3f} ({spread / np.sqrt(count):.3f})"
         row["SE / SD"] = f"{ratio:.2f} ({ratio * np.sqrt((kurtosis - 1) / (4 * count)):.2f})"
     return row | {
-        "Coverage %": f"{100 * coverage:.1f} ({100 * np.sqrt(coverage * (1 - coverage) / count):.1f})",
+        "Coverage %": (
+            f"{100 * coverage:.1f} ({100 * np.sqrt(coverage * (1 - coverage) / count):.1f})"
+        ),
         "Warned %": f"{100 * warned.mean():.0f}",
         "Failed": len(results) - count,
         "coverage": coverage,
@@ -83,10 +90,21 @@ def draw(table: pd.DataFrame) -> None:
     ax.axvspan(93, 97, color=GREY, alpha=0.2, linewidth=0)
     for first, label, style, colour in ((0, "small n", "s", ORANGE), (1, "large n", "o", BLUE)):
         values = 100 * table.coverage[first::2].to_numpy()
-        ax.plot(np.where(values < 75, np.nan, values), heights, style, color=colour, label=label, markersize=4)
+        ax.plot(
+            np.where(values < 75, np.nan, values),
+            heights,
+            style,
+            color=colour,
+            label=label,
+            markersize=4,
+        )
         ax.plot(np.where(values < 75, 75.3 + 0.6 * first, np.nan), heights, "<", color=colour)
     ax.set_yticks(heights, table.Case[::2], size=8)
-    ax.set(xlim=(75, 100), ylim=(len(heights), -1), xlabel="coverage, % (arrows: below 75; *: a false assumption)")
+    ax.set(
+        xlim=(75, 100),
+        ylim=(len(heights), -1),
+        xlabel="coverage, % (arrows: below 75; *: a false assumption)",
+    )
     ax.grid(axis="y", alpha=0.3)
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
     figure.savefig(PAGE.parent / "images" / "calibration.png")
@@ -96,11 +114,17 @@ def main(names: list[str]) -> int:
     """Run and report; the exit status is 1 if a large-sample coverage is outside 93-97%."""
     chosen = [s for s in SCENARIOS if not names or any(name in s.name for name in names)]
     cells = [(scenario, size) for scenario in chosen for size in scenario.sizes]
-    jobs = [joblib.delayed(piece)(*cell, k) for cell in cells for k in range(0, REPLICATIONS, PIECE)]
+    jobs = [
+        joblib.delayed(piece)(*cell, k) for cell in cells for k in range(0, REPLICATIONS, PIECE)
+    ]
     CACHE.mkdir(exist_ok=True)
-    done = list(tqdm(joblib.Parallel(-1, return_as="generator", batch_size=1)(jobs), total=len(jobs)))
+    done = list(
+        tqdm(joblib.Parallel(-1, return_as="generator", batch_size=1)(jobs), total=len(jobs))
+    )
     results = np.reshape(done, (len(cells), REPLICATIONS, 4))
-    table = pd.DataFrame([summarise(*cell, rows) for cell, rows in zip(cells, results, strict=True)])
+    table = pd.DataFrame(
+        [summarise(*cell, rows) for cell, rows in zip(cells, results, strict=True)]
+    )
     shown = table.drop(columns=["coverage", "judged"]).astype(str)
     lines = [shown.columns, ["---"] * shown.shape[1], *shown.to_numpy()]
     markdown = "\n".join("| " + " | ".join(line) + " |" for line in lines)

@@ -29,7 +29,7 @@ def draw(
 
 
 def logistic(rows: int, coefficients: int = 10, error: float = 0.0) -> pd.DataFrame:
-    """A binary ``y`` and covariates ``x1``, ``x2``, ...; ``x1`` has errors of variance ``error``."""
+    """A binary ``y`` and covariates ``x1``, ``x2``, ...; ``x1`` has ``error`` variance."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(rows, coefficients - 1))
     slopes = np.append(1.5, np.linspace(-0.3, 0.3, coefficients - 2))

@@ -28,18 +28,27 @@ def _search(data: pd.DataFrame, **options: Any) -> tuple[Any, float]:
 def proofs() -> Iterator[Row]:
     """The best graph and the whole window, on two hard cases."""
     ring = cases.draw(cases.ring_precision(18), 2000, np.random.default_rng(0))
-    for name, data in (("18-variable ring, n = 2,000", ring), ("first 14 bfi items", _personality(14))):
+    for name, data in (
+        ("18-variable ring, n = 2,000", ring),
+        ("first 14 bfi items", _personality(14)),
+    ):
         found, seconds = _search(data)
-        listed = f"{len(found.models)} graphs in the window, {'all' if found.window_complete else 'not all'} listed"
+        extent = "all" if found.window_complete else "not all"
+        listed = f"{len(found.models)} graphs in the window, {extent} listed"
         measured = f"{'proved' if found.certified else 'not proved'}, {listed}, in {seconds:.1f} s"
-        yield Row(f"Graph search, {name}", measured, "proved in 60 s", found.certified and seconds <= 60)
+        yield Row(
+            f"Graph search, {name}", measured, "proved in 60 s", found.certified and seconds <= 60
+        )
 
 
 def large_graphs() -> Iterator[Row]:
     """The cost of our graph beside that of the graph that qgraph chooses."""
     rng = np.random.default_rng(0)
     sparse = cases.draw(cases.sparse_precision(50, rng), 20_000, rng)
-    for name, data in (("all 25 bfi items", _personality(25)), ("50 variables, n = 20,000", sparse)):
+    for name, data in (
+        ("all 25 bfi items", _personality(25)),
+        ("50 variables, n = 20,000", sparse),
+    ):
         found, seconds = _search(data)
         # The high-water mark of the whole process, R included.
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
@@ -48,7 +57,8 @@ def large_graphs() -> Iterator[Row]:
         cost = found.fit([pair for pair in combinations(data, 2) if theirs[pair]]).cost
         yield Row(
             f"Graph search, {name}, beside qgraph's ggmModSelect",
-            f"cost {found.best.cost:.1f} against {cost:.1f}; gap {found.gap:.1f}; {seconds:.1f} s; {peak:.0f} MB",
+            f"cost {found.best.cost:.1f} against {cost:.1f}; gap {found.gap:.1f}; "
+            f"{seconds:.1f} s; {peak:.0f} MB",
             "no higher; 60 s; 2,000 MB",
             found.best.cost <= cost + 1e-6 and seconds <= 60 and peak <= 2000,
         )
@@ -62,7 +72,9 @@ def recovery() -> Iterator[Row]:
         for seed in range(1000):
             data = cases.draw(cases.ring_precision(8), rows, np.random.default_rng(seed), df)
             for weight in shares:
-                shares[weight] += (set(_search(data, weight=weight, window=0)[0].best.edges) == ring) / 10
+                shares[weight] += (
+                    set(_search(data, weight=weight, window=0)[0].best.edges) == ring
+                ) / 10
         yield Row(
             f"Exact recovery of an 8-ring, {name}",
             ", ".join(f"{weight} {share:.0f}%" for weight, share in shares.items()),

@@ -31,7 +31,9 @@ def main(names: list[str]) -> int:
         sys.exit(f"Unknown: {sorted(unknown)}. Choose from {list(BENCHMARKS)}.")
     if len(names) != 1:
         print("| Case | Measured | Target | |\n|---|---|---|---|", flush=True)
-        return max(subprocess.call([sys.executable, __file__, name]) for name in names or BENCHMARKS)
+        return max(
+            subprocess.call([sys.executable, __file__, name]) for name in names or BENCHMARKS
+        )
     warnings.simplefilter("ignore", inb.IndirectWarning)
     missed = False
     for row in BENCHMARKS[names[0]]():

@@ -48,18 +48,25 @@ def _error(way: str, rng: Rng, n: int, skewed: bool = False) -> Any:
         "estimated variance": {"error_var": inb.Estimate([rng.normal(0.5, n**-0.5)], 1 / n)},
         "reliability": {"reliability": 1.25 / 1.75},
         "replicates": {"replicates": "again"},
-        "external validation": {"validation": _mismeasured(rng, n // 4, skewed=skewed), "true": "x"},
+        "external validation": {
+            "validation": _mismeasured(rng, n // 4, skewed=skewed),
+            "true": "x",
+        },
         "internal validation": {"true": "gold"},
     }.get(way, {"error_var": variance})
     kind = bridges.RegressionCalibration if way == "calibration" else bridges.MeasurementError
-    return _adjusted("y ~ z + w", _mismeasured(rng, n, variance, skewed), "binomial", kind("z", **inputs))
+    return _adjusted(
+        "y ~ z + w", _mismeasured(rng, n, variance, skewed), "binomial", kind("z", **inputs)
+    )
 
 
 def _two_errors(rng: Rng, n: int) -> Any:
     errors, x = np.array([[0.4, 0.2], [0.2, 0.4]]), rng.normal(size=(n, 2))
     data = pd.DataFrame(x + rng.multivariate_normal([0, 0], errors, n), columns=["a", "b"])
     data["y"] = rng.poisson(np.exp(x @ [0.4, -0.3]))
-    return _adjusted("y ~ a + b", data, "poisson", bridges.MeasurementError(["a", "b"], error_var=errors))
+    return _adjusted(
+        "y ~ a + b", data, "poisson", bridges.MeasurementError(["a", "b"], error_var=errors)
+    )
 
 
 def _trial(parametric: bool, rng: Rng, n: int) -> Any:
@@ -74,7 +81,9 @@ def _trial(parametric: bool, rng: Rng, n: int) -> Any:
 def _single_event(exact: bool, rng: Rng, n: int) -> Any:
     data = _mismeasured(rng, n)
     time = rng.exponential(size=n) / np.exp(0.7 * data.x)
-    naive = inb.coxph("Surv(t, e) ~ z", data.assign(t=time.clip(upper=2), e=time < 2), engine="numpy")
+    naive = inb.coxph(
+        "Surv(t, e) ~ z", data.assign(t=time.clip(upper=2), e=time < 2), engine="numpy"
+    )
     return inb.adjust(naive, bridges.MeasurementError("z", error_var=0.5, single_event=exact))
 
 
@@ -121,20 +130,33 @@ def _misclassified(column: str, way: str, rng: Rng, n: int) -> Any:
 def _omitted(binary: bool, rng: Rng, n: int) -> Any:
     x = rng.integers(2, size=n)
     u = rng.random(n) < expit(0.5 * x) if binary else 0.5 * x + rng.normal(size=n)
-    bridge = bridges.OmittedCovariate(1.0, prevalence=0.5 if binary else None, association={"x": 0.5})
-    return _adjusted("y ~ x", pd.DataFrame({"x": x, "y": rng.random(n) < expit(0.7 * x + u - 1)}), "binomial", bridge)
+    bridge = bridges.OmittedCovariate(
+        1.0, prevalence=0.5 if binary else None, association={"x": 0.5}
+    )
+    return _adjusted(
+        "y ~ x",
+        pd.DataFrame({"x": x, "y": rng.random(n) < expit(0.7 * x + u - 1)}),
+        "binomial",
+        bridge,
+    )
 
 
 def _selection(estimated: bool, rng: Rng, n: int) -> Any:
-    data = pd.DataFrame(rng.multivariate_normal([0, 1], [[1, 0.6], [0.6, 1]], n), columns=["a", "b"])
+    data = pd.DataFrame(
+        rng.multivariate_normal([0, 1], [[1, 0.6], [0.6, 1]], n), columns=["a", "b"]
+    )
     driver = "a" if estimated else "b"
     kept = rng.normal(size=n) < 0.2 + 0.7 * data[driver]
     inputs = {"depends_on": "a"} if estimated else {"coefficients": {"(Intercept)": 0.2, "b": 0.7}}
-    return inb.adjust(estimators.mean_cov(data.assign(b=data.b.where(kept))), bridges.ProbitSelection(**inputs))
+    return inb.adjust(
+        estimators.mean_cov(data.assign(b=data.b.where(kept))), bridges.ProbitSelection(**inputs)
+    )
 
 
 def _censored(orders: Any, rng: Rng, n: int) -> Any:
-    return inb.adjust(inb.moments(rng.exponential(2, n).clip(max=3), orders), bridges.CensoredExponential(3))
+    return inb.adjust(
+        inb.moments(rng.exponential(2, n).clip(max=3), orders), bridges.CensoredExponential(3)
+    )
 
 
 def _truncated(rng: Rng, n: int) -> Any:
@@ -148,7 +170,11 @@ def _linkage(implicit: bool, rng: Rng, n: int) -> Any:
 
     shares = estimators.proportions(rng.multinomial(n, cells(0.6)))
     if implicit:
-        return inb.adjust(shares.transform(lambda p: p[0] + p[3]), bridges.Implicit(lambda t, s: (1 + t) / 2 / s - 1), {"theta": 0.5})
+        return inb.adjust(
+            shares.transform(lambda p: p[0] + p[3]),
+            bridges.Implicit(lambda t, s: (1 + t) / 2 / s - 1),
+            {"theta": 0.5},
+        )
     return inb.adjust(shares, bridges.Multinomial(cells), {"theta": 0.5})
 
 
@@ -160,7 +186,9 @@ def _simulated(discrete: bool, form: str, rng: Rng, n: int) -> Any:
 
     naive = inb.m_estimate(lambda t, y: y - t[0], simulate([0.5], rng), [1])
     options = {"form": form, "statistic": np.mean if form == "estimate" else None}
-    bridge = bridges.Simulated(simulate, draws=10, seed=int(rng.integers(2**32)), progress=False, **options)
+    bridge = bridges.Simulated(
+        simulate, draws=10, seed=int(rng.integers(2**32)), progress=False, **options
+    )
     return inb.adjust(naive, bridge, {"log mean": 0.3})
 
 
@@ -172,20 +200,30 @@ def _series(rng: Rng, n: int) -> Any:
     def statistic(y: np.ndarray) -> list[float]:
         return [y[k:] @ y[:-k] / (y @ y) for k in (1, 2)]
 
-    bridge = bridges.Simulated(simulate, statistic, draws=10, seed=int(rng.integers(2**32)), progress=False)
-    return inb.adjust(inb.Estimate(statistic(simulate([0.3], rng)), None), bridge, {"ma": 0.1}, bounds=(-1, 1))
+    bridge = bridges.Simulated(
+        simulate, statistic, draws=10, seed=int(rng.integers(2**32)), progress=False
+    )
+    return inb.adjust(
+        inb.Estimate(statistic(simulate([0.3], rng)), None), bridge, {"ma": 0.1}, bounds=(-1, 1)
+    )
 
 
 def _gee(correction: str, rng: Rng, n: int) -> Any:
     ids, x = np.repeat(np.arange(n), 4), np.repeat(np.arange(n) % 2, 4)
-    data = pd.DataFrame({"id": ids, "x": x, "y": rng.poisson(np.exp(1 + 0.5 * x) * rng.gamma(4, 0.25, n)[ids])})
-    return inb.gee("y ~ x", data, groups="id", family="poisson", corr="exchangeable").with_cov(correction)
+    data = pd.DataFrame(
+        {"id": ids, "x": x, "y": rng.poisson(np.exp(1 + 0.5 * x) * rng.gamma(4, 0.25, n)[ids])}
+    )
+    return inb.gee("y ~ x", data, groups="id", family="poisson", corr="exchangeable").with_cov(
+        correction
+    )
 
 
 def _gmm(rng: Rng, n: int) -> Any:
     z, noise = rng.normal(size=(n, 3)), rng.normal(size=n)
     x = z.sum(axis=1) / 2 + noise / 2 + rng.normal(size=n)
-    return inb.gmm(lambda t, _: z * (x + noise * (1 + np.abs(z[:, 0])) - t[0] * x)[:, None], None, {"x": 0})
+    return inb.gmm(
+        lambda t, _: z * (x + noise * (1 + np.abs(z[:, 0])) - t[0] * x)[:, None], None, {"x": 0}
+    )
 
 
 def _graph(weight: str, rng: Rng, n: int) -> float:
@@ -201,11 +239,21 @@ def _voters(rng: Rng, n: int) -> float:
 
 def _conditional(rng: Rng, n: int) -> float:
     x = rng.normal(size=n)
-    field = inb.conditional_score(rng.random(n) < expit(1.4 * x - 1.4), x + rng.normal(0, 1 / 3, n), 1 / 9)
+    field = inb.conditional_score(
+        rng.random(n) < expit(1.4 * x - 1.4), x + rng.normal(0, 1 / 3, n), 1 / 9
+    )
     return field.lr_test([-1.4, 1.4]).pvalue
 
 
-def _scenario(name: str, run: Any, *arguments: Any, of: tuple[Any, float], n: tuple[int, int], holds: bool = True, **options: Any) -> Scenario:
+def _scenario(
+    name: str,
+    run: Any,
+    *arguments: Any,
+    of: tuple[Any, float],
+    n: tuple[int, int],
+    holds: bool = True,
+    **options: Any,
+) -> Scenario:
     return Scenario(name, partial(run, *arguments, **options), *of, n, holds)
 
 
@@ -214,19 +262,54 @@ _SAMPLES = ("external validation", "internal validation")
 _SLOPE, _TEST, _N = ("z", 1.0), (None, 0.0), (200, 4000)
 
 SCENARIOS = [
-    *(_scenario(f"Error, logistic: {way}", _error, way, of=_SLOPE, n=_N) for way in _WAYS + _SAMPLES),
+    *(
+        _scenario(f"Error, logistic: {way}", _error, way, of=_SLOPE, n=_N)
+        for way in _WAYS + _SAMPLES
+    ),
     _scenario("Error, Poisson: covariance matrix", _two_errors, of=("a", 0.4), n=_N),
     _scenario("Error, negative binomial", _trial, True, of=("selenium", -2.1), n=(300, 3000)),
     _scenario("Error, recurrent events", _trial, False, of=("selenium", -2.1), n=(300, 3000)),
     _scenario("Error, single event", _single_event, True, of=("z", 0.7), n=(200, 2000)),
-    _scenario("Random effect, normal", _counts, "normal", "normal", of=("sigma", 0.5), n=(50, 10_000)),
-    _scenario("Random effect, normal: slope", _counts, "normal", "normal", of=("x", -0.8), n=(50, 2000)),
-    _scenario("Random effect, known design", _counts, "normal", "normal", known=True, of=("sigma", 0.5), n=(50, 10_000)),
-    _scenario("Random effect, gamma", _counts, "gamma", "gamma", of=("variance", 0.5), n=(50, 10_000)),
-    _scenario("Random effect, clustered counts", _counts, "normal", "normal", size=3, of=("sigma", 0.5), n=(50, 5000)),
-    *(_scenario(f"Random effect, {link}", _binary, link, of=("sigma", 1.0), n=(50, 600)) for link in ("logit", "probit")),
+    _scenario(
+        "Random effect, normal", _counts, "normal", "normal", of=("sigma", 0.5), n=(50, 10_000)
+    ),
+    _scenario(
+        "Random effect, normal: slope", _counts, "normal", "normal", of=("x", -0.8), n=(50, 2000)
+    ),
+    _scenario(
+        "Random effect, known design",
+        _counts,
+        "normal",
+        "normal",
+        known=True,
+        of=("sigma", 0.5),
+        n=(50, 10_000),
+    ),
+    _scenario(
+        "Random effect, gamma", _counts, "gamma", "gamma", of=("variance", 0.5), n=(50, 10_000)
+    ),
+    _scenario(
+        "Random effect, clustered counts",
+        _counts,
+        "normal",
+        "normal",
+        size=3,
+        of=("sigma", 0.5),
+        n=(50, 5000),
+    ),
     *(
-        _scenario(f"Misclassified {role}: {way}", _misclassified, column, way, of=("x", 1.0), n=(300, 4000))
+        _scenario(f"Random effect, {link}", _binary, link, of=("sigma", 1.0), n=(50, 600))
+        for link in ("logit", "probit")
+    ),
+    *(
+        _scenario(
+            f"Misclassified {role}: {way}",
+            _misclassified,
+            column,
+            way,
+            of=("x", 1.0),
+            n=(300, 4000),
+        )
         for role, column in (("outcome", "y"), ("exposure", "x"))
         for way in ("known rates", "estimated rates", *_SAMPLES)
     ),
@@ -235,27 +318,72 @@ SCENARIOS = [
     _scenario("Selection, given", _selection, False, of=("mean(b)", 1.0), n=(100, 2000)),
     _scenario("Selection, estimated", _selection, True, of=("mean(b)", 1.0), n=(100, 2000)),
     _scenario("Censored exponential, one moment", _censored, 1, of=("mean", 2.0), n=(50, 2000)),
-    _scenario("Censored exponential, two moments", _censored, (1, 2), of=("mean", 2.0), n=(50, 2000)),
+    _scenario(
+        "Censored exponential, two moments", _censored, (1, 2), of=("mean", 2.0), n=(50, 2000)
+    ),
     _scenario("Zero-truncated Poisson", _truncated, of=("rate", 1.5), n=(50, 2000)),
     _scenario("Multinomial", _linkage, False, of=("theta", 0.6), n=(100, 2000)),
     _scenario("Implicit", _linkage, True, of=("theta", 0.6), n=(100, 2000)),
-    _scenario("Simulated, smooth", _simulated, False, "estimate", of=("log mean", 0.5), n=(50, 1000)),
-    _scenario("Simulated, discrete", _simulated, True, "estimate", of=("log mean", 0.5), n=(50, 1000)),
-    _scenario("Simulated, score form", _simulated, False, "score", of=("log mean", 0.5), n=(50, 1000)),
+    _scenario(
+        "Simulated, smooth", _simulated, False, "estimate", of=("log mean", 0.5), n=(50, 1000)
+    ),
+    _scenario(
+        "Simulated, discrete", _simulated, True, "estimate", of=("log mean", 0.5), n=(50, 1000)
+    ),
+    _scenario(
+        "Simulated, score form", _simulated, False, "score", of=("log mean", 0.5), n=(50, 1000)
+    ),
     _scenario("Simulated, own covariance", _series, of=("ma", 0.3), n=(100, 1000)),
     _scenario("GEE", _gee, "robust", of=("x", 0.5), n=(16, 400)),
     _scenario("GEE, Mancl-DeRouen", _gee, "MD", of=("x", 0.5), n=(16, 400)),
     _scenario("GMM", _gmm, of=("x", 1.0), n=(50, 2000)),
-    _scenario("Quantile 0.75", lambda rng, n: estimators.quantiles(rng.exponential(size=n), 0.75), of=("q0.75", np.log(4)), n=(40, 4000)),
-    *(_scenario(f"Graph test, {w} weight", _graph, w, of=_TEST, n=(50, 4000)) for w in ("robust", "shrunk")),
+    _scenario(
+        "Quantile 0.75",
+        lambda rng, n: estimators.quantiles(rng.exponential(size=n), 0.75),
+        of=("q0.75", np.log(4)),
+        n=(40, 4000),
+    ),
+    *(
+        _scenario(f"Graph test, {w} weight", _graph, w, of=_TEST, n=(50, 4000))
+        for w in ("robust", "shrunk")
+    ),
     _scenario("Quasi-likelihood ratio, voters", _voters, of=_TEST, n=(10, 200)),
     _scenario("Quasi-likelihood ratio, conditional score", _conditional, of=_TEST, n=(100, 2000)),
-    _scenario("Skewed covariate: variance", _error, "variance", skewed=True, of=_SLOPE, n=_N, holds=False),
-    _scenario("Skewed covariate: validation", _error, "external validation", skewed=True, of=_SLOPE, n=_N),
+    _scenario(
+        "Skewed covariate: variance", _error, "variance", skewed=True, of=_SLOPE, n=_N, holds=False
+    ),
+    _scenario(
+        "Skewed covariate: validation", _error, "external validation", skewed=True, of=_SLOPE, n=_N
+    ),
     _scenario("Regression calibration", _error, "calibration", of=_SLOPE, n=_N, holds=False),
-    _scenario("Single event, recurrent-event bridge", _single_event, False, of=("z", 0.7), n=(200, 2000), holds=False),
-    _scenario("Gamma frailty as normal: slope", _counts, "gamma", "normal", of=("x", -0.8), n=(50, 2000), holds=False),
+    _scenario(
+        "Single event, recurrent-event bridge",
+        _single_event,
+        False,
+        of=("z", 0.7),
+        n=(200, 2000),
+        holds=False,
+    ),
+    _scenario(
+        "Gamma frailty as normal: slope",
+        _counts,
+        "gamma",
+        "normal",
+        of=("x", -0.8),
+        n=(50, 2000),
+        holds=False,
+    ),
     # The standard deviation of the log of a gamma variable with shape 2.
-    _scenario("Gamma frailty as normal: sigma", _counts, "gamma", "normal", of=("sigma", 0.8031), n=(50, 2000), holds=False),
-    _scenario("Graph test, normal weight on t data", _graph, "normal", of=_TEST, n=(50, 4000), holds=False),
+    _scenario(
+        "Gamma frailty as normal: sigma",
+        _counts,
+        "gamma",
+        "normal",
+        of=("sigma", 0.8031),
+        n=(50, 2000),
+        holds=False,
+    ),
+    _scenario(
+        "Graph test, normal weight on t data", _graph, "normal", of=_TEST, n=(50, 4000), holds=False
+    ),
 ]

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import difflib
 import functools
+import numbers
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -95,7 +98,8 @@ def records_doubts(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with collect_doubts() as collected:
+        # Overflow is caught where it matters, and named; NumPy's own warning names nothing.
+        with collect_doubts() as collected, np.errstate(all="ignore"):
             result: Any = function(*args, **kwargs)
         result.warnings = tuple(dict.fromkeys([*result.warnings, *collected]))
         for message in collected:
@@ -126,7 +130,13 @@ def check_choice(kind: str, value: object, choices: Iterable[str]) -> None:
         raise ArgumentError(unknown(kind, value, choices))
 
 
+def check_function(name: str, value: object) -> None:
+    """Refuse anything that cannot be called."""
+    if not callable(value):
+        raise ArgumentError(f"{name} must be a function, not {type(value).__name__}.")
+
+
 def check_count(name: str, value: Any, least: int) -> None:
     """Refuse anything but a whole number of at least ``least``."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ArgumentError(f"{name} must be a whole number of at least {least}, not {value!r}.")

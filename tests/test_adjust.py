@@ -113,17 +113,52 @@ def test_badly_scaled_parameters_from_a_poor_start(scale):
 @pytest.mark.parametrize(
     ("bridge", "start", "error", "message"),
     [
-        (lambda t: t[:2], {"x": 1, "y": 1, "z": 1}, inb.IdentificationError, "'x', 'y', 'z'.*only 2"),
-        (lambda t: [t[0] + t[1], 2 * (t[0] + t[1])], {"x": 1, "y": 1}, inb.IdentificationError, "rank-deficient.*'x', 'y'"),
-        (lambda t: [t[0] * t[1], np.exp(t[0] * t[1])], {"x": 1, "y": 2}, inb.IdentificationError, "rank-deficient.*'x', 'y'"),
+        (
+            lambda t: t[:2],
+            {"x": 1, "y": 1, "z": 1},
+            inb.IdentificationError,
+            "'x', 'y', 'z'.*only 2",
+        ),
+        (
+            lambda t: [t[0] + t[1], 2 * (t[0] + t[1])],
+            {"x": 1, "y": 1},
+            inb.IdentificationError,
+            "rank-deficient.*'x', 'y'",
+        ),
+        (
+            lambda t: [t[0] * t[1], np.exp(t[0] * t[1])],
+            {"x": 1, "y": 2},
+            inb.IdentificationError,
+            "rank-deficient.*'x', 'y'",
+        ),
         (lambda t: [t[0], 2 * t[0]], {"x": 1, "y": 1}, inb.IdentificationError, "identify 'y' at"),
-        (lambda t: [t[0], np.tanh(t[1])], {"x": 1, "y": 1}, inb.UnreachableError, "cannot reach.*'y'"),
-        (lambda t: [t[0], 3 + t[1] ** 2], {"x": 1, "y": 1}, inb.UnreachableError, "cannot reach.*'y'"),
-        (lambda t: [t[0], 1 - 1 / t[1]], {"x": 1, "y": 1}, inb.UnreachableError, "cannot reach.*'y'"),
-        (lambda t: [t[0], math.log(t[1])], {"x": 1, "y": -1}, inb.ArgumentError, "not finite at the start.*y = -1"),
+        (
+            lambda t: [t[0], np.tanh(t[1])],
+            {"x": 1, "y": 1},
+            inb.UnreachableError,
+            "cannot reach.*'y'",
+        ),
+        (
+            lambda t: [t[0], 3 + t[1] ** 2],
+            {"x": 1, "y": 1},
+            inb.UnreachableError,
+            "cannot reach.*'y'",
+        ),
+        (
+            lambda t: [t[0], 1 - 1 / t[1]],
+            {"x": 1, "y": 1},
+            inb.UnreachableError,
+            "cannot reach.*'y'",
+        ),
+        (
+            lambda t: [t[0], math.log(t[1])],
+            {"x": 1, "y": -1},
+            inb.ArgumentError,
+            "not finite at the start.*y = -1",
+        ),
         (lambda t: t[0], {"x": 1}, inb.ArgumentError, "returned 1 values.*'a', 'b'"),
     ],
-)  # fmt: skip
+)
 def test_each_failure_has_its_own_message(bridge, start, error, message):
     with pytest.raises(error, match=message):
         inb.adjust(TWO, bridge, start)

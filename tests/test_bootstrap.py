@@ -40,7 +40,9 @@ def test_clusters(rng, model):
         "gee": lambda: inb.gee("y ~ 1", data, groups="id", corr="exchangeable"),
         "m": lambda: inb.m_estimate(lambda t, y: y - t[0], data.y.to_numpy(), [0], cluster=ids),
         "stack": lambda: inb.stack(glm, inb.moments(data.y, 2, cluster=data.id)),
-        "two stage": lambda: inb.m_estimate(lambda t, d, s: (d.y - s[0]) ** 2 - t[0], data, [1], cluster="id", given=glm),
+        "two stage": lambda: inb.m_estimate(
+            lambda t, d, s: (d.y - s[0]) ** 2 - t[0], data, [1], cluster="id", given=glm
+        ),
     }[model]()
     agrees_with_the_sandwich(inb.adjust(fit, lambda t: t / 2))
 
@@ -48,18 +50,31 @@ def test_clusters(rng, model):
 def test_parametric(rng):
     def simulate(theta, rng):
         x = rng.normal(size=1500)
-        return pd.DataFrame({"z": x + rng.normal(0, 0.5, 1500), "y": rng.random(1500) < expit(theta[0] + theta[1] * x)})
+        return pd.DataFrame(
+            {
+                "z": x + rng.normal(0, 0.5, 1500),
+                "y": rng.random(1500) < expit(theta[0] + theta[1] * x),
+            }
+        )
 
     naive = inb.glm("y ~ z", simulate([0, 1], rng), "binomial", engine="numpy")
     agrees_with_the_sandwich(naive, kind="parametric")
-    agrees_with_the_sandwich(inb.adjust(naive, bridges.MeasurementError("z", error_var=0.25)), simulate=simulate)
+    agrees_with_the_sandwich(
+        inb.adjust(naive, bridges.MeasurementError("z", error_var=0.25)), simulate=simulate
+    )
 
 
 @pytest.mark.parametrize(
     ("response", "family"),
-    [("normal", "gaussian"), ("positive", "Gamma"), ("positive", "inverse.gaussian"), ("count", "poisson"),
-     ("count", "negative.binomial"), ("cbind(hits, misses)", "binomial")],
-)  # fmt: skip
+    [
+        ("normal", "gaussian"),
+        ("positive", "Gamma"),
+        ("positive", "inverse.gaussian"),
+        ("count", "poisson"),
+        ("count", "negative.binomial"),
+        ("cbind(hits, misses)", "binomial"),
+    ],
+)
 def test_glms_simulate_themselves(mixed, response, family):
     fit = inb.glm(f"{response} ~ x", mixed, family, engine="numpy")
     found = inb.bootstrap(fit, 300, kind="parametric")
@@ -70,7 +85,9 @@ def test_glms_simulate_themselves(mixed, response, family):
 def test_intervals_workers_and_failures(rats_fit):
     fit = inb.adjust(rats_fit, bridges.RandomEffect())
     found = inb.bootstrap(fit, 39)
-    pd.testing.assert_frame_equal(found.draws, inb.bootstrap(fit, 39, n_jobs=2).draws, check_exact=True)
+    pd.testing.assert_frame_equal(
+        found.draws, inb.bootstrap(fit, 39, n_jobs=2).draws, check_exact=True
+    )
     close(found.conf_int(), np.column_stack([found.draws.min(), found.draws.max()]))
     close(found.conf_int(method="basic").lower, 2 * fit.params - found.draws.max())
     rare = inb.datasets.rats().assign(rare=np.arange(48) < 3)

@@ -107,9 +107,14 @@ def test_misclassification_is_the_matrix_method_in_any_coding(rng):
 
 @pytest.mark.parametrize(
     ("column", "rates", "message"),
-    [("y", (0.4, 0.6), r"sensitivity \+ specificity is 1"), ("y", (0.3, 0.99), "can only produce"),
-     ("w", (0.9, 0.9), "must be 0/1"), ("v", (0.9, 0.9), "no column 'v'"), ("y", (90, 95), "from 0 to 1")],
-)  # fmt: skip
+    [
+        ("y", (0.4, 0.6), r"sensitivity \+ specificity is 1"),
+        ("y", (0.3, 0.99), "can only produce"),
+        ("w", (0.9, 0.9), "must be 0/1"),
+        ("v", (0.9, 0.9), "no column 'v'"),
+        ("y", (90, 95), "from 0 to 1"),
+    ],
+)
 def test_misclassification_refusals(rng, column, rates, message):
     naive = glm("y ~ x + w", misclassified(rng, 500), "binomial")
     with pytest.raises(inb.IndirectError, match=message):

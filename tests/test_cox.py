@@ -18,7 +18,8 @@ CASES = [
 def load(R, name):
     R("data(cancer, package = 'survival', envir = environment())")
     return R.frame(
-        f"d <- {name}; d <- d[!is.na(d[[1]]), ]; d$w <- 1 + seq_len(nrow(d)) %% 3 / 2; d[sapply(d, class) != 'Date']"
+        f"d <- {name}; d <- d[!is.na(d[[1]]), ]; d$w <- 1 + seq_len(nrow(d)) %% 3 / 2; "
+        "d[sapply(d, class) != 'Date']"
     )
 
 
@@ -27,7 +28,10 @@ def load(R, name):
 @pytest.mark.parametrize(("name", "formula", "cluster"), CASES)
 def test_matches_survival(R, name, formula, cluster, weights, ties):
     data = load(R, name)
-    call = f"suppressWarnings(coxph({formula}, d, weights = {weights or 'NULL'}, ties = '{ties}', eps = 1e-11, {{}}))"
+    call = (
+        f"suppressWarnings(coxph({formula}, d, weights = {weights or 'NULL'}, ties = '{ties}', "
+        f"eps = 1e-11, {{}}))"
+    )
     R("fit <- " + call.format(f"cluster = {cluster}"))
     with quiet():
         fits = [
@@ -112,7 +116,8 @@ def test_monotone_likelihood_and_aliases_are_named(mixed, engine):
 
 def test_a_fit_whose_data_is_gone(R):
     R(
-        "d <- lung; bare <- coxph(Surv(time, status) ~ age, d); kept <- update(bare, model = TRUE); rm(d)"
+        "d <- lung; bare <- coxph(Surv(time, status) ~ age, d); kept <- update(bare, "
+        "model = TRUE); rm(d)"
     )
     assert inb.from_r(R("kept")).influence.shape == (228, 1)
     with pytest.warns(inb.IndirectWarning, match="model = TRUE"):

@@ -21,7 +21,8 @@ def geeglm(R, data, corr, extra="", formula=FORMULA, family="poisson"):
     R.put(d=data)
     control = "geepack::geese.control(epsilon = 1e-12, maxit = 200)"
     return R(
-        f"fit <- geepack::geeglm({formula}, {family}, d, id = id, corstr = '{corr}', control = {control}{extra})"
+        f"fit <- geepack::geeglm({formula}, {family}, d, id = id, corstr = '{corr}', "
+        f"control = {control}{extra})"
     )
 
 
@@ -149,10 +150,14 @@ def test_clusters_too_large_for_a_dense_matrix(rng, corr):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"corr": "ar1"}, "Pass time="), ({"corr": "ar1", "time": "age"}, "two rows at one time"),
-     ({"corr": np.eye(3), "time": "period"}, "each of the 4 times"), ({"lags": 2}, "m-dependent"),
-     ({"corr": "exchangable"}, "Did you mean")],
-)  # fmt: skip
+    [
+        ({"corr": "ar1"}, "Pass time="),
+        ({"corr": "ar1", "time": "age"}, "two rows at one time"),
+        ({"corr": np.eye(3), "time": "period"}, "each of the 4 times"),
+        ({"lags": 2}, "m-dependent"),
+        ({"corr": "exchangable"}, "Did you mean"),
+    ],
+)
 def test_bad_arguments(visits, options, message):
     with quiet(), pytest.raises(inb.IndirectError, match=message):
         inb.gee(FORMULA, visits, groups="id", **options)

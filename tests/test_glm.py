@@ -106,7 +106,8 @@ def test_offsets_clusters_aliases_and_unused_levels(R, mixed, engine):
         twice=2 * mixed.x, h=mixed.h.cat.add_categories("never"), logu=np.log(mixed.u)
     )
     R.put(d=data)(
-        "fit <- glm(count ~ x + twice + h + offset(log(u)), poisson, d, control = glm.control(1e-10))"
+        "fit <- glm(count ~ x + twice + h + offset(log(u)), poisson, d, "
+        "control = glm.control(1e-10))"
     )
     R("fit <- update(fit, etastart = fit$linear.predictors)")
     expected = R("sandwich::vcovCL(fit, cluster = d$id, type = 'HC0', cadjust = FALSE)")
@@ -216,9 +217,13 @@ def test_prediction(R, mixed, engine):
 
 @pytest.mark.parametrize(
     ("formula", "family", "link"),
-    [("I(x > 0) ~ x", "binomial", "logit"), ("I(x > 0) ~ x", "binomial", "probit"),
-     ("I(binary * flag) ~ x + flag", "binomial", "cloglog"), ("I(count * flag) ~ flag", "poisson", "log")],
-)  # fmt: skip
+    [
+        ("I(x > 0) ~ x", "binomial", "logit"),
+        ("I(x > 0) ~ x", "binomial", "probit"),
+        ("I(binary * flag) ~ x + flag", "binomial", "cloglog"),
+        ("I(count * flag) ~ flag", "poisson", "log"),
+    ],
+)
 def test_separation_is_named(mixed, engine, formula, family, link):
     with pytest.warns(inb.IndirectWarning, match=f"separation.*{formula.split()[-1]}"):
         fit = inb.glm(formula, mixed, family, link=link, engine=engine)

@@ -72,7 +72,10 @@ def test_all_graphs():
 
 
 def test_five_variables_need_no_compiler():
-    code = "import sys, indirect_nb as inb; inb.select_graph(inb.datasets.marks()); print('numba' in sys.modules)"
+    code = (
+        "import sys, indirect_nb as inb; inb.select_graph(inb.datasets.marks()); "
+        "print('numba' in sys.modules)"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
 
 
@@ -99,9 +102,13 @@ def brute_force(data, penalty, required, forbidden):
 
 @settings(max_examples=50)
 @given(
-    seed=st.integers(0, 10**6), size=st.sampled_from([3, 4, 5, 5, 6]), window=st.sampled_from([0, 3, 6, 12]),
-    gamma=st.sampled_from([0, 0.5]), constrained=st.booleans(), nodes=st.sampled_from([None, 1, 7, 3000]),
-)  # fmt: skip
+    seed=st.integers(0, 10**6),
+    size=st.sampled_from([3, 4, 5, 5, 6]),
+    window=st.sampled_from([0, 3, 6, 12]),
+    gamma=st.sampled_from([0, 0.5]),
+    constrained=st.booleans(),
+    nodes=st.sampled_from([None, 1, 7, 3000]),
+)
 def test_search_equals_brute_force(seed, size, window, gamma, constrained, nodes):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(

@@ -98,17 +98,53 @@ def test_robust_estimators_against_truth():
 @pytest.mark.parametrize(
     ("psi", "rows", "options", "error", "message"),
     [
-        (lambda t, d: logistic(t, d).T, 240, {}, inb.ArgumentError, r"shape \(2, 240\).*transposed"),
+        (
+            lambda t, d: logistic(t, d).T,
+            240,
+            {},
+            inb.ArgumentError,
+            r"shape \(2, 240\).*transposed",
+        ),
         (lambda t, d: logistic(t, d).sum(0), 240, {}, inb.ArgumentError, "do not sum"),
-        (lambda t, d: logistic(t, d) * np.log(d[["x"]].to_numpy()), 240, {}, inb.DataError, "NaN.*rows"),
+        (
+            lambda t, d: logistic(t, d) * np.log(d[["x"]].to_numpy()),
+            240,
+            {},
+            inb.DataError,
+            "NaN.*rows",
+        ),
         (logistic, 2, {}, inb.DataError, "2 usable rows for 2 parameters"),
         (logistic, 240, {"cluster": "flag"}, inb.DataError, "2 clusters for 2 parameters"),
-        (logistic, 240, {"jacobian": lambda t, d: slope(t, d).sum(0)}, inb.ArgumentError, "not of the sum"),
-        (lambda t, d: [d.x - t[0] - t[1], d.u - t[0] - t[1]], 240, {}, inb.IdentificationError, "'a', 'b'"),
-        (lambda t, d: [d.x - t[0], 0.3 - (d.u < t[1] + 2)], 240, {}, inb.IndirectError, "step function"),
-        (lambda t, d: logistic(t, d.assign(binary=d.x > 0)), 240, {}, inb.IndirectError, "'a', 'b'|'b'"),
+        (
+            logistic,
+            240,
+            {"jacobian": lambda t, d: slope(t, d).sum(0)},
+            inb.ArgumentError,
+            "not of the sum",
+        ),
+        (
+            lambda t, d: [d.x - t[0] - t[1], d.u - t[0] - t[1]],
+            240,
+            {},
+            inb.IdentificationError,
+            "'a', 'b'",
+        ),
+        (
+            lambda t, d: [d.x - t[0], 0.3 - (d.u < t[1] + 2)],
+            240,
+            {},
+            inb.IndirectError,
+            "step function",
+        ),
+        (
+            lambda t, d: logistic(t, d.assign(binary=d.x > 0)),
+            240,
+            {},
+            inb.IndirectError,
+            "'a', 'b'|'b'",
+        ),
     ],
-)  # fmt: skip
+)
 def test_each_mistake_has_its_own_message(mixed, psi, rows, options, error, message):
     with pytest.raises(error, match=message):
         inb.m_estimate(psi, mixed[:rows], {"a": 0, "b": 0}, **options)
@@ -128,10 +164,12 @@ def normal_moments(theta, y):
 def test_gmm_matches_r(R, rng, method, theirs):
     y = rng.normal(1, 1.5, 300)
     R.put(y=y)(
-        "g <- function(t, y) cbind(y - t[1], (y - t[1])^2 - t[2]^2, y^3 - t[1] * (t[1]^2 + 3 * t[2]^2))"
+        "g <- function(t, y) cbind(y - t[1], (y - t[1])^2 - t[2]^2, "
+        "y^3 - t[1] * (t[1]^2 + 3 * t[2]^2))"
     )
     R(
-        f"fit <- gmm::gmm(g, c(y), c(1, 1.5), type = '{theirs}', vcov = 'iid', crit = 1e-9, control = list(reltol = 1e-16, maxit = 9999))"
+        f"fit <- gmm::gmm(g, c(y), c(1, 1.5), type = '{theirs}', vcov = 'iid', crit = 1e-9, "
+        "control = list(reltol = 1e-16, maxit = 9999))"
     )
     fit = inb.gmm(normal_moments, y, [1, 1], method=method)
     close(fit.params, R("coef(fit)"))

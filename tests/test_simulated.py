@@ -67,10 +67,15 @@ def test_discrete_outcomes(kind, draws):
     def fit(rng):
         rows = simulate([0.5, 1], rng)
         naive = inb.Estimate(rows.mean(axis=0), cov)
-        bridge = Simulated(simulate, lambda r: r.mean(axis=0), draws=draws, seed=rng.integers(10**9))
+        bridge = Simulated(
+            simulate, lambda r: r.mean(axis=0), draws=draws, seed=rng.integers(10**9)
+        )
         return inb.adjust(naive, bridge, {"a": 0, "b": 0})
 
-    cov = np.cov([simulate([0.5, 1], np.random.default_rng(k)).mean(axis=0) for k in range(4000)], rowvar=False)
+    cov = np.cov(
+        [simulate([0.5, 1], np.random.default_rng(k)).mean(axis=0) for k in range(4000)],
+        rowvar=False,
+    )
     check_against_truth(fit, {"a": 0.5, "b": 1}, 50)
 
 
@@ -101,7 +106,14 @@ def test_a_logistic_mixed_model_beside_lme4(R, rng):
 def survival(theta, rng):
     x = rng.normal(size=800)
     time = rng.exponential(size=800) / np.exp(theta[0] * x)
-    return pd.DataFrame({"t": np.minimum(time, 2), "e": time < 2, "z": x + rng.normal(0, 0.7, 800), "id": np.arange(800) // 2})
+    return pd.DataFrame(
+        {
+            "t": np.minimum(time, 2),
+            "e": time < 2,
+            "z": x + rng.normal(0, 0.7, 800),
+            "id": np.arange(800) // 2,
+        }
+    )
 
 
 @pytest.mark.parametrize("form", ["estimate", "score"])
@@ -112,7 +124,9 @@ def test_every_naive_fit_can_be_repeated(engine, model, form):
         "cox": lambda: inb.coxph("Surv(t, e) ~ z", data, engine=engine),
         "gee": lambda: inb.gee("t ~ z", data, groups="id", corr="exchangeable"),
         "glm": lambda: inb.glm("t ~ z", data, "Gamma", link="log", engine=engine),
-        "m": lambda: inb.m_estimate(lambda t, d: d.z.to_numpy() * np.log(d.t.to_numpy()) - t[0], data, [0]),
+        "m": lambda: inb.m_estimate(
+            lambda t, d: d.z.to_numpy() * np.log(d.t.to_numpy()) - t[0], data, [0]
+        ),
     }[model]()
     close(naive.refit(data).cov_params(), naive.cov_params())
     bridge = Simulated(survival, draws=20, form=form)
@@ -130,12 +144,19 @@ def test_a_huberised_auxiliary_withstands_gross_errors(rng):
     dirty = np.where(rng.random(3000) < 0.05, observed + rng.choice([-3, 3], 3000), observed)
 
     def volatility(auxiliary, y):
-        return inb.adjust(auxiliary(y), Simulated(returns, draws=10), {"mu": 0, "sigma": 0.2}, bounds={"sigma": (0, None)})
+        return inb.adjust(
+            auxiliary(y),
+            Simulated(returns, draws=10),
+            {"mu": 0, "sigma": 0.2},
+            bounds={"sigma": (0, None)},
+        )
 
     for auxiliary in (inb.estimators.mean_variance, inb.estimators.huber_location):
         clean = volatility(auxiliary, observed)
         assert (abs(clean.params - [0.1, 0.3]) < 3 * clean.bse).all()
-    assert volatility(inb.estimators.huber_location, dirty).params["sigma"] == pytest.approx(0.3, rel=0.12)
+    assert volatility(inb.estimators.huber_location, dirty).params["sigma"] == pytest.approx(
+        0.3, rel=0.12
+    )
     assert volatility(inb.estimators.mean_variance, dirty).params["sigma"] > 0.55
 
 
@@ -153,7 +174,9 @@ def test_a_normal_mixture_from_its_generating_function(rng):
         return inb.moments(np.exp(np.outer(mixture([0.3, -1.5, 1], rng), points)), 1)
 
     options = {"start": {"share": 0.5, "low": -1, "high": 2}, "bounds": {"share": (0, 1)}}
-    check_against_truth(lambda rng: inb.adjust(naive(rng), exact, **options), {"share": 0.3, "low": -1.5, "high": 1})
+    check_against_truth(
+        lambda rng: inb.adjust(naive(rng), exact, **options), {"share": 0.3, "low": -1.5, "high": 1}
+    )
     observed = naive(rng)
     bridge = Simulated(mixture, lambda y: np.exp(np.outer(y, points)).mean(axis=0))
     simulated, formula = (inb.adjust(observed, b, **options) for b in (bridge, exact))
@@ -169,7 +192,9 @@ def test_importance_sampling_and_gaussian_estimation():
 
     def gaussian(rng):
         naive = inb.estimators.mean_variance(rng.gamma(3, 2, 2000))
-        return inb.adjust(naive, lambda t: [t[0] * t[1], t[0] * t[1] ** 2], {"shape": 1, "scale": 1})
+        return inb.adjust(
+            naive, lambda t: [t[0] * t[1], t[0] * t[1] ** 2], {"shape": 1, "scale": 1}
+        )
 
     check_against_truth(importance, {"tail": stats.norm.sf(2)})
     check_against_truth(gaussian, {"shape": 3, "scale": 2})
@@ -178,7 +203,9 @@ def test_importance_sampling_and_gaussian_estimation():
 def test_bias_correction_approaches_the_exact_factor(rng):
     y = rng.exponential(size=8)
     rate = inb.moments(y, 1).transform(lambda m: 1 / m)
-    fit = inb.bias_correct(rate, lambda t, rng: rng.exponential(size=8) / t[0], draws=1500, bounds=(1e-6, None))
+    fit = inb.bias_correct(
+        rate, lambda t, rng: rng.exponential(size=8) / t[0], draws=1500, bounds=(1e-6, None)
+    )
     assert abs(fit.params - rate.params * 7 / 8).iloc[0] < 3 * fit.simulation_se.iloc[0]
 
 
@@ -187,7 +214,9 @@ def test_bias_correction_of_a_glm_matches_the_first_order_formula(rng):
     data["y"] = rng.random(60) < expit(data.x)
     naive = inb.glm("y ~ x", data, "binomial", engine="numpy")
     x = np.column_stack([np.ones(60), data.x])
-    bias = naive.cov_params("model") @ x.T @ (naive.leverage * (naive.fittedvalues - 0.5)).to_numpy()
+    bias = (
+        naive.cov_params("model") @ x.T @ (naive.leverage * (naive.fittedvalues - 0.5)).to_numpy()
+    )
     with quiet():
         fit = inb.bias_correct(naive, draws=600)
     assert (abs(naive.params - fit.params - bias) < 3 * fit.simulation_se).all()
@@ -206,7 +235,9 @@ def test_failed_replicates_are_counted():
         return lambda y: y.mean() if y[0] - y.mean() < limit else 1 / 0
 
     with pytest.warns(inb.IndirectWarning, match=r"\d+ of \d+ replicates failed.*ZeroDivision"):
-        assert "replicates failed" in inb.adjust(NAIVE, Simulated(normal, fragile(1.5)), [0]).summary()
+        assert (
+            "replicates failed" in inb.adjust(NAIVE, Simulated(normal, fragile(1.5)), [0]).summary()
+        )
     with pytest.raises(inb.SimulationError, match="too many"):
         inb.adjust(NAIVE, Simulated(normal, fragile(0)), [0])
 
@@ -219,9 +250,12 @@ def test_a_simulators_exception_comes_with_its_theta():
 
 @pytest.mark.parametrize(
     "simulate",
-    [lambda t, rng: rng.normal(size=100), lambda t, rng: np.tanh(t[0]) / 2 + rng.normal(size=100),
-     lambda t, rng: rng.poisson(0.5 + 0.1 * np.tanh(t[0]), 100)],
-)  # fmt: skip
+    [
+        lambda t, rng: rng.normal(size=100),
+        lambda t, rng: np.tanh(t[0]) / 2 + rng.normal(size=100),
+        lambda t, rng: rng.poisson(0.5 + 0.1 * np.tanh(t[0]), 100),
+    ],
+)
 def test_a_simulated_bridge_that_cannot_be_solved_says_so(simulate):
     with pytest.raises(inb.IndirectError, match="'a'"):
         inb.adjust(NAIVE, Simulated(simulate, np.mean), {"a": 0.3})
@@ -232,12 +266,20 @@ def test_an_unidentified_rough_bridge_says_so():
         return rng.poisson(np.exp((theta[0] + theta[1]).clip(-9, 9)), 500)
 
     with pytest.raises(inb.IndirectError, match="'a', 'b'"):
-        inb.adjust(inb.moments(simulate([np.float64(1), 1], np.random.default_rng(0))), Simulated(simulate, lambda y: [y.mean(), (y**2).mean()]), {"a": 1, "b": 0.5})
+        inb.adjust(
+            inb.moments(simulate([np.float64(1), 1], np.random.default_rng(0))),
+            Simulated(simulate, lambda y: [y.mean(), (y**2).mean()]),
+            {"a": 1, "b": 0.5},
+        )
 
 
 def test_data_sets_are_not_kept():
     tracemalloc.start()
-    inb.adjust(NAIVE, Simulated(lambda t, rng: t[0] + np.zeros(10**5) + rng.normal() / 10, np.mean, draws=100), [0])
+    inb.adjust(
+        NAIVE,
+        Simulated(lambda t, rng: t[0] + np.zeros(10**5) + rng.normal() / 10, np.mean, draws=100),
+        [0],
+    )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10 * 8 * 10**5

@@ -37,7 +37,7 @@ def test_threads_and_local_processes():
     same(fit)
     same(adjusted(n_jobs=2))
     # The executor has been shut down, and the fit goes on without it.
-    assert pickle.loads(pickle.dumps(fit)).lr_test([ "theta0"]).pvalue < 0.001
+    assert pickle.loads(pickle.dumps(fit)).lr_test(["theta0"]).pvalue < 0.001
 
 
 def counting_deliveries(folder):
@@ -103,7 +103,12 @@ def test_dask_survives_a_killed_worker(tmp_path):
                 return
             os.kill(os.getpid(), signal.SIGKILL)
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "dashboard_address": None,
+        "host": "127.0.0.1",
+    }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         same(adjusted(die_once, executor=client))
     assert (tmp_path / "killed").exists()
@@ -123,10 +128,12 @@ def test_an_interrupt_leaves_no_work_queued():
         return rng.normal(size=5)
 
     with ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt):
-        inb.adjust(inb.Estimate([0.0], 1.0), Simulated(simulate, np.mean, draws=500, executor=pool), [0])
+        inb.adjust(
+            inb.Estimate([0.0], 1.0), Simulated(simulate, np.mean, draws=500, executor=pool), [0]
+        )
     assert len(calls) < 100
 
 
 def test_a_workers_exception_arrives_with_its_theta():
-    with pytest.raises(inb.SimulationError, match="ZeroDivisionError.*theta0 = 0.0"):
+    with pytest.raises(inb.SimulationError, match=r"ZeroDivisionError.*theta0 = 0\.0"):
         adjusted(lambda: 1 / 0, n_jobs=2)

@@ -44,7 +44,11 @@ class AdjustmentExplorer(Explorer):
 
     def __init__(self, data: Any = None) -> None:
         super().__init__()
-        self.source_form, self.model_form, self.bridge_form = SourceForm(data), ModelForm(), BridgeForm()
+        self.source_form, self.model_form, self.bridge_form = (
+            SourceForm(data),
+            ModelForm(),
+            BridgeForm(),
+        )
         self.table, self.note, self.picture = ipywidgets.HTML(), ipywidgets.HTML(), Picture()
         self.parameter = labelled(ipywidgets.Dropdown, "Parameter")
         drawing = ipywidgets.VBox([self.parameter, self.note, self.picture])
@@ -60,7 +64,14 @@ class AdjustmentExplorer(Explorer):
         self._watch(self._fit, form.fit)
         self._watch(self._adjust, *self.bridge_form.controls)
         self._watch(self._redraw, self.views, self.parameter)
-        self.children = [self.source_form, form, self.bridge_form, self.messages, self.table, self.views]
+        self.children = [
+            self.source_form,
+            form,
+            self.bridge_form,
+            self.messages,
+            self.table,
+            self.views,
+        ]
         self._handler(self._load)()
 
     def _load_upload(self) -> None:
@@ -109,7 +120,9 @@ class AdjustmentExplorer(Explorer):
         self.table.value = self.result.summary()._repr_html_()
         names = sorted(self.result.params.index, key=lambda name: name == "(Intercept)")
         column = self.bridge_form.column.value
-        related = [name for name in names if column and name.startswith((column, inb.quote_name(column)))]
+        related = [
+            name for name in names if column and name.startswith((column, inb.quote_name(column)))
+        ]
         # Follow the faulty column's coefficient, until the user picks another for this bridge.
         changed, self._followed = self._followed != (column, names), (column, names)
         offer(self.parameter, names, (related or names)[0] if changed else ...)
@@ -133,13 +146,21 @@ class AdjustmentExplorer(Explorer):
         elif view == "Submodels":
             found = inb.select(result, time_limit=2)
             self.note.value = html_table(found.summary().table)
-            self.picture.draw(lambda ax: plots.model_costs(found, ax=ax), (7.5, 1.2 + 0.35 * min(len(found.models), 8)), 3.4)
+            self.picture.draw(
+                lambda ax: plots.model_costs(found, ax=ax),
+                (7.5, 1.2 + 0.35 * min(len(found.models), 8)),
+                3.4,
+            )
         elif view == "Bridge" and adjusted:
-            self.picture.draw(lambda ax: plots.bridge_curve(result, self.parameter.value, ax=ax), (7, 3.6))
+            self.picture.draw(
+                lambda ax: plots.bridge_curve(result, self.parameter.value, ax=ax), (7, 3.6)
+            )
         elif view == "Sensitivity" and adjusted and self.bridge_form.assumptions():
             self._draw_sensitivity()
         elif view != "Code":
-            self.note.value = as_html("This bridge assumes no value." if adjusted else "Choose what the fit ignores.")
+            self.note.value = as_html(
+                "This bridge assumes no value." if adjusted else "Choose what the fit ignores."
+            )
 
     def _draw_sensitivity(self) -> None:
         result, parameter = self.result, self.parameter.value
@@ -152,6 +173,11 @@ class AdjustmentExplorer(Explorer):
             values = np.linspace(control.min, control.max, 11)
             # Values at which the bridge fails show as the end of the band.
             with collect_doubts():
-                self._sweep = key, inb.sensitivity(result.naive, result.bridge, {name: values}, parameter)
+                self._sweep = (
+                    key,
+                    inb.sensitivity(result.naive, result.bridge, {name: values}, parameter),
+                )
         sweep = self._sweep[1]
-        self.picture.draw(lambda ax: plots.sensitivity_band(sweep, current=inputs[name], ax=ax), (7, 3.6))
+        self.picture.draw(
+            lambda ax: plots.sensitivity_band(sweep, current=inputs[name], ax=ax), (7, 3.6)
+        )

@@ -36,17 +36,33 @@ class BridgeForm(ipywidgets.VBox):
             "association": slider("Its slope on column", 0.0, -1.0, 1.0),
         }
         self._choices, self._scaled_for = Applicable(), None
-        menus = [self.problem, self.column, self.known, self.replicates, self.gold, self.distribution]
+        menus = [
+            self.problem,
+            self.column,
+            self.known,
+            self.replicates,
+            self.gold,
+            self.distribution,
+        ]
         self.controls = [*menus, *self.sliders.values()]
-        super().__init__([row(ipywidgets.VBox(menus), ipywidgets.VBox(list(self.sliders.values())))])
+        super().__init__(
+            [row(ipywidgets.VBox(menus), ipywidgets.VBox(list(self.sliders.values())))]
+        )
         self.refresh()
 
     def use(self, naive: inb.Estimate) -> None:
         """Offer the bridges that suit a fit."""
         found = self._choices = applicable(naive)
-        kinds = {ERROR: found.continuous, MISCLASSIFIED: found.binary, RANDOM: found.random_effects, OMITTED: found.spreads}
+        kinds = {
+            ERROR: found.continuous,
+            MISCLASSIFIED: found.binary,
+            RANDOM: found.random_effects,
+            OMITTED: found.spreads,
+        }
         offer(self.problem, [NOTHING, *(name for name, choices in kinds.items() if choices)])
-        offer(self.known, ["reliability", "error variance", *[REPLICATES, GOLD] * bool(found.spare)])
+        offer(
+            self.known, ["reliability", "error variance", *[REPLICATES, GOLD] * bool(found.spare)]
+        )
         offer(self.replicates, found.spare)
         offer(self.gold, found.spare)
         offer(self.distribution, found.random_effects)
@@ -55,7 +71,11 @@ class BridgeForm(ipywidgets.VBox):
     def refresh(self) -> None:
         """Show the controls of the chosen bridge, with ranges that suit its column."""
         found, problem = self._choices, self.problem.value
-        columns = {ERROR: list(found.continuous), MISCLASSIFIED: found.binary, OMITTED: list(found.spreads)}
+        columns = {
+            ERROR: list(found.continuous),
+            MISCLASSIFIED: found.binary,
+            OMITTED: list(found.spreads),
+        }
         offer(self.column, columns.get(problem, []))
         column = self.column.value
         scale: Any = (problem, found.continuous.get(column), found.spreads.get(column))
@@ -63,7 +83,9 @@ class BridgeForm(ipywidgets.VBox):
             if problem == ERROR:
                 self._rescale("error_var", 0.0, 0.8 * found.continuous[column], 0.25)
             else:
-                self._rescale("association", -1 / found.spreads[column], 1 / found.spreads[column], 0.5)
+                self._rescale(
+                    "association", -1 / found.spreads[column], 1 / found.spreads[column], 0.5
+                )
         self._scaled_for = scale
         visible = {
             self.column: problem in columns,
@@ -83,9 +105,18 @@ class BridgeForm(ipywidgets.VBox):
 
     def assumptions(self) -> dict[str, float]:
         """The sliders in use, by the bridge's name for each; the first is the one to sweep."""
-        by_error = {"reliability": ["reliability"], "error variance": ["error_var"]}.get(self.known.value, [])
-        names = {ERROR: by_error, MISCLASSIFIED: ["sensitivity", "specificity"], OMITTED: ["effect", "association"]}
-        return {name: float(f"{self.sliders[name].value:.10g}") for name in names.get(self.problem.value, [])}
+        by_error = {"reliability": ["reliability"], "error variance": ["error_var"]}.get(
+            self.known.value, []
+        )
+        names = {
+            ERROR: by_error,
+            MISCLASSIFIED: ["sensitivity", "specificity"],
+            OMITTED: ["effect", "association"],
+        }
+        return {
+            name: float(f"{self.sliders[name].value:.10g}")
+            for name in names.get(self.problem.value, [])
+        }
 
     def source(self) -> str | None:
         """The call for the current choices; None if nothing is to be corrected."""
@@ -94,11 +125,23 @@ class BridgeForm(ipywidgets.VBox):
         if problem == ERROR:
             if self.known.value == REPLICATES and not self.replicates.value:
                 raise inb.ArgumentError("Choose the columns that hold further measurements.")
-            others = {REPLICATES: {"replicates": list(self.replicates.value)}, GOLD: {"true": self.gold.value}}
-            inputs |= others.get(self.known.value, {}) | {"single_event": self._choices.single_event or None}
+            others = {
+                REPLICATES: {"replicates": list(self.replicates.value)},
+                GOLD: {"true": self.gold.value},
+            }
+            inputs |= others.get(self.known.value, {}) | {
+                "single_event": self._choices.single_event or None
+            }
             return call("inb.bridges.MeasurementError", repr(column), **inputs)
         if problem == MISCLASSIFIED:
             return call("inb.bridges.Misclassification", repr(column), **inputs)
         if problem == OMITTED:
-            return call("inb.bridges.OmittedCovariate", **inputs | {"association": {column: inputs["association"]}})
-        return call("inb.bridges.RandomEffect", repr(self.distribution.value)) if problem == RANDOM else None
+            return call(
+                "inb.bridges.OmittedCovariate",
+                **inputs | {"association": {column: inputs["association"]}},
+            )
+        return (
+            call("inb.bridges.RandomEffect", repr(self.distribution.value))
+            if problem == RANDOM
+            else None
+        )

@@ -33,7 +33,9 @@ def labelled(kind: Any, label: str, **options: Any) -> Any:
 def slider(label: str, value: float, low: float, high: float, **options: Any) -> Any:
     """A slider that reports when it is released."""
     settings = {"min": low, "max": high, "step": (high - low) / 100, "readout_format": ".3g"}
-    return labelled(ipywidgets.FloatSlider, label, value=value, continuous_update=False, **settings | options)
+    return labelled(
+        ipywidgets.FloatSlider, label, value=value, continuous_update=False, **settings | options
+    )
 
 
 def offer(control: Any, options: Iterable[Any], chosen: Any = ...) -> None:
@@ -62,16 +64,27 @@ class Picture(ipywidgets.Image):
     """A drawing. Its figures never pass through pyplot, so none is left open."""
 
     def __init__(self) -> None:
-        super().__init__(format="png", layout={"display": "none", "max_width": "100%", "object_fit": "contain"})
+        super().__init__(
+            format="png", layout={"display": "none", "max_width": "100%", "object_fit": "contain"}
+        )
 
     def draw(
-        self, painter: Callable[[Any], object], size: tuple[float, float], left: float = 0.8, grid: tuple[int, int] = (1, 1)
+        self,
+        painter: Callable[[Any], object],
+        size: tuple[float, float],
+        left: float = 0.8,
+        grid: tuple[int, int] = (1, 1),
     ) -> None:
-        """Call ``painter(axes)``. Sizes are in inches; fixed margins are faster than fitted ones."""
+        """Call ``painter(axes)``. Sizes are in inches; fixed margins are the fastest."""
         # An opaque light ground reads the same in light and dark themes.
         with style.context("default"):
             figure, (width, height) = Figure(size, dpi=90), size
-            margins = {"left": left / width, "right": 1 - 0.15 / width, "bottom": 0.55 / height, "top": 1 - 0.35 / height}
+            margins = {
+                "left": left / width,
+                "right": 1 - 0.15 / width,
+                "bottom": 0.55 / height,
+                "top": 1 - 0.35 / height,
+            }
             painter(figure.subplots(*grid, gridspec_kw={**margins, "wspace": 0.32, "hspace": 0.5}))
             figure.savefig(buffer := io.BytesIO(), format="png", pil_kwargs={"compress_level": 1})
         figure.clear()
@@ -115,7 +128,9 @@ class Explorer(ipywidgets.VBox):
                 lines.append((f"Error: {kind}{error}{stale}", ORANGE))
         lines += [(f"Warning: {text}", BLUE) for text in doubts]
         css = "border-left: 4px solid {}; padding: 2px 8px; margin: 4px 0; line-height: 1.4"
-        self.messages.value = "".join(as_html(text, css=css.format(colour)) for text, colour in lines)
+        self.messages.value = "".join(
+            as_html(text, css=css.format(colour)) for text, colour in lines
+        )
 
     def _handler(self, action: Callable[[], object]) -> Callable[..., None]:
         """A callback that reports problems, and ignores the changes that it makes itself."""
@@ -138,4 +153,7 @@ class Explorer(ipywidgets.VBox):
             if isinstance(control, ipywidgets.Button):
                 control.on_click(self._handler(action))
             else:
-                control.observe(self._handler(action), "selected_index" if isinstance(control, ipywidgets.Tab) else "value")
+                control.observe(
+                    self._handler(action),
+                    "selected_index" if isinstance(control, ipywidgets.Tab) else "value",
+                )

@@ -15,9 +15,12 @@ from .script import Script
 
 EXAMPLES = {
     "voter transitions (synthetic)": (
-        "inb.voter_transitions([13, 9, 15, 8, 14, 11], [[15, 8], [4, 18], [20, 6], [6, 12], [12, 16], [9, 11]])"
+        "inb.voter_transitions([13, 9, 15, 8, 14, 11], [[15, 8], [4, 18], [20, 6], [6, 12], [12, "
+        "16], [9, 11]])"
     ),
-    "NO2, error variance 81": "inb.conditional_score(inb.datasets.no2().ill, inb.datasets.no2().no2, 81.0)",
+    "NO2, error variance 81": (
+        "inb.conditional_score(inb.datasets.no2().ill, inb.datasets.no2().no2, 81.0)"
+    ),
 }
 YOURS = "what you passed in"
 
@@ -48,7 +51,9 @@ class FieldExplorer(Explorer):
         if field is not None and not (isinstance(field, inb.Field) and len(field.names) > 1):
             raise inb.ArgumentError("Pass an inb.Field of two or more parameters.")
         self._given = None if field is None else Script().users("field", field)
-        self.example = labelled(ipywidgets.Dropdown, "Field", options=[*[YOURS] * (field is not None), *EXAMPLES])
+        self.example = labelled(
+            ipywidgets.Dropdown, "Field", options=[*[YOURS] * (field is not None), *EXAMPLES]
+        )
         self.across, self.up = (labelled(ipywidgets.Dropdown, label) for label in ("Across", "Up"))
         self.sliders: list[Any] = []
         self._point, self.report = ipywidgets.VBox(), ipywidgets.HTML()
@@ -58,14 +63,20 @@ class FieldExplorer(Explorer):
         self._watch(self._linearise, self.across, self.up)
         listing = ipywidgets.Accordion([self._listing], titles=["Code"])
         self.children = [
-            row(self.example, self.across, self.up), self._point, self.messages, self.report,
-            self.parts, listing,
-        ]  # fmt: skip
+            row(self.example, self.across, self.up),
+            self._point,
+            self.messages,
+            self.report,
+            self.parts,
+            listing,
+        ]
         self._handler(self._load)()
 
     def _load(self) -> None:
         name = self.example.value
-        script = self._given if name == YOURS and self._given else Script().run("field", EXAMPLES[name])
+        script = (
+            self._given if name == YOURS and self._given else Script().run("field", EXAMPLES[name])
+        )
         field = script["field"]
         centre, reach = field.start, np.maximum(np.abs(field.start), 1.0)
         try:
@@ -77,7 +88,8 @@ class FieldExplorer(Explorer):
         for old in self.sliders:
             old.close()
         self.sliders = [
-            slider("Linearise at", float(f"{c:.4g}"), c - r, c + r) for c, r in zip(centre, reach, strict=True)
+            slider("Linearise at", float(f"{c:.4g}"), c - r, c + r)
+            for c, r in zip(centre, reach, strict=True)
         ]
         names = [ipywidgets.HTML(as_html(name)) for name in field.names]
         self._point.children = [row(*pair) for pair in zip(self.sliders, names, strict=True)]
@@ -91,6 +103,7 @@ class FieldExplorer(Explorer):
         field, at = self._field["field"], [float(control.value) for control in self.sliders]
         if self.across.value == self.up.value:
             raise inb.ArgumentError("Choose two different parameters for the axes.")
+        at = [float(f"{value:.6g}") for value in at]
         self._accept(self._field.run("result", f"field.linearise({at!r})"))
         ranges = {name: (c.min, c.max) for name, c in zip(field.names, self.sliders, strict=True)}
         box = {name: ranges[name] for name in (self.across.value, self.up.value)}

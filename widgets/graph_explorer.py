@@ -56,14 +56,20 @@ class GraphExplorer(Explorer):
         self._data = Script().users("data", inb.datasets.marks() if data is None else data)
         if not all(isinstance(name, str) for name in self._data["data"]):
             self._data = self._data.run("data", "data.rename(columns=str)")
-        numeric = [name for name, values in self._data["data"].items() if values.dtype.kind in "biuf"]
-        self.variables = labelled(ipywidgets.SelectMultiple, "Variables", options=numeric, value=numeric[:12], rows=5)
+        numeric = [
+            name for name, values in self._data["data"].items() if values.dtype.kind in "biuf"
+        ]
+        self.variables = labelled(
+            ipywidgets.SelectMultiple, "Variables", options=numeric, value=numeric[:12], rows=5
+        )
         self.scope = labelled(ipywidgets.Dropdown, "Scope", options=["all", "nested"])
         self.weight = labelled(ipywidgets.Dropdown, "Weight", options=WEIGHTS)
         self.search = ipywidgets.Button(description="Search", button_style="primary")
         self.stop = ipywidgets.Button(description="Stop", disabled=True)
         self.progress = ipywidgets.FloatProgress(max=TIME_LIMIT, layout={"display": "none"})
-        self.rank = labelled(ipywidgets.IntSlider, "Model by rank", min=1, max=1, continuous_update=False)
+        self.rank = labelled(
+            ipywidgets.IntSlider, "Model by rank", min=1, max=1, continuous_update=False
+        )
         self.labels = labelled(ipywidgets.Dropdown, "Edges show", options=[PARTIAL, PROBABILITY])
         self.edge = labelled(ipywidgets.Dropdown, "Edge")
         self.flip = ipywidgets.Button(description="Add or remove")
@@ -79,12 +85,22 @@ class GraphExplorer(Explorer):
         self._watch(self._show_ranked, self.rank)
         self._watch(self._draw, self.labels)
         self._watch(self._settings_changed, self.variables, self.scope, self.weight)
-        details = ipywidgets.Tab([self.table, self.histograms, self._listing], titles=["Edges", "Histograms", "Code"])
+        details = ipywidgets.Tab(
+            [self.table, self.histograms, self._listing], titles=["Edges", "Histograms", "Code"]
+        )
         self.children = [
-            row(self.variables, ipywidgets.VBox([self.scope, self.weight, row(self.search, self.stop)])),
-            row(self.progress, self.status), self.messages, row(self.rank, self.labels),
-            row(self.edge, self.flip), self.statistics, row(self.drawing, self.costs), details,
-        ]  # fmt: skip
+            row(
+                self.variables,
+                ipywidgets.VBox([self.scope, self.weight, row(self.search, self.stop)]),
+            ),
+            row(self.progress, self.status),
+            self.messages,
+            row(self.rank, self.labels),
+            row(self.edge, self.flip),
+            self.statistics,
+            row(self.drawing, self.costs),
+            details,
+        ]
         self._start()
         # A quick search is shown at once, and a long one goes on in the background.
         self.wait(3)
@@ -101,7 +117,9 @@ class GraphExplorer(Explorer):
             if self.result is None:
                 raise inb.ArgumentError("There is no graph yet. Run a search first.")
             others = [edge for edge in self.result.edges if set(edge) != {first, second}]
-            self._show(others if len(others) < len(self.result.edges) else [*others, (first, second)])
+            self._show(
+                others if len(others) < len(self.result.edges) else [*others, (first, second)]
+            )
 
         self._handler(refit)()
 
@@ -132,7 +150,9 @@ class GraphExplorer(Explorer):
     def _on_progress(self, state: dict[str, float]) -> bool:
         if state["seconds"] > self.progress.value + 0.3:
             self.progress.value = state["seconds"]
-            self.status.value = as_html(f"Searching: best cost {state['cost']:.1f}, gap {state['gap']:.1f}")
+            self.status.value = as_html(
+                f"Searching: best cost {state['cost']:.1f}, gap {state['gap']:.1f}"
+            )
         return self._halt.is_set()
 
     def _search(self, variables: list[str], scope: str, weight: str) -> None:
@@ -140,9 +160,13 @@ class GraphExplorer(Explorer):
             try:
                 script = self._data.run("table", f"data[{variables!r}]")
                 options: dict[str, Any] = {"scope": scope, "weight": weight}
-                found = inb.select_graph(script["table"], time_limit=TIME_LIMIT, progress=self._on_progress, **options)
+                found = inb.select_graph(
+                    script["table"], time_limit=TIME_LIMIT, progress=self._on_progress, **options
+                )
                 if found.window_complete:
-                    script = script.given("search", found, call("inb.select_graph", "table", **options))
+                    script = script.given(
+                        "search", found, call("inb.select_graph", "table", **options)
+                    )
                 self._busy = True
                 self._adopt(found, script, weight)
             finally:
@@ -156,10 +180,17 @@ class GraphExplorer(Explorer):
         self._pairs = list(combinations(table, 2))
         offer(self.edge, [(f"{a} \u2013 {b}", k) for k, (a, b) in enumerate(self._pairs)])
         self.rank.value, self.rank.max = 1, len(found.models)
-        self.drawing.nodes = [{"name": n, "x": x, "y": y} for n, (x, y) in plots.graph_layout(list(table)).items()]
+        self.drawing.nodes = [
+            {"name": n, "x": x, "y": y} for n, (x, y) in plots.graph_layout(list(table)).items()
+        ]
         self._show(found.best.edges)
         grid = (-(-table.shape[1] // 5), min(table.shape[1], 5))
-        self.histograms.draw(lambda axes: plots.histograms(table, axes=axes), (1.8 * grid[1], 0.6 + 1.5 * grid[0]), 0.2, grid)
+        self.histograms.draw(
+            lambda axes: plots.histograms(table, axes=axes),
+            (1.8 * grid[1], 0.6 + 1.5 * grid[0]),
+            0.2,
+            grid,
+        )
 
     def _show_ranked(self) -> None:
         if self.selection is not None:
@@ -167,7 +198,9 @@ class GraphExplorer(Explorer):
 
     def _show(self, edges: list[tuple[str, str]]) -> None:
         script = self._searched.run("edges", repr(edges))
-        self._accept(script.run("result", call("inb.fit_graph", "table", "edges", weight=self._weight)))
+        self._accept(
+            script.run("result", call("inb.fit_graph", "table", "edges", weight=self._weight))
+        )
         self._draw()
 
     def _draw(self) -> None:
@@ -177,7 +210,11 @@ class GraphExplorer(Explorer):
         names, partial = list(fit.concentration), fit.partial_correlations.fillna(0)
         values = found.edge_probabilities if self.labels.value == PROBABILITY else partial.stack()
         self.drawing.edges = [
-            {"ends": [names.index(a), names.index(b)], "present": (a, b) in fit.edges, "value": float(values[a, b])}
+            {
+                "ends": [names.index(a), names.index(b)],
+                "present": (a, b) in fit.edges,
+                "value": float(values[a, b]),
+            }
             for a, b in self._pairs
         ]
         relative = np.exp(min((found.best.cost - fit.cost) / 2, 50))
@@ -194,4 +231,6 @@ def _verdict(found: inb.GraphSelection | None) -> str:
     if found is None:
         return ""
     proof = "proved" if found.certified else f"not proved (gap {found.gap:.1f})"
-    return f"The best graph is {proof}. Probabilities are over the {len(found.models)} in the window."
+    return (
+        f"The best graph is {proof}. Probabilities are over the {len(found.models)} in the window."
+    )

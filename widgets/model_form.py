@@ -18,13 +18,21 @@ from .script import call
 PRESETS: dict[str, dict[str, Any]] = {
     "rats": {"outcome": "tumors", "covariates": ["treated"]},
     "no2": {"outcome": "ill", "covariates": ["no2"]},
-    "seizures": {"outcome": "seizures", "covariates": ["progabide", "baseline", "age"], "cluster": "id"},
+    "seizures": {
+        "outcome": "seizures",
+        "covariates": ["progabide", "baseline", "age"],
+        "cluster": "id",
+    },
     "marks": {"outcome": "statistics", "covariates": ["algebra", "analysis"], "family": "gaussian"},
     "synthetic_trial": {
-        "kind": "Cox", "outcome": "event", "covariates": ["treated", "selenium"],
-        "cluster": "id", "time": "stop", "start": "start",
+        "kind": "Cox",
+        "outcome": "event",
+        "covariates": ["treated", "selenium"],
+        "cluster": "id",
+        "time": "stop",
+        "start": "start",
     },
-}  # fmt: skip
+}
 
 
 class ModelForm(ipywidgets.VBox):
@@ -42,8 +50,20 @@ class ModelForm(ipywidgets.VBox):
         self.covariates = labelled(ipywidgets.SelectMultiple, "Covariates", rows=6)
         self.fit = ipywidgets.Button(description="Fit", button_style="primary")
         self._data, self._families = pd.DataFrame(), dict[str, list[str]]()
-        self.menus = [self.kind, self.outcome, self.family, self.time, self.start, self.corr, self.cluster, self.exposure, self.engine]
-        super().__init__([row(ipywidgets.VBox(self.menus), ipywidgets.VBox([self.covariates, self.fit]))])
+        self.menus = [
+            self.kind,
+            self.outcome,
+            self.family,
+            self.time,
+            self.start,
+            self.corr,
+            self.cluster,
+            self.exposure,
+            self.engine,
+        ]
+        super().__init__(
+            [row(ipywidgets.VBox(self.menus), ipywidgets.VBox([self.covariates, self.fit]))]
+        )
 
     def use(self, data: pd.DataFrame) -> bool:
         """Offer a table's columns; say whether a bundled model was chosen for it."""
@@ -51,7 +71,16 @@ class ModelForm(ipywidgets.VBox):
         self._families = {name: families_for(values) for name, values in self._data.items()}
         same = (name for name in PRESETS if list(getattr(inb.datasets, name)()) == list(self._data))
         preset = PRESETS.get(next(same, ""), {})
-        defaults: dict[str, Any] = {"kind": "GLM", "outcome": None, "family": None, "cluster": None, "exposure": None, "time": None, "start": None, "covariates": []}
+        defaults: dict[str, Any] = {
+            "kind": "GLM",
+            "outcome": None,
+            "family": None,
+            "cluster": None,
+            "exposure": None,
+            "time": None,
+            "start": None,
+            "covariates": [],
+        }
         for name, value in (defaults | preset).items():
             self.refresh()
             control = getattr(self, name)
@@ -65,7 +94,11 @@ class ModelForm(ipywidgets.VBox):
         cox, gee = kind == "Cox", kind == "GEE"
         numeric = [name for name in columns if self._data[name].dtype.kind in "iuf"]
         if cox:
-            outcomes = [n for n in columns if self._data[n].nunique() <= 2 and self._data[n].dtype.kind in "biuf"]
+            outcomes = [
+                n
+                for n in columns
+                if self._data[n].nunique() <= 2 and self._data[n].dtype.kind in "biuf"
+            ]
         else:
             outcomes = [name for name in columns if self._families[name]]
         self.outcome.description = "Event" if cox else "Outcome"
@@ -75,7 +108,12 @@ class ModelForm(ipywidgets.VBox):
         others = [name for name in columns if name != self.outcome.value]
         offer(self.covariates, others)
         positive = [name for name in numeric if name in others and self._data[name].min() > 0]
-        for control, names in ((self.cluster, others), (self.time, numeric), (self.start, numeric), (self.exposure, positive)):
+        for control, names in (
+            (self.cluster, others),
+            (self.time, numeric),
+            (self.start, numeric),
+            (self.exposure, positive),
+        ):
             offer(control, [("(none)", None), *((name, name) for name in names)])
         for control, visible in self._visible().items():
             show(control, visible)
@@ -94,9 +132,13 @@ class ModelForm(ipywidgets.VBox):
     def source(self) -> str:
         """The call for the current choices."""
         visible, kind = self._visible(), self.kind.value
-        time, start, exposure = (c.value if visible[c] else None for c in (self.time, self.start, self.exposure))
+        time, start, exposure = (
+            c.value if visible[c] else None for c in (self.time, self.start, self.exposure)
+        )
         if self.outcome.value is None or (kind == "Cox" and time is None):
-            raise inb.ArgumentError("Choose the event and its time." if kind == "Cox" else "Choose an outcome.")
+            raise inb.ArgumentError(
+                "Choose the event and its time." if kind == "Cox" else "Choose an outcome."
+            )
         terms = [inb.quote_name(name) for name in self.covariates.value] or ["1"]
         terms += [f"offset(log({inb.quote_name(exposure)}))"] if exposure else []
         response, cluster = inb.quote_name(self.outcome.value), self.cluster.value
@@ -106,8 +148,25 @@ class ModelForm(ipywidgets.VBox):
         formula = repr(f"{response} ~ {' + '.join(terms)}")
         if kind == "GEE":
             if cluster is None:
-                raise inb.ArgumentError("A GEE needs a cluster. Choose the column that identifies it.")
-            return call("inb.gee", formula, "data", groups=cluster, family=self.family.value, corr=self.corr.value, time=time)
+                raise inb.ArgumentError(
+                    "A GEE needs a cluster. Choose the column that identifies it."
+                )
+            return call(
+                "inb.gee",
+                formula,
+                "data",
+                groups=cluster,
+                family=self.family.value,
+                corr=self.corr.value,
+                time=time,
+            )
         engine = None if self.engine.value == "auto" else self.engine.value
         family = None if kind == "Cox" else self.family.value
-        return call("inb.coxph" if kind == "Cox" else "inb.glm", formula, "data", family=family, cluster=cluster, engine=engine)
+        return call(
+            "inb.coxph" if kind == "Cox" else "inb.glm",
+            formula,
+            "data",
+            family=family,
+            cluster=cluster,
+            engine=engine,
+        )

@@ -38,7 +38,7 @@ class Script:
         return Script((*self.lines, f"{name} = {source}"), {**self.variables, name: value})
 
     def users(self, name: str, value: Any) -> Script:
-        """Refer to an object that the user passed in: as a bundled data set, or by their name for it."""
+        """Refer to what the user passed in: as a bundled data set, or by their name for it."""
         if isinstance(value, pd.DataFrame):
             for known in inb.datasets.__all__:
                 if value.equals(getattr(inb.datasets, known)()):

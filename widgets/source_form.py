@@ -14,7 +14,11 @@ import indirect_nb as inb
 from .explorer import labelled, offer, row, show
 from .script import Script, call
 
-YOURS, FILE, WORKSPACE = "what you passed in", "a file (table or .rds fit)", "a fit in the R workspace"
+YOURS, FILE, WORKSPACE = (
+    "what you passed in",
+    "a file (table or .rds fit)",
+    "a fit in the R workspace",
+)
 BUNDLED = ("rats", "no2", "seizures", "marks", "synthetic_trial")
 
 
@@ -34,7 +38,9 @@ class SourceForm(ipywidgets.VBox):
             name: labelled(ipywidgets.Text, f"{name}=", continuous_update=False)
             for name in ("encoding", "delimiter", "decimal", "header", "name", "text", "missing")
         }
-        settings = ipywidgets.Accordion([row(*self.reading.values())], titles=["If a message asks for an option"])
+        settings = ipywidgets.Accordion(
+            [row(*self.reading.values())], titles=["If a message asks for an option"]
+        )
         self._file = ipywidgets.VBox([row(self.upload, self.path), settings])
         self._workspace = row(self.variable, self.reload)
         super().__init__([self.source, self._file, self._workspace, self.cluster])
@@ -42,7 +48,14 @@ class SourceForm(ipywidgets.VBox):
     @property
     def controls(self) -> list[Any]:
         """Everything but the upload whose change calls for a new :meth:`load`."""
-        return [self.source, self.path, self.variable, self.cluster, self.reload, *self.reading.values()]
+        return [
+            self.source,
+            self.path,
+            self.variable,
+            self.cluster,
+            self.reload,
+            *self.reading.values(),
+        ]
 
     def load(self) -> Script | None:
         """Read the chosen source; None if a file is still to be chosen."""
@@ -55,8 +68,13 @@ class SourceForm(ipywidgets.VBox):
         if source == WORKSPACE:
             offer(self.variable, inb.r.call("workspace_fits"))
             if self.variable.value is None:
-                raise inb.ArgumentError("The R workspace holds no fit. Make one in a %%R cell, then refresh.")
-            return Script().run("naive", call("inb.from_r", repr(self.variable.value), cluster=self.cluster.value or None))
+                raise inb.ArgumentError(
+                    "The R workspace holds no fit. Make one in a %%R cell, then refresh."
+                )
+            return Script().run(
+                "naive",
+                call("inb.from_r", repr(self.variable.value), cluster=self.cluster.value or None),
+            )
         if source != FILE:
             return Script().run("data", f"inb.datasets.{source}()")
         if self.path.value:
@@ -65,7 +83,9 @@ class SourceForm(ipywidgets.VBox):
             return None
         with tempfile.TemporaryDirectory() as folder:
             (copy := Path(folder) / "upload.rds").write_bytes(self.upload.value[0]["content"])
-            return self._read(str(copy), self.upload.value[0]["name"], "  # Put the file beside the notebook.")
+            return self._read(
+                str(copy), self.upload.value[0]["name"], "  # Put the file beside the notebook."
+            )
 
     def _read(self, path: str, name: str, remark: str) -> Script:
         options: dict[str, Any] = {key: box.value for key, box in self.reading.items() if box.value}
@@ -74,13 +94,21 @@ class SourceForm(ipywidgets.VBox):
         for key in {"text", "missing"} & set(options):
             options[key] = [item.strip() for item in options[key].split(",")]
         try:
-            return Script().given("data", inb.read_table(path, **options), call("inb.read_table", repr(name), **options) + remark)
+            return Script().given(
+                "data",
+                inb.read_table(path, **options),
+                call("inb.read_table", repr(name), **options) + remark,
+            )
         except inb.DataError as error:
             if not (name.lower().endswith(".rds") and "inb.from_r" in str(error)):
                 raise
         show(self.cluster, True)
         cluster = self.cluster.value or None
-        return Script().given("naive", inb.from_r(path, cluster=cluster), call("inb.from_r", repr(name), cluster=cluster) + remark)
+        return Script().given(
+            "naive",
+            inb.from_r(path, cluster=cluster),
+            call("inb.from_r", repr(name), cluster=cluster) + remark,
+        )
 
 
 def _given_script(given: Any) -> Script:

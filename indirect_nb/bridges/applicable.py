@@ -60,7 +60,9 @@ def applicable(naive: Estimate) -> Applicable:
     """Ask each bridge whether it accepts the fit."""
     found = Applicable()
     found.random_effects = [
-        name for name in ("normal", "gamma") if _works(partial(RandomEffect(name).problem, naive, None))
+        name
+        for name in ("normal", "gamma")
+        if _works(partial(RandomEffect(name).problem, naive, None))
     ]
     if not _works(lambda: outcome_of(naive, "")):
         return found
@@ -76,10 +78,18 @@ def applicable(naive: Estimate) -> Applicable:
         _works(partial(additive, plain[0] if plain else code))
     used = dict.fromkeys(name for code in model.frame for name in columns_in(code))
     for name in (name for name in used if name not in found.continuous):
-        if _works(partial(Misclassification(name, sensitivity=1, specificity=1).problem, naive, None)):
+        if _works(
+            partial(Misclassification(name, sensitivity=1, specificity=1).problem, naive, None)
+        ):
             found.binary.append(name)
     taken = {*used, *model.source.options.values()}
-    found.spare = [n for n, values in model.source.data.items() if n not in taken and values.dtype.kind in "iuf"]
-    found.spreads = {n: float(sd) for n, sd in zip(model.names, np.std(model.x, axis=0), strict=True) if sd}
+    found.spare = [
+        n
+        for n, values in model.source.data.items()
+        if n not in taken and values.dtype.kind in "iuf"
+    ]
+    found.spreads = {
+        n: float(sd) for n, sd in zip(model.names, np.std(model.x, axis=0), strict=True) if sd
+    }
     found.single_event = isinstance(outcome, CoxOutcome) and not outcome.risk_sets.counting
     return found

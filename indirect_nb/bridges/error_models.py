@@ -51,7 +51,7 @@ def is_per_row(value: Any, columns: int) -> bool:
         isinstance(v, str) for v in as_list(value)[:1]
     ):
         return isinstance(value, pd.DataFrame) and len(value) > columns
-    return np.ndim(value) > 0 and len(value) > columns
+    return value is not None and numbers(value, "error_var").ndim > 0 and len(value) > columns
 
 
 def from_variance(value: Any, model: ModelData, names: Sequence[str], measured: Array) -> Errors:
@@ -188,7 +188,7 @@ def from_replicates(
 def _doubt_drift(repeats: Array, seen: Array, lists: Sequence[Sequence[str]], units: Units) -> None:
     for occasion in range(1, len(repeats)):
         gaps = units.total(np.where(seen[occasion, :, None], repeats[occasion] - repeats[0], 0))
-        for k in np.flatnonzero(gaps.sum(axis=0) ** 2 > 16 * (gaps**2).sum(axis=0)):
+        for k in np.flatnonzero(gaps.sum(axis=0) ** 2 > 16 * (gaps**2).sum(axis=0)).tolist():
             doubt(
                 f"The replicate {lists[k][occasion - 1]!r} differs systematically from the first "
                 "measurement, which inflates the error variance. Put them on one scale."

@@ -142,6 +142,7 @@ class Validation:
         error = variance * sum((w @ w) / w.sum() ** 2 for w in (self.weights, weights))
         if (apart := (gap**2 > 16 * error) & (np.ptp(everyone, axis=0) > 0)).any():
             doubt(
-                f"The validation sample differs from the main data in {listed(np.array(names)[apart])}. "
+                "The validation sample differs from the main data in "
+                f"{listed(np.array(names)[apart])}. "
                 "The correction assumes a random sample of the same population."
             )

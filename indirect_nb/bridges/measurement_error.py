@@ -97,7 +97,8 @@ class MeasurementError(CatalogueBridge):
                 "replicates=, or true= (with validation= for an external sample)."
             )
         true = as_list(self.true)
-        if true and (len(true) != len(names) or set(true) & set(names)):
+        others = [name for name in true if isinstance(name, str) and name not in names]
+        if self.true is not None and not len(true) == len(others) == len(names):
             raise ArgumentError(f"true must name another column for each of {listed(names)}.")
 
     @property

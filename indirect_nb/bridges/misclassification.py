@@ -124,7 +124,8 @@ class Misclassification(CatalogueBridge):
         rates = (groups * right).sum(axis=0)
         if np.isclose(rates, 1).any():
             doubt(
-                "One kind of mistake never occurs in the validation sample, so its rate is taken as 0."
+                "One kind of mistake never occurs in the validation sample, "
+                "so its rate is taken as 0."
             )
         return rates.clip(0, 1), sample.noise(groups * (right - rates))
 
@@ -179,7 +180,8 @@ class Misclassification(CatalogueBridge):
         if found.status != "converged":
             raise UnreachableError(
                 f"For some covariate values the share of positives in {self.column!r} lies outside "
-                "the range from 1 - specificity to sensitivity. Check both, or use fewer covariates."
+                "the range from 1 - specificity to sensitivity. Check both, "
+                "or use fewer covariates."
             )
         by_rates = delta_jacobian(lambda v: excess(found.x, v) @ exact, rates, rate_noise.cov)
         own = outcome.units.noise(exact * excess(found.x, rates)[:, None])

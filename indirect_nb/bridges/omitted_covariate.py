@@ -60,7 +60,10 @@ class OmittedCovariate(CatalogueBridge):
 
     def describe(self) -> str:
         """Name the kind of covariate."""
-        return f"the bridge for an omitted {'normal' if self.prevalence is None else 'binary'} covariate"
+        return (
+            f"the bridge for an omitted {'normal' if self.prevalence is None else 'binary'} "
+            "covariate"
+        )
 
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """Average the true mean over U."""

@@ -42,7 +42,8 @@ def _moment_problem(
         names = ["m1", "m2"][: len(names)]
     if len(names) != len(naive._names) or names[0] not in ("m1", "mean"):
         raise ArgumentError(
-            f"This bridge takes inb.moments(y, 1) or inb.moments(y, (1, 2)), not {listed(naive._names)}."
+            "This bridge takes inb.moments(y, 1) or inb.moments(y, (1, 2)), "
+            f"not {listed(naive._names)}."
         )
     mean = naive._values[0]
     if not low < mean < high:

@@ -120,18 +120,26 @@ class CoxOutcome(Outcome):
     def rough_cov(self) -> Array:
         """About the score's variance."""
         events = self.risk_sets.events
-        return weighted_cross(self.instruments[events], self.model.weights[events] ** 2, self.instruments[events])
+        return weighted_cross(
+            self.instruments[events], self.model.weights[events] ** 2, self.instruments[events]
+        )
 
     def forward(self, mean: Array) -> Array:
         """The coefficients whose risk-set means match those under the true rates."""
-        target, cov = self.total(mean), self.units.noise(self.rows(mean)).cov
+        target, cov = self.total(mean), self.rough_cov()
 
-        def gap(coef: Array) -> Array:
-            return self.total(np.exp(self.predictor(self.model.x, coef))) - target
+        def rates(coef: Array) -> Array:
+            return np.exp(self.predictor(self.model.x, coef))
 
-        return (
-            solve(gap, self.naive._coef, lambda _: cov).check(self.model.names, "The Cox score").x
+        found = solve(
+            lambda coef: target - self.total(rates(coef)),
+            self.naive._coef,
+            lambda _: cov,
+            jacobian=lambda coef: weighted_cross(
+                self.pull(rates(coef)), rates(coef), self.instruments
+            ),
         )
+        return found.check(self.model.names, "The Cox score").x
 
     def doubt_single_event(self, cure: str) -> None:
         """Warn if nobody has two events, since survivors are then a selected group."""

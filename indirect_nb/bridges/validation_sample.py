@@ -43,7 +43,7 @@ def read_sample(
     return sample, x, offset
 
 
-def _check_design(x: Array, names: Sequence[str]) -> None:
+def _check_design(x: Array, names: Sequence[str] | Array) -> None:
     if not np.isfinite(x).all():
         bad = np.array(names)[~np.isfinite(x).all(axis=0)]
         raise DataError(f"{listed(bad)} is not finite in some validation rows. Drop them.")

@@ -28,7 +28,7 @@ def synthetic_no2_validation(size: int = 230, seed: int = 0) -> pd.DataFrame:
     return pd.DataFrame({"no2": np.array([10, 30, 60])[band], "personal": personal.round(2)})
 
 
-def synthetic_trial(size: int = 1312, seed: int = 0, *, counts: bool = False) -> pd.DataFrame:
+def synthetic_trial(size: int = 1312, seed: int = 1, *, counts: bool = False) -> pd.DataFrame:
     """A synthetic trial of recurrent skin cancers, shaped like the NPC study.
 
     Events come at the daily rate ``0.00035 * frailty * exp(0.12 * treated - 2.1 * x)``, with a
@@ -39,6 +39,7 @@ def synthetic_trial(size: int = 1312, seed: int = 0, *, counts: bool = False) ->
     Parameters
     ----------
     size, seed : int
+        The default seed was chosen to give naive slopes near the published ones.
     counts : bool
         Give a row per patient, with ``events`` and ``days``, instead of (``start``, ``stop``]
         rows that end in an ``event`` or in censoring.

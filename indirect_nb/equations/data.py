@@ -70,7 +70,8 @@ def per_row(data: Any, option: Any, what: str, labels: pd.Index) -> pd.Series:
                 "or .to_numpy() to match by position."
             )
         values = values.loc[labels]
-    if np.ndim(values) != 1 or len(values) != len(labels):
+    flat = isinstance(values, list) or np.ndim(values) == 1
+    if not flat or len(values) != len(labels) or np.ndim(next(iter(values), 0)):
         raise ArgumentError(
             f"{what} must be a column name or hold one value for each of the {len(labels)} rows."
         )

@@ -214,7 +214,7 @@ class Field:
         Parameters
         ----------
         box : dict or sequence
-            ``(low, high)`` for each parameter: where the starts are drawn.
+            ``(low, high)`` for each parameter: where starts are drawn, beside the field's own.
         starts, seed : int
 
         Returns
@@ -231,7 +231,8 @@ class Field:
         equations = self._equations
         found: list[Array] = []
         hits: list[int] = []
-        for start in np.random.default_rng(seed).uniform(*ends.T, (starts, len(ends))):
+        drawn = np.random.default_rng(seed).uniform(ends[:, 0], ends[:, 1], (starts, len(ends)))
+        for start in [self.start, *drawn]:
             result = solve(equations.mean, start, equations.cov)
             if result.status != "converged":
                 continue

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, DataError, IdentificationError, listed
+from ..errors import ArgumentError, DataError, IdentificationError, check_function, listed
 from ..estimate import Array, Estimate, Noise, Units
 from ..estimate.arguments import numbers
 from ..estimate.hypotheses import with_names
@@ -33,8 +33,7 @@ class Equations:
         weights: Any = None,
         square: bool = True,
     ) -> None:
-        if not callable(psi):
-            raise ArgumentError("The first argument must be a function of (theta, data).")
+        check_function("The first argument", psi)
         self.psi, self.data, self.names = psi, data, list(names)
         self._last: tuple[bytes, Array] | None = None
         self.count, self.width = 0, 0

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, doubt, listed, records_doubts
+from ..errors import ArgumentError, check_function, doubt, listed, records_doubts
 from ..estimate import Array, Estimate, Noise, TestResult
 from ..estimate.arguments import named_vector, numbers, positions
 from ..estimate.core import check_estimate
@@ -196,6 +196,7 @@ def _chord(equations: Equations, theta: Array, bread: Array, errors: Array) -> A
 def _checked_jacobian(
     jacobian: Callable[..., Any], equations: Equations, first: tuple[Array, ...], start: Array
 ) -> Callable[[Array], Array]:
+    check_function("jacobian", jacobian)
     size = len(start)
 
     def slope(theta: Array) -> Array:

@@ -30,6 +30,11 @@ def number(value: Any, what: str, low: float = -np.inf, high: float = np.inf) ->
     return array.item()
 
 
+def limit(value: Any, what: str) -> float:
+    """Read a number that is 0 or more, and may be infinite."""
+    return np.inf if isinstance(value, float) and value == np.inf else number(value, what, 0)
+
+
 def level(alpha: Any) -> float:
     """Read a significance level."""
     if number(alpha, "alpha", 0, 1) in (0, 1):
@@ -80,7 +85,7 @@ def positions(names: Sequence[str], wanted: Any) -> list[int]:
     """Find parameters by name."""
     found = []
     for name in as_list(wanted):
-        if name not in names:
+        if not isinstance(name, str) or name not in names:
             raise ArgumentError(unknown("parameter", name, names))
         found.append(names.index(name))
     return found
@@ -96,6 +101,8 @@ def as_list(value: Any) -> list[Any]:
 def covariance_for(names: Sequence[str], cov: Any, what: str = "cov") -> Array:
     """Read a symmetric, positive semi-definite matrix; a labelled one is matched by name."""
     size = len(names)
+    if not size:
+        raise ArgumentError(f"{what} is empty. Give a square matrix.")
     if isinstance(cov, pd.DataFrame) and not isinstance(cov.columns, pd.RangeIndex):
         labelled = cov.rename(index=str, columns=str)
         if set(labelled.columns) != set(names):

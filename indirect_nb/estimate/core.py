@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..errors import ArgumentError, check_choice, check_count, doubt, listed, records_doubts
+from ..errors import (
+    ArgumentError,
+    DataError,
+    check_choice,
+    check_count,
+    doubt,
+    listed,
+    records_doubts,
+)
 from . import arguments, corrections, hypotheses
 from .noise import MAIN, Array, Noise
 from .recipe import Recipe
@@ -69,6 +77,11 @@ class Estimate(Reportable):
     def _store(
         self, names: Sequence[str], values: Array, noise: Noise, nobs: int | None = None
     ) -> None:
+        if not (finite := np.isfinite(np.diag(noise.cov)) & ~np.isnan(values)).all():
+            raise DataError(
+                f"The estimate or standard error of {listed(np.array(names)[~finite])} is not "
+                "finite. Look for extreme values in the data, and rescale or drop them."
+            )
         self._names = list(names)
         self._values = np.array(values, dtype=float)
         self._noise = noise
@@ -264,11 +277,11 @@ class Estimate(Reportable):
 
         function, labels, values = hypotheses.named_function(f, self._names, self._values, names)
         jacobian = delta_jacobian(function, self._values, self._noise.cov)
+        if not np.isfinite(jacobian).all():
+            raise ArgumentError("f is not smooth at the estimate; use inb.bootstrap instead.")
         result = self._derive(labels, values, self._noise.map(jacobian), "Transformed estimate")
         depends = hypotheses.depends_on(function, self._values, self._names, self._undefined)
         result._undefined = frozenset(np.array(labels)[depends].tolist())
-        if not np.isfinite(jacobian).all():
-            raise ArgumentError("f is not smooth at the estimate; use inb.bootstrap instead.")
         if (flat := ~depends & ~jacobian.any(axis=1)).any() and self._noise.cov.diagonal().all():
             doubt(f"{listed(np.array(labels)[flat])} has zero slope, so its error is not reliable.")
         if self._recipe is not None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..errors import ArgumentError, SingularCovarianceError, listed
+from ..errors import ArgumentError, SingularCovarianceError, check_function, listed
 from . import arguments
 from .noise import Array, Noise, Units
 from .results import TestResult
@@ -45,8 +45,7 @@ def named_function(
     f: Callable[[Any], Any], names: Sequence[str], at: Array, labels: Sequence[str] | None
 ) -> tuple[Callable[[Array], Array], list[str], Array]:
     """Wrap ``f`` as array to array; also give its outputs' names and values at a point."""
-    if not callable(f):
-        raise ArgumentError(f"Pass a function of the parameters, not {type(f).__name__}.")
+    check_function("f", f)
 
     def call(theta: Array) -> Any:
         with np.errstate(all="ignore"):
@@ -117,9 +116,10 @@ def whitener(cov: Array, names: Sequence[str], what: str = "The covariance") -> 
 
 def expand_terms(estimate: Estimate, wanted: Any) -> list[str]:
     """Parameter names for a list of parameters and terms."""
-    names = []
+    names: list[str] = []
     for item in arguments.as_list(wanted):
-        names += [item] if item in estimate._names else estimate.terms.get(item, [item])
+        term = isinstance(item, str) and item not in estimate._names and item in estimate.terms
+        names += estimate.terms[item] if term else [item]
     arguments.positions(estimate._names, names)
     return list(dict.fromkeys(names))
 

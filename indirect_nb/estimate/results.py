@@ -6,16 +6,18 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
 
-def format_number(value: object) -> str:
+def format_number(value: Any) -> str:
     """Show four decimals, or four significant digits where those would say too little."""
     if not isinstance(value, float | np.floating):
         return str(value)
+    value = float(value)
     if np.isnan(value):
         return "-"
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"

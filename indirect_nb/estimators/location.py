@@ -112,9 +112,8 @@ def hodges_lehmann(y: Any, *, cluster: Any = None) -> Estimate:
         )
         if high == low:
             raise DataError("Too many values tie for a standard error to exist.")
-        above = sum(
-            np.searchsorted(ordered, 2 * centre - values, side) for side in ("left", "right")
-        )
+        above = np.searchsorted(ordered, 2 * centre - values, "left")
+        above += np.searchsorted(ordered, 2 * centre - values, "right")
         rows = (above.mean() - above) / size * (high - low) / (2 * reach)
         return ["location"], np.array([centre]), rows[:, None]
 

@@ -205,7 +205,8 @@ def nonlinear_least_squares(
     if first.shape != y.shape or not np.isfinite(first).all():
         where = row_labels(data, len(y))[~np.isfinite(first)] if first.shape == y.shape else []
         raise DataError(
-            f"The mean function must give one finite value per row (check rows {listed(where, 5)}). "
+            "The mean function must give one finite value per row (check rows "
+            f"{listed(where, 5)}). "
             "Drop rows with missing values, or give another start."
         )
     theta, slopes = _least_squares(residuals, theta, names, 1e-20 * np.mean(y**2))
@@ -215,10 +216,11 @@ def nonlinear_least_squares(
         data, estimate, cluster=cluster, solve=False, bread=slopes.T @ slopes / len(y),
     )  # fmt: skip
     result = fit._derive(names, theta, fit._noise, "Nonlinear least squares")
-    result._recipe = recipe_for(
-        lambda new, ids, _: nonlinear_least_squares(mean, new, estimate, response=response, cluster=ids),
-        data, cluster, None,
-    )  # fmt: skip
+
+    def again(new: Any, ids: Any, _: Any) -> Estimate:
+        return nonlinear_least_squares(mean, new, estimate, response=response, cluster=ids)
+
+    result._recipe = recipe_for(again, data, cluster, None)
     return result
 
 

@@ -34,9 +34,9 @@ def moments(data: Any, orders: int | Sequence[int] = (1, 2), *, cluster: Any = N
     >>> inb.moments(inb.datasets.rats().tumors, 2).params.to_dict()
     {'m2': 31.875}
     """
-    powers = list(dict.fromkeys(as_list(orders)))
-    for power in powers or [None]:
+    for power in as_list(orders) or [None]:
         check_count("Each order", power, 1)
+    powers = list(dict.fromkeys(as_list(orders)))
 
     def curve(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
         prefixes = [f"{name}." for name in table] if table.shape[1] > 1 else [""]

@@ -72,7 +72,7 @@ class Search:
         problem = self.problem
         cov = np.linalg.inv(problem.precision)
         values = cov @ problem.linear
-        self.floor = problem.constant - problem.linear @ values
+        self.floor = float(problem.constant - problem.linear @ values)
         start = values**2 > problem.penalty * np.diag(cov)
         self.record(start)
         if self.size <= UNCOMPILED_EDGES:
@@ -98,7 +98,10 @@ class Search:
         from . import kernel
 
         ticket = itertools.count()
-        queue = [(self.floor, next(ticket), np.full(self.size, kernel.UNDECIDED, np.int8), None)]
+        root = np.full(self.size, kernel.UNDECIDED, np.int8)
+        queue: list[tuple[float, int, Array, Array | None]] = [
+            (self.floor, next(ticket), root, None)
+        ]
         while queue:
             if proving:
                 self.floor = max(self.floor, min(queue[0][0], self.best))

@@ -45,7 +45,7 @@ class Concentration:
         )
         self.values = self.matrix[self.first, self.second]
 
-    def pair(self, edge: int) -> tuple[Any, Any]:
+    def pair(self, edge: int | np.integer) -> tuple[Any, Any]:
         """An edge's two column names."""
         return self.names[self.first[edge]], self.names[self.second[edge]]
 
@@ -148,7 +148,7 @@ class Concentration:
 
 
 def _checked_table(data: Any) -> pd.DataFrame:
-    shape = getattr(data, "shape", ())
+    shape: tuple[int, ...] = getattr(data, "shape", ())
     if len(shape) == 2 and shape[1] > MOST_VARIABLES:
         raise DataError(
             f"{shape[1]} columns are too many: the limit is {MOST_VARIABLES}, because memory grows "

@@ -54,7 +54,7 @@ def tabu_search(
         table[k] = table[:, k] = sign * column / pivot
         table[k, k], linear[k], kept[k] = -1 / pivot, sign * value / pivot, not kept[k]
 
-    for k in np.flatnonzero(start):
+    for k in np.flatnonzero(start).tolist():
         flip(k)
     cost = best = problem.cost(kept)
     yield kept.copy(), cost
@@ -62,7 +62,7 @@ def tabu_search(
     deadline = patience
     while move < deadline and not stopped():
         changes = np.where(kept, -problem.penalty, problem.penalty) - linear**2 / np.diag(table)
-        for k in np.flatnonzero(cost + changes <= best + window):
+        for k in np.flatnonzero(cost + changes <= best + window).tolist():
             yield kept ^ (np.arange(size) == k), cost + changes[k]
         open_moves = (barred_until <= move) | (cost + changes < best - 1e-7)
         k = int(np.argmin(np.where(open_moves, changes, np.inf)))

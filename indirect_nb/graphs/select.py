@@ -14,7 +14,7 @@ import scipy
 
 from ..errors import ArgumentError, check_choice, doubt, records_doubts
 from ..estimate import Array, Summary
-from ..estimate.arguments import number, numbers
+from ..estimate.arguments import limit, number
 from ..estimate.results import Reportable
 from ..indirect.selection import with_posteriors
 from .branch_and_bound import Search
@@ -65,7 +65,7 @@ class GraphSelection(Reportable):
         return records_doubts(GraphFit)(sample, sample.mask(graph), "quadratic", self.best._penalty)
 
     def to_networkx(self, rank: int = 0) -> Any:
-        """A graph from ``models``, with ``partial_correlation``, ``se`` and ``probability`` on edges."""
+        """A graph from ``models``; edges have ``partial_correlation``, ``se``, ``probability``."""
         fit = self.fit(rank)
         graph = fit.to_networkx()
         for edge in fit.edges:
@@ -143,8 +143,7 @@ def select_graph(
     (6, 15, True)
     """
     began = time.monotonic()
-    if not (numbers(window, "window") >= 0 and numbers(time_limit, "time_limit") >= 0):
-        raise ArgumentError("window and time_limit must be 0 or more.")
+    window, time_limit = limit(window, "window"), limit(time_limit, "time_limit")
     sample = Concentration(data, weight)
     penalty = float(
         np.log(sample.rows) + 4 * number(gamma, "gamma", 0, 1) * np.log(len(sample.names))
@@ -162,7 +161,9 @@ def select_graph(
         graphs = _listed(sample, scope, kept, barred)
     else:
         check_choice("scope", scope, ("all", "nested"))
-        graphs = [nested(k) for k in np.flatnonzero(path.cost <= path.cost.min() + window + 1e-6)]
+        graphs = [
+            nested(int(k)) for k in np.flatnonzero(path.cost <= path.cost.min() + window + 1e-6)
+        ]
     if isinstance(scope, str) and scope == "all":
         search = _search(problem, graphs[0][free], window, began, time_limit, progress)
         certified, complete = search.certified, search.complete
@@ -251,7 +252,12 @@ def _table(
 
 
 def _search(
-    problem: Quadratic, seed: Array, window: float, began: float, limit: float, progress: Any
+    problem: Quadratic,
+    seed: Array,
+    window: float,
+    began: float,
+    seconds_allowed: float,
+    progress: Any,
 ) -> Search:
     from threadpoolctl import threadpool_limits
     from tqdm.auto import tqdm
@@ -259,7 +265,7 @@ def _search(
     shape = "{desc}: {n:.0f} s{postfix} {bar}"
     bar = tqdm(
         desc="Searching",
-        total=min(limit, 1e9),
+        total=min(seconds_allowed, 1e9),
         delay=2,
         leave=False,
         bar_format=shape,
@@ -271,7 +277,7 @@ def _search(
         nonlocal halted
         seconds, gap = time.monotonic() - began, max(search.best - search.floor, 0.0)
         bar.set_postfix_str(f"cost {search.best:.2f}, gap {gap:.2f}", refresh=False)
-        bar.update(min(seconds, limit) - bar.n)
+        bar.update(min(seconds, seconds_allowed) - bar.n)
         if callable(progress) and not halted:
             halted = (
                 progress(
@@ -280,7 +286,9 @@ def _search(
                 is True
             )
         # Leave time to tabulate the graphs found.
-        return halted or seconds > 0.97 * limit - len(search.costs) * (2e-4 + 3e-7 * search.size)
+        return halted or seconds > 0.97 * seconds_allowed - len(search.costs) * (
+            2e-4 + 3e-7 * search.size
+        )
 
     search = Search(problem, window, stopped)
     search.record(seed)

@@ -16,8 +16,8 @@ from ..errors import (
     listed,
     records_doubts,
 )
-from ..estimate import Array, Estimate, Noise, stack
-from ..estimate.arguments import is_named, named_vector, numbers, positions, vector_for
+from ..estimate import Array, Estimate, stack
+from ..estimate.arguments import as_list, is_named, named_vector, numbers, positions, vector_for
 from ..estimate.core import check_estimate
 from ..estimate.recipe import Recipe
 from ..numerics.linear import inverse
@@ -103,8 +103,8 @@ def _bounds(problem: Problem, bounds: Any) -> tuple[Array, Array]:
         bounds = dict(zip(problem.shown, pairs, strict=True))
     for name, pair in (bounds or {}).items():
         (k,) = positions(problem.shown, [name])
-        pair = (None, None) if pair is None else pair
-        if not np.iterable(pair) or len(pair) != 2:
+        pair = [None, None] if pair is None else as_list(pair)
+        if len(pair) != 2:
             raise ArgumentError(f"The bounds of {name!r} must be a pair (low, high).")
         filled = [old if new is None else new for new, old in zip(pair, ends[k], strict=True)]
         low, high = numbers(filled, "bounds")
@@ -189,7 +189,8 @@ def _fit(naive: Estimate, bridge: Bridge, likelihood: Likelihood) -> IndirectFit
         far = " The naive estimate is far from any that the bridge can reach." * (height > 10.8)
         doubt(
             f"{name!r} is on its boundary, {value:g}, so it has no standard error or normal "
-            f"interval, and the others' errors take it as known. Use conf_int(method='profile').{far}"
+            "interval, and the others' errors take it as known. "
+            f"Use conf_int(method='profile').{far}"
         )
     fit.at_boundary = tuple(problem.names[k] for k in pinned)
     fit._undefined, fit._interior = frozenset(fit.at_boundary), inner

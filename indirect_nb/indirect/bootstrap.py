@@ -148,10 +148,10 @@ def bootstrap(
 
     def replicate(index: int) -> Array | str:
         rng = np.random.default_rng([seed, index])
-        drawn = sample(rng)
+        data, rows, ids = sample(rng)
         try:
             with collect_doubts() as doubts:
-                values = recipe.on_resample(*drawn, rng)._values
+                values = recipe.on_resample(data, rows, ids, rng)._values
         except (IndirectError, np.linalg.LinAlgError) as error:
             return str(error)
         return next((text for text in doubts if "separation" in text), values)

@@ -160,7 +160,7 @@ class Likelihood:
         return self.height(moved.residual, cov) > self.height(found.residual, cov) + 1e-9
 
     def profile_end(self, theta: Array, cov: Array, k: int, step: float, level: float) -> float:
-        """Where the profile of H in parameter ``k`` reaches ``level``, in the direction of ``step``."""
+        """Where the profile of H in parameter ``k`` reaches ``level``, on the side of ``step``."""
         bound, start = (self.upper if step > 0 else self.lower)[k], theta
 
         def excess(value: float) -> float:

@@ -48,7 +48,7 @@ class Problem:
     passes : int
         How often to update that covariance.
     batches : int
-        Nonzero for a simulated residual; see :func:`~indirect_nb.numerics.noisy_solver.solve_noisy`.
+        Nonzero for a simulated residual, which then takes a batch number as well.
     finish : callable, optional
         Called once the fit is made, to report on the work; returns notes for the summary.
     detail : any

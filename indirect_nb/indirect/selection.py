@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..errors import ArgumentError, doubt, listed, records_doubts
 from ..estimate import Estimate, Summary
-from ..estimate.arguments import as_list, number, numbers, positions
+from ..estimate.arguments import as_list, limit, positions
 from ..estimate.core import check_estimate
 from ..estimate.hypotheses import expand_terms, whitener
 from ..estimate.results import Reportable
@@ -163,8 +163,7 @@ def select(
     ('vectors', 'algebra')
     """
     height, size, penalty = _scale(estimate)
-    if not numbers(window, "window") >= 0:
-        raise ArgumentError("window must be 0 or more.")
+    window = limit(window, "window")
     if candidates is None:
         errors = estimate.bse
         terms = estimate.terms or {name: [name] for name in estimate._names}
@@ -172,6 +171,7 @@ def select(
             t for t, g in terms.items() if t != "(Intercept)" and (errors[list(g)] > 0).all()
         ]
     forced = set(expand_terms(estimate, keep))
+    expand_terms(estimate, candidates)
     columns = {label: expand_terms(estimate, label) for label in as_list(candidates)}
     labels = [label for label, group in columns.items() if not forced & set(group)]
     used = [name for label in labels for name in columns[label]]
@@ -194,7 +194,7 @@ def select(
         penalty,
         window,
         lambda kept, dropped: not any(a in dropped and (b is None or b in kept) for a, b in inside),
-        number(time_limit, "time_limit", 0),
+        limit(time_limit, "time_limit"),
     )
     if not found.finished or found.truncated:
         doubt(

@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..errors import ArgumentError, IndirectError, collect_doubts, doubt, records_doubts, unknown
+from ..errors import (
+    ArgumentError,
+    IndirectError,
+    check_function,
+    collect_doubts,
+    doubt,
+    records_doubts,
+    unknown,
+)
 from ..estimate import Estimate, Summary
 from ..estimate.arguments import level, number, numbers, positions
 from ..estimate.core import check_estimate
@@ -102,7 +110,9 @@ def sensitivity(
     values, alpha, null = np.unique(numbers(grid, name)), level(alpha), number(null, "null")
     if not values.size:
         raise ArgumentError(f"Give at least one value of {name!r}.")
-    if isinstance(bridge, Bridge) and name not in vars(bridge):
+    if not isinstance(bridge, Bridge):
+        check_function("bridge, unless it is one of inb.bridges,", bridge)
+    elif name not in vars(bridge):
         raise ArgumentError(unknown("input", name, vars(bridge)))
 
     def fit(value: float) -> tuple[Estimate, list[str]]:
@@ -120,7 +130,7 @@ def sensitivity(
             rows[value] = {"note": str(error)}
             errors.append(error)
             continue
-        positions(result._names, parameter)
+        positions(result._names, [parameter])
         rows[value] = {**result.to_frame(alpha).loc[parameter], "note": " ".join(doubts)}
     if len(errors) == len(values):
         raise errors[0]

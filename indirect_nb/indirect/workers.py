@@ -131,9 +131,8 @@ class Workers:
 
     def _executor(self) -> Any:
         pool: Any = self.executor
-        forks = (
-            isinstance(pool, ProcessPoolExecutor) and pool._mp_context.get_start_method() == "fork"
-        )
+        context: Any = pool._mp_context if isinstance(pool, ProcessPoolExecutor) else None
+        forks = context is not None and context.get_start_method() == "fork"
         if forks and r.is_loaded() and not pool._processes:
             doubt(
                 "That ProcessPoolExecutor would fork a process with R loaded, which can hang, so "

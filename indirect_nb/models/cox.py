@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ..errors import ArgumentError, FormulaError, check_choice, records_doubts
 from .cox_fit import CoxFit, CoxModel, fit_cox
 from .formula.syntax import parse
@@ -66,10 +64,10 @@ def coxph(
     source = Source.read(data, weights=weights, cluster=cluster)
     if not use_r(engine, ["survival"]):
         return fit_cox(ModelData.from_formula(terms, source), ties)
-    model, coef, report = fit_in_r("fit_coxph", terms, source, strata, ties=ties)
-    cox = CoxModel.of(model, ties, ~np.isnan(coef) if report.fitted else None)
+    model, report = fit_in_r("fit_coxph", terms, source, strata, ties=ties)
+    cox = CoxModel.of(model, ties)
     cox.model.units()
-    return CoxFit(cox, cox.solve(coef[~np.isnan(coef)] if report.fitted else None), report.engine())
+    return CoxFit(cox, cox.solve(report.start(cox.model)), report.engine())
 
 
 def _split_specials(formula: Formula) -> tuple[Formula, list[str], str | None]:

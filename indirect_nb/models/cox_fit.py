@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from ..errors import ConvergenceError, DataError, FormulaError, doubt, listed, records_doubts
 from ..estimate import Array, Noise

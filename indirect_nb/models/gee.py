@@ -59,6 +59,7 @@ def gee(
     >>> fit.nobs
     59
     """
+    chosen = Family.named(family, link, variance)
     if family == NEGATIVE_BINOMIAL:
         raise ArgumentError("gee does not estimate a negative binomial shape. Use 'poisson'.")
     if groups is None:
@@ -71,7 +72,7 @@ def gee(
         )
     source = Source.read(data, weights=weights, offset=offset, cluster=groups, time=time)
     model = ModelData.from_formula(source.formula(formula), source)
-    fit = fit_gee(model, Family.named(family, link, variance), correlation)
+    fit = fit_gee(model, chosen, correlation)
     if (clusters := len(fit._units)) < 30:
         doubt(f"With {clusters} clusters the robust errors tend to be small. Use with_cov('MD').")
     return fit

@@ -99,7 +99,8 @@ class GEEModel:
                 break
             state = trial
         raise ConvergenceError(
-            f"The GEE did not converge for {listed(self.prepared.model.names)}. Try a simpler corr=."
+            f"The GEE did not converge for {listed(self.prepared.model.names)}. "
+            "Try a simpler corr=."
         )
 
     def unsorted(self, rows: Array) -> Array:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from ..errors import ArgumentError, records_doubts
 from .families import NEGATIVE_BINOMIAL, Family
 from .glm_fit import GLMFit, Prepared, fit_glm
@@ -70,10 +68,8 @@ def glm(
     if not use_r("numpy" if callable(variance) and engine == "auto" else engine, packages):
         return fit_glm(ModelData.from_formula(terms, source), chosen)
     settings = {"family": family, "link": chosen.link.name, "variance": chosen.variance.name}
-    model, coef, report = fit_in_r("fit_glm", terms, source, **settings)
-    estimable = ~np.isnan(coef)
-    prepared = Prepared.of(model, chosen, estimable if report.fitted else None)
+    model, report = fit_in_r("fit_glm", terms, source, **settings)
+    prepared = Prepared.of(model, chosen)
     prepared.model.units()
     # R stops at about eight digits of the deviance; a last step or two makes the engines agree.
-    state = prepared.solve(coef[estimable] if report.fitted else None)
-    return GLMFit(prepared, state, report.engine())
+    return GLMFit(prepared, prepared.solve(report.start(prepared.model)), report.engine())

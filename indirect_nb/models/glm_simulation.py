@@ -40,6 +40,7 @@ def simulator_for(fit: Estimate) -> Callable[[Array, np.random.Generator], pd.Da
 
     def simulate(theta: Array, rng: np.random.Generator) -> pd.DataFrame:
         mean = family.link.mean(model.x @ theta[: len(model.names)] + model.offset)
+        columns: list[Array]
         if family.binary:
             single = (weights == 1).all()
             hits = (

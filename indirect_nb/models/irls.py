@@ -106,7 +106,7 @@ class State:
     def converged(self) -> bool:
         """Whether the step is negligible beside the residuals, or beside rounding error."""
         rounding = 1e-26 * np.abs(self.coef) @ np.abs(self.information) @ np.abs(self.coef)
-        return self.decrement <= 1e-16 * self.pearson + rounding
+        return bool(self.decrement <= 1e-16 * self.pearson + rounding)
 
     def diverging(self, flat: float = 1e-6) -> bool:
         """Whether the deviance has stopped falling, yet the step still separates the responses."""

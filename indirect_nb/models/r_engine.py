@@ -31,18 +31,19 @@ def use_r(engine: str, packages: Sequence[str] = ()) -> bool:
 
 @dataclass(frozen=True)
 class Report:
-    """Whether R's own iteration gave coefficients; if not, its error."""
+    """R's coefficients by name, or its error if its own iteration failed."""
 
+    coefficients: dict[str, float]
     failure: str | None
 
-    @property
-    def fitted(self) -> bool:
-        """Whether there are coefficients to start from."""
-        return self.failure is None
+    def start(self, model: ModelData) -> Array | None:
+        """The coefficients of the model's columns, for Python to finish from."""
+        values = np.array([self.coefficients[name] for name in model.names])
+        return None if self.failure else np.nan_to_num(values)
 
     def engine(self) -> str:
         """The engine to credit, once Python has a solution."""
-        if self.fitted:
+        if self.failure is None:
             return "r"
         doubt(f"R could not fit the model ({self.failure}), so the NumPy engine did.")
         return "numpy"
@@ -50,7 +51,7 @@ class Report:
 
 def fit_in_r(
     function: str, formula: Formula, source: Source, extra: Sequence[str] = (), **settings: Any
-) -> tuple[ModelData, Array, Report]:
+) -> tuple[ModelData, Report]:
     """Fit with one of the R functions in ``fit.R``. ``extra`` holds further terms."""
     data = source.data
     used = dict.fromkeys(name for code in formula.variables for name in parse(code).columns())
@@ -80,7 +81,8 @@ def fit_in_r(
     if "problem" in described:
         raise DataError(described["problem"][0])
     model = read_model(described, source, rows, formula.text)
-    return model, described["coefficients"], Report(described.get("failure", [None])[0])
+    coefficients = dict(zip(model.names, described["coefficients"], strict=True))
+    return model, Report(coefficients, described.get("failure", [None])[0])
 
 
 def _r_formula(formula: Formula, extra: Sequence[str]) -> str:

@@ -116,7 +116,9 @@ class RiskSets:
         for k, column in enumerate(covariates.T):
             ordered = column[self._order]
             means = self._at_risk(weighted * ordered)[1] / seen
-            expected[k] = (weighted * (ordered * exposure - self._exposure(steps * means)))[self._rank]
+            expected[k] = (weighted * (ordered * exposure - self._exposure(steps * means)))[
+                self._rank
+            ]
             average = (self._by_time(means) / self.counts)[self.slot]
             observed[k, self.events] = event_weights * (ordered[self._events] - average)
         likelihood = event_weights @ np.log(risk[self.events]) - self.share @ np.log(seen)

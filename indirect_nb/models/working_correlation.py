@@ -160,14 +160,14 @@ class WorkingCorrelation:
 def _fit_decay(lags: Array, totals: Array, counts: Array) -> float:
     """The alpha for which alpha**lag is closest to the products."""
 
-    def loss(alpha: float) -> float:
+    def loss(alpha: float | Array) -> float:
         return float((counts * alpha**lags - 2 * totals) @ alpha**lags)
 
     def slope(alpha: float) -> float:
         return float((counts * alpha**lags - totals) @ (lags * alpha ** (lags - 1)))
 
     # Times in small units put the answer very near 1.
-    grid = np.append(np.linspace(0, 0.9, 10), 1 - np.geomspace(0.05, 1e-9, 25))
+    grid: Array = np.append(np.linspace(0, 0.9, 10), 1 - np.geomspace(0.05, 1e-9, 25))
     if np.array_equal(lags, lags.round()):
         grid = np.append(-grid[:0:-1], grid)
     best = min(range(len(grid)), key=lambda k: (loss(grid[k]), -grid[k]))

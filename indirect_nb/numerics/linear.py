@@ -34,7 +34,7 @@ def independent_columns(matrix: Array) -> Array:
     keep = np.ones(matrix.shape[1], dtype=bool)
     if _well_conditioned(matrix):
         return keep
-    triangle = np.linalg.qr(matrix, mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     basis = np.zeros((len(triangle), 0))
     for k, column in enumerate(triangle.T):
         rest = column - basis @ (basis.T @ column)

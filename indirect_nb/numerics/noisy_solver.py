@@ -89,7 +89,7 @@ class _NoisySearch:
                 step = self.axis_steps[k] * axis
                 step = max((s * self.feasible(s) for s in (step, -step)), key=np.linalg.norm)
                 change = self.at(step) - self.value
-                size = np.linalg.norm(change)
+                size = float(np.linalg.norm(change))
                 if 1 <= size <= most or (size < 1 and abs(step[k]) < self.axis_steps[k]):
                     break
                 self.axis_steps[k] *= (

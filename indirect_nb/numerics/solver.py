@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
@@ -152,11 +153,13 @@ class _Search:
 
     def rescale(self, cov: Array) -> None:
         """Standardise the equations; one without noise is scaled by the size of its terms."""
+        if not np.abs(self.jacobian).max() < 1e150:
+            self.jacobian = np.zeros_like(self.jacobian)
         scale = np.sqrt(np.diag(cov).clip(0))
         size = np.abs(self.jacobian) @ np.abs(self.x) + np.abs(self.value)
         square = len(self.value) == len(self.x)
-        silent = scale <= (1e-10 * size if square else 0)
-        scale = np.where(silent, 1e-3 * np.where(size > 0, size, 1.0), scale)
+        silent = scale <= np.maximum(1e-10 * size * square, 1e-150)
+        scale = np.where(silent, 1e-3 * np.where(size > 1e-140, size, 1.0), scale)
         correlation = cov / np.outer(scale, scale) * np.outer(~silent, ~silent) + np.diag(silent)
         values, vectors = np.linalg.eigh(correlation)
         self.white = (vectors / np.sqrt(np.where(values > 1e-13, values, 1e-4))).T / scale
@@ -165,8 +168,6 @@ class _Search:
         """Update the Jacobian and basis; say whether it has full rank, and is accurate."""
         if self.analytic is not None:
             self.jacobian = self.analytic(self.x)
-            if not np.isfinite(self.jacobian).all():
-                self.jacobian = np.zeros_like(self.jacobian)
             self.rescale(cov)
             return self.precondition(1e-11), True
         for attempt in range(4):
@@ -195,7 +196,7 @@ class _Search:
         """Update the basis; say whether the scaled singular values all exceed ``least``."""
         matrix = self.white @ self.jacobian
         smallest, self.weak = weakest_direction(matrix)
-        if not matrix.any(axis=0).all():
+        if smallest == 0:
             return False
         self.basis = orthonormal_basis(matrix, self.bounded, least if smallest < least else 0)
         if self.analytic is None and self.bounded.sum() > 1:
@@ -230,7 +231,7 @@ class _Search:
             fallback = 0.1 * np.maximum(np.abs(self.x), 1.0)
             self.basis = np.diag(np.where(lengths > 0, 1 / lengths, fallback))
         origin = np.zeros(len(self.x))
-        best = [self.distance(), self.x, self.value]
+        best: list[Any] = [self.distance(), self.x, self.value]
         first_slopes = self.white @ self.jacobian @ self.basis
 
         def function(step: Array) -> Array:
@@ -273,8 +274,8 @@ class _Search:
 def weakest_direction(matrix: Array) -> tuple[float, Array]:
     """The least singular value with columns scaled to length 1, and the columns behind it."""
     lengths = np.linalg.norm(matrix, axis=0)
-    if (lengths == 0).any():
-        return 0.0, lengths == 0
+    if (flat := (lengths == 0) | ~np.isfinite(lengths)).any():
+        return 0.0, flat
     _, singular, directions = np.linalg.svd(matrix / lengths, full_matrices=False)
     return singular[-1], np.abs(directions[-1]) > 1e-3
 
@@ -284,7 +285,7 @@ def orthonormal_basis(matrix: Array, bounded: Array, ridge: float) -> Array:
     lengths = np.linalg.norm(matrix, axis=0)
     order, free = np.argsort(bounded, kind="stable"), int((~bounded).sum())
     padded = np.vstack([(matrix / lengths)[:, order], ridge * np.eye(len(order))])
-    triangle = np.linalg.qr(padded, mode="r")
+    triangle = np.asarray(np.linalg.qr(padded, mode="r"))
     triangle[free:, free:] = np.diag(np.linalg.norm(triangle[free:, free:], axis=0))
     basis = np.empty_like(triangle)
     basis[np.ix_(order, order)] = np.linalg.inv(triangle) / lengths[order, None]

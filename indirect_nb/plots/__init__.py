@@ -1,4 +1,4 @@
-"""Pictures. Each function draws on the matplotlib axes it is given, or new ones, and returns them."""
+"""Pictures. Each function draws on given matplotlib axes, or new ones, and returns them."""
 
 from .adjustment import baseline, bridge_curve, forest, model_costs, sensitivity_band
 from .diagnostics import diagnostics

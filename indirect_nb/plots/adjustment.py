@@ -43,7 +43,9 @@ def forest(
         table = stage.to_frame(alpha).reindex(names)
         heights = np.arange(len(names)) + 0.24 * (k - (len(stages) - 1) / 2)
         ax.hlines(heights, table.lower, table.upper, color=colour, linewidth=2)
-        ax.plot(table.estimate, heights, "s" if label == "naive" else "o", color=colour, label=label)
+        ax.plot(
+            table.estimate, heights, "s" if label == "naive" else "o", color=colour, label=label
+        )
     ax.set_yticks(range(len(names)), [short(name) for name in names], **LITERAL)
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"estimate and {1 - alpha:.0%} interval")
     if len(stages) > 1:
@@ -51,7 +53,9 @@ def forest(
     return ax
 
 
-def bridge_curve(fit: IndirectFit, parameter: str, statistic: str | None = None, *, ax: Any = None) -> Any:
+def bridge_curve(
+    fit: IndirectFit, parameter: str, statistic: str | None = None, *, ax: Any = None
+) -> Any:
     """What the naive fit would estimate as one true parameter varies, with the inversion marked.
 
     The other parameters stay at their estimates. ``statistic`` is the naive quantity to show:
@@ -92,7 +96,9 @@ def bridge_curve(fit: IndirectFit, parameter: str, statistic: str | None = None,
     ax.set(xlim=(left, None), ylim=(bottom, None))
     ax.set_xlabel(f"true {short(parameter)}", **LITERAL)
     ax.set_ylabel(f"naive {short(statistic)}", **LITERAL)
-    ax.legend(frameon=False, loc="upper left" if curve[statistic].diff().sum() >= 0 else "upper right")
+    ax.legend(
+        frameon=False, loc="upper left" if curve[statistic].diff().sum() >= 0 else "upper right"
+    )
     return ax
 
 
@@ -150,10 +156,27 @@ def baseline(fit: Estimate, *, at: Any = None, alpha: float = 0.05, ax: Any = No
     ax = axes(ax)
     for label, stage, colour in _stages(fit):
         table = baseline_mean(stage, at=at, alpha=alpha)
-        for k, (name, part) in enumerate(table.groupby("stratum", sort=False) if "stratum" in table else [("", table)]):
+        for k, (name, part) in enumerate(
+            table.groupby("stratum", sort=False) if "stratum" in table else [("", table)]
+        ):
             style = "--" if label == "naive" else "-"
-            ax.step(part.time, part["mean"], style, where="post", color=colour, label=None if k else label)
-            ax.fill_between(part.time, part.lower, part.upper, step="post", color=colour, alpha=0.18, linewidth=0)
+            ax.step(
+                part.time,
+                part["mean"],
+                style,
+                where="post",
+                color=colour,
+                label=None if k else label,
+            )
+            ax.fill_between(
+                part.time,
+                part.lower,
+                part.upper,
+                step="post",
+                color=colour,
+                alpha=0.18,
+                linewidth=0,
+            )
             ax.text(part.time.iloc[-1], part["mean"].iloc[-1], short(name), color=colour, **LITERAL)
     ax.set(xlabel="time", ylabel="expected events", ylim=(0, None))
     ax.legend(frameon=False, loc="upper left")

@@ -13,7 +13,11 @@ from ..estimate import Array
 from ..estimate.arguments import numbers, positions, vector_for
 from .style import BLUE, LITERAL, ORANGE, axes, short
 
-_TITLES = {"field": "the field", "gradient": "gradient part", "divergence-free": "divergence-free part"}
+_TITLES = {
+    "field": "the field",
+    "gradient": "gradient part",
+    "divergence-free": "divergence-free part",
+}
 
 
 def _plane(field: Field, at: Any, box: Any, size: int, ax: Any) -> tuple[Any, Array, list[int]]:
@@ -22,7 +26,9 @@ def _plane(field: Field, at: Any, box: Any, size: int, ax: Any) -> tuple[Any, Ar
         raise ArgumentError("box must be a dict with (low, high) for two of the parameters.")
     shown, centre = positions(field.names, list(box)), vector_for(field.names, at, "at")
     points = np.tile(centre, (size, size, 1))
-    points[..., shown] = np.dstack(np.meshgrid(*(np.linspace(*ends, size) for ends in box.values())))
+    points[..., shown] = np.dstack(
+        np.meshgrid(*(np.linspace(low, high, size) for low, high in box.values()))
+    )
     ax = axes(ax, (4.2, 3.8))
     ax.plot(*centre[shown], "D", color=ORANGE, zorder=3)
     ax.set_xlabel(short(field.names[shown[0]]), **LITERAL)
@@ -49,11 +55,16 @@ def vector_field(field: Field, at: Any, box: Any, part: str = "field", *, ax: An
     else:
         linear = field.linearise(at)
         arrows = (linear.gradient if part == "gradient" else linear.divergence_free)(points)
-    # A gradient's components scale with the sides of the box, as they do when the box is the unit square.
+    # These are the components in coordinates that make the box a unit square.
     arrows = np.nan_to_num(arrows[..., shown]) * np.ptp(points[..., shown], axis=(0, 1))
     longest = np.linalg.norm(arrows, axis=-1).max()
     if longest > 1e-6:
-        ax.quiver(*np.moveaxis(points[..., shown], -1, 0), *np.moveaxis(arrows, -1, 0), color=BLUE, scale=8 * longest)
+        ax.quiver(
+            *np.moveaxis(points[..., shown], -1, 0),
+            *np.moveaxis(arrows, -1, 0),
+            color=BLUE,
+            scale=8 * longest,
+        )
     else:
         ax.update_datalim(points[..., shown].reshape(-1, 2))
     ax.set_title(f"{_TITLES[part]} (up to {longest:.3g})", size=10)
@@ -88,7 +99,9 @@ def confidence_region(region: pd.DataFrame, *, ax: Any = None) -> Any:
         raise ArgumentError("A region can be drawn only for two or more parameters.")
     ax, (first, second) = axes(ax, (4.2, 3.8)), region.columns[:2]
     ax.plot(region[first], region[second], ".", color=BLUE, alpha=0.15, markersize=2)
-    ax.plot(region[first][region.inside], region[second][region.inside], "s", color=BLUE, markersize=4)
+    ax.plot(
+        region[first][region.inside], region[second][region.inside], "s", color=BLUE, markersize=4
+    )
     ax.set_xlabel(short(first), **LITERAL)
     ax.set_ylabel(short(second), **LITERAL)
     return ax

@@ -25,7 +25,9 @@ def graph_layout(names: Sequence[Any]) -> dict[Any, tuple[float, float]]:
     (0.0, 1.0)
     """
     turns = 2 * np.pi * np.arange(len(names)) / len(names)
-    return {name: (float(np.sin(t)), float(np.cos(t))) for name, t in zip(names, turns, strict=True)}
+    return {
+        name: (float(np.sin(t)), float(np.cos(t))) for name, t in zip(names, turns, strict=True)
+    }
 
 
 def graph(
@@ -52,11 +54,21 @@ def graph(
         values = fit.edge_probabilities[fit.edge_probabilities >= 0.01].to_dict()
     ax, layout = axes(ax, (5, 4.2)), layout or graph_layout(list(drawn))
     for (first, second), value in values.items():
-        ends, width = np.array([layout[first], layout[second]]), abs(value) * (4 if show == "probability" else 7)
-        ax.plot(*ends.T, "-" if value > 0 else "--", color=BLUE if value > 0 else ORANGE, linewidth=0.5 + width)
+        ends, width = (
+            np.array([layout[first], layout[second]]),
+            abs(value) * (4 if show == "probability" else 7),
+        )
+        ax.plot(
+            *ends.T,
+            "-" if value > 0 else "--",
+            color=BLUE if value > 0 else ORANGE,
+            linewidth=0.5 + width,
+        )
         if len(values) <= MOST_LABELLED:
             box = {"facecolor": ax.get_facecolor(), "edgecolor": "none", "pad": 1}
-            ax.text(*([0.54, 0.46] @ ends), f"{value:.2f}", size=8, ha="center", va="center", bbox=box)
+            ax.text(
+                *([0.54, 0.46] @ ends), f"{value:.2f}", size=8, ha="center", va="center", bbox=box
+            )
     for name in drawn:
         x, y = layout[name]
         ax.plot(x, y, "o", color=GREY, markersize=9)
@@ -77,12 +89,17 @@ def graph_window(selection: GraphSelection, count: int = 4, *, axes: Any = None)
     """
     axes = panels(axes, min(count, len(selection.models)), 2, (4, 3.2))
     for ax, (rank, model) in zip(axes, selection.models.iterrows(), strict=False):
-        title = f"{model['size']} edges, cost {model.cost:.1f}, posterior {model.relative_posterior:.2f}"
+        title = (
+            f"{model['size']} edges, cost {model.cost:.1f}, "
+            f"posterior {model.relative_posterior:.2f}"
+        )
         graph(selection.fit(rank), ax=ax).set_title(title, size=10)
     return axes
 
 
-def graph_costs(selection: GraphSelection, *, current: GraphFit | None = None, ax: Any = None) -> Any:
+def graph_costs(
+    selection: GraphSelection, *, current: GraphFit | None = None, ax: Any = None
+) -> Any:
     """Cost against the number of edges, with the top of the window dashed.
 
     Examples
@@ -93,7 +110,9 @@ def graph_costs(selection: GraphSelection, *, current: GraphFit | None = None, a
     ax.plot(path["size"], path.cost, ".-", color=GREY, label="nested or listed graphs")
     ax.plot(models["size"], models.cost, "o", color=BLUE, markersize=4, label="within the window")
     if np.isfinite(selection.window):
-        ax.axhline(selection.best.cost + selection.window, color=BLUE, linestyle="--", linewidth=0.8)
+        ax.axhline(
+            selection.best.cost + selection.window, color=BLUE, linestyle="--", linewidth=0.8
+        )
     if current is not None:
         ax.plot(len(current.edges), current.cost, "D", color=ORANGE, label="shown")
     ax.locator_params(axis="x", integer=True)

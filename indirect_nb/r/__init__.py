@@ -1,5 +1,19 @@
 """The link to R, and the only code that imports rpy2. Nothing here loads R until it is used."""
 
-from .session import available, call, environment_for_workers, is_loaded, require, unavailable_reason
+from .session import (
+    available,
+    call,
+    environment_for_workers,
+    is_loaded,
+    require,
+    unavailable_reason,
+)
 
-__all__ = ["available", "call", "environment_for_workers", "is_loaded", "require", "unavailable_reason"]
+__all__ = [
+    "available",
+    "call",
+    "environment_for_workers",
+    "is_loaded",
+    "require",
+    "unavailable_reason",
+]

@@ -17,7 +17,7 @@ def to_sexp(value: Any, rinterface: Any) -> Any:
     """An R value for None, text, a dict, an array, a BooleanArray or a Categorical."""
 
     def vector(kind: Any, values: Any, dtype: Any) -> Any:
-        return kind.from_memoryview(memoryview(np.ascontiguousarray(values, dtype=dtype)))
+        return kind.from_memoryview(np.ascontiguousarray(values, dtype=dtype).data)
 
     if value is None:
         return rinterface.NULL

@@ -26,7 +26,9 @@ EXPANSION = 5
 
 def _check_unpacked(size: int, limit: int) -> None:
     if size > EXPANSION * limit:
-        raise DataError(f"The file unpacks to over {EXPANSION * limit // 10**6} MB. Save a part of it.")
+        raise DataError(
+            f"The file unpacks to over {EXPANSION * limit // 10**6} MB. Save a part of it."
+        )
 
 
 def decompress(content: bytes, limit: int) -> bytes:
@@ -36,7 +38,9 @@ def decompress(content: bytes, limit: int) -> bytes:
             try:
                 content = module.open(io.BytesIO(content)).read(EXPANSION * limit + 1)
             except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise DataError(f"The compressed file is damaged ({error}). Save it again.") from None
+                raise DataError(
+                    f"The compressed file is damaged ({error}). Save it again."
+                ) from None
             _check_unpacked(len(content), limit)
     return content
 
@@ -49,7 +53,9 @@ def kind_of(content: bytes) -> str:
         return "RData"
     if content.startswith(b"X\n\0\0\0"):
         return "rds"
-    old_stata = len(content) > 100 and 102 <= content[0] <= 115 and content[1:3] in (b"\1\1", b"\2\1")
+    old_stata = (
+        len(content) > 100 and 102 <= content[0] <= 115 and content[1:3] in (b"\1\1", b"\2\1")
+    )
     return "Stata" if old_stata or content.startswith(b"<stata_dta>") else "text"
 
 
@@ -67,15 +73,24 @@ def read_excel(content: bytes, name: str | None, limit: int) -> list[Row]:
     """A sheet's numbered rows. Numbers and dates keep their types."""
     try:
         if content.startswith(b"PK"):
-            _check_unpacked(sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()), limit)
-        sheets = pd.read_excel(io.BytesIO(content), None, header=None, dtype=object, na_filter=False)
+            _check_unpacked(
+                sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()),
+                limit,
+            )
+        sheets = pd.read_excel(
+            io.BytesIO(content), None, header=None, dtype=object, na_filter=False
+        )
     except DataError:
         raise
     except Exception as error:  # Each Excel library has its own errors for a damaged file.
-        raise DataError(f"The file is not a readable Excel workbook ({error}). Save it as CSV.") from None
+        raise DataError(
+            f"The file is not a readable Excel workbook ({error}). Save it as CSV."
+        ) from None
     sheet = _choose({key: cells for key, cells in sheets.items() if cells.size}, name, "sheet")
     if errors := int(sheet.isna().sum().sum()):
-        doubt(f"{errors} cells hold an Excel error such as #N/A or #DIV/0!, and were read as missing.")
+        doubt(
+            f"{errors} cells hold an Excel error such as #N/A or #DIV/0!, and were read as missing."
+        )
     return list(enumerate(sheet.where(sheet.notna(), "").to_numpy().tolist(), 1))
 
 
@@ -96,9 +111,13 @@ def read_r(content: bytes, kind: str, name: str | None) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table"
         path.write_bytes(content)
-        found = _choose(r.call("read_frames", path=str(path), workspace=kind == "RData"), name, "data frame")
+        found = _choose(
+            r.call("read_frames", path=str(path), workspace=kind == "RData"), name, "data frame"
+        )
     if len(set(found["names"])) < len(found["names"]):
-        raise DataError(f"Some of the column names {listed(found['names'])} repeat. Rename them in R.")
+        raise DataError(
+            f"Some of the column names {listed(found['names'])} repeat. Rename them in R."
+        )
     columns = zip(found["names"], found["columns"].values(), strict=True)
     table = pd.DataFrame({key: as_series(value) for key, value in columns})
     for key, values in table.items():

@@ -31,7 +31,12 @@ class Options:
     @classmethod
     def read(cls, decimal: str | None, header: int | None, text: Any, missing: Any) -> Options:
         """Accept one item or several."""
-        return cls(decimal, header, as_list(text), [str(item) for item in as_list(missing)])
+        return cls(
+            decimal,
+            header,
+            [str(name) for name in as_list(text)],
+            [str(item) for item in as_list(missing)],
+        )
 
 
 def _filled(cells: list[Any]) -> int:
@@ -44,25 +49,39 @@ def _width(cells: list[Any]) -> int:
 
 def table_from_cells(rows: list[Row], options: Options, delimiter: str | None) -> pd.DataFrame:
     """Build the table. ``delimiter`` is None for a spreadsheet."""
-    rows = [(line, [c.strip(_PADDING) if isinstance(c, str) else c for c in cells]) for line, cells in rows]
+    rows = [
+        (line, [c.strip(_PADDING) if isinstance(c, str) else c for c in cells])
+        for line, cells in rows
+    ]
     rows = [row for row in rows if any(cell != "" for cell in row[1])]
     start = _header_position(rows, options.header)
     (first_line, header), body = rows[start], rows[start + 1 :]
     if start and options.header is None:
         doubt(f"Took line {first_line} as the header, and skipped the title above it.")
     names = [" ".join(str(cell).split()) for cell in header]
-    if body and all(len(cells) == len(names) + 1 for _, cells in body) and all(_width(c) > len(names) for _, c in body[:1]):
+    if (
+        body
+        and all(len(cells) == len(names) + 1 for _, cells in body)
+        and all(_width(c) > len(names) for _, c in body[:1])
+    ):
         names = _with_row_names(names, body)
     body = _checked_body(body, names, header)
-    lines, columns = [line for line, _ in body], list(zip(*(cells for _, cells in body), strict=True))
+    lines, columns = (
+        [line for line, _ in body],
+        list(zip(*(cells for _, cells in body), strict=True)),
+    )
     index, kept = None, {}
     for k, (name, cells) in enumerate(zip(names, columns, strict=True)):
         if name in kept:
-            raise DataError(f"Line {first_line} has more than one column called {name!r}. Rename one.")
+            raise DataError(
+                f"Line {first_line} has more than one column called {name!r}. Rename one."
+            )
         if name:
             kept[name] = Column(name, cells, lines, options.missing)
         elif k == 0 and len(set(cells)) == len(cells) and "" not in cells:
-            counting = [str(c) for c in cells] in ([str(n + s) for n in range(len(cells))] for s in (0, 1))
+            counting = [str(c) for c in cells] in (
+                [str(n + s) for n in range(len(cells))] for s in (0, 1)
+            )
             index = None if counting else [int(c) if str(c).isdecimal() else c for c in cells]
         elif any(cell != "" for cell in cells):
             raise DataError(f"Column {k + 1} has values but no name on line {first_line}. Name it.")
@@ -71,7 +90,9 @@ def table_from_cells(rows: list[Row], options: Options, delimiter: str | None) -
             raise DataError(unknown("column", name, kept))
     typed = [column for name, column in kept.items() if name not in options.text]
     mark = options.decimal or decimal_mark(typed, delimiter)
-    values = {name: c.as_text() if name in options.text else c.convert(mark) for name, c in kept.items()}
+    values = {
+        name: c.as_text() if name in options.text else c.convert(mark) for name, c in kept.items()
+    }
     table = pd.DataFrame(values)
     return table if index is None else table.set_axis(index)
 
@@ -79,7 +100,9 @@ def table_from_cells(rows: list[Row], options: Options, delimiter: str | None) -
 def _with_row_names(names: list[str], body: list[Row]) -> list[str]:
     """R's write.table leaves the row-name column out of the header."""
     first = [str(cells[0]) for _, cells in body]
-    if len(set(first)) < len(first) or (len(names) == 1 and all(str(c[1]).isdecimal() for _, c in body)):
+    if len(set(first)) < len(first) or (
+        len(names) == 1 and all(str(c[1]).isdecimal() for _, c in body)
+    ):
         raise DataError(
             f"Line {body[0][0]} has more cells than the header. Name every column; if the commas "
             "are decimal commas, pass delimiter=';'."
@@ -102,7 +125,9 @@ def _header_position(rows: list[Row], line: int | None) -> int:
         # A header that lacks only the name of R's row-name column is not a title.
         lacks_one = _filled(cells) == width - 1 and any(is_number(cell) for cell in following)
         comment = str(cells[0]).startswith("# ") or len(cells) < size - 1
-        if not comment and (_filled(cells) >= min(width, 2) + (width > 4) * (width - 2) // 2 or lacks_one):
+        if not comment and (
+            _filled(cells) >= min(width, 2) + (width > 4) * (width - 2) // 2 or lacks_one
+        ):
             if all(is_number(cell) for cell in cells if cell != ""):
                 raise DataError(
                     f"Line {number} holds numbers, not column names. Add a header line; or, if "
@@ -124,7 +149,8 @@ def _checked_body(body: list[Row], names: list[str], header: list[Any]) -> list[
             raise DataError(f"Line {line} repeats the header. Delete it.")
         if len(cells) < least or (len(cells) > size and _width(cells) > size):
             raise DataError(
-                f"Line {line} has {len(cells)} cells, but the header has {least} ({listed(names, 4)}). "
+                f"Line {line} has {len(cells)} cells, "
+                f"but the header has {least} ({listed(names, 4)}). "
                 "Delete it if it is a note; otherwise check its delimiters and quotation marks."
             )
         checked.append((line, cells if len(cells) == size else (cells + [""] * size)[:size]))
@@ -132,5 +158,7 @@ def _checked_body(body: list[Row], names: list[str], header: list[Any]) -> list[
     if re.fullmatch(r"(grand )?(totals?|sum|mean|average):?", label.lower()) and all(
         label not in cells for _, cells in checked[:-1]
     ):
-        raise DataError(f"Line {checked[-1][0]} looks like a summary ({label!r}), not data. Delete it.")
+        raise DataError(
+            f"Line {checked[-1][0]} looks like a summary ({label!r}), not data. Delete it."
+        )
     return checked

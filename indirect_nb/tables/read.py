@@ -27,7 +27,7 @@ def read_table(
     text: Any = None,
     missing: Any = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Stata, ``.rds`` or ``.RData`` file of up to 200 MB.
+    r"""Read a CSV, TSV, Excel, Stata, ``.rds`` or ``.RData`` file of up to 200 MB.
 
     The format is told from the content. Byte-order marks, UTF-16, semicolons, decimal commas,
     titles, blank rows, padding, R's row names and the usual spellings of missing are all
@@ -54,7 +54,7 @@ def read_table(
 
     Examples
     --------
-    >>> inb.read_table(b"dose;ill\\n1,5;0\\n2,25;NA\\n").to_dict("list")
+    >>> inb.read_table(b"dose;ill\n1,5;0\n2,25;NA\n").to_dict("list")
     {'dose': [1.5, 2.25], 'ill': [0.0, nan]}
     """
     if decimal is not None:
@@ -65,11 +65,18 @@ def read_table(
     options = Options.read(decimal, header, text, missing)
     content = binary.decompress(content, MOST_BYTES)
     kind = binary.kind_of(content)
-    given = {"encoding": encoding, "delimiter": delimiter, "name": name, "decimal": decimal}
+    given: dict[str, Any] = {
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "name": name,
+        "decimal": decimal,
+    }
     given |= {"header": header, "text": text, "missing": missing}
     applies = {"text": set(given) - {"name"}, "Excel": set(given) - {"encoding", "delimiter"}}
     for option, value in given.items():
-        if value is not None and option not in applies.get(kind, {"name"} if kind == "RData" else ()):
+        if value is not None and option not in applies.get(
+            kind, {"name"} if kind == "RData" else ()
+        ):
             raise ArgumentError(f"{option}= does not apply to this {kind} file. Leave it out.")
     if kind == "text":
         rows, separator = split(decode(content, encoding), delimiter)

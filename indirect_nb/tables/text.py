@@ -23,18 +23,24 @@ DELIMITERS = "\t;,|"
 
 def decode(content: bytes, encoding: str | None) -> str:
     """The file's text, with line ends and composed characters made uniform."""
-    chosen = encoding or _detect(content)
+    chosen = _detect(content) if encoding is None else str(encoding)
     try:
         text = content.decode(chosen)
-    except LookupError:
+    except (LookupError, TypeError):
         raise ArgumentError(f"{chosen!r} is not an encoding. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        if encoding or chosen != "utf-8" or content.startswith(codecs.BOM_UTF8):
-            raise DataError(f"Line {line} is not valid {chosen}. Pass the file's encoding=.") from None
+        if encoding is not None or chosen != "utf-8" or content.startswith(codecs.BOM_UTF8):
+            raise DataError(
+                f"Line {line} is not valid {chosen}. Pass the file's encoding=."
+            ) from None
         text = _western(content, line)
     if "\0" in text.rstrip("\0"):
-        raise DataError("The file is not CSV, TSV, Excel, Stata, .rds or .RData. Save it as one.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(
+            f"Line {line} holds a NUL character, so the file is damaged or is not CSV, TSV, Excel, "
+            "Stata, .rds or .RData. Save it as one of those."
+        )
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     return unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text))
 
@@ -51,8 +57,12 @@ def _detect(content: bytes) -> str:
 
 
 def _western(content: bytes, line: int) -> str:
-    """Read as Windows-1252 if that gives plausible words, and say so; a code page is never marked."""
+    """Code pages are unmarked: read as Windows-1252 if that gives plausible words, and say so."""
     text = content.decode("cp1252", errors="replace")
+    if re.search(rb"[\xc2\xc3][\x80-\xbf]", content):
+        raise DataError(
+            f"The file is UTF-8 apart from damaged bytes, first on line {line}. Retype them."
+        )
     words = re.findall(r"[^\W\d]*[^\x00-\x7f][^\W\d]*", text)
     if re.search(r"\ufffd|[^\x00-\x7f]{3}|[a-z][\u0160\u017d\u0178\u0152\u0192\u02c6]", text):
         raise DataError(
@@ -68,21 +78,27 @@ def _western(content: bytes, line: int) -> str:
 
 def split(text: str, delimiter: str | None) -> tuple[list[Row], str]:
     """The numbered rows, and the delimiter that was used."""
-    if declared := re.match(r'"?sep=(.)"?\n', text):
-        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1):
         raise ArgumentError("delimiter must be one character.")
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     delimiter = delimiter or _sniff(text)
     reader = _reader(text, delimiter)
     rows, line = [], 1
     try:
         for cells in reader:
             rows.append((line, cells))
-            if reader.line_num > line and "".join(cells).count(delimiter) >= max(len(rows[0][1]), 2) and text.count('"') % 2:
+            if (
+                reader.line_num > line
+                and "".join(cells).count(delimiter) >= max(len(rows[0][1]), 2)
+                and text.count('"') % 2
+            ):
                 raise csv.Error("a quotation mark is never closed")
             line = reader.line_num + 1
     except csv.Error as error:
-        raise DataError(f"Line {line} cannot be read: {error}. Check its quotation marks.") from None
+        raise DataError(
+            f"Line {line} cannot be read: {error}. Check its quotation marks."
+        ) from None
     return rows, delimiter
 
 

@@ -14,7 +14,21 @@ from ..errors import DataError, doubt
 
 # Missing in any column; and missing among numbers, but possibly a level among words.
 MISSING = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".", "\\N"}
-MISSING_NUMBER = {"na", "n/a", "n.a.", "nan", "null", "none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?"}
+MISSING_NUMBER = {
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "nil",
+    "missing",
+    "-",
+    "--",
+    "\u2013",
+    "\u2014",
+    "?",
+}
 _GROUPING = " '\u00a0\u202f\u2019"
 
 
@@ -51,11 +65,15 @@ def is_number(cell: Any) -> bool:
 class Column:
     """One column, held as its distinct cells."""
 
-    def __init__(self, name: str, cells: Sequence[Any], lines: Sequence[int], missing: Sequence[str]) -> None:
+    def __init__(
+        self, name: str, cells: Sequence[Any], lines: Sequence[int], missing: Sequence[str]
+    ) -> None:
         self.name, self.lines = name, lines
         written = [str(cell).upper() if isinstance(cell, bool) else cell for cell in cells]
         self.codes, distinct = pd.factorize(np.array(written, dtype=object))
-        self.cells = [None if cell in MISSING or str(cell) in missing else cell for cell in distinct]
+        self.cells = [
+            None if cell in MISSING or str(cell) in missing else cell for cell in distinct
+        ]
 
     def line_of(self, position: int) -> int:
         """The first line with a distinct cell."""
@@ -93,15 +111,20 @@ class Column:
         largest = max(map(abs, found))
         if largest >= 2**63:
             return self.as_text()
-        return self._spread(numbers, "int64" if None not in numbers else float if largest < 2**53 else "Int64")
+        return self._spread(
+            numbers, "int64" if None not in numbers else float if largest < 2**53 else "Int64"
+        )
 
     def _refuse_stray(self, stray: list[int], numeric: list[int]) -> None:
         counts = np.bincount(self.codes)
         example, line = self.cells[stray[0]], self.line_of(stray[0])
         if counts[numeric].sum() >= counts[stray].sum():
-            more = f" and {counts[stray].sum() - 1} more cells are not numbers" * bool(counts[stray].sum() > 1)
+            more = f" and {counts[stray].sum() - 1} more cells are not numbers" * bool(
+                counts[stray].sum() > 1
+            )
             raise DataError(
-                f"Column {self.name!r} is numeric, but the row on line {line} has {example!r}{more}. "
+                f"Column {self.name!r} is numeric, "
+                f"but the row on line {line} has {example!r}{more}. "
                 f"Mend it, or pass missing={str(example)!r}, or text={self.name!r} to keep text."
             )
         dressed = r"[-+(<>]?[$\u20ac\u00a3\u00a5]?\s?-?[0-9][0-9.,\s]*(%|[$\u20ac\u00a3]|\)|-)?"
@@ -117,21 +140,25 @@ def decimal_mark(columns: Sequence[Column], delimiter: str | None) -> str:
     proof: dict[str, tuple[Column, int]] = {}
     unclear = None
     for column in columns:
-        counts, marks, numeric = np.bincount(column.codes), {}, 0
+        marks: dict[str, tuple[Column, int]] = {}
+        counts, numeric = np.bincount(column.codes), 0
         for k, cell in enumerate(column.cells):
             fits = [m for m in ".," if _NUMBER[m].fullmatch(cell)] if isinstance(cell, str) else []
             numeric += counts[k] * bool(fits or not isinstance(cell, str))
-            if len(fits) == 1 or (fits and ("." in cell or "," in cell)):
+            if len(fits) == 1 or (fits and re.search("[.,]", str(cell))):
                 marks.setdefault("".join(fits), (column, k))
         if numeric >= len(column.codes) / 2:
             both = marks.pop(".,", None)
             # Beside commas or tabs, 1.234 is a decimal; 1,234 is unclear anywhere.
-            if both and (delimiter == ";" or "," in column.cells[both[1]]):
+            if both and (delimiter == ";" or "," in str(column.cells[both[1]])):
                 unclear = unclear or both
             proof = marks | proof
 
     def where(found: tuple[Column, int]) -> str:
-        return f"{found[0].cells[found[1]]!r} in column {found[0].name!r}, line {found[0].line_of(found[1])}"
+        return (
+            f"{found[0].cells[found[1]]!r} in column {found[0].name!r}, "
+            f"line {found[0].line_of(found[1])}"
+        )
 
     if len(proof) == 2:
         raise DataError(
@@ -140,7 +167,7 @@ def decimal_mark(columns: Sequence[Column], delimiter: str | None) -> str:
         )
     if proof or unclear is None:
         return next(iter(proof), ".")
-    if delimiter == ";" and "," in unclear[0].cells[unclear[1]]:
+    if delimiter == ";" and "," in str(unclear[0].cells[unclear[1]]):
         return ","
     raise DataError(
         f"The mark in {where(unclear)} could separate decimals or thousands. Pass decimal='.' or "

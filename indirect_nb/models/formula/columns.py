@@ -92,4 +92,4 @@ def as_factor(value: Any) -> pd.Categorical:
 def missing_rows(value: Any) -> Array:
     """Which rows of a variable are missing."""
     mask = np.asarray(pd.isna(value))
-    return mask.any(axis=1) if mask.ndim == 2 else mask
+    return np.asarray(mask.any(axis=1)) if mask.ndim == 2 else mask

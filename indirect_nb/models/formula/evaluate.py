@@ -26,7 +26,7 @@ _COMPARISONS: dict[str, Callable[..., Any]] = {
     "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
     "==": operator.eq, "!=": operator.ne,
 }  # fmt: skip
-_ELEMENTWISE = {
+_ELEMENTWISE: dict[str, Any] = {
     name: getattr(np, name)
     for name in ("log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "floor")
 } | {"ceiling": np.ceil, "as.numeric": np.asarray, "as.integer": np.trunc, "offset": np.asarray}

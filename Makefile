@@ -1,0 +1,42 @@
+BIN := .venv/bin
+# One BLAS thread for each test process.
+PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+PYTEST_OPTIONS := -q -n auto --maxprocesses 4 --dist loadgroup
+
+.PHONY: demo lab test test-variants bench calibrate pictures test-setup
+
+demo:
+	@scripts/setup.sh .venv demo
+	@$(BIN)/python examples/demo.py
+
+lab:
+	@scripts/setup.sh .venv lab
+	$(BIN)/jupyter lab examples/01-first-steps.ipynb
+
+test-setup:
+	@scripts/setup.sh .venv test
+
+test: test-setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy indirect_nb widgets
+	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS)
+
+# The suite under pandas 2 with rpy2 3.6, and again without R.
+test-variants:
+	@scripts/setup.sh .venv-pandas2 test 'pandas<3' rpy2==3.6.6 rpy2-rinterface==3.6.5
+	$(PYTEST) .venv-pandas2/bin/pytest $(PYTEST_OPTIONS) -m 'not installation'
+	@scripts/setup.sh .venv-no-r no-r
+	$(PYTEST) .venv-no-r/bin/pytest $(PYTEST_OPTIONS) -m 'not installation and not r'
+
+bench: test-setup
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+calibrate:
+	@scripts/setup.sh .venv demo
+	$(BIN)/python benchmarks/calibrate.py $(ONLY)
+
+# The README's screenshots and the tutorials' stored outputs.
+pictures: test-setup
+	SCREENSHOTS=docs/images $(BIN)/pytest -q tests/test_browser.py
+	$(BIN)/python scripts/run_notebooks.py --save examples/*.ipynb

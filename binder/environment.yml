@@ -1,0 +1,12 @@
+channels:
+  - conda-forge
+dependencies:
+  - python=3.11
+  # conda-forge builds each rpy2 against one R, so the solver picks a pair that suit each other.
+  - r-base=4.4
+  - rpy2>=3.5.11
+  - r-survival
+  - r-mass
+  - r-sandwich
+  - jupyterlab>=4
+  - pip

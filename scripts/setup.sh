@@ -1,0 +1,73 @@
+#!/usr/bin/env bash
+# Usage: setup.sh VENV PROFILE [further pip requirements]
+# Profiles: demo and lab go on without R if they must; test needs it; no-r leaves rpy2 out.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+venv=$1 profile=$2
+shift 2
+
+apt_install() {
+    command -v apt-get >/dev/null || return 1
+    local missing=() as_root=()
+    for package in "$@"; do
+        dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
+    done
+    [ ${#missing[@]} -gt 0 ] || return 0
+    if [ "$(id -u)" != 0 ]; then
+        as_root=(sudo)
+        [ -t 0 ] || as_root+=(-n)
+    fi
+    echo "Installing with apt: ${missing[*]}"
+    "${as_root[@]}" apt-get update -qq &&
+        "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+            apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+has_r_packages() {
+    command -v Rscript >/dev/null &&
+        Rscript -e 'quit(status = !all(commandArgs(TRUE) %in% .packages(TRUE)))' "$@"
+}
+
+r_packages=(survival MASS)
+extras=
+case $profile in
+    lab) r_packages+=(sandwich) extras='[lab]' ;;
+    test) r_packages+=(sandwich lme4 geepack clubSandwich gmm psych qgraph glasso) extras='[test]' ;;
+    no-r) r_packages=() extras='[test]' ;;
+esac
+
+if [ "$profile" != no-r ] && ! has_r_packages "${r_packages[@]}"; then
+    # shellcheck disable=SC2046
+    apt_install $(printf 'r-cran-%s ' "${r_packages[@]}" | tr '[:upper:]' '[:lower:]') ||
+        echo "Could not install R with apt. It needs the packages: ${r_packages[*]}."
+fi
+if [ "$profile" = test ]; then
+    has_r_packages "${r_packages[@]}" || { echo "The tests need R with: ${r_packages[*]}." >&2; exit 1; }
+    command -v chromium >/dev/null || apt_install chromium fonts-dejavu-core ||
+        { echo "The tests need chromium on the PATH." >&2; exit 1; }
+fi
+
+python=${PYTHON:-python3}
+"$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+    { echo "indirect-nb needs Python 3.11 or later. Choose one with PYTHON=... make." >&2; exit 1; }
+if [ ! -x "$venv/bin/pip" ]; then
+    "$python" -m venv "$venv" || { apt_install python3-venv python3-dev && "$python" -m venv "$venv"; }
+fi
+
+wanted="$(cksum <pyproject.toml) $PWD $*"
+if [ "$(cat "$venv/.installed-$profile" 2>/dev/null)" != "$wanted" ]; then
+    "$venv/bin/pip" install --quiet --editable ".$extras" "$@"
+    echo "$wanted" >"$venv/.installed-$profile"
+fi
+
+r_works() { "$venv/bin/python" -c 'import sys, indirect_nb; sys.exit(not indirect_nb.r.available())'; }
+if [ "$profile" != no-r ] && command -v R >/dev/null && ! r_works; then
+    # rpy2 compiles against R's libraries.
+    apt_install r-base-dev || true
+    rpy2=$("$venv/bin/python" -c 'from indirect_nb.r.session import *; print(rpy2_requirement(r_version()))')
+    "$venv/bin/pip" uninstall --quiet --yes rpy2 rpy2-rinterface rpy2-robjects 2>/dev/null
+    "$venv/bin/pip" install --quiet "$rpy2" || echo "Could not install $rpy2."
+fi
+if [ "$profile" = test ]; then
+    "$venv/bin/python" -c 'import indirect_nb; indirect_nb.r.require()'
+fi
