@@ -39,8 +39,9 @@ def replicate(scenario: Scenario, size: int, index: int) -> list[float]:
     warned = any(not text.startswith("Dropped") for text in doubts)
     if scenario.parameter is None:
         return [np.nan, np.nan, result > 0.05, warned]
-    row = result.to_frame().loc[scenario.parameter]
-    if np.isnan(row.se):
+    fitted = isinstance(result, inb.Estimate)
+    row = (result.to_frame() if fitted else result).loc[scenario.parameter]
+    if fitted and np.isnan(row.se):
         # On a boundary the profile interval is the only one offered.
         row.update(result.conf_int(method="profile").loc[scenario.parameter])
     return [row.estimate, row.se, row.lower <= scenario.truth <= row.upper, warned]
@@ -79,32 +80,26 @@ def summarise(scenario: Scenario, size: int, results: np.ndarray) -> dict[str, o
         "Warned %": f"{100 * warned.mean():.0f}",
         "Failed": len(results) - count,
         "coverage": coverage,
-        "judged": scenario.holds and size == scenario.sizes[1],
+        "judged": scenario.holds and size == scenario.sizes[-1] > scenario.sizes[0],
     }
 
 
 def draw(table: pd.DataFrame) -> None:
     """Coverage at both sizes, one line for each case."""
-    figure = Figure((8, 1 + 0.1 * len(table)), dpi=100, layout="constrained")
-    ax, heights = figure.subplots(), np.arange(len(table) // 2)
+    cases = table.groupby("Case", sort=False).coverage
+    figure = Figure((8, 1 + 0.19 * len(cases)), dpi=100, layout="constrained")
+    ax, heights = figure.subplots(), np.arange(len(cases))
     ax.axvspan(93, 97, color=GREY, alpha=0.2, linewidth=0)
-    for first, label, style, colour in ((0, "small n", "s", ORANGE), (1, "large n", "o", BLUE)):
-        values = 100 * table.coverage[first::2].to_numpy()
-        ax.plot(
-            np.where(values < 75, np.nan, values),
-            heights,
-            style,
-            color=colour,
-            label=label,
-            markersize=4,
-        )
-        ax.plot(np.where(values < 75, 75.3 + 0.6 * first, np.nan), heights, "<", color=colour)
-    ax.set_yticks(heights, table.Case[::2], size=8)
-    ax.set(
-        xlim=(75, 100),
-        ylim=(len(heights), -1),
-        xlabel="coverage, % (arrows: below 75; *: a false assumption)",
-    )
+    for label, coverage, style, colour, edge in (
+        ("small n", cases.first(), "s", ORANGE, 75.9),
+        ("large n", cases.last().where(cases.size() > 1), "o", BLUE, 75.3),
+    ):
+        low = coverage < 0.75
+        ax.plot(100 * coverage.mask(low), heights, style, color=colour, label=label, markersize=4)
+        ax.plot(np.where(low, edge, np.nan), heights, "<", color=colour)
+    ax.set_yticks(heights, cases.size().index, size=8)
+    ax.set(xlim=(75, 100), ylim=(len(heights), -1))
+    ax.set_xlabel("coverage, % (arrows: below 75; *: a false assumption)")
     ax.grid(axis="y", alpha=0.3)
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
     figure.savefig(PAGE.parent / "images" / "calibration.png")

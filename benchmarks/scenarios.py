@@ -20,13 +20,13 @@ Rng = np.random.Generator
 
 @dataclass(frozen=True)
 class Scenario:
-    """``run(rng, n)`` gives a fit, or for a test its p-value. ``holds`` if its assumptions do."""
+    """``run(rng, n)`` gives a fit, its table or a p-value. ``holds`` if its assumptions do."""
 
     name: str
     run: Callable[[Rng, int], Any]
     parameter: str | None
     truth: float
-    sizes: tuple[int, int]
+    sizes: tuple[int, ...]
     holds: bool = True
 
 
@@ -93,6 +93,12 @@ def _counts(truth: str, fitted: str, rng: Rng, n: int, size: int = 1, known: boo
     data = pd.DataFrame({"id": ids, "x": x, "y": rng.poisson(np.exp(1.5 - 0.8 * x) * effect[ids])})
     bridge = bridges.RandomEffect(fitted, design=pd.DataFrame({"x": [0, 1]}) if known else None)
     return _adjusted("y ~ x", data, "poisson", bridge, cluster="id" if size > 1 else None)
+
+
+def _studentized(rng: Rng, n: int) -> pd.DataFrame:
+    fit = _counts("gamma", "gamma", rng, n)
+    found = inb.bootstrap(fit, 79, seed=int(rng.integers(2**32)), progress=False)
+    return fit.to_frame().assign(**found.conf_int(method="studentized"))
 
 
 def _clustered_binary(rng: Rng, n: int, link: str = "logit") -> pd.DataFrame:
@@ -250,7 +256,7 @@ def _scenario(
     run: Any,
     *arguments: Any,
     of: tuple[Any, float],
-    n: tuple[int, int],
+    n: tuple[int, ...],
     holds: bool = True,
     **options: Any,
 ) -> Scenario:
@@ -271,7 +277,12 @@ SCENARIOS = [
     _scenario("Error, recurrent events", _trial, False, of=("selenium", -2.1), n=(300, 3000)),
     _scenario("Error, single event", _single_event, True, of=("z", 0.7), n=(200, 2000)),
     _scenario(
-        "Random effect, normal", _counts, "normal", "normal", of=("sigma", 0.5), n=(50, 10_000)
+        "Random effect, normal",
+        _counts,
+        "normal",
+        "normal",
+        of=("sigma", 0.5),
+        n=(50, 2000, 10_000),
     ),
     _scenario(
         "Random effect, normal: slope", _counts, "normal", "normal", of=("x", -0.8), n=(50, 2000)
@@ -283,11 +294,17 @@ SCENARIOS = [
         "normal",
         known=True,
         of=("sigma", 0.5),
-        n=(50, 10_000),
+        n=(50, 2000, 10_000),
     ),
     _scenario(
-        "Random effect, gamma", _counts, "gamma", "gamma", of=("variance", 0.5), n=(50, 10_000)
+        "Random effect, gamma",
+        _counts,
+        "gamma",
+        "gamma",
+        of=("variance", 0.5),
+        n=(50, 2000, 10_000),
     ),
+    _scenario("Random effect, gamma: bootstrap t", _studentized, of=("variance", 0.5), n=(100,)),
     _scenario(
         "Random effect, clustered counts",
         _counts,
@@ -295,7 +312,7 @@ SCENARIOS = [
         "normal",
         size=3,
         of=("sigma", 0.5),
-        n=(50, 5000),
+        n=(50, 2000, 5000),
     ),
     *(
         _scenario(f"Random effect, {link}", _binary, link, of=("sigma", 1.0), n=(50, 600))
@@ -322,7 +339,7 @@ SCENARIOS = [
         "Censored exponential, two moments", _censored, (1, 2), of=("mean", 2.0), n=(50, 2000)
     ),
     _scenario("Zero-truncated Poisson", _truncated, of=("rate", 1.5), n=(50, 2000)),
-    _scenario("Multinomial", _linkage, False, of=("theta", 0.6), n=(100, 2000)),
+    _scenario("Multinomial", _linkage, False, of=("theta", 0.6), n=(100, 300, 2000)),
     _scenario("Implicit", _linkage, True, of=("theta", 0.6), n=(100, 2000)),
     _scenario(
         "Simulated, smooth", _simulated, False, "estimate", of=("log mean", 0.5), n=(50, 1000)
@@ -336,7 +353,7 @@ SCENARIOS = [
     _scenario("Simulated, own covariance", _series, of=("ma", 0.3), n=(100, 1000)),
     _scenario("GEE", _gee, "robust", of=("x", 0.5), n=(16, 400)),
     _scenario("GEE, Mancl-DeRouen", _gee, "MD", of=("x", 0.5), n=(16, 400)),
-    _scenario("GMM", _gmm, of=("x", 1.0), n=(50, 2000)),
+    _scenario("GMM", _gmm, of=("x", 1.0), n=(50, 150, 2000)),
     _scenario(
         "Quantile 0.75",
         lambda rng, n: estimators.quantiles(rng.exponential(size=n), 0.75),
@@ -344,7 +361,7 @@ SCENARIOS = [
         n=(40, 4000),
     ),
     *(
-        _scenario(f"Graph test, {w} weight", _graph, w, of=_TEST, n=(50, 4000))
+        _scenario(f"Graph test, {w} weight", _graph, w, of=_TEST, n=(50, 500, 4000))
         for w in ("robust", "shrunk")
     ),
     _scenario("Quasi-likelihood ratio, voters", _voters, of=_TEST, n=(10, 200)),

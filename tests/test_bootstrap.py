@@ -82,6 +82,23 @@ def test_glms_simulate_themselves(mixed, response, family):
     assert (abs(found.draws.median() - fit.params) < 0.35 * found.bse).all()
 
 
+def test_the_studentized_interval_of_a_normal_mean_is_students(rng):
+    from scipy import stats
+
+    y = rng.normal(size=8)
+    fit = inb.estimators.mean_variance(y)
+    found = inb.bootstrap(fit, 3999, simulate=lambda t, rng: rng.normal(t[0], np.sqrt(t[1]), 8))
+    half = found.conf_int(method="studentized").loc["mean"] - y.mean()
+    close(half, stats.t.ppf([0.025, 0.975], 7) * stats.sem(y), 0.08)
+
+
+def test_the_studentized_interval_of_sigma_leans_upwards(rats_fit):
+    fit = inb.adjust(rats_fit, bridges.RandomEffect())
+    low, high = inb.bootstrap(fit, 399).conf_int(method="studentized").loc["sigma"]
+    assert 0 < low < fit.params["sigma"] < fit.conf_int().upper["sigma"] < high < 1
+    assert "studentized" in fit.summary()
+
+
 def test_intervals_workers_and_failures(rats_fit):
     fit = inb.adjust(rats_fit, bridges.RandomEffect())
     found = inb.bootstrap(fit, 39)

@@ -20,9 +20,8 @@ HOSTILE = "<img src=x onerror=\"document.title='ran'\"> $a$"
 CELLS = {
     "adjust": "inb.widgets.AdjustmentExplorer()",
     "graph": "inb.widgets.GraphExplorer()",
-    "names": (
-        f"inb.widgets.GraphExplorer(inb.datasets.marks().rename(columns={{'algebra': {HOSTILE!r}}}))"
-    ),
+    "names": f"marks = inb.datasets.marks().rename(columns={{'algebra': {HOSTILE!r}}})\n"
+    "inb.widgets.GraphExplorer(marks)",
     "field": "inb.widgets.FieldExplorer()",
 }
 OFFLINE = [
@@ -81,7 +80,8 @@ def lab(tmp_path_factory):
                     f"http://127.0.0.1:{port}/lab/workspaces/{name}/tree/{name}.ipynb?token={token}"
                 )
                 page.wait_for_function(
-                    "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status == 'idle'",
+                    "window.jupyterapp?.shell.currentWidget"
+                    "?.sessionContext?.session?.kernel?.status == 'idle'",
                     timeout=120_000,
                 )
                 page.evaluate(

@@ -100,7 +100,7 @@ def brute_force(data, penalty, required, forbidden):
     return costs
 
 
-@settings(max_examples=50)
+@settings(max_examples=80)
 @given(
     seed=st.integers(0, 10**6),
     size=st.sampled_from([3, 4, 5, 5, 6]),
@@ -116,9 +116,8 @@ def test_search_equals_brute_force(seed, size, window, gamma, constrained, nodes
     )
     required, forbidden = ([(0, 1)], [(1, 2)]) if constrained else ([], [])
     costs = brute_force(data, np.log(130) + 4 * gamma * np.log(size), required, forbidden)
-    expected = sorted(
-        (edges for edges in costs if costs[edges] <= min(costs.values()) + window), key=costs.get
-    )
+    ceiling = min(costs.values()) + window
+    expected = sorted((edges for edges in costs if costs[edges] <= ceiling), key=costs.get)
     with pytest.MonkeyPatch.context() as patch:
         if nodes:
             # Only the branch and bound is left to find the graphs.

@@ -179,6 +179,8 @@ def test_gmm_matches_r(R, rng, method, theirs):
 
 def test_gmm_refusals(rng):
     y = rng.normal(size=99)
+    with pytest.warns(inb.IndirectWarning, match="99 units for 3 moments"):
+        inb.gmm(normal_moments, y, [0, 1])
     with pytest.raises(inb.IdentificationError, match="1 moments"):
         inb.gmm(lambda t, y: y - t[0], y, [0, 1])
     with pytest.raises(inb.SingularCovarianceError, match="moment 0"):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..errors import ArgumentError, DataError, UnreachableError, listed
+from ..errors import ArgumentError, DataError, UnreachableError, doubt, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import number
 from ..indirect.formula_bridges import Explicit, read_statistic
@@ -164,6 +164,11 @@ class Multinomial(Bridge):
             names = listed(np.array(naive._names)[empty])
             raise DataError(
                 f"Cell {names} is empty, so its weight is infinite. Merge it with another."
+            )
+
+        if naive.nobs and (least := round(naive._values.min() * naive.nobs)) < 15:
+            doubt(
+                f"A cell has only {least} counts, so the intervals may be too short. Merge cells."
             )
 
         def cells(theta: Any) -> Array:

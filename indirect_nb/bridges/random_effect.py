@@ -20,6 +20,8 @@ from .true_mean import Outcome, outcome_of
 
 # Parameters to each unit's observed less expected second moment.
 Excess = Callable[[Array], Array]
+# Squared counts have heavy tails, so their sandwich needs this many units; see the calibration.
+AMPLE_UNITS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +93,12 @@ class RandomEffect(Bridge):
             powers={name: 2} if normal else {},
             own_equations={name: size},
         )
+        if not fit._family.binary and len(outcome.units) < AMPLE_UNITS:
+            note = (
+                f"Below {AMPLE_UNITS:,} units the interval for {name} is too short; prefer "
+                "inb.bootstrap(fit).conf_int(method='studentized')."
+            )
+            problem.finish = lambda: [note]
         return problem if self.design is None else self._over_design(problem, outcome, fit)
 
     def _checked(self, outcome: Outcome) -> MeanModelFit:

@@ -72,7 +72,12 @@ class Estimate(Reportable):
             self._store(names, values, Noise.none(len(names)), nobs)
             self._undefined = frozenset(names)
         else:
-            self._store(names, values, Noise.from_cov(arguments.covariance_for(names, cov)), nobs)
+            self._store(
+                names,
+                values,
+                Noise.from_cov(arguments.covariance_for(names, cov), "published"),
+                nobs,
+            )
 
     def _store(
         self, names: Sequence[str], values: Array, noise: Noise, nobs: int | None = None
@@ -253,7 +258,9 @@ class Estimate(Reportable):
         noun = "clusters" if block is not None and block.kind == "cluster" else "units"
         count = f"{self.nobs} independent {noun}. " if self.nobs else ""
         reference = f", t on {self._t_df} df" if self._t_df else ""
-        return f"{count}Standard errors: {kind}{reference}. Intervals: {100 * (1 - alpha):g}%."
+        text = f"{count}Standard errors: {kind}{reference}. Intervals: {100 * (1 - alpha):g}%."
+        few = kind == "sandwich" and self._noise.units < 30
+        return text + " With so few units the sandwich is too small; see with_cov." * few
 
     def _derive(self, names: Sequence[str], values: Array, noise: Noise, title: str) -> Estimate:
         other = self._build(names, values, noise, title, self.nobs)

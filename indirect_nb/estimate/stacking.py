@@ -73,7 +73,8 @@ def _join(parts: Sequence[Estimate], groups: Sequence[Sequence[str]]) -> Estimat
             text = (
                 f"{listed(group)} has no influence values and is taken as independent of the rest."
             )
-            if part.title == Estimate.title or part.title.startswith("Transformed"):
+            # Published numbers come from elsewhere, but a fit's bare covariance may not.
+            if not part._noise.only("covariance").blocks:
                 result.notes += (text,)
             else:
                 doubt(f"{text} That is wrong if they share data; then use inb.glm or m_estimate.")

@@ -205,6 +205,11 @@ class GraphFit(Reportable):
             f"({self.criterion} H, {self._sample.weight} weight, {self.nobs} rows).",
             f"Normal-theory deviance: {self.deviance:.4f}.",
         ]
+        if self._sample.weight == "robust" and self.nobs < 100 * self.df:
+            notes.append(
+                "Below 100 rows per absent edge this test rejects too often; confirm a small p "
+                "with weight='shrunk'."
+            )
         return Summary.build(
             f"Graph with {len(self.edges)} edges", self.estimate.to_frame(), notes, self.warnings
         )

@@ -27,6 +27,7 @@ from ..estimate.hypotheses import with_names
 from ..estimate.recipe import Recipe
 from ..estimate.results import Reportable
 from ..models.glm_simulation import simulator_for
+from .fit import IndirectFit
 from .workers import Workers
 
 MOST_FAILURES = 0.2
@@ -54,19 +55,25 @@ class Bootstrap(Reportable):
 
     Attributes
     ----------
-    params : Series
-        The original estimate.
-    draws : DataFrame
-        The estimate from each replicate that succeeded.
+    fit : Estimate
+        The original.
+    draws, errors : DataFrame
+        The estimate and standard error from each replicate that succeeded.
     failures : list of str
         Why each of the others failed.
     kind : str
     """
 
-    params: pd.Series
+    fit: Estimate
     draws: pd.DataFrame
+    errors: pd.DataFrame
     failures: list[str]
     kind: str
+
+    @property
+    def params(self) -> pd.Series:
+        """The original estimate."""
+        return self.fit.params
 
     @property
     def bse(self) -> pd.Series:
@@ -75,14 +82,44 @@ class Bootstrap(Reportable):
             return self.draws.std()
 
     def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
-        """Intervals at level ``1 - alpha``, by the ``"percentile"`` or ``"basic"`` method."""
-        check_choice("method", method, ("percentile", "basic"))
-        ordered = np.sort(self.draws.to_numpy(), axis=0)
-        rank = max(int((len(ordered) + 1) * level(alpha) / 2 + 1e-9), 1)
-        ends = ordered[[rank - 1, -rank]]
+        """Intervals at level ``1 - alpha``.
+
+        Parameters
+        ----------
+        alpha : float
+        method : {"percentile", "basic", "studentized"}
+            ``"studentized"`` is the bootstrap t. It is the best for a skewed estimate, such as a
+            random effect's spread, which it treats on the scale of the variance.
+        """
+        check_choice("method", method, ("percentile", "basic", "studentized"))
+        rank = max(int((len(self.draws) + 1) * level(alpha) / 2 + 1e-9), 1)
+        if method == "studentized":
+            ends = self._studentized([rank - 1, -rank])
+        else:
+            ends = np.sort(self.draws.to_numpy(), axis=0)[[rank - 1, -rank]]
         if method == "basic":
             ends = 2 * self.params.to_numpy() - ends[::-1]
         return pd.DataFrame(ends.T, self.params.index, ["lower", "upper"])
+
+    def _studentized(self, ranks: list[int]) -> Array:
+        size = len(self.params)
+        power, low, high = np.ones(size), np.full(size, -np.inf), np.full(size, np.inf)
+        if isinstance(self.fit, IndirectFit):
+            scale = self.fit._likelihood
+            power, low, high = (
+                v[:size] for v in (scale.problem.exponents, scale.lower, scale.upper)
+            )
+
+        def working(values: Any, errors: Any) -> tuple[Any, Any]:
+            return values**power, errors * np.abs(power * values ** (power - 1))
+
+        with np.errstate(all="ignore"):
+            centre, error = working(self.params.to_numpy(), self.fit.bse.to_numpy())
+            draws, errors = working(self.draws, self.errors)
+            # A replicate on a boundary has no error; the smallest one stands in for it.
+            ratios = ((draws - centre) / errors.fillna(errors.min())).fillna(0).to_numpy()
+            ends = np.clip(centre - error * np.sort(ratios, axis=0)[ranks], low, high)
+            return np.sort(ends ** (1 / power), axis=0)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Report the estimate with bootstrap errors and percentile intervals."""
@@ -151,10 +188,12 @@ def bootstrap(
         data, rows, ids = sample(rng)
         try:
             with collect_doubts() as doubts:
-                values = recipe.on_resample(data, rows, ids, rng)._values
+                again = recipe.on_resample(data, rows, ids, rng)
         except (IndirectError, np.linalg.LinAlgError) as error:
             return str(error)
-        return next((text for text in doubts if "separation" in text), values)
+        return next(
+            (text for text in doubts if "separation" in text), np.array([again.params, again.bse])
+        )
 
     workers = Workers(replicate, executor, n_jobs, progress, "Bootstrap")
     try:
@@ -163,8 +202,9 @@ def bootstrap(
         workers.close()
     failures = [result for result in results if isinstance(result, str)]
     report_failures(len(failures), draws, failures[0] if failures else "")
-    table = pd.DataFrame([row for row in results if not isinstance(row, str)], columns=fit._names)
-    return Bootstrap(fit.params, table, failures, kind)
+    kept = np.array([result for result in results if not isinstance(result, str)])
+    values, errors = (pd.DataFrame(kept[:, k], columns=fit._names) for k in (0, 1))
+    return Bootstrap(fit, values, errors, failures, kind)
 
 
 def report_failures(failed: int, total: int, example: str) -> None:
