@@ -16,10 +16,8 @@ def portable(outputs: list[Any]) -> list[Any]:
     for output in outputs:
         if output.output_type == "stream":
             output.text = re.sub(r"(?m)^\S+\.py:\d+: (.*\n)(  .*\n)?", r"\1", output.text)
-            output.text = re.sub(
-                r"In addition: Warning.*contains no packages", "", output.text, flags=re.S
-            )
-    return [o for o in outputs if WIDGET not in o.get("data", {}) and o.get("text", "?").strip()]
+    # rpy2's magic remarks on empty R libraries, by their paths.
+    return [o for o in outputs if WIDGET not in o.get("data", {}) and "no packages" not in str(o)]
 
 
 def main(arguments: list[str]) -> None:

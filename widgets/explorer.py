@@ -88,7 +88,7 @@ class Picture(ipywidgets.Image):
             painter(figure.subplots(*grid, gridspec_kw={**margins, "wspace": 0.32, "hspace": 0.5}))
             figure.savefig(buffer := io.BytesIO(), format="png", pil_kwargs={"compress_level": 1})
         figure.clear()
-        self.value = buffer.getvalue()
+        self.value, self.layout.width = buffer.getvalue(), f"{width * figure.dpi:.0f}px"
         show(self, True)
 
 

@@ -23,7 +23,9 @@ function drawEdge(svg, model, edge, index, ends, labelled) {
   add(group, "line", { ...line, class: "target" });
   add(group, "line", { ...line, class: "stroke", "stroke-width": 1 + 6 * Math.abs(edge.value) });
   if (labelled && Math.abs(edge.value) >= 0.005) {
-    add(group, "text", { x: 0.54 * a.x + 0.46 * b.x, y: 0.54 * a.y + 0.46 * b.y }, edge.value.toFixed(2));
+    const [x, y] = [0.54 * a.x + 0.46 * b.x, 0.54 * a.y + 0.46 * b.y];
+    add(group, "rect", { x: x - 16, y: y - 9, width: 32, height: 16 });
+    add(group, "text", { x, y }, edge.value.toFixed(2));
   }
   group.addEventListener("click", () => model.send({ edge: index }));
   group.addEventListener("keydown", (event) => {

@@ -41,7 +41,9 @@ class SourceForm(ipywidgets.VBox):
         settings = ipywidgets.Accordion(
             [row(*self.reading.values())], titles=["If a message asks for an option"]
         )
-        self._file = ipywidgets.VBox([row(self.upload, self.path), settings])
+        # Jupyter drops a larger upload before it reaches Python, so it cannot be refused here.
+        limit = ipywidgets.Label("Upload up to 10 MB. For up to 200 MB, type the file's path.")
+        self._file = ipywidgets.VBox([row(self.upload, self.path), limit, settings])
         self._workspace = row(self.variable, self.reload)
         super().__init__([self.source, self._file, self._workspace, self.cluster])
 

@@ -110,7 +110,8 @@ def check_enough_units(units: Units, rows: int, parameters: int) -> None:
     if rows <= parameters:
         raise DataError(
             f"There are {rows} usable rows for {parameters} parameters. Standard errors need "
-            "more rows than parameters: add data or simplify the model."
+            "more rows than parameters: simplify the model, or expand grouped counts to a row for "
+            "each individual."
         )
     if len(units) <= parameters:
         raise DataError(

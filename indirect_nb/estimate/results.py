@@ -27,6 +27,9 @@ def html_table(table: pd.DataFrame) -> str:
     """Render a table with every label and cell escaped."""
     with pd.option_context("display.max_colwidth", None):
         markup = table.map(format_number).to_html(border=0, escape=True)
+    # Inside a widget, Jupyter leaves tables unstyled.
+    for tag in ("td", "th"):
+        markup = markup.replace(f"<{tag}>", f'<{tag} style="padding: 2px 7px; text-align: right">')
     # Jupyter would typeset the text between two dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
 

@@ -107,13 +107,15 @@ class Workers:
             yield from (_run(self.task, batch) for batch in batches)
             return
         futures = [self._submit(executor, batch, False) for batch in batches]
+        # Dask gives up on a task that has killed several workers.
+        died = sys.modules["distributed"].KilledWorker if _is_dask(executor) else BrokenExecutor
         try:
             with _thread_pools().limit(limits=1):
                 yield from self._collect(executor, futures, batches)
-        except BrokenExecutor as error:
+        except died as error:
             raise SimulationError(
                 f"A worker died ({error}), perhaps for want of memory. Use fewer workers; a Dask "
-                "client repeats lost work by itself."
+                "client survives an occasional loss."
             ) from error
         finally:
             # After an error or an interrupt, leave no work queued behind.
