@@ -53,6 +53,7 @@ def large_graphs() -> Iterator[Row]:
         # The high-water mark of the whole process, R included.
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
         run = in_r(d=data.rename(columns="v{}".format))
+        run("pbapply::pboptions(type = 'none')")
         theirs = np.array(run("qgraph::ggmModSelect(cor(d), nrow(d), verbose = FALSE)$graph"))
         cost = found.fit([pair for pair in combinations(data, 2) if theirs[pair]]).cost
         yield Row(

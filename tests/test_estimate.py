@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from support import close
 
 import indirect_nb as inb
@@ -27,6 +28,18 @@ def test_influence_predicts_the_effect_of_leaving_a_row_out(rng):
 
     whole = fit(data)
     close(whole.params - fit(data.drop(7)).params, whole.influence.loc[7] / 3000, 0.01)
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_a_known_influence_curve_gives_the_sandwich_of_statsmodels(rng, clustered):
+    groups = np.repeat(np.arange(20), 4)
+    y = rng.normal(size=80) + rng.normal(size=20)[groups]
+    ours = inb.Estimate.from_influence(
+        {"mean": y.mean()}, y - y.mean(), cluster=groups if clustered else None
+    )
+    units = {"groups": groups if clustered else np.arange(80), "use_correction": False}
+    close(ours.bse, sm.OLS(y, np.ones(80)).fit(cov_type="cluster", cov_kwds=units).bse, 1e-10)
+    assert ours.nobs == (20 if clustered else 80)
 
 
 def test_stack_aligns_on_labels_not_position(rng):

@@ -80,7 +80,7 @@ def test_a_wheel_works_without_r_and_with_it(checkout, environment, tmp_path):
 
 
 def test_an_install_from_a_git_url(checkout, environment):
-    install(environment, f"indirect-nb[r] @ git+{checkout.as_uri()}")
+    install(environment, f"indirect-nb[r] @ git+file://localhost{checkout}")
     assert "Fitted by R" in demo(environment)
 
 

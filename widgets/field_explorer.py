@@ -41,9 +41,9 @@ class FieldExplorer(Explorer):
     Examples
     --------
     >>> explorer = inb.widgets.FieldExplorer()
-    >>> explorer.sliders[0].value = 0.55
+    >>> explorer.sliders[0].value = 0.65
     >>> float(explorer.result.at[0])
-    0.55
+    0.65
     """
 
     def __init__(self, field: inb.Field | None = None) -> None:

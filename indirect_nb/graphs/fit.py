@@ -41,7 +41,7 @@ class GraphFit(Reportable):
         criterion: str = "quadratic",
         penalty: float | None = None,
     ) -> None:
-        self._sample, self._mask, self.criterion = sample, mask, criterion
+        self._sample, self.criterion = sample, criterion
         self._absent = np.flatnonzero(~mask)
         self._free = np.append(np.flatnonzero(mask), np.arange(sample.edges, len(sample.values)))
         self.edges = [sample.pair(edge) for edge in np.flatnonzero(mask)]
