@@ -56,6 +56,8 @@ class Calibration:
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
+    if vectors.shape[1] == 1:
+        return matrices[:, 0] * vectors
     return (
         vectors @ matrices[0].T
         if len(matrices) == 1

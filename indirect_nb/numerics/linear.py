@@ -8,6 +8,7 @@ import scipy
 from ..estimate import Array
 
 ALIASED = 1e-10
+# Temporaries of this many rows stay in the processor's cache.
 CHUNK = 8192
 
 
@@ -21,7 +22,7 @@ def inverse(matrix: Array) -> Array:
 
 
 def weighted_cross(left: Array, weights: Array, right: Array) -> Array:
-    """``left.T @ diag(weights) @ right``, in pieces that stay in the processor's cache."""
+    """``left.T @ diag(weights) @ right``, in pieces."""
     total = np.zeros((left.shape[1], right.shape[1]))
     for start in range(0, len(weights), CHUNK):
         rows = slice(start, start + CHUNK)

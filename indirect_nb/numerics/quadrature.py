@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from ..estimate import Array
+from .linear import CHUNK
 
 REACH = 6.6
 MOST_NODES = 1601
@@ -63,20 +64,21 @@ def _interpolated(
 ) -> tuple[Array, Array, Array]:
     """With a common variance the answer is a smooth curve in the mean: tabulate it."""
     first = np.floor(mean.min() / spacing)
-    position = mean / spacing - first
-    cell = position.astype(np.intp)
-    grid = (first + np.arange(cell.max() + 2)) * spacing
+    grid = (first + np.arange(int(mean.max() / spacing - first) + 2)) * spacing
     value, slope, bend = _integrated(function, grid, np.broadcast_to(sd, grid.shape))
     rise, left, right = np.diff(value), slope[:-1] * spacing, slope[1:] * spacing
-    position -= cell
-    cubic = (left + right - 2 * rise)[cell] * position
-    square = (3 * rise - 2 * left - right)[cell]
-    linear = left[cell]
-    return (
-        value[cell] + position * (linear + position * (square + cubic)),
-        (linear + position * (2 * square + 3 * cubic)) / spacing,
-        bend[cell] + position * np.diff(bend)[cell],
-    )
+    cubics, squares, turns = left + right - 2 * rise, 3 * rise - 2 * left - right, np.diff(bend)
+    results = np.empty((3, len(mean)))
+    for start in range(0, len(mean), CHUNK):
+        rows = slice(start, start + CHUNK)
+        position = mean[rows] / spacing - first
+        cell = position.astype(np.intp)
+        position -= cell
+        cubic, square, linear = cubics[cell] * position, squares[cell], left[cell]
+        results[0, rows] = value[cell] + position * (linear + position * (square + cubic))
+        results[1, rows] = (linear + position * (2 * square + 3 * cubic)) / spacing
+        results[2, rows] = bend[cell] + position * turns[cell]
+    return results[0], results[1], results[2]
 
 
 def weighted_chi_square_tail(x: float, weights: Array) -> float:
