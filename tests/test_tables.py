@@ -33,7 +33,7 @@ def same(found, expected=TABLE):
         ),
         '"","name","dose","n"\n"1","Zoë",1.5,3\n"2","Ann Lee",NA,4\n"3","Bo",-2.25,5\n'.encode(),
         "name\tdose\tn\n1\tZoë\t1.5\t3\n2\tAnn Lee\tNA\t4\n3\tBo\t-2.25\t5\n".encode(),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
     ],
 )
 def test_files_as_people_save_them(content):
