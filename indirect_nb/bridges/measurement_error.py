@@ -227,9 +227,10 @@ def _calibrated_start(outcome: Outcome, law: NormalLaw) -> Array:
 def _use_calibrated_instruments(outcome: Outcome, law: NormalLaw, start: Array) -> Array:
     """Make the equations those of a refit on the calibrated columns."""
     naive, model = outcome.naive, outcome.model
-    if not isinstance(naive, MeanModelFit):
-        outcome.instruments = law.x - outcome.centre
+    if isinstance(outcome, CoxOutcome):
+        outcome.use_covariates(law.x)
         return start
+    assert isinstance(naive, MeanModelFit)
     scoring = Scoring(naive._family, law.x, naive._y, model.weights, model.offset)
     coef = fit_coefficients(scoring, model.names, start)
     outcome.instruments = law.x * scoring.at(coef).multiplier[:, None]

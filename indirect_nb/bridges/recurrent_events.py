@@ -83,7 +83,7 @@ def baseline_mean(
     sets, model, beta = outcome.risk_sets, outcome.model, fit._values
     point = 0 * beta if at is None else vector_for(model.names, at, "at")
     risk = law.mean(beta)
-    sums = sets.sums(outcome.instruments, risk)
+    sums = outcome.sums(risk)
     scale = np.exp((point - outcome.centre) @ beta - model.offset.mean())
     labels, tables = strata_of(model)[1], []
     for stratum in np.unique(sets.time_strata):

@@ -28,7 +28,7 @@ def _pieces(outcome: CoxOutcome) -> tuple[Array, Array, Array]:
     """For each row and piece of its stratum: the piece's number, the exposure, and any event."""
     sets = outcome.risk_sets
     risk = np.exp(outcome.predictor(outcome.model.x, outcome.naive._coef))
-    hazard = sets.sums(outcome.instruments, risk).hazard
+    hazard = outcome.sums(risk).hazard
     clock = np.append(0, np.cumsum(hazard))
     stop = clock[sets.last]
     stop[sets.events] -= (hazard * np.bincount(sets.slot, sets.removed) / sets.counts)[sets.slot]

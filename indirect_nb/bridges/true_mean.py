@@ -20,6 +20,7 @@ from ..models.families import NEGATIVE_BINOMIAL
 from ..models.gee_fit import GEEFit
 from ..models.links import LINKS
 from ..models.regression import MeanModelFit, RegressionFit
+from ..models.risk_sets import RiskSums
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import weighted_cross
 from ..numerics.solver import solve
@@ -102,27 +103,42 @@ class CoxOutcome(Outcome):
             self.model.x.mean(axis=0),
             self.model.offset - self.model.offset.mean(),
         )
-        self.instruments = self.model.x - self.centre
+        self.use_covariates(self.model.x)
+
+    def use_covariates(self, x: Array) -> None:
+        """Write the score for this design."""
+        self.instruments = x - self.centre
+        self._ordered = self.risk_sets.in_time_order(self.instruments)
+        self._last: tuple[Array, RiskSums] | None = None
+
+    def sums(self, mean: Array) -> RiskSums:
+        """The risk-set sums, which the score and its derivative at one point share."""
+        last = self._last
+        if last is None or not np.array_equal(last[0], mean):
+            found = self.risk_sets.sums(self._ordered, self.risk_sets.in_time_order(mean))
+            last = self._last = mean, found
+        return last[1]
 
     def total(self, mean: Array) -> Array:
         """The partial-likelihood score."""
-        return self.risk_sets.sums(self.instruments, mean).observed.sum(axis=0)
+        return self.sums(mean).observed.sum(axis=0)
 
     def rows(self, mean: Array) -> Array:
         """The score residuals."""
-        sums = self.risk_sets.sums(self.instruments, mean)
-        return sums.observed - sums.expected
+        sums = self.sums(mean)
+        return self.risk_sets.in_data_order(sums.observed - sums.expected)
 
     def pull(self, mean: Array) -> Array:
         """Minus the score's derivative in each row's rate."""
-        return self.risk_sets.sums(self.instruments, mean).expected / mean[:, None]
+        return self.risk_sets.in_data_order(self.sums(mean).expected) / mean[:, None]
 
     def rough_cov(self) -> Array:
         """About the score's variance."""
-        events = self.risk_sets.events
-        return weighted_cross(
-            self.instruments[events], self.model.weights[events] ** 2, self.instruments[events]
-        )
+        squares = self._events() * self.model.weights**2
+        return weighted_cross(self.instruments, squares, self.instruments)
+
+    def _events(self) -> Array:
+        return self.model.response[:, -1]
 
     def forward(self, mean: Array) -> Array:
         """The coefficients whose risk-set means match those under the true rates."""
@@ -143,8 +159,7 @@ class CoxOutcome(Outcome):
 
     def doubt_single_event(self, cure: str) -> None:
         """Warn if nobody has two events, since survivors are then a selected group."""
-        events = np.bincount(self.risk_sets.events, minlength=len(self.offset))
-        if self.units.total(events.astype(float)).max() <= 1:
+        if self.units.total(self._events()).max() <= 1:
             doubt(
                 "For time to a single event this bridge is only approximate: it is exact for "
                 f"recurrent events, and close when events are rare. {cure}"

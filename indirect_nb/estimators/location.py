@@ -102,7 +102,8 @@ def hodges_lehmann(y: Any, *, cluster: Any = None) -> Estimate:
 
     def curve(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
         values = one_column(table)
-        ordered, size = np.sort(values), len(values)
+        order = np.argsort(values)
+        ordered, size = values[order], len(values)
         pairs = size * (size + 1) // 2
         centre = np.mean([_pairwise_mean(ordered, k) for k in {(pairs + 1) // 2, pairs // 2 + 1}])
         # The bread is the density of pairwise means, over the span of the signed-rank interval.
@@ -112,8 +113,8 @@ def hodges_lehmann(y: Any, *, cluster: Any = None) -> Estimate:
         )
         if high == low:
             raise DataError("Too many values tie for a standard error to exist.")
-        above = np.searchsorted(ordered, 2 * centre - values, "left")
-        above += np.searchsorted(ordered, 2 * centre - values, "right")
+        above, mirrored = np.empty(size), 2 * centre - ordered
+        above[order] = ordered.searchsorted(mirrored) + ordered.searchsorted(mirrored, "right")
         rows = (above.mean() - above) / size * (high - low) / (2 * reach)
         return ["location"], np.array([centre]), rows[:, None]
 

@@ -20,7 +20,7 @@ from ..estimate.recipe import Recipe
 from ..models.families import Family
 from ..models.model_data import ModelData, Source
 from ..numerics.derivatives import delta_jacobian
-from ..numerics.linear import conditioned, independent_columns, inverse
+from ..numerics.linear import CHUNK, conditioned, independent_columns, inverse
 from ..numerics.solver import solve
 
 
@@ -46,6 +46,19 @@ def _regression(
     return estimate
 
 
+def _huber_step(x: Array, y: Array, coef: Array, spread: float, k: float) -> tuple[Array, float]:
+    """A reweighted least-squares step in units of ``spread``, and the clipped mean square."""
+    gram, score, squares = np.zeros((len(coef), len(coef))), np.zeros(len(coef)), 0.0
+    for start in range(0, len(y), CHUNK):
+        part = x[start : start + CHUNK]
+        standard = (y[start : start + CHUNK] - part @ coef) / spread
+        clipped = standard.clip(-k, k)
+        gram += (part.T * (k / np.maximum(np.abs(standard), k))) @ part
+        score += clipped @ part
+        squares += clipped @ clipped
+    return inverse(gram) @ score, squares / len(y)
+
+
 def huber_fit(
     design: Array, y: Array, names: list[str], k: float, scale: float | None
 ) -> tuple[list[str], Array, Array]:
@@ -56,22 +69,21 @@ def huber_fit(
     target = 1 - tail + k**2 * tail - k * np.sqrt(2 / np.pi) * np.exp(-(k**2) / 2)
     coef = np.linalg.lstsq(x, y, rcond=None)[0]
     spread = float(np.std(y - x @ coef)) if scale is None else number(scale, "scale", 1e-300)
+    reach, largest = np.abs(x).max(axis=0), np.abs(y).max()
     for _ in range(2000):
-        if not spread > 1e-12 * np.abs(y).max() and scale is None:
+        if not spread > 1e-12 * largest and scale is None:
             raise DataError(
                 "Most residuals are zero, so the scale cannot be estimated. Pass scale=."
             )
-        standard = (y - x @ coef) / spread
-        clipped = standard.clip(-k, k)
-        weighted = x.T * (k / np.maximum(np.abs(standard), k))
-        step = inverse(weighted @ x) @ (clipped @ x)
-        growth = np.sqrt(np.mean(clipped**2) / target) if scale is None else 1.0
+        step, mean_square = _huber_step(x, y, coef, spread, k)
+        growth = np.sqrt(mean_square / target) if scale is None else 1.0
         coef, spread = coef + spread * step, spread * growth
-        if max(np.abs(x @ step).max(), abs(growth - 1)) < 1e-10:
+        if max(reach @ np.abs(step), abs(growth - 1)) < 1e-10:
             break
     else:
         raise ConvergenceError(f"Huber's iteration did not converge for {listed(names)}. Raise k.")
-    inner = np.abs(standard) < k
+    standard = (y - x @ coef) / spread
+    clipped, inner = standard.clip(-k, k), np.abs(standard) < k
     if not independent_columns(x[inner]).all():
         raise IdentificationError("Too few residuals lie within k scales. Raise k or the scale.")
     scores, slopes = x * clipped[:, None], x

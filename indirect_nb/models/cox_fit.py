@@ -33,11 +33,15 @@ def centre_within(values: Array, strata: Array) -> Array:
 
 @dataclass(frozen=True)
 class CoxModel:
-    """A Cox model's data, with the design centred and in a well-conditioned basis."""
+    """A Cox model's data.
+
+    ``x`` and ``offset`` are centred and in time order, and ``x`` is in a well-conditioned basis.
+    """
 
     model: ModelData
     risk_sets: RiskSets
     x: Array
+    offset: Array
     change: Array
     ties: str
 
@@ -70,15 +74,12 @@ class CoxModel:
             centred, keep = centred[:, 1:], keep[1:]
         model = model.without_aliased(keep)
         x, change = conditioned(centred[:, keep])
-        return cls(model, risk_sets, x, change, ties)
-
-    def risk(self, eta: Array) -> Array:
-        """Relative risks from a linear predictor that excludes the offset."""
-        return np.exp(centre_within(eta + self.model.offset, self.risk_sets.strata))
+        offset = risk_sets.in_time_order(centre_within(model.offset, strata))
+        return cls(model, risk_sets, risk_sets.in_time_order(x), offset, change, ties)
 
     def at(self, coef: Array) -> tuple[RiskSums, Array, Array]:
         """The sums, score and information, all in the conditioned basis."""
-        sums = self.risk_sets.sums(self.x, self.risk(self.x @ coef))
+        sums = self.risk_sets.sums(self.x, np.exp(self.x @ coef + self.offset))
         return sums, sums.observed.sum(axis=0), sums.expected.T @ self.x
 
     def runaway(self, step: Array, score: Array, flat: float) -> Array:
@@ -113,7 +114,7 @@ class CoxModel:
         )
 
     def _check_information(self, information: Array) -> None:
-        scale = np.sqrt(self.model.weights @ self.x**2)
+        scale = np.sqrt(self.risk_sets.in_time_order(self.model.weights) @ self.x**2)
         values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
         if not values[0] > 1e-13:
             weak = np.abs(self.change @ (vectors[:, 0] / scale)) * self.model.x.std(axis=0)
@@ -139,7 +140,8 @@ class CoxFit(RegressionFit):
         self._cox, self._model_cov = cox, bread @ change.T
         self.llf, self.n_events = sums.log_likelihood, len(cox.risk_sets.events)
         self._describe(model, units, engine, f"Cox model ({cox.ties} ties)")
-        self._store(model.names, coef, units.noise((sums.observed - sums.expected) @ bread.T))
+        residuals = cox.risk_sets.in_data_order(sums.observed - sums.expected)
+        self._store(model.names, coef, units.noise(residuals).map(bread))
         self.notes += (f"{self.n_events} events in {len(model.rows)} rows.",)
         self._recipe = _recipe(cox, coef, self._model_cov)
         step = inverse(information) @ score
@@ -176,8 +178,9 @@ def _recipe(cox: CoxModel, coef: Array, model_cov: Array) -> Recipe:
 
     def newton_step(new: ModelData) -> Array:
         other = prepare(new)
-        score = other.risk_sets.sums(other.model.x, other.risk(other.model.x @ coef)).observed
-        return coef + model_cov @ score.sum(axis=0) * len(cox.x) / len(other.x)
+        back = inverse(other.change)
+        score = other.at(back @ coef)[1] @ back
+        return coef + model_cov @ score * len(cox.x) / len(other.x)
 
     return cox.model.recipe(
         lambda new: fit_cox(new, cox.ties, coef), lambda new: prepare(new).solve(coef), newton_step

@@ -28,7 +28,7 @@ class RiskSums:
     ----------
     observed, expected : array
         Each row's weighted ``covariates - risk-set mean``, summed over its events and over its
-        expected events. Their difference is the score residual.
+        expected events, in time order. Their difference is the score residual.
     hazard : array
         The baseline increment at each event time.
     at_risk : array
@@ -60,27 +60,25 @@ class RiskSets:
         self.counting = surv.shape[1] == 3
         if self.counting and (ranks[:, 0] == ranks[:, 1]).any():
             raise DataError("Some (start, stop] intervals are too short to tell from 0. Drop them.")
-        self.events = np.flatnonzero(surv[:, -1] == 1)
-        if not len(self.events):
+        is_event = surv[:, -1] == 1
+        if not is_event.any():
             raise DataError("There are no events in the rows used. Check the event indicator.")
         base = strata.astype(np.int64) * (len(times) + 1)
         stop = base + ranks[:, -1] + 1
-        keys, self.slot, counts = np.unique(
-            stop[self.events], return_inverse=True, return_counts=True
-        )
+        keys, counts = np.unique(stop[is_event], return_counts=True)
         self.last = _count_up_to(keys, stop)
         self.first = _count_up_to(keys, base + self.counting * (ranks[:, 0] + 1))
         self.times, self.time_strata = times[keys % (len(times) + 1) - 1], keys // (len(times) + 1)
-        self.strata, self.weights, self.counts = strata, weights, counts
+        self.strata, self.counts = strata, counts
         # Sums run over rows in time order, which keeps memory access sequential.
         self._order = np.argsort(self.last)
         self._rank = np.empty_like(self._order)
         self._rank[self._order] = np.arange(len(self._order))
         self._first, self._last = self.first[self._order], self.last[self._order]
-        by_time = np.argsort(self._rank[self.events])
-        self.events, self.slot = self.events[by_time], self.slot[by_time]
-        self._events = self._rank[self.events]
-        self.share = (np.bincount(self.slot, weights[self.events]) / counts)[self.slot]
+        self._weights = weights[self._order]
+        self._events = np.flatnonzero(is_event[self._order])
+        self.events, self.slot = self._order[self._events], self._last[self._events] - 1
+        self.share = (self._by_time(self._weights[self._events]) / counts)[self.slot]
         # Efron's method removes 0, 1/d, ..., (d - 1)/d of the d tied rows in turn.
         place = np.arange(len(self.slot)) - (np.cumsum(counts) - counts)[self.slot]
         self.removed = place / counts[self.slot] * (ties == "efron")
@@ -106,20 +104,25 @@ class RiskSets:
             exposure[self._events] -= self._by_time(steps * self.removed)[self.slot]
         return exposure
 
+    def in_time_order(self, rows: Array) -> Array:
+        """Rows in the order that :meth:`sums` takes and gives them."""
+        return rows.T.take(self._order, axis=-1).T
+
+    def in_data_order(self, rows: Array) -> Array:
+        """The reverse of :meth:`in_time_order`."""
+        return rows.T.take(self._rank, axis=-1).T
+
     def sums(self, covariates: Array, risk: Array) -> RiskSums:
-        """Evaluate with each row's relative ``risk``."""
-        weighted, event_weights = (self.weights * risk)[self._order], self.weights[self.events]
+        """Evaluate with each row's relative ``risk``. All rows are in time order."""
+        weighted, event_weights = self._weights * risk, self._weights[self._events]
         totals, seen = self._at_risk(weighted)
         steps = self.share / seen
         exposure = self._exposure(steps)
         observed, expected = np.zeros(covariates.shape[::-1]), np.empty(covariates.shape[::-1])
         for k, column in enumerate(covariates.T):
-            ordered = column[self._order]
-            means = self._at_risk(weighted * ordered)[1] / seen
-            expected[k] = (weighted * (ordered * exposure - self._exposure(steps * means)))[
-                self._rank
-            ]
+            means = self._at_risk(weighted * column)[1] / seen
+            expected[k] = weighted * (column * exposure - self._exposure(steps * means))
             average = (self._by_time(means) / self.counts)[self.slot]
-            observed[k, self.events] = event_weights * (ordered[self._events] - average)
-        likelihood = event_weights @ np.log(risk[self.events]) - self.share @ np.log(seen)
+            observed[k, self._events] = event_weights * (column[self._events] - average)
+        likelihood = event_weights @ np.log(risk[self._events]) - self.share @ np.log(seen)
         return RiskSums(observed.T, expected.T, self._by_time(steps), totals, float(likelihood))
