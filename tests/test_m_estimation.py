@@ -32,6 +32,52 @@ def test_matches_glm_on_any_scale(mixed, jacobian, scale, shift):
     close(fit.score_test("theta1").statistic, glm.score_test("x").statistic, 1e-5)
 
 
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e6, 0), (1, 1e4)])
+def test_many_parameters_on_large_data_match_glm(rng, scale, shift):
+    data = pd.DataFrame(rng.normal(size=(30_000, 5)), columns=list("abcde"))
+    y = 1.0 * (rng.random(len(data)) < expit(data.a - data.b).to_numpy())
+    data["a"] = scale * data.a + shift
+    x = np.column_stack([np.ones(len(y)), data])
+    fit = inb.m_estimate(lambda t, _: x * (y - expit(x @ t))[:, None], None, np.zeros(6))
+    close(fit.bse, inb.glm("y ~ .", data.assign(y=y), "binomial", engine="numpy").bse, 1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 6])
+@pytest.mark.parametrize("solve", [False, True])
+def test_a_step_function_is_refused_even_when_its_jumps_are_dense(rng, size, solve):
+    # Evenly spaced values put a few jumps on each side of the estimate, as a slope would.
+    x = rng.normal(size=(5001, size))
+    x[:, -1] = np.linspace(-2e-3, 2e-3, len(x))
+
+    def psi(theta, _):
+        return np.column_stack([x[:, :-1] - theta[:-1], 0.5 - (x[:, -1] <= theta[-1])])
+
+    with pytest.raises(inb.IndirectError, match="step function"):
+        inb.m_estimate(psi, None, np.append(x[:, :-1].mean(axis=0), -4e-7), solve=solve)
+
+
+def test_a_step_function_carries_the_noise_of_its_first_stage(rng):
+    # The median of normal residuals from the mean has variance (pi / 2 - 1) / n.
+    y, density = pd.Series(rng.normal(size=40_000)), (2 * np.pi) ** -0.5
+    fit = inb.m_estimate(
+        lambda t, y, first: [0.5 - (y - first[0] <= t[0])],
+        y, {"gap": y.median() - y.mean()}, solve=False, bread=density, given=inb.moments(y, 1),
+    )  # fmt: skip
+    close(fit.bse["gap"], np.sqrt((np.pi / 2 - 1) / len(y)), 0.05)
+
+
+def test_the_score_test_of_a_step_function_uses_its_bread(rng):
+    y, density = rng.normal(size=4000), (2 * np.pi) ** -0.5
+    fit = inb.m_estimate(
+        lambda t, y: [y - t[0], 0.5 - (y - t[0] <= t[1])],
+        y, {"mean": y.mean(), "gap": np.median(y) - y.mean()},
+        solve=False, bread=[[1, 0], [density, density]],
+    )  # fmt: skip
+    signs = 0.5 - (y <= y.mean())
+    expected = signs.sum() ** 2 / ((signs - density * (y - y.mean())) ** 2).sum()
+    close(fit.score_test("gap").statistic, expected, 1e-3)
+
+
 def test_matches_delicatessen(mixed):
     from delicatessen import MEstimator
 

@@ -77,7 +77,9 @@ class MFit(Estimate):
                 lambda part: equations.cov(filled(part))[np.ix_(free, free)],
             )
             filled(found.check([self._names[k] for k in free], "The restricted function").x)
-        bread = -linearise(equations.mean, theta, equations.cov(theta)).jacobian
+        bread = self.bread.to_numpy()
+        if self._smooth:
+            bread = -linearise(equations.mean, theta, equations.cov(theta)).jacobian
         return generalised_score_test(equations.unit_scores(theta), bread, tested, self._names)
 
 
@@ -236,7 +238,8 @@ def _with_first_stage(fit: MFit, psi: Callable[..., Any], given: Estimate) -> Es
         moved = Equations(lambda t, d: psi(t, d, named), old.data, old.names, fit._values)
         return old.shares @ moved.rows(fit._values)
 
-    carried = inverse(fit.bread.to_numpy()) @ delta_jacobian(mean, given._values, given._noise.cov)
+    slope = delta_jacobian(mean, given._values, given._noise.cov, fit._smooth)
+    carried = inverse(fit.bread.to_numpy()) @ slope
     noise = Noise.join([given._noise, fit._noise]).map(
         np.block(
             [[np.eye(carried.shape[1]), np.zeros(carried.T.shape)], [carried, np.eye(len(carried))]]

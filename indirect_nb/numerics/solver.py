@@ -16,7 +16,7 @@ import scipy
 
 from ..errors import ArgumentError, ConvergenceError, IdentificationError, UnreachableError, listed
 from ..estimate import Array
-from .derivatives import STEP, Function, slopes_along
+from .derivatives import STEP, Function, has_jumps, slopes_along
 
 # A Gauss-Newton step shorter than this many standard errors is the last one.
 TOLERANCE = 1e-4
@@ -189,8 +189,13 @@ class _Search:
                 return False, False
             stretch = np.linalg.svd(inverse @ self.basis, compute_uv=False)
             if not slopes.bent and stretch[0] < 200 and stretch[-1] > 1 / 200:
-                return True, True
+                smooth = slopes.confirmed or not self.jumps()
+                return smooth, smooth
         return False, False
+
+    def jumps(self) -> bool:
+        centre, slopes = self.white @ self.value, self.white @ self.jacobian @ self.basis
+        return has_jumps(self.standardised, self.x, centre, self.basis, self.inside, slopes)
 
     def precondition(self, least: float) -> bool:
         """Update the basis; say whether the scaled singular values all exceed ``least``."""
