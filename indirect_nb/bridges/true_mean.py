@@ -195,7 +195,8 @@ def mean_problem(outcome: Outcome, law: Law, start: Array | None = None) -> Prob
 
     def noise(beta: Array) -> Noise:
         mean = law.mean(beta)
-        return outcome.units.noise(outcome.rows(mean)) - law.input_noise(beta, outcome.pull(mean))
+        inputs = law.input_noise(beta, outcome.pull(mean))
+        return outcome.units.noise(outcome.rows(mean)) - inputs
 
     problem = Problem(
         names,

@@ -133,7 +133,8 @@ class GLMFit(MeanModelFit):
         return breads
 
     def _instruments(self) -> Array:
-        return self._model.x * self._state.multiplier[:, None]
+        x, multiplier = self._model.x, self._state.multiplier
+        return x if (multiplier == 1).all() else x * multiplier[:, None]
 
     def _coefficients_for(self, y: Array) -> Array:
         model = self._model
