@@ -351,9 +351,9 @@ SCENARIOS = [
         "Simulated, score form", _simulated, False, "score", of=("log mean", 0.5), n=(50, 1000)
     ),
     _scenario("Simulated, own covariance", _series, of=("ma", 0.3), n=(100, 1000)),
-    _scenario("GEE", _gee, "robust", of=("x", 0.5), n=(16, 30, 400)),
+    _scenario("GEE", _gee, "robust", of=("x", 0.5), n=(16, 50, 400)),
     _scenario("GEE, Mancl-DeRouen", _gee, "MD", of=("x", 0.5), n=(16, 400)),
-    _scenario("GMM", _gmm, of=("x", 1.0), n=(50, 150, 2000)),
+    _scenario("GMM", _gmm, of=("x", 1.0), n=(50, 300, 2000)),
     _scenario(
         "Quantile 0.75",
         lambda rng, n: estimators.quantiles(rng.exponential(size=n), 0.75),

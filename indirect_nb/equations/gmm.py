@@ -37,7 +37,7 @@ class GMMFit(Estimate):
         self.title, self.j_test = f"GMM ({method})", test
         if test.df:
             self.notes = (f"J = {test.statistic:.4f} on {test.df} df, p = {test.pvalue:.4f}.",)
-        if test.df and len(equations.units) < 40 * equations.width:
+        if test.df and len(equations.units) < 100 * equations.width:
             doubt(
                 f"With {len(equations.units)} units for {equations.width} moments the estimated "
                 "weights make the standard errors too small. Use fewer moments, or inb.bootstrap."

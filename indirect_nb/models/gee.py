@@ -73,7 +73,7 @@ def gee(
     source = Source.read(data, weights=weights, offset=offset, cluster=groups, time=time)
     model = ModelData.from_formula(source.formula(formula), source)
     fit = fit_gee(model, chosen, correlation)
-    if (clusters := len(fit._units)) < 30:
+    if (clusters := len(fit._units)) < 50:
         doubt(f"With {clusters} clusters the robust errors tend to be small. Use with_cov('MD').")
     return fit
 
