@@ -134,11 +134,8 @@ class CoxOutcome(Outcome):
 
     def rough_cov(self) -> Array:
         """About the score's variance."""
-        squares = self._events() * self.model.weights**2
+        squares = self.risk_sets.is_event * self.model.weights**2
         return weighted_cross(self.instruments, squares, self.instruments)
-
-    def _events(self) -> Array:
-        return self.model.response[:, -1]
 
     def forward(self, mean: Array) -> Array:
         """The coefficients whose risk-set means match those under the true rates."""
@@ -159,7 +156,7 @@ class CoxOutcome(Outcome):
 
     def doubt_single_event(self, cure: str) -> None:
         """Warn if nobody has two events, since survivors are then a selected group."""
-        if self.units.total(self._events()).max() <= 1:
+        if self.units.total(self.risk_sets.is_event).max() <= 1:
             doubt(
                 "For time to a single event this bridge is only approximate: it is exact for "
                 f"recurrent events, and close when events are rare. {cure}"
@@ -195,6 +192,7 @@ def mean_problem(outcome: Outcome, law: Law, start: Array | None = None) -> Prob
 
     def noise(beta: Array) -> Noise:
         mean = law.mean(beta)
+        # The inputs come first, so that their temporaries are gone before the rows are made.
         inputs = law.input_noise(beta, outcome.pull(mean))
         return outcome.units.noise(outcome.rows(mean)) - inputs
 

@@ -114,7 +114,7 @@ class CoxModel:
         )
 
     def _check_information(self, information: Array) -> None:
-        scale = np.sqrt(self.risk_sets.in_time_order(self.model.weights) @ self.x**2)
+        scale = np.sqrt(self.risk_sets.ordered_weights @ self.x**2)
         values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
         if not values[0] > 1e-13:
             weak = np.abs(self.change @ (vectors[:, 0] / scale)) * self.model.x.std(axis=0)

@@ -60,12 +60,12 @@ class RiskSets:
         self.counting = surv.shape[1] == 3
         if self.counting and (ranks[:, 0] == ranks[:, 1]).any():
             raise DataError("Some (start, stop] intervals are too short to tell from 0. Drop them.")
-        is_event = surv[:, -1] == 1
-        if not is_event.any():
+        self.is_event = surv[:, -1] == 1
+        if not self.is_event.any():
             raise DataError("There are no events in the rows used. Check the event indicator.")
         base = strata.astype(np.int64) * (len(times) + 1)
         stop = base + ranks[:, -1] + 1
-        keys, counts = np.unique(stop[is_event], return_counts=True)
+        keys, counts = np.unique(stop[self.is_event], return_counts=True)
         self.last = _count_up_to(keys, stop)
         self.first = _count_up_to(keys, base + self.counting * (ranks[:, 0] + 1))
         self.times, self.time_strata = times[keys % (len(times) + 1) - 1], keys // (len(times) + 1)
@@ -75,10 +75,10 @@ class RiskSets:
         self._rank = np.empty_like(self._order)
         self._rank[self._order] = np.arange(len(self._order))
         self._first, self._last = self.first[self._order], self.last[self._order]
-        self._weights = weights[self._order]
-        self._events = np.flatnonzero(is_event[self._order])
+        self.ordered_weights = self.in_time_order(weights)
+        self._events = np.flatnonzero(self.is_event[self._order])
         self.events, self.slot = self._order[self._events], self._last[self._events] - 1
-        self.share = (self._by_time(self._weights[self._events]) / counts)[self.slot]
+        self.share = (self._by_time(self.ordered_weights[self._events]) / counts)[self.slot]
         # Efron's method removes 0, 1/d, ..., (d - 1)/d of the d tied rows in turn.
         place = np.arange(len(self.slot)) - (np.cumsum(counts) - counts)[self.slot]
         self.removed = place / counts[self.slot] * (ties == "efron")
@@ -114,7 +114,8 @@ class RiskSets:
 
     def sums(self, covariates: Array, risk: Array) -> RiskSums:
         """Evaluate with each row's relative ``risk``. All rows are in time order."""
-        weighted, event_weights = self._weights * risk, self._weights[self._events]
+        weighted = self.ordered_weights * risk
+        event_weights = self.ordered_weights[self._events]
         totals, seen = self._at_risk(weighted)
         steps = self.share / seen
         exposure = self._exposure(steps)
