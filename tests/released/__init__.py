@@ -1,0 +1,1 @@
+"""What released commits offered, and the code that records it."""
