@@ -4,7 +4,6 @@ import importlib
 from types import ModuleType
 
 from . import bridges, datasets, estimators
-from .bridges.recurrent_events import baseline_mean, frailty_and_rate
 from .bridges.simulated import bias_correct
 from .equations.fields import Field, LinearField
 from .equations.gmm import GMMFit, gmm, godambe
@@ -26,20 +25,21 @@ from .errors import (
 )
 from .estimate import Estimate, Summary, TestResult, stack
 from .estimators import moments
+from .formula.syntax import quote_name
 from .graphs import GraphFit, GraphSelection, fit_graph, select_graph
+from .importers.from_r import from_r
 from .indirect.adjust import adjust, pool
 from .indirect.bootstrap import Bootstrap, bootstrap
 from .indirect.fit import IndirectFit
 from .indirect.selection import Selection, bayes_factor, bayesian_cost, compare, select
 from .indirect.sensitivity import Sensitivity, sensitivity
-from .models.cox import coxph
-from .models.cox_fit import CoxFit
-from .models.formula.syntax import quote_name
-from .models.from_r import from_r
-from .models.gee import gee
-from .models.gee_fit import GEEFit
-from .models.glm import glm
-from .models.glm_fit import GLMFit
+from .laws.recurrent_events import baseline_mean, frailty_and_rate
+from .models.cox.entry import coxph
+from .models.cox.fit import CoxFit
+from .models.gee.entry import gee
+from .models.gee.fit import GEEFit
+from .models.glm.entry import glm
+from .models.glm.fit import GLMFit
 from .tables import read_table
 
 __version__ = "0.1.0"

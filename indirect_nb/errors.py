@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import difflib
 import functools
+import inspect
 import numbers
-import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -76,8 +76,8 @@ def doubt(message: str) -> None:
         if message not in collected:
             collected.append(message)
         return
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("indirect_nb."):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("indirect_nb."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, IndirectWarning, stacklevel=level)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import close, quiet
 
 import indirect_nb as inb
-from indirect_nb.models.formula.syntax import number_label
+from indirect_nb.formula.syntax import number_label
 
 FORMULAS = [
     "x * g", "g:x", "x + g:h", "0 + g + h", "x - 1 + g:h", "g/x", "(g + h)/x", "x %in% g",

@@ -6,7 +6,7 @@ from support import check_against_truth, close, expit, quiet
 
 import indirect_nb as inb
 from indirect_nb.bridges import MeasurementError, RegressionCalibration
-from indirect_nb.bridges.normal_means import normal_mean
+from indirect_nb.laws.normal_means import normal_mean
 from indirect_nb.models.links import LINKS
 
 TRUTH = {"(Intercept)": -0.5, "z": 1.0, "w": -0.5}

@@ -7,8 +7,8 @@ from typing import Any
 import ipywidgets
 
 import indirect_nb as inb
-from indirect_nb.bridges.applicable import Applicable, applicable
 
+from .applicable import Applicable, applicable
 from .explorer import labelled, offer, row, show, slider
 from .script import call
 

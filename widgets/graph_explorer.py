@@ -223,7 +223,7 @@ class GraphExplorer(Explorer):
             f"cost = {fit.cost:.2f}, posterior relative to the search's best = {relative:.2f}"
         )
         self.statistics.value = as_html(text, "strong")
-        self.table.value = fit._repr_html_()
+        self.table.value = fit.summary().html
         self.costs.draw(lambda ax: plots.graph_costs(found, current=fit, ax=ax), (4.8, 3.6))
 
 

@@ -58,7 +58,7 @@ class Script:
 
 
 def _variable_holding(value: Any) -> str | None:
-    frame = sys._getframe()
+    frame = sys._getframe()  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("indirect_nb."):
         frame = frame.f_back
     for name, held in {**frame.f_globals, **frame.f_locals}.items():

@@ -2,19 +2,26 @@
 
 from ..indirect.formula_bridges import Explicit, Implicit
 from ..indirect.problem import Bridge, Problem
-from .measurement_error import MeasurementError, RegressionCalibration
+from ..laws.bridge import RegressionBridge
+from ..laws.inputs import Input
+from ..laws.stage import Stage, Truth
+from .censored_exponential import CensoredExponential
+from .measurement_error import MeasurementError
 from .misclassification import Misclassification
+from .multinomial import Multinomial
 from .omitted_covariate import OmittedCovariate
-from .one_sample import CensoredExponential, Multinomial, ZeroTruncatedPoisson
 from .probit_selection import ProbitSelection
 from .random_effect import RandomEffect
+from .regression_calibration import RegressionCalibration
 from .simulated import Simulated
+from .zero_truncated_poisson import ZeroTruncatedPoisson
 
 __all__ = [
     "Bridge",
     "CensoredExponential",
     "Explicit",
     "Implicit",
+    "Input",
     "MeasurementError",
     "Misclassification",
     "Multinomial",
@@ -22,7 +29,10 @@ __all__ = [
     "ProbitSelection",
     "Problem",
     "RandomEffect",
+    "RegressionBridge",
     "RegressionCalibration",
     "Simulated",
+    "Stage",
+    "Truth",
     "ZeroTruncatedPoisson",
 ]

@@ -2,40 +2,42 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Names, Table, Vector
 from ..equations.data import take_rows
 from ..errors import ArgumentError, doubt, listed
-from ..estimate import Array, Estimate
+from ..estimate import Estimate
 from ..estimate.arguments import as_list, positions
 from ..indirect.problem import Bridge, Problem
-from ..models.irls import Scoring, fit_coefficients
-from ..models.regression import MeanModelFit, RegressionFit
-from . import error_models
-from .calibration import Calibration, from_errors
-from .covariates import exact_covariates, row_weights, sole_variable, uses_of
-from .inputs import CatalogueBridge, read_input
-from .normal_law import Entry, NormalLaw
-from .normal_means import doubt_pole
-from .single_event import single_event_problem
-from .true_mean import CoxOutcome, Outcome, mean_problem, outcome_of
-from .validation_sample import validation_calibration, validation_problem
+from ..laws import error_models
+from ..laws.bridge import RegressionBridge
+from ..laws.calibration import NormalCovariates
+from ..laws.covariates import continuous_values, sole_variable, uses_of
+from ..laws.error_models import Errors
+from ..laws.inputs import Input
+from ..laws.redrawing import Redraw
+from ..laws.setting import Setting
+from ..laws.validation_sample import validation_calibration, validation_problem
+from ..models.equations import offered_regression, regression_of
+from ..models.model_data import ModelData
 
 
 @dataclass(frozen=True, eq=False)
-class MeasurementError(CatalogueBridge):
+class MeasurementError(RegressionBridge):
     """Correct a GLM, GEE or Cox fit for error in its covariates.
 
     The error must be nondifferential: given the true value, the measurement says nothing more
     about the response. Give exactly one of ``error_var``, ``reliability``, ``replicates`` and
     ``true``. The first three take the errors as additive and normal, and the true values as
     normal given the other covariates, and invert the exact bridge. A validation sample assumes
-    no distribution (Jiang and Turnbull, 2004, equation 7), except in a Cox fit, where it
-    supplies a normal linear calibration.
+    no distribution (Jiang and Turnbull, 2004, equation 7), except in a Cox fit or in a list of
+    bridges, where it supplies a normal linear calibration.
 
     Parameters
     ----------
@@ -71,16 +73,17 @@ class MeasurementError(CatalogueBridge):
     True
     """
 
-    column: Any
+    column: Names
     _: KW_ONLY
-    error_var: Any = None
-    reliability: Any = None
-    replicates: Any = None
-    validation: Any = None
-    true: Any = None
+    error_var: Vector | Estimate | Names | None = None
+    reliability: Vector | Estimate | None = None
+    replicates: Names | Mapping[str, Names] | None = None
+    validation: Table | None = None
+    true: Names | None = None
     single_event: bool = False
 
-    _exact = True
+    order = 20
+    models_covariates = True
 
     def __post_init__(self) -> None:
         names = self._columns
@@ -107,131 +110,87 @@ class MeasurementError(CatalogueBridge):
 
     def describe(self) -> str:
         """Name the columns and the method."""
-        how = (
-            "the measurement-error bridge"
-            if self._exact
-            else "regression calibration (approximate)"
-        )
-        return f"{how} for {listed(self._columns)}"
+        return f"the measurement-error bridge for {listed(self._columns)}"
 
-    def resampled(self, rows: Array | None, rng: np.random.Generator) -> Bridge:
+    def redrawn(self, draw: Redraw) -> Bridge:
         """Also let error variances given row by row follow their rows."""
-        drawn = super().resampled(rows, rng)
+        drawn, rows = super().redrawn(draw), draw.rows
         if rows is None or not error_models.is_per_row(self.error_var, len(self._columns)):
             return drawn
-        if isinstance(self.error_var, pd.Series | pd.DataFrame) or rows.max() >= len(
-            self.error_var
-        ):
+        variances: Any = self.error_var
+        if isinstance(variances, pd.Series | pd.DataFrame) or rows.max() >= len(variances):
             raise ArgumentError("To bootstrap, put error_var in a column and pass its name.")
-        return drawn.with_inputs(error_var=take_rows(self.error_var, rows))
+        return drawn.with_inputs(error_var=take_rows(variances, rows))
 
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """Choose the bridge that suits the fit and the inputs."""
-        published = not isinstance(naive, RegressionFit) and not naive._noise.units
+        published = offered_regression(naive) is None and not naive.noise.units
         if published and self.reliability is not None and not self.single_event:
             return self._attenuation(naive)
-        outcome = outcome_of(naive, type(self).__name__)
-        cox = isinstance(outcome, CoxOutcome)
-        if self.single_event and not (cox and self._exact):
-            raise ArgumentError("single_event=True is an option of MeasurementError for Cox fits.")
-        if self.true is not None and self._exact and not cox:
+        regression = regression_of(naive, type(self).__name__)
+        plain = regression.risk_sets is None and not (self.single_event or regression.correlated)
+        if self.true is not None and plain:
             for name in self._columns:
-                uses_of(outcome.model, name)
-            return validation_problem(outcome, self.validation, self._columns, as_list(self.true))
-        variables = [sole_variable(outcome.model, name) for name in self._columns]
-        entry = Entry(outcome.model, variables)
-        law = NormalLaw(outcome, entry, self._calibration(outcome, entry, variables), self._exact)
-        first = _calibrated_start(outcome, law)
-        if isinstance(outcome, CoxOutcome):
-            if self.single_event:
-                return single_event_problem(outcome, law, first)
-            outcome.doubt_single_event("MeasurementError(..., single_event=True) is the cure.")
-        if self._exact:
-            doubt_pole(outcome.link, *law.predictor(first))
-        else:
-            first = _use_calibrated_instruments(outcome, law, first)
-        return mean_problem(outcome, law, first)
+                uses_of(regression.model, name)
+            true = as_list(self.true)
+            return validation_problem(Setting(regression), self.validation, self._columns, true)
+        return super().problem(naive, start)
 
-    def _calibration(self, outcome: Outcome, entry: Entry, variables: list[str]) -> Calibration:
-        if self.true is not None:
-            return validation_calibration(outcome, self.validation, as_list(self.true))
-        model, names, units, weights = (
-            outcome.model,
-            self._columns,
-            outcome.units,
-            row_weights(outcome),
-        )
+    def variables(self, model: ModelData) -> list[str]:
+        """The formula's variable for each column."""
+        return [sole_variable(model, name) for name in self._columns]
+
+    @classmethod
+    def stages(cls, bridges: Sequence[Self], setting: Setting) -> None:
+        """One joint distribution for all the mismeasured columns."""
+        variables = [name for bridge in bridges for name in bridge.variables(setting.model)]
+        continuous_values(setting.model, variables)
+        for bridge in bridges:
+            if bridge.true is None:
+                continue
+            if others := [v for v in setting.faulty if v not in bridge.variables(setting.model)]:
+                raise ArgumentError(
+                    "MeasurementError with true= cannot be combined with a bridge for "
+                    f"{listed(others)}. Give the size of its error instead, or validate every "
+                    "faulty column."
+                )
+            true = as_list(bridge.true)
+            setting.stages.append(
+                validation_calibration(setting, variables, bridge.validation, true)
+            )
+            return
+        errors = Errors.join([bridge.errors(setting) for bridge in bridges])
+        setting.stages.append(NormalCovariates(setting, variables, errors))
+
+    def errors(self, setting: Setting) -> Errors:
+        """The measurements and the covariance of their errors."""
+        model, names, units = setting.model, self._columns, setting.regression.units
+        measured = np.array([model.frame[name] for name in self.variables(model)]).T
         if self.error_var is not None:
-            errors = error_models.from_variance(self.error_var, model, names, entry.measured)
-        elif self.reliability is not None:
-            errors = error_models.from_reliability(
-                self.reliability, names, entry.measured, weights, units
+            return error_models.from_variance(self.error_var, model, names, measured)
+        if self.reliability is not None:
+            return error_models.from_reliability(
+                self.reliability, names, measured, setting.weights, units
             )
-        else:
-            errors = error_models.from_replicates(
-                self.replicates, model, names, entry.measured, weights, units
-            )
-        partners = [column for _, slopes in entry.partners for column in slopes.T]
-        exact = exact_covariates(outcome, variables, partners)
-        return from_errors(errors, exact, weights, units, names, outcome.link.name == "identity")
+        return error_models.from_replicates(
+            self.replicates, model, names, measured, setting.weights, units
+        )
 
     def _attenuation(self, naive: Estimate) -> Problem:
         """``b = reliability * beta``, all that can be done with a published table."""
-        index = positions(naive._names, self._columns)
-        shares, noise = read_input(self.reliability, self._columns, "reliability", 1e-6, 1)
-        factors = np.ones(len(naive._names))
-        factors[index] = shares
+        index = positions(naive.names, self._columns)
+        shares = Input.read(self.reliability, "reliability", 1e-6, 1, self._columns)
+        factors = np.ones(len(naive.names))
+        factors[index] = shares.values
         doubt(
             "Without the data, each slope is only divided by its reliability. That is right for "
             "linear and log-linear rate models in which the column is uncorrelated with the other "
             "covariates. An intercept is left uncorrected."
         )
         return Problem(
-            naive._names,
-            naive._values / factors,
-            lambda theta: naive._values - factors * theta,
-            lambda theta: naive._noise + noise.map(-np.diag(theta)[:, index]),
-            lambda theta: pd.Series(factors * theta, naive._names),
+            naive.names,
+            naive.values / factors,
+            lambda theta: naive.values - factors * theta,
+            lambda theta: naive.noise + shares.noise.map(-np.diag(theta)[:, index]),
+            lambda theta: pd.Series(factors * theta, naive.names),
         )
-
-
-class RegressionCalibration(MeasurementError):
-    """Regression calibration, for comparison: refit on the expected true values.
-
-    It takes the arguments of :class:`MeasurementError`. It ignores the spread of the true values
-    about their expectations, so it is exact only for the identity link and for the slopes of
-    log-linear models. The standard errors allow for estimating the calibration.
-
-    Examples
-    --------
-    >>> naive = inb.glm("ill ~ no2", inb.datasets.no2(), family="binomial")
-    >>> fit = inb.adjust(naive, inb.bridges.RegressionCalibration("no2", reliability=0.8))
-    >>> round(float(fit.params["no2"] / naive.params["no2"]), 6)
-    1.25
-    """
-
-    _exact = False
-
-
-def _calibrated_start(outcome: Outcome, law: NormalLaw) -> Array:
-    """The coefficients on the calibrated columns that best mimic the naive predictor."""
-    model, coef = outcome.model, outcome.naive._coef
-    rows = slice(None, None, max(len(model.x) // 20_000, 1))
-    x, target = law.x[rows] - outcome.centre, (model.x[rows] - outcome.centre) @ coef
-    scale = np.linalg.norm(x, axis=0).clip(1e-300)
-    start = np.linalg.lstsq(x / scale, target, rcond=None)[0] / scale
-    with np.errstate(all="ignore"):
-        return start if np.isfinite(law.mean(start)).all() else coef.copy()
-
-
-def _use_calibrated_instruments(outcome: Outcome, law: NormalLaw, start: Array) -> Array:
-    """Make the equations those of a refit on the calibrated columns."""
-    naive, model = outcome.naive, outcome.model
-    if isinstance(outcome, CoxOutcome):
-        outcome.use_covariates(law.x)
-        return start
-    assert isinstance(naive, MeanModelFit)
-    scoring = Scoring(naive._family, law.x, naive._y, model.weights, model.offset)
-    coef = fit_coefficients(scoring, model.names, start)
-    outcome.instruments = law.x * scoring.at(coef).multiplier[:, None]
-    return coef

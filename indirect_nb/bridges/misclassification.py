@@ -7,24 +7,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
+from ..aliases import Table
 from ..errors import ArgumentError, DataError, FormulaError, UnreachableError, doubt
-from ..estimate import Array, Estimate, Noise
-from ..indirect.problem import Problem
-from ..models.formula.columns import as_factor, is_logical, read_column
-from ..models.formula.syntax import parse, quote_name
-from ..models.regression import MeanModelFit
-from ..numerics.derivatives import delta_jacobian
-from ..numerics.linear import inverse, weighted_cross
-from ..numerics.solver import solve
-from .covariates import columns_with, exact_covariates, row_weights, sole_variable
-from .inputs import CatalogueBridge, Validation, read_input
-from .true_mean import CoxOutcome, Law, Outcome, mean_problem, outcome_of
+from ..estimate import Array, Estimate
+from ..formula.columns import as_factor, read_column
+from ..formula.syntax import parse, quote_name
+from ..laws.bridge import RegressionBridge
+from ..laws.categories import MisclassifiedCovariate, MisclassifiedOutcome, Mistakes
+from ..laws.covariates import sole_variable
+from ..laws.inputs import Input, Point
+from ..laws.samples import Validation
+from ..laws.setting import Setting
+from ..laws.stage import Stage
+from ..models.model_data import ModelData
+from ..numerics.dual import Number
 
 
 @dataclass(frozen=True, eq=False)
-class Misclassification(CatalogueBridge):
+class Misclassification(RegressionBridge):
     """Correct a fit for nondifferential misclassification of a binary outcome or exposure.
 
     "Positive" is 1, True, or the second level. For an outcome the recorded mean is
@@ -53,10 +54,13 @@ class Misclassification(CatalogueBridge):
 
     column: str
     _: KW_ONLY
-    sensitivity: Any = None
-    specificity: Any = None
-    validation: Any = None
+    sensitivity: float | Estimate | None = None
+    specificity: float | Estimate | None = None
+    validation: Table | None = None
     true: str | None = None
+
+    order = 10
+    models_covariates = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.column, str) or not isinstance(self.true, str | None):
@@ -72,38 +76,53 @@ class Misclassification(CatalogueBridge):
         """Name the column."""
         return f"the misclassification bridge for {self.column!r}"
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
-        """Set up the outcome or the exposure bridge."""
-        outcome = outcome_of(naive, "Misclassification")
-        model = outcome.model
-        if model.design.formula.response in model.variables_using(self.column):
-            return self._for_outcome(outcome)
-        if isinstance(outcome, CoxOutcome):
-            outcome.doubt_single_event("bridges.Simulated has no such limit.")
-        return self._for_exposure(
-            outcome, sole_variable(model, self.column, ("factor", "as.factor"))
+    def variables(self, model: ModelData) -> list[str]:
+        """The response, or the one variable through which the column enters."""
+        if (response := model.design.formula.response) in model.variables_using(self.column):
+            return [response]
+        return [sole_variable(model, self.column, ("factor", "as.factor"))]
+
+    def stage(self, setting: Setting) -> Stage:
+        """The stage for an outcome or for an exposure."""
+        model = setting.model
+        (variable,) = self.variables(model)
+        if variable == model.design.formula.response:
+            self._check_outcome(setting)
+            share = float(setting.weights @ setting.regression.y)
+            return MisclassifiedOutcome(self._mistakes(setting, model.response, share))
+        recorded = model.frame[variable]
+        labels = list(recorded.categories) if isinstance(recorded, pd.Categorical) else []
+        seen = _binary(recorded, self.column, labels)
+        mistakes = self._mistakes(setting, recorded, setting.weights @ seen)
+        return MisclassifiedCovariate(
+            setting, variable, labels or [0, 1], seen.astype(int), mistakes
         )
 
-    def _rates(self, outcome: Outcome, recorded: Any) -> tuple[Array, Noise]:
+    def _mistakes(self, setting: Setting, recorded: Any, share: float) -> Mistakes:
         if self.true is None:
-            parts = [
-                read_input(getattr(self, name), [name], name, 0, 1)
-                for name in ("sensitivity", "specificity")
-            ]
-            rates, noise = np.concatenate([p[0] for p in parts]), Noise.join([p[1] for p in parts])
+            first = Input.read(self.sensitivity, "sensitivity", 0, 1)
+            places = [(first, 0), (Input.read(self.specificity, "specificity", 0, 1), 0)]
         else:
-            rates, noise = self._validated(outcome, self.true, recorded)
+            both = self._validated(setting, self.true, recorded)
+            places = [(both, 0), (both, 1)]
+        rates = np.array([source.values[k] for source, k in places])
         if rates.sum() <= 1 + 1e-12:
             raise ArgumentError(
                 f"sensitivity + specificity is {rates.sum():.3g}, and must exceed 1: otherwise "
                 f"{self.column!r} is no better than chance. Check the coding of positives."
             )
-        return rates, noise
+        _check_reachable(self.column, share, rates)
 
-    def _validated(self, outcome: Outcome, true: str, recorded: Any) -> tuple[Array, Noise]:
-        sample = Validation.read(
-            outcome.model, outcome.units, self.validation, [true], [self.column]
-        )
+        def mistakes(at: Point) -> Number:
+            sensitivity, specificity = (at.value(*place) for place in places)
+            all_wrong = np.array([[0.0, 1.0], [1.0, 0.0]])
+            positives, negatives = np.array([[0, 0], [-1, 1]]), np.array([[1, -1], [0, 0]])
+            return all_wrong + sensitivity * positives + specificity * negatives
+
+        return mistakes
+
+    def _validated(self, setting: Setting, true: str, recorded: Any) -> Input:
+        sample = Validation.read(setting, self.validation, [true], [self.column])
         sample.check_size(2)
         levels = list(recorded.categories) if isinstance(recorded, pd.Categorical) else []
         seen, gold = (
@@ -111,9 +130,9 @@ class Misclassification(CatalogueBridge):
         )
         weights = sample.weights
         if sample.positions is not None:
-            weights = row_weights(outcome)[sample.positions]
+            weights = setting.weights[sample.positions]
             everyone = _binary(recorded, self.column, levels)[:, None]
-            sample.check_typical(seen[:, None], everyone, outcome.model.weights, [self.column])
+            sample.check_typical(seen[:, None], everyone, setting.model.weights, [self.column])
         groups = np.column_stack([gold, 1 - gold]) * weights[:, None]
         if (groups > 0).sum(axis=0).min() < 2:
             raise DataError(
@@ -127,82 +146,20 @@ class Misclassification(CatalogueBridge):
                 "One kind of mistake never occurs in the validation sample, "
                 "so its rate is taken as 0."
             )
-        return rates.clip(0, 1), sample.noise(groups * (right - rates))
+        return Input(rates.clip(0, 1), sample.noise(groups * (right - rates)).map)
 
-    def _for_outcome(self, outcome: Outcome) -> Problem:
-        naive, model = outcome.naive, outcome.model
-        response = parse(model.design.formula.response)
+    def _check_outcome(self, setting: Setting) -> None:
+        response = parse(setting.model.design.formula.response)
         counted = response.function == "cbind" and response.args[0].code() == quote_name(
             self.column
         )
-        if not (isinstance(naive, MeanModelFit) and naive._family.binary):
+        if not setting.regression.family.binary:
             raise ArgumentError("A misclassified outcome needs a binomial fit.")
         if response.kind != "name" and not (counted and self.true is None):
             raise FormulaError(
                 f"The response {response.code()!r} is computed from {self.column!r}. Store it as "
                 "a 0/1 column, fit that, and give its sensitivity and specificity."
             )
-        rates, noise = self._rates(outcome, model.response)
-        overall = np.average(naive._y, weights=model.weights)
-        _check_reachable(self.column, overall, rates)
-
-        def moment(beta: Array, inputs: Array, _: int) -> Array:
-            return _recorded(outcome.link.mean(outcome.predictor(model.x, beta)), inputs)
-
-        return mean_problem(outcome, Law(moment, rates, noise))
-
-    def _for_exposure(self, outcome: Outcome, variable: str) -> Problem:
-        model, recorded = outcome.model, outcome.model.frame[variable]
-        factor = isinstance(recorded, pd.Categorical)
-        seen = _binary(recorded, self.column, list(recorded.categories) if factor else [])
-        rates, rate_noise = self._rates(outcome, recorded)
-        weights = row_weights(outcome)
-        _check_reachable(self.column, np.average(seen, weights=weights), rates)
-
-        def design(value: int) -> Array:
-            codes = np.full(len(seen), value)
-            changed: Any = pd.array(codes == 1) if is_logical(recorded) else codes.astype(float)
-            return model.matrix_with(
-                {variable: recorded.from_codes(codes, dtype=recorded.dtype) if factor else changed}
-            )
-
-        absent, present = design(0), design(1)
-        partners = (present - absent)[:, columns_with(model, variable)]
-        exact = exact_covariates(outcome, [variable], list(partners.T))
-
-        def excess(coef: Array, rates: Array) -> Array:
-            return weights * (seen - _recorded(scipy.special.expit(exact @ coef), rates))
-
-        cov = weighted_cross(exact, weights**2 * seen.var(), exact)
-        found = solve(
-            lambda coef: excess(coef, rates) @ exact, np.zeros(exact.shape[1]), lambda _: cov
-        )
-        if found.status != "converged":
-            raise UnreachableError(
-                f"For some covariate values the share of positives in {self.column!r} lies outside "
-                "the range from 1 - specificity to sensitivity. Check both, "
-                "or use fewer covariates."
-            )
-        by_rates = delta_jacobian(lambda v: excess(found.x, v) @ exact, rates, rate_noise.cov)
-        own = outcome.units.noise(exact * excess(found.x, rates)[:, None])
-        noise = Noise.join(
-            [rate_noise, (own + rate_noise.map(by_rates)).map(-inverse(found.jacobian))]
-        )
-
-        def moment(beta: Array, inputs: Array, power: int) -> Array:
-            prior = scipy.special.expit(exact @ inputs[2:])
-            positive = _recorded(prior, inputs)
-            chance = prior * np.where(seen, inputs[0] / positive, (1 - inputs[0]) / (1 - positive))
-            low, high = (
-                outcome.link.mean(outcome.predictor(x, beta)) ** power for x in (absent, present)
-            )
-            return low + chance * (high - low)
-
-        return mean_problem(outcome, Law(moment, np.append(rates, found.x), noise))
-
-
-def _recorded(chance: Array, rates: Array) -> Array:
-    return 1 - rates[1] + (rates[0] + rates[1] - 1) * chance
 
 
 def _check_reachable(column: str, share: float, rates: Array) -> None:

@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, replace
 
-import numpy as np
 import scipy
 
-from ..errors import ArgumentError
-from ..estimate import Array, Estimate, Noise
+from ..errors import ArgumentError, listed
+from ..estimate import Estimate
 from ..estimate.arguments import positions
-from ..indirect.problem import Problem
-from .inputs import CatalogueBridge, read_input
-from .normal_means import doubt_pole, normal_mean
-from .true_mean import CoxOutcome, Law, mean_problem, outcome_of
+from ..laws.bridge import RegressionBridge
+from ..laws.covariates import columns_with
+from ..laws.inputs import Input, Point
+from ..laws.setting import Setting
+from ..laws.stage import Stage, Truth
 
 
 @dataclass(frozen=True, eq=False)
-class OmittedCovariate(CatalogueBridge):
+class OmittedCovariate(RegressionBridge):
     """What a regression estimates when a covariate U is left out, and the reverse.
 
     The true linear predictor is ``x'beta + effect * U``. If U is independent of x, slopes are
@@ -46,11 +45,11 @@ class OmittedCovariate(CatalogueBridge):
     [1.125, -0.9]
     """
 
-    effect: Any
+    effect: float | Estimate
     _: KW_ONLY
-    sd: Any = None
-    prevalence: Any = None
-    association: Any = None
+    sd: float | Estimate | None = None
+    prevalence: float | Estimate | None = None
+    association: Mapping[str, float] | Estimate | None = None
 
     def __post_init__(self) -> None:
         if self.sd is not None and self.prevalence is not None:
@@ -60,46 +59,55 @@ class OmittedCovariate(CatalogueBridge):
 
     def describe(self) -> str:
         """Name the kind of covariate."""
-        return (
-            f"the bridge for an omitted {'normal' if self.prevalence is None else 'binary'} "
-            "covariate"
-        )
+        kind = "normal" if self.prevalence is None else "binary"
+        return f"the bridge for an omitted {kind} covariate"
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
-        """Average the true mean over U."""
-        outcome = outcome_of(naive, "OmittedCovariate")
-        if isinstance(outcome, CoxOutcome):
-            outcome.doubt_single_event("bridges.Simulated has no such limit.")
-        model, link, binary = outcome.model, outcome.link, self.prevalence is not None
-        parts = [
-            read_input(self.effect, ["effect"], "effect"),
-            read_input(self.prevalence, ["prevalence"], "prevalence", 0, 1)
-            if binary
-            else read_input(1.0 if self.sd is None else self.sd, ["sd"], "sd", 0),
-        ]
-        estimated = isinstance(self.association, Estimate)
-        names = self.association._names if estimated else list(self.association or {})
-        if names:
-            parts.append(read_input(self.association, names, "association"))
-        related = model.x[:, positions(model.names, names)]
-        inputs = np.concatenate([values for values, _ in parts])
+    def stage(self, setting: Setting) -> Stage:
+        """Read the inputs."""
+        given = {} if self.association is None else self.association
+        names = given.names if isinstance(given, Estimate) else list(given)
+        effect = Input.read(self.effect, "effect")
+        association = Input.read(given if names else [], "association", labels=names)
+        related = positions(setting.model.names, names)
+        if self.prevalence is None:
+            sd = Input.read(1.0 if self.sd is None else self.sd, "sd", 0)
+            return _Normal(effect, sd, association, related)
+        prevalence = Input.read(self.prevalence, "prevalence", 0, 1)
+        return _Binary(effect, prevalence, association, related, setting)
 
-        def moment(beta: Array, inputs: Array, power: int) -> Array:
-            eta, shift = outcome.predictor(model.x, beta), related @ inputs[2:]
-            if not binary:
-                variance = np.array([(inputs[0] * inputs[1]) ** 2])
-                return normal_mean(link, eta + inputs[0] * shift, variance, power)[0]
-            chance = scipy.special.expit(scipy.special.logit(inputs[1]) + shift)
-            return (1 - chance) * link.mean(eta) ** power + chance * link.mean(
-                eta + inputs[0]
-            ) ** power
 
-        first = outcome.naive._coef.copy()
-        if not binary:
-            doubt_pole(
-                link, outcome.predictor(model.x, first), np.array([(inputs[0] * inputs[1]) ** 2])
+@dataclass(frozen=True)
+class _Normal(Stage):
+    effect: Input
+    sd: Input
+    association: Input
+    related: list[int]
+
+    def truths(self, truth: Truth, at: Point) -> list[Truth]:
+        effect, terms = at.value(self.effect), dict(truth.terms)
+        for k, column in enumerate(self.related):
+            terms[column] = terms.get(column, 0.0) + effect * at.value(self.association, k)
+        return [replace(truth, terms=terms).plus(variance=(effect * at.value(self.sd)) ** 2)]
+
+
+@dataclass(frozen=True)
+class _Binary(Stage):
+    effect: Input
+    prevalence: Input
+    association: Input
+    related: list[int]
+    setting: Setting
+
+    def truths(self, truth: Truth, at: Point) -> list[Truth]:
+        if set(self.related) & set(columns_with(self.setting.model, truth.shifts)):
+            raise ArgumentError(
+                "A binary OmittedCovariate cannot be associated with a column that has "
+                f"MeasurementError ({listed(truth.shifts)}). Use a normal one, with sd=."
             )
-            first[positions(model.names, names)] -= inputs[0] * inputs[2:]
-        return mean_problem(
-            outcome, Law(moment, inputs, Noise.join([noise for _, noise in parts])), first
-        )
+        log_odds = scipy.special.logit(at.value(self.prevalence))
+        for k, column in enumerate(self.related):
+            log_odds = log_odds + at.value(self.association, k) * self.setting.column(
+                truth.levels, column
+            )
+        chance = scipy.special.expit(log_odds)
+        return [truth.weighted(1 - chance), truth.weighted(chance).plus(at.value(self.effect))]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -9,21 +10,23 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from ..aliases import Names
 from ..equations.data import column, units_for
 from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import as_list, is_named, positions
 from ..indirect.problem import Problem
+from ..laws.error_models import products
+from ..laws.inputs import Input, symmetric
+from ..laws.redrawing import RedrawnBridge
 from ..models.families import Family
 from ..models.irls import Scoring, fit_coefficients
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import inverse
-from .error_models import products, symmetric
-from .inputs import CatalogueBridge, read_input
 
 
 @dataclass(frozen=True, eq=False)
-class ProbitSelection(CatalogueBridge):
+class ProbitSelection(RedrawnBridge):
     """Correct the complete-case means and covariances of multivariate normal data.
 
     A row is complete with probability ``Phi(alpha + beta'y)``. With ``c^2 = 1 + beta' S beta``,
@@ -48,9 +51,9 @@ class ProbitSelection(CatalogueBridge):
     True
     """
 
-    coefficients: Any = None
+    coefficients: Mapping[str, float] | Estimate | None = None
     _: KW_ONLY
-    depends_on: Any = None
+    depends_on: Names | None = None
 
     def __post_init__(self) -> None:
         if (self.coefficients is None) == (self.depends_on is None):
@@ -62,10 +65,10 @@ class ProbitSelection(CatalogueBridge):
 
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """Match the exact moments of the complete rows."""
-        columns = [name[5:-1] for name in naive._names if name.startswith("mean(")]
+        columns = [name[5:-1] for name in naive.names if name.startswith("mean(")]
         size, upper = len(columns), np.triu_indices(len(columns))
         pairs = [f"cov({columns[j]}, {columns[k]})" for j, k in zip(*upper, strict=True)]
-        if not columns or naive._names[size:] != pairs:
+        if not columns or naive.names[size:] != pairs:
             raise ArgumentError(
                 "ProbitSelection adjusts the result of inb.estimators.mean_cov(data)."
             )
@@ -89,31 +92,27 @@ class ProbitSelection(CatalogueBridge):
             return noise.map(np.hstack([np.eye(len(theta)), -slope]))
 
         return Problem(
-            naive._names,
-            naive._values.copy(),
-            lambda theta: naive._values - complete_cases(theta, inputs),
+            naive.names,
+            naive.values.copy(),
+            lambda theta: naive.values - complete_cases(theta, inputs),
             residual_noise,
-            lambda theta: pd.Series(complete_cases(theta, inputs), naive._names),
+            lambda theta: pd.Series(complete_cases(theta, inputs), naive.names),
         )
 
     def _given(self, naive: Estimate) -> tuple[list[str], Array, Noise]:
-        given = self.coefficients
-        names = (
-            given._names
-            if isinstance(given, Estimate)
-            else list(given.keys())
-            if is_named(given)
-            else []
-        )
+        given: Any = self.coefficients
+        names = list(given.keys()) if is_named(given) else []
+        if isinstance(given, Estimate):
+            names = given.names
         if "(Intercept)" not in names:
             raise ArgumentError(
                 "coefficients must be a dict or Estimate that includes '(Intercept)'."
             )
-        inputs, noise = read_input(given, names, "coefficients")
-        return names, inputs, Noise.join([naive._noise, noise])
+        read = Input.read(given, "coefficients", labels=names)
+        return names, read.values, Noise.join([naive.noise, read.noise])
 
     def _estimated(self, naive: Estimate) -> tuple[list[str], Array, Noise]:
-        recipe = naive._require_recipe("Estimating the selection model")
+        recipe = naive.require_recipe("Estimating the selection model")
         table, names = recipe.data, ["(Intercept)", *as_list(self.depends_on)]
         x = np.column_stack([np.ones(len(table)), *(column(table, name) for name in names[1:])])
         complete = table.notna().all(axis=1).to_numpy()
@@ -128,9 +127,9 @@ class ProbitSelection(CatalogueBridge):
         )
         coef = fit_coefficients(scoring, names)
         state, size = scoring.at(coef), table.shape[1]
-        centred = table.to_numpy() - naive._values[:size]
+        centred = table.to_numpy() - naive.values[:size]
         moments = (
-            np.column_stack([centred, products(centred) - naive._values[size:]]) / complete.sum()
+            np.column_stack([centred, products(centred) - naive.values[size:]]) / complete.sum()
         )
         selection = (x * state.row_scores[:, None]) @ inverse(state.observed_information())
         rows = np.column_stack([np.where(complete[:, None], moments, 0), selection])

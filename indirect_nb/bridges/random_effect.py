@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from ..aliases import Table
 from ..errors import ArgumentError, DataError, IdentificationError, check_choice, doubt
 from ..estimate import Array, Estimate, Noise
 from ..indirect.problem import Bridge, Problem
-from ..models.regression import MeanModelFit
-from ..numerics.quadrature import normal_nodes
-from .normal_means import normal_mean
-from .true_mean import Outcome, outcome_of
+from ..laws.bridge import RegressionBridge
+from ..laws.inputs import Input
+from ..laws.setting import Setting
+from ..laws.sharing import truths_are_shared
+from ..laws.spreads import RandomIntercept
+from ..laws.stage import Stage
+from ..models.equations import Regression, regression_of
 
-# Parameters to each unit's observed less expected second moment.
-Excess = Callable[[Array], Array]
 # Squared counts have heavy tails, so their sandwich needs this many units; see the calibration.
 AMPLE_UNITS = 2000
 
 
 @dataclass(frozen=True, eq=False)
-class RandomEffect(Bridge):
+class RandomEffect(RegressionBridge):
     """Correct a Poisson or binomial fit for a random intercept, and estimate its spread.
 
     Each unit, a row or the fit's cluster, has its own effect, independent of the covariates.
@@ -52,7 +51,10 @@ class RandomEffect(Bridge):
 
     distribution: str = "normal"
     _: KW_ONLY
-    design: Any = None
+    design: Table | None = None
+
+    order = 90
+    any_correlation = True
 
     def __post_init__(self) -> None:
         check_choice("distribution", self.distribution, ("normal", "gamma"))
@@ -61,122 +63,87 @@ class RandomEffect(Bridge):
         """Name the distribution."""
         return f"the bridge for a {self.distribution} random effect"
 
+    def refusal(self, other: Bridge) -> str | None:
+        """One second moment identifies one spread."""
+        if isinstance(other, RandomEffect):
+            return "the data cannot tell two random intercepts apart. Keep one."
+        return None if self.design is None else "design= describes exact covariates. Leave it out."
+
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """The naive equations, and one for the second moment."""
-        outcome = outcome_of(naive, "RandomEffect", any_correlation=True)
-        fit = self._checked(outcome)
-        model, normal = outcome.model, self.distribution == "normal"
-        name, size = "sigma" if normal else "variance", len(model.names)
-        if name in model.names:
-            raise DataError(f"The random effect's parameter is called {name!r}. Rename the column.")
-
-        def mean(theta: Array) -> Array:
-            return self._mean(outcome, outcome.predictor(model.x, theta[:-1]), theta[-1])
-
-        excess = (
-            _binary_excess(outcome, fit)
-            if fit._family.binary
-            else self._count_excess(outcome, fit, mean)
-        )
-
-        def noise(theta: Array) -> Noise:
-            rows = np.column_stack([outcome.units.total(outcome.rows(mean(theta))), excess(theta)])
-            return replace(outcome.units, codes=None).noise(rows)
-
-        problem = Problem(
-            [*model.names, name],
-            np.append(fit._coef, 0.2),
-            lambda theta: np.append(outcome.total(mean(theta)), excess(theta).sum()),
-            noise,
-            lambda theta: pd.Series(outcome.forward(mean(theta)), model.names),
-            bounds={name: (0.0, np.inf)},
-            powers={name: 2} if normal else {},
-            own_equations={name: size},
-        )
-        if not fit._family.binary and len(outcome.units) < AMPLE_UNITS:
+        problem = super().problem(naive, start)
+        regression = regression_of(naive, "RandomEffect")
+        if not regression.family.binary and len(regression.units) < AMPLE_UNITS:
             note = (
-                f"Below {AMPLE_UNITS:,} units the interval for {name} is too short; prefer "
-                "inb.bootstrap(fit).conf_int(method='studentized')."
+                f"Below {AMPLE_UNITS:,} units the interval for {problem.names[-1]} is too short; "
+                "prefer inb.bootstrap(fit).conf_int(method='studentized')."
             )
             problem.finish = lambda: [note]
-        return problem if self.design is None else self._over_design(problem, outcome, fit)
+        return problem if self.design is None else self._over_design(problem, naive, regression)
 
-    def _checked(self, outcome: Outcome) -> MeanModelFit:
-        fit = outcome.naive
-        counts = isinstance(fit, MeanModelFit) and (fit._family.variance.name, fit.link) == (
-            "mu",
-            "log",
+    def stage(self, setting: Setting) -> Stage:
+        """Choose the second moment."""
+        regression, normal = setting.regression, self.distribution == "normal"
+        self._check(regression)
+        name, units, weights = (
+            "sigma" if normal else "variance",
+            regression.units,
+            setting.model.weights,
         )
-        binary = isinstance(fit, MeanModelFit) and fit._family.binary and fit.link != "log"
-        if (
-            not isinstance(fit, MeanModelFit)
-            or not (counts or binary)
-            or fit._family.theta is not None
-        ):
+        if name in setting.model.names:
+            raise DataError(f"The random effect's parameter is called {name!r}. Rename the column.")
+        trials, centre = np.ones(len(weights)), regression.fitted()
+        if regression.family.binary:
+            if (units.total(weights) > 1).sum() < 2:
+                raise IdentificationError(
+                    "Single binary responses cannot identify 'sigma'. Fit with cluster=, or use "
+                    "bridges.OmittedCovariate to explore assumed values."
+                )
+            trials, centre, shares = (
+                weights,
+                weights * centre,
+                1 / units.spread(units.total(weights)),
+            )
+        elif units.codes is None:
+            centre, shares = 0 * centre, weights
+        else:
+            if not np.allclose(units.spread(units.total(weights) / units.total(trials)), weights):
+                raise DataError("RandomEffect needs weights that are constant within each cluster.")
+            # Centring and scaling keep the largest clusters from dominating.
+            shares = weights / (1 + units.spread(units.total(centre))) ** 2
+        start, shared = Input(np.array([0.2])), truths_are_shared(setting)
+        return RandomIntercept(name, start, 2 if normal else 1, shares, centre, trials, shared)
+
+    def _check(self, regression: Regression) -> None:
+        family, weights = regression.family, regression.model.weights
+        counts = (family.variance.name, family.link.name) == ("mu", "log")
+        binary = family.binary and family.link.name != "log"
+        if not (counts or binary) or family.theta is not None or regression.risk_sets is not None:
             raise ArgumentError(
                 "RandomEffect takes a Poisson fit with the log link, or a binomial fit. In a Cox, "
                 "linear or negative binomial fit, cluster= already gives valid slopes and errors."
             )
         if binary and self.distribution != "normal":
             raise ArgumentError("A binomial fit takes only a normal random effect.")
-        if self.design is not None and (binary or outcome.units.codes is not None):
+        if self.design is not None and (binary or regression.units.codes is not None):
             raise ArgumentError("design= applies only to unclustered counts. Leave it out.")
-        whole = (
-            np.append(fit._y * outcome.model.weights, outcome.model.weights) if binary else fit._y
-        )
+        whole = np.append(regression.y * weights, weights) if binary else regression.y
         if not np.allclose(whole, whole.round(), rtol=0, atol=1e-3):
             raise DataError(
                 "RandomEffect needs whole counts, and whole numbers of trials. For rates, fit the "
                 "counts with offset(log(exposure))."
             )
-        return fit
 
-    def _mean(self, outcome: Outcome, eta: Array, variance: float) -> Array:
-        spread = variance if self.distribution == "normal" else 0.0
-        return normal_mean(outcome.link, eta, np.array([spread]))[0]
-
-    def _second_moment(self, mean: Array, variance: float) -> Array:
-        return mean + mean**2 * (
-            np.exp(variance) if self.distribution == "normal" else 1 + variance
-        )
-
-    def _count_excess(
-        self, outcome: Outcome, fit: MeanModelFit, mean: Callable[[Array], Array]
-    ) -> Excess:
-        units, weights = outcome.units, outcome.model.weights
-        totals, shares, centre = units.total(fit._y), weights, np.zeros(1)
-        if units.codes is not None:
-            shares = units.total(weights) / units.total(np.ones(len(weights)))
-            if not np.allclose(units.spread(shares), weights):
-                raise DataError("RandomEffect needs weights that are constant within each cluster.")
-            # Centring and scaling keep the largest clusters from dominating.
-            centre = units.total(fit.fittedvalues.to_numpy())
-            shares = shares / (1 + centre) ** 2
-
-        def excess(theta: Array) -> Array:
-            first = units.total(mean(theta))
-            return shares * (
-                totals**2 - self._second_moment(first, theta[-1]) - 2 * centre * (totals - first)
-            )
-
-        return excess
-
-    def _over_design(self, problem: Problem, outcome: Outcome, fit: MeanModelFit) -> Problem:
-        x, offset = outcome.model.design_for(self.design)
+    def _over_design(self, problem: Problem, naive: Estimate, regression: Regression) -> Problem:
+        """Jiang and Turnbull's version, which averages over known covariates."""
+        x, offset = regression.model.design_for(self.design)
         if not (np.isfinite(x).all() and np.isfinite(offset).all()):
             raise DataError("design has missing or infinite values. Fill or drop those rows.")
-        fitted, shares = (
-            np.exp(x @ fit._coef + offset),
-            outcome.model.weights / outcome.model.weights.sum(),
-        )
-        second = shares @ fit._y**2
-        noise = Noise.join(
-            [
-                fit._noise.map((x.T * fitted) @ x),
-                outcome.units.noise((shares * (fit._y**2 - second))[:, None]),
-            ]
-        )
-        observed = fit.fittedvalues.to_numpy()
+        fitted, observed = np.exp(x @ regression.coef + offset), regression.fitted()
+        shares, squares = regression.model.weights / regression.model.weights.sum(), regression.y**2
+        second = shares @ squares
+        own = regression.units.noise((shares * (squares - second))[:, None])
+        noise = Noise.join([naive.noise.map((x.T * fitted) @ x), own])
         if (
             abs(fitted.mean() - shares @ observed)
             > 4 * observed.std() * np.linalg.norm(shares) + 1e-8
@@ -184,41 +151,9 @@ class RandomEffect(Bridge):
             doubt("The observed covariates do not look like a sample from design. Check it.")
 
         def residual(theta: Array) -> Array:
-            mean = self._mean(outcome, x @ theta[:-1] + offset, theta[-1])
-            return np.append(
-                (fitted - mean) @ x, second - self._second_moment(mean, theta[-1]).mean()
-            )
+            mean, factor = np.exp(x @ theta[:-1] + offset), 1 + theta[-1]
+            if self.distribution == "normal":
+                mean, factor = mean * np.exp(theta[-1] / 2), np.exp(theta[-1])
+            return np.append((fitted - mean) @ x, second - (mean + factor * mean**2).mean())
 
-        return replace(problem, residual=residual, noise=lambda _: noise, passes=1)
-
-
-def _binary_excess(outcome: Outcome, fit: MeanModelFit) -> Excess:
-    units, trials, model = outcome.units, outcome.model.weights, outcome.model
-    sizes = units.total(trials)
-    if (sizes > 1).sum() < 2:
-        raise IdentificationError(
-            "Single binary responses cannot identify 'sigma'. Fit with cluster=, or use "
-            "bridges.OmittedCovariate to explore assumed values."
-        )
-    centre = units.total(trials * fit.fittedvalues.to_numpy())
-    observed = (units.total(trials * fit._y) - centre) ** 2
-
-    codes = units.spread(np.arange(len(units)))
-    order = np.argsort(codes, kind="stable")
-    starts = np.searchsorted(codes[order], np.arange(len(units) + 1))
-    # Whole clusters, a few thousand rows at a time, so that the quadrature stays in the cache.
-    cuts = np.unique(np.append(np.searchsorted(starts, np.arange(0, len(codes), 2000)), len(units)))
-
-    def excess(theta: Array) -> Array:
-        eta, sd = outcome.predictor(model.x, theta[:-1]), np.sqrt(theta[-1])
-        (nodes, weights), expected = normal_nodes(sd), np.empty(len(sizes))
-        for low, high in pairwise(cuts):
-            rows, edges = order[starts[low] : starts[high]], starts[low:high] - starts[low]
-            chance = outcome.link.mean(eta[rows, None] + sd * nodes)
-            hits = chance * trials[rows, None]
-            gap = np.add.reduceat(hits, edges) - centre[low:high, None]
-            spread = np.add.reduceat((hits * (1 - chance)) @ weights, edges)
-            expected[low:high] = gap**2 @ weights + spread
-        return (observed - expected) / sizes
-
-    return excess
+        return replace(problem, residual=residual, noise=lambda _: noise, rough_cov=None, passes=1)

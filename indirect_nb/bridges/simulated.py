@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, check_choice, check_count, collect_doubts, doubt
+from ..errors import ArgumentError, check_choice, check_count
 from ..estimate import Array, Estimate, Noise
 from ..estimate.core import check_estimate
 from ..estimate.hypotheses import whitener
 from ..indirect.adjust import adjust
-from ..indirect.bootstrap import MOST_FAILURES, report_failures, run_simulator
 from ..indirect.fit import IndirectFit
-from ..indirect.formula_bridges import check_covariance, read_start, read_statistic
+from ..indirect.formula_bridges import check_covariance, read_start
 from ..indirect.problem import Bridge, Problem
+from ..indirect.simulation import Runs, replicate
 from ..indirect.workers import Workers
-from ..models.glm_simulation import simulator_for
+from ..models.glm.simulation import simulator_for
 
 # Data sets behind a rough bridge's Jacobian, and behind a simulated covariance.
 JACOBIAN_DRAWS, COVARIANCE_DRAWS = 300, 500
@@ -92,7 +92,8 @@ class Simulated(Bridge):
 
     def describe(self) -> str:
         """Name the form and the number of draws."""
-        return f"a simulated bridge ({self.draws} draws{', score form' * (self.form == 'score')})"
+        form = ", score form" if self.form == "score" else ""
+        return f"a simulated bridge ({self.draws} draws{form})"
 
     def resampled(self, rows: Array | None, rng: np.random.Generator) -> Bridge:
         """Use fresh draws, in the bootstrap's own worker."""
@@ -103,7 +104,7 @@ class Simulated(Bridge):
     def _statistic_for(self, naive: Estimate) -> Callable[[Any], Any]:
         if self.statistic is not None:
             return self.statistic
-        recipe = naive._require_recipe("A Simulated bridge without statistic=")
+        recipe = naive.require_recipe("A Simulated bridge without statistic=")
         if self.form == "estimate":
             return recipe.values
         if recipe.newton_step is None:
@@ -115,11 +116,11 @@ class Simulated(Bridge):
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """The residual is ``s_hat`` less the mean simulated statistic."""
         names, theta = read_start(naive, start)
-        own_cov = self.cov == "naive" or (self.cov == "auto" and not naive._undefined)
+        own_cov = self.cov == "naive" or (self.cov == "auto" and not naive.undefined)
         if own_cov:
             check_covariance(naive)
-        task = _replicate(self.simulate, self._statistic_for(naive), self.seed, names, naive._names)
-        runs = _Runs(
+        task = replicate(self.simulate, self._statistic_for(naive), self.seed, names, naive.names)
+        runs = Runs(
             Workers(task, self.executor, self.n_jobs, self.progress, "Simulating"), self.draws
         )
         sources: dict[bytes, tuple[Noise, Noise]] = {}
@@ -127,13 +128,13 @@ class Simulated(Bridge):
         def noises(point: Array) -> tuple[Noise, Noise]:
             """The noise of the real statistic, and of the simulated mean."""
             if point.tobytes() not in sources:
-                real, sample = naive._noise, runs.latest
+                real, sample = naive.noise, runs.latest
                 if not own_cov:
                     sample = runs.at(
                         point, _COVARIANCE_BATCH, max(COVARIANCE_DRAWS, 20 * real.width)
                     )
                     real = Noise.from_cov(_covariance(sample), "statistic")
-                    whitener(real.cov, naive._names, "The simulated covariance")
+                    whitener(real.cov, naive.names, "The simulated covariance")
                 single = _covariance(sample) if len(sample) > 4 else real.cov
                 sources[point.tobytes()] = (
                     real,
@@ -149,9 +150,9 @@ class Simulated(Bridge):
         return Problem(
             names,
             theta,
-            lambda point, batch=0: naive._values - runs.mean(point, batch),
+            lambda point, batch=0: naive.values - runs.mean(point, batch),
             lambda point: noises(point)[0] + noises(point)[1],
-            lambda point: pd.Series(runs.at(point, 0, self.draws).mean(axis=0), naive._names),
+            lambda point: pd.Series(runs.at(point, 0, self.draws).mean(axis=0), naive.names),
             weight=weight,
             passes=1 if own_cov else 2,
             batches=-(-JACOBIAN_DRAWS // self.draws),
@@ -161,81 +162,6 @@ class Simulated(Bridge):
 
 def _covariance(sample: Array) -> Array:
     return np.atleast_2d(np.cov(sample, rowvar=False))
-
-
-def _replicate(
-    simulate: Callable[..., Any],
-    statistic: Callable[[Any], Any],
-    seed: int,
-    names: list[str],
-    labels: list[str],
-) -> Callable[[tuple[Array, int, int]], Array | str]:
-    """The task of one draw: its statistic, or why there is none."""
-
-    def task(item: tuple[Array, int, int]) -> Array | str:
-        theta, batch, draw = item
-        with np.errstate(all="ignore"), collect_doubts():
-            data = run_simulator(
-                simulate, theta, names, np.random.default_rng([seed, draw, batch + 1])
-            )
-            try:
-                values = read_statistic(statistic(data), labels, "The statistic")
-            except Exception as error:  # Any fit may fail on an unlucky data set.
-                return f"{type(error).__name__}: {error}"
-        return (
-            values if np.isfinite(values).all() else "the statistic was not finite (or separated)"
-        )
-
-    return task
-
-
-class _Runs:
-    """Evaluates the bridge, and keeps count. Only statistics are kept, never data sets."""
-
-    def __init__(self, workers: Workers, draws: int) -> None:
-        self.workers, self.draws = workers, draws
-        self.evaluations, self.simulated, self.failed, self.example = 0, 0, 0, ""
-        self.latest, self._latest_at = np.empty((0, 0)), b""
-
-    def _sample(self, theta: Array, batch: int, draws: int) -> tuple[Array, list[str]]:
-        results = self.workers.map([(theta, batch, draw) for draw in range(draws)])
-        failures = [result for result in results if isinstance(result, str)]
-        self.evaluations, self.simulated = self.evaluations + 1, self.simulated + draws
-        self.failed, self.example = (
-            self.failed + len(failures),
-            self.example or "".join(failures[:1]),
-        )
-        return np.array([result for result in results if not isinstance(result, str)]), failures
-
-    def at(self, theta: Array, batch: int, draws: int) -> Array:
-        """The statistics, or an error if too many draws fail."""
-        sample, failures = self._sample(theta, batch, draws)
-        if len(failures) > MOST_FAILURES * draws:
-            report_failures(len(failures), draws, f"{failures[0]} (at theta = {theta.tolist()})")
-        return sample
-
-    def mean(self, theta: Array, batch: int) -> Array:
-        """The mean statistic. After the start, too many failures only mark a point as unusable."""
-        if not self.latest.size:
-            self.latest, self._latest_at = self.at(theta, 0, self.draws), theta.tobytes()
-        if batch == 0 and theta.tobytes() == self._latest_at:
-            return self.latest.mean(axis=0)
-        sample, failures = self._sample(theta, batch, self.draws)
-        if len(failures) > MOST_FAILURES * self.draws:
-            return np.full(self.latest.shape[1], np.nan)
-        if batch == 0:
-            self.latest, self._latest_at = sample, theta.tobytes()
-        return sample.mean(axis=0)
-
-    def finish(self) -> list[str]:
-        """Release the workers, and report."""
-        self.workers.close()
-        if self.failed:
-            doubt(
-                f"{self.failed} of {self.simulated} replicates failed and were left out, which "
-                f"can bias the result. The first: {self.example}"
-            )
-        return [f"{self.evaluations} evaluations of the bridge, on {self.simulated} data sets."]
 
 
 def bias_correct(
@@ -263,7 +189,7 @@ def bias_correct(
     1.1
     """
     check_estimate(fit, "fit")
-    shape = {"theta": (1e-8, None)} if simulate is None and "theta" in fit._names else None
+    shape = {"theta": (1e-8, None)} if simulate is None and "theta" in fit.names else None
     bounds = options.pop("bounds", shape)
     return adjust(
         fit, Simulated(simulate or simulator_for(fit), draws=draws, **options), bounds=bounds

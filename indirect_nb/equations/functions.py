@@ -153,4 +153,4 @@ def recipe_for(
     def again(new: Any) -> Estimate:
         return fit(new, cluster, weights)
 
-    return Recipe(data, again, lambda new: again(new)._values, newton_step, cluster, resampled)
+    return Recipe(data, again, lambda new: again(new).values, newton_step, cluster, resampled)

@@ -31,12 +31,12 @@ class GMMFit(Estimate):
     def __init__(self, equations: Equations, theta: Array, white: Array, method: str) -> None:
         final = _whitener(equations, theta)
         gain = inverse(final @ equations.linearised(theta).jacobian) @ final
-        self._store(equations.names, theta, equations.noise(theta).map(-gain))
         gap = white @ equations.mean(theta)
         test = TestResult.chi_square("J test", gap @ gap, equations.width - len(theta))
-        self.title, self.j_test = f"GMM ({method})", test
-        if test.df:
-            self.notes = (f"J = {test.statistic:.4f} on {test.df} df, p = {test.pvalue:.4f}.",)
+        self.j_test = test
+        note = f"J = {test.statistic:.4f} on {test.df} df, p = {test.pvalue:.4f}."
+        noise, notes = equations.noise(theta).map(-gain), (note,) if test.df else ()
+        self._complete(equations.names, theta, noise, title=f"GMM ({method})", notes=notes)
         if test.df and len(equations.units) < 100 * equations.width:
             doubt(
                 f"With {len(equations.units)} units for {equations.width} moments the estimated "
@@ -126,8 +126,7 @@ def gmm(
     def again(new: Any, ids: Any, shares: Any) -> Estimate:
         return gmm(moments, new, estimate, cluster=ids, method=method, weights=shares)
 
-    fit._recipe = recipe_for(again, data, cluster, weights)
-    return fit
+    return fit.with_details(recipe=recipe_for(again, data, cluster, weights))
 
 
 @dataclass(frozen=True)

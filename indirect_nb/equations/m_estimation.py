@@ -37,18 +37,18 @@ class MFit(Estimate):
     def __init__(self, equations: Equations, theta: Array, bread: Array, smooth: bool) -> None:
         self._equations, self._smooth = equations, smooth
         self.bread = pd.DataFrame(bread, equations.names, equations.names)
-        self._store(equations.names, theta, equations.noise(theta).map(inverse(bread)))
+        self._complete(equations.names, theta, equations.noise(theta).map(inverse(bread)))
 
     @property
     def meat(self) -> pd.DataFrame:
         """``B``, so that the covariance is ``inv(A) @ B @ inv(A).T / nobs``."""
-        values = self._equations.cov(self._values) * len(self._equations.units)
-        return pd.DataFrame(values, self._names, self._names)
+        values = self._equations.cov(self.values) * len(self._equations.units)
+        return pd.DataFrame(values, self.names, self.names)
 
     def _unit_breads(self) -> Array:
         if not self._smooth:
             return super()._unit_breads()
-        return -self._equations.unit_jacobians(self._values, self._noise.cov)
+        return -self._equations.unit_jacobians(self.values, self.noise.cov)
 
     def score_test(self, hypothesis: Any) -> TestResult:
         """The generalised score test (Boos, 1992).
@@ -57,9 +57,9 @@ class MFit(Estimate):
         psi is taken as the equation for parameter k, and is set aside while that one is held.
         """
         equations, null = self._equations, null_values(self, hypothesis)
-        tested = positions(self._names, list(null))
-        free = [k for k in range(len(self._names)) if k not in tested]
-        theta = self._values.copy()
+        tested = positions(self.names, list(null))
+        free = [k for k in range(len(self.names)) if k not in tested]
+        theta = self.values.copy()
         theta[tested] = list(null.values())
 
         def filled(part: Array) -> Array:
@@ -67,20 +67,20 @@ class MFit(Estimate):
             return theta.copy()
 
         if free:
-            cov = self._noise.cov
+            cov = self.noise.cov
             shift = np.linalg.lstsq(
-                cov[np.ix_(tested, tested)], (theta - self._values)[tested], rcond=None
+                cov[np.ix_(tested, tested)], (theta - self.values)[tested], rcond=None
             )[0]
             found = find_root(
                 lambda part: equations.mean(filled(part))[free],
-                self._values[free] + cov[np.ix_(free, tested)] @ shift,
+                self.values[free] + cov[np.ix_(free, tested)] @ shift,
                 lambda part: equations.cov(filled(part))[np.ix_(free, free)],
             )
-            filled(found.check([self._names[k] for k in free], "The restricted function").x)
+            filled(found.check([self.names[k] for k in free], "The restricted function").x)
         bread = self.bread.to_numpy()
         if self._smooth:
             bread = -linearise(equations.mean, theta, equations.cov(theta)).jacobian
-        return generalised_score_test(equations.unit_scores(theta), bread, tested, self._names)
+        return generalised_score_test(equations.unit_scores(theta), bread, tested, self.names)
 
 
 @records_doubts
@@ -139,7 +139,7 @@ def m_estimate(
     data = snapshot(data)
     if given is not None:
         check_estimate(given, "given")
-    first = () if given is None else (with_names(given._values, given._names),)
+    first = () if given is None else (with_names(given.values, given.names),)
     bound = (lambda point, new: psi(point, new, *first)) if first else psi
     equations = Equations(bound, data, names, theta, cluster, weights)
     slope = None if jacobian is None else _checked_jacobian(jacobian, equations, first, theta)
@@ -158,27 +158,29 @@ def m_estimate(
     if not solve and (np.abs(inverse(matrix) @ equations.mean(theta)) > fit.bse + 1e-9).any():
         doubt("The given estimate is more than a standard error from solving the equations.")
     if given is not None:
-        fit_both = _with_first_stage(fit, psi, given)
-        if given._recipe is not None and solve:
-            options = {"jacobian": jacobian, "start": fit.params}
-            fit_both._recipe = _two_stage_recipe(psi, data, given, cluster, weights, options)
-        return fit_both
-    if solve:
-        estimate = fit.params
+        both = _with_first_stage(fit, equations, psi, given, smooth=bread is None)
+        if given.recipe is None or not solve:
+            return both
+        options = {"jacobian": jacobian, "start": fit.params}
+        return both.with_details(
+            recipe=_two_stage_recipe(psi, data, given, cluster, weights, options)
+        )
+    if not solve:
+        return fit
+    estimate, errors = fit.params, fit.bse.to_numpy()
 
-        def again(new: Any, ids: Any, shares: Any) -> Estimate:
-            return m_estimate(psi, new, estimate, cluster=ids, weights=shares, jacobian=jacobian)
+    def again(new: Any, ids: Any, shares: Any) -> Estimate:
+        return m_estimate(psi, new, estimate, cluster=ids, weights=shares, jacobian=jacobian)
 
-        def newton_step(new: Any) -> Array:
-            mean = Equations(psi, new, names, theta, None, weights).mean(theta)
-            return theta + inverse(matrix) @ mean
+    def newton_step(new: Any) -> Array:
+        mean = Equations(psi, new, names, theta, None, weights).mean(theta)
+        return theta + inverse(matrix) @ mean
 
-        def values(new: Any) -> Array:
-            return _chord(Equations(psi, new, names, theta, None, weights), theta, matrix, errors)
+    def values(new: Any) -> Array:
+        return _chord(Equations(psi, new, names, theta, None, weights), theta, matrix, errors)
 
-        errors = fit.bse.to_numpy()
-        fit._recipe = replace(recipe_for(again, data, cluster, weights, newton_step), values=values)
-    return fit
+    recipe = recipe_for(again, data, cluster, weights, newton_step)
+    return fit.with_details(recipe=replace(recipe, values=values))
 
 
 def _chord(equations: Equations, theta: Array, bread: Array, errors: Array) -> Array:
@@ -226,35 +228,41 @@ def _checked_jacobian(
     return slope
 
 
-def _with_first_stage(fit: MFit, psi: Callable[..., Any], given: Estimate) -> Estimate:
-    if shared := set(given._names) & set(fit._names):
+def _with_first_stage(
+    fit: MFit, old: Equations, psi: Callable[..., Any], given: Estimate, smooth: bool
+) -> Estimate:
+    if shared := set(given.names) & set(fit.names):
         raise ArgumentError(f"{listed(sorted(shared))} is also in the first stage. Rename it.")
-    if not given._noise.units:
+    if not given.noise.units:
         doubt("The first stage has no influence values, so it is taken as independent of the data.")
-    old = fit._equations
 
     def mean(first: Array) -> Array:
-        named = with_names(first, given._names)
-        moved = Equations(lambda t, d: psi(t, d, named), old.data, old.names, fit._values)
-        return old.shares @ moved.rows(fit._values)
+        named = with_names(first, given.names)
+        moved = Equations(lambda t, d: psi(t, d, named), old.data, old.names, fit.values)
+        return old.shares @ moved.rows(fit.values)
 
-    slope = delta_jacobian(mean, given._values, given._noise.cov, fit._smooth)
+    slope = delta_jacobian(mean, given.values, given.noise.cov, smooth)
     carried = inverse(fit.bread.to_numpy()) @ slope
-    noise = Noise.join([given._noise, fit._noise]).map(
+    noise = Noise.join([given.noise, fit.noise]).map(
         np.block(
             [[np.eye(carried.shape[1]), np.zeros(carried.T.shape)], [carried, np.eye(len(carried))]]
         )
     )
-    values = np.append(given._values, fit._values)
-    result = Estimate._build([*given._names, *fit._names], values, noise, "Two-stage M-estimate")
-    result.warnings, result._undefined, result.terms = given.warnings, given._undefined, given.terms
-    return result
+    return Estimate.from_noise(
+        [*given.names, *fit.names],
+        np.append(given.values, fit.values),
+        noise,
+        title="Two-stage M-estimate",
+        warnings=given.warnings,
+        undefined=given.undefined,
+        terms=given.terms,
+    )
 
 
 def _two_stage_recipe(
     psi: Callable[..., Any], data: Any, given: Estimate, cluster: Any, weights: Any, options: Any
 ) -> Any:
-    first = given._require_recipe("Refitting")
+    first = given.require_recipe("Refitting")
 
     def second(stage: Callable[[], Estimate]) -> Callable[..., Estimate]:
         return lambda new, ids, shares: m_estimate(

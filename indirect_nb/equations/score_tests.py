@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import ArgumentError
 from ..estimate import Array, Estimate, TestResult
 from ..estimate.arguments import is_named, named_vector, positions
-from ..estimate.hypotheses import expand_terms, whitener
+from ..estimate.hypotheses import whitener
 from ..numerics.linear import inverse
 
 
@@ -18,9 +18,9 @@ def null_values(estimate: Estimate, hypothesis: Any) -> dict[str, float]:
     """Read a dict of parameter to value, or parameters and terms that are zero."""
     if is_named(hypothesis):
         names, values = named_vector(hypothesis, "The hypothesis")
-        positions(estimate._names, names)
+        positions(estimate.names, names)
         return dict(zip(names, values.tolist(), strict=True))
-    if not (names := expand_terms(estimate, hypothesis)):
+    if not (names := estimate.expand_terms(hypothesis)):
         raise ArgumentError("The hypothesis is empty. Name at least one parameter.")
     return dict.fromkeys(names, 0.0)
 

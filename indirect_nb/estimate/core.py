@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from ..aliases import Matrix, Names, Vector
 from ..errors import (
     ArgumentError,
     DataError,
@@ -19,10 +20,25 @@ from ..errors import (
     listed,
     records_doubts,
 )
+from ..numerics.derivatives import delta_jacobian
 from . import arguments, corrections, hypotheses
 from .noise import MAIN, Array, Noise
 from .recipe import Recipe
 from .results import Reportable, Summary, TestResult
+
+
+class Details(TypedDict, total=False):
+    """What an Estimate holds beside its values and noise; see its attributes."""
+
+    title: str
+    nobs: int | None
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    terms: Mapping[str, Sequence[str]]
+    recipe: Recipe[Estimate] | None
+    undefined: frozenset[str]
+    t_df: int | None
+    cov_kind: str
 
 
 class Estimate(Reportable):
@@ -48,6 +64,16 @@ class Estimate(Reportable):
         How the estimate was made, and any doubts about it; both appear in ``summary()``.
     terms : dict
         The parameters that belong to each model term, such as a factor's columns.
+    names, values, noise
+        For code that builds on an estimate: the parameters as a list and a read-only array, and
+        the Noise behind their covariance.
+    recipe : Recipe or None
+        How to make the estimate again from other data.
+    undefined : frozenset of str
+        The parameters that have no standard error.
+    cov_kind : str
+    t_df : int or None
+        The covariance in use, and the degrees of freedom if its reference is t.
 
     Examples
     --------
@@ -59,47 +85,63 @@ class Estimate(Reportable):
     title = "Estimate"
     notes: tuple[str, ...] = ()
     terms: Mapping[str, Sequence[str]] = {}
-    _recipe: Recipe | None = None
-    _undefined: frozenset[str] = frozenset()
-    _t_df: int | None = None
-    _cov_kind = "robust"
+    recipe: Recipe[Estimate] | None = None
+    undefined: frozenset[str] = frozenset()
+    t_df: int | None = None
+    cov_kind = "robust"
 
-    def __init__(self, params: Any, cov: Any, nobs: int | None = None) -> None:
+    def __init__(self, params: Vector, cov: Matrix | None, nobs: int | None = None) -> None:
         names, values = arguments.named_vector(params, "params")
         if nobs is not None:
             check_count("nobs", nobs, 1)
         if cov is None:
-            self._store(names, values, Noise.none(len(names)), nobs)
-            self._undefined = frozenset(names)
+            noise, undefined = Noise.none(len(names)), frozenset(names)
         else:
-            self._store(
-                names,
-                values,
-                Noise.from_cov(arguments.covariance_for(names, cov), "published"),
-                nobs,
-            )
+            noise = Noise.from_cov(arguments.covariance_for(names, cov), "published")
+            undefined = frozenset()
+        self._complete(names, values, noise, nobs=nobs, undefined=undefined)
 
-    def _store(
-        self, names: Sequence[str], values: Array, noise: Noise, nobs: int | None = None
+    def _complete(
+        self, names: Sequence[str], values: Array, noise: Noise, **details: Unpack[Details]
     ) -> None:
+        """Every constructor calls this once."""
         if not (finite := np.isfinite(np.diag(noise.cov)) & ~np.isnan(values)).all():
             raise DataError(
                 f"The estimate or standard error of {listed(np.array(names)[~finite])} is not "
                 "finite. Look for extreme values in the data, and rescale or drop them."
             )
-        self._names = list(names)
-        self._values = np.array(values, dtype=float)
-        self._noise = noise
-        self.nobs = nobs or noise.units or None
+        self.names, self.values, self.noise = list(names), np.array(values, dtype=float), noise
+        self.values.flags.writeable = False
+        vars(self).update(details)
+        self.nobs: int | None = details.get("nobs") or noise.units or None
 
     @staticmethod
-    def _build(
-        names: Sequence[str], values: Array, noise: Noise, title: str, nobs: int | None = None
+    def from_noise(
+        names: Sequence[str], values: Array, noise: Noise, **details: Unpack[Details]
     ) -> Estimate:
+        """Make an Estimate from its parts; ``details`` are any of its other attributes."""
         estimate = object.__new__(Estimate)
-        estimate._store(names, values, noise, nobs)
-        estimate.title = title
+        estimate._complete(names, values, noise, **details)
         return estimate
+
+    def derive(
+        self, names: Sequence[str], values: Array, noise: Noise, **details: Unpack[Details]
+    ) -> Estimate:
+        """The same, keeping this estimate's title, size, doubts and kind of covariance."""
+        kept = Details(title=self.title, nobs=self.nobs, warnings=self.warnings)
+        kept |= Details(t_df=self.t_df, cov_kind=self.cov_kind)
+        return self.from_noise(names, values, noise, **(kept | details))
+
+    def with_details(self, **details: Unpack[Details]) -> Self:
+        """A copy with some attributes replaced."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **details)
+        return other
+
+    def _then(
+        self, step: Callable[[Estimate], Estimate], on_values: Callable[[Array], Array] | None
+    ) -> Recipe[Estimate] | None:
+        return None if self.recipe is None else self.recipe.then(step, on_values)
 
     @classmethod
     def from_influence(cls, params: Any, influence: Any, *, cluster: Any = None) -> Estimate:
@@ -122,17 +164,17 @@ class Estimate(Reportable):
         """
         names, values = arguments.named_vector(params, "params")
         noise = hypotheses.influence_noise(names, influence, cluster)
-        return cls._build(names, values, noise, "Estimate from an influence curve")
+        return cls.from_noise(names, values, noise, title="Estimate from an influence curve")
 
     @property
     def params(self) -> pd.Series:
         """The estimates, by name."""
-        return pd.Series(self._values, index=self._names, copy=True)
+        return pd.Series(self.values, index=self.names, copy=True)
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors; NaN for a parameter on a boundary."""
-        return pd.Series(np.sqrt(np.diag(self.cov_params())), index=self._names)
+        return pd.Series(np.sqrt(np.diag(self.cov_params())), index=self.names)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -144,9 +186,9 @@ class Estimate(Reportable):
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for each parameter being zero."""
         tail = -self.tvalues.abs()
-        if self._t_df is None:
+        if self.t_df is None:
             return 2 * scipy.special.ndtr(tail)
-        return 2 * scipy.special.stdtr(self._t_df, tail)
+        return 2 * scipy.special.stdtr(self.t_df, tail)
 
     @property
     def influence(self) -> pd.DataFrame | None:
@@ -155,9 +197,9 @@ class Estimate(Reportable):
         The sandwich covariance is ``influence.T @ influence / nobs**2``, plus any noise that
         belongs to no unit: that of published inputs and of simulation.
         """
-        frame = self._noise.influence(self._names)
-        if frame is not None and self._undefined:
-            frame[list(self._undefined)] = np.nan
+        frame = self.noise.influence(self.names)
+        if frame is not None and self.undefined:
+            frame[list(self.undefined)] = np.nan
         return frame
 
     def cov_params(self, kind: str = "robust", *, lags: int | None = None) -> pd.DataFrame:
@@ -174,9 +216,9 @@ class Estimate(Reportable):
             The last lag used by ``"HAC"``; by default ``floor(4 (n/100)^(2/9))``.
         """
         cov = self._noise_of(kind, lags).cov.copy()
-        undefined = [name in self._undefined for name in self._names]
+        undefined = [name in self.undefined for name in self.names]
         cov[undefined, :] = cov[:, undefined] = np.nan
-        return pd.DataFrame(cov, self._names, self._names)
+        return pd.DataFrame(cov, self.names, self.names)
 
     def with_cov(self, kind: str, *, lags: int | None = None) -> Estimate:
         """The same values, with errors, tests and intervals from another covariance.
@@ -190,34 +232,40 @@ class Estimate(Reportable):
         >>> fit.with_cov("HC3").bse.round(3).tolist()
         [0.133, 0.205]
         """
-        other = self._derive(self._names, self._values, self._noise_of(kind, lags), self.title)
-        other._cov_kind = kind = corrections.LONG_NAMES.get(kind.lower(), kind)
-        other.notes, other.terms, other._undefined = self.notes, self.terms, self._undefined
-        if kind in ("HC1", "FG", *corrections.LEVERAGE_POWER):
-            other._t_df = self._noise.units - len(self._names)
-        if self._recipe is not None:
-            other._recipe = self._recipe.then(lambda fit: fit.with_cov(kind, lags=lags), None)
-        return other
+        noise = self._noise_of(kind, lags)
+        kind = corrections.LONG_NAMES.get(kind.lower(), kind)
+        small_sample = kind in ("HC1", "FG", *corrections.LEVERAGE_POWER)
+        return self.derive(
+            self.names,
+            self.values,
+            noise,
+            notes=self.notes,
+            terms=self.terms,
+            undefined=self.undefined,
+            cov_kind=kind,
+            t_df=self.noise.units - len(self.names) if small_sample else self.t_df,
+            recipe=self._then(lambda fit: fit.with_cov(kind, lags=lags), None),
+        )
 
     def _noise_of(self, kind: str, lags: int | None) -> Noise:
         kind = corrections.LONG_NAMES.get(str(kind).lower(), kind)
         check_choice("covariance", kind, corrections.KINDS)
         if lags is not None and kind != "HAC":
             raise ArgumentError("lags applies only to the 'HAC' covariance.")
-        if kind in ("robust", self._cov_kind) and lags is None:
-            return self._noise
-        if self._cov_kind != "robust":
-            raise ArgumentError(f"This estimate uses {self._cov_kind!r}; ask the original fit.")
+        if kind in ("robust", self.cov_kind) and lags is None:
+            return self.noise
+        if self.cov_kind != "robust":
+            raise ArgumentError(f"This estimate uses {self.cov_kind!r}; ask the original fit.")
         if kind == "HC0":
-            return self._noise
+            return self.noise
         if kind in ("model", "observed"):
             return self._model_noise() if kind == "model" else self._observed_noise()
-        return corrections.corrected(self._noise, kind, lags, self._unit_breads)
+        return corrections.corrected(self.noise, kind, lags, self._unit_breads)
 
     def _model_noise(self) -> Noise:
-        if self._noise.units:
+        if self.noise.units:
             raise ArgumentError("This estimate has no model-based covariance. Use cov_params().")
-        return self._noise
+        return self.noise
 
     def _observed_noise(self) -> Noise:
         raise ArgumentError("The 'observed' covariance exists only for GLM fits.")
@@ -230,18 +278,19 @@ class Estimate(Reportable):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals at level ``1 - alpha``, in columns ``lower`` and ``upper``."""
-        half = self._critical(alpha) * self.bse
+        half = self.critical_value(alpha) * self.bse
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
-    def _critical(self, alpha: float) -> float:
+    def critical_value(self, alpha: float) -> float:
+        """The multiple of a standard error that makes half of a ``1 - alpha`` interval."""
         upper = 1 - arguments.level(alpha) / 2
-        if self._t_df is None:
+        if self.t_df is None:
             return float(scipy.special.ndtri(upper))
-        return float(scipy.special.stdtrit(self._t_df, upper))
+        return float(scipy.special.stdtrit(self.t_df, upper))
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, standard errors, tests and intervals as a table."""
-        statistic = "z" if self._t_df is None else "t"
+        statistic = "z" if self.t_df is None else "t"
         columns = {"estimate": self.params, "se": self.bse, statistic: self.tvalues}
         return pd.DataFrame({**columns, "p": self.pvalues}).join(self.conf_int(alpha))
 
@@ -251,21 +300,17 @@ class Estimate(Reportable):
         return Summary.build(self.title, self.to_frame(alpha), notes, self.warnings)
 
     def _describe_errors(self, alpha: float) -> str:
-        block = self._noise.blocks.get(MAIN)
-        kind = self._cov_kind
+        block = self.noise.blocks.get(MAIN)
+        kind = self.cov_kind
         if kind == "robust":
-            kind = "sandwich" if self._noise.units else "as supplied"
+            kind = "sandwich" if self.noise.units else "as supplied"
         noun = "clusters" if block is not None and block.kind == "cluster" else "units"
         count = f"{self.nobs} independent {noun}. " if self.nobs else ""
-        reference = f", t on {self._t_df} df" if self._t_df else ""
+        reference = f", t on {self.t_df} df" if self.t_df else ""
         text = f"{count}Standard errors: {kind}{reference}. Intervals: {100 * (1 - alpha):g}%."
-        few = kind == "sandwich" and self._noise.units < 30
-        return text + " With so few units the sandwich is too small; see with_cov." * few
-
-    def _derive(self, names: Sequence[str], values: Array, noise: Noise, title: str) -> Estimate:
-        other = self._build(names, values, noise, title, self.nobs)
-        other.warnings, other._t_df, other._cov_kind = self.warnings, self._t_df, self._cov_kind
-        return other
+        if kind == "sandwich" and self.noise.units < 30:
+            text += " With so few units the sandwich is too small; see with_cov."
+        return text
 
     @records_doubts
     def transform(self, f: Callable[[Any], Any], names: Sequence[str] | None = None) -> Estimate:
@@ -279,32 +324,56 @@ class Estimate(Reportable):
         names : sequence of str, optional
             Names for the results.
         """
-        # Imported here because numerics builds on this package.
-        from ..numerics.derivatives import delta_jacobian
-
-        function, labels, values = hypotheses.named_function(f, self._names, self._values, names)
-        jacobian = delta_jacobian(function, self._values, self._noise.cov)
+        function, labels, values = hypotheses.named_function(f, self.names, self.values, names)
+        jacobian = delta_jacobian(function, self.values, self.noise.cov)
         if not np.isfinite(jacobian).all():
             raise ArgumentError("f is not smooth at the estimate; use inb.bootstrap instead.")
-        result = self._derive(labels, values, self._noise.map(jacobian), "Transformed estimate")
-        depends = hypotheses.depends_on(function, self._values, self._names, self._undefined)
-        result._undefined = frozenset(np.array(labels)[depends].tolist())
-        if (flat := ~depends & ~jacobian.any(axis=1)).any() and self._noise.cov.diagonal().all():
+        depends = hypotheses.depends_on(function, self.values, self.names, self.undefined)
+        if (flat := ~depends & ~jacobian.any(axis=1)).any() and self.noise.cov.diagonal().all():
             doubt(f"{listed(np.array(labels)[flat])} has zero slope, so its error is not reliable.")
-        if self._recipe is not None:
-            result._recipe = self._recipe.then(lambda fit: fit.transform(f, names), function)
-        return result
+        return self.derive(
+            labels,
+            values,
+            self.noise.map(jacobian),
+            title="Transformed estimate",
+            undefined=frozenset(np.array(labels)[depends].tolist()),
+            recipe=self._then(lambda fit: fit.transform(f, names), function),
+        )
 
     def subset(self, names: Sequence[str] | str) -> Estimate:
         """Keep only the named parameters."""
-        index = arguments.positions(self._names, names)
-        kept = [self._names[k] for k in index]
-        noise = self._noise.map(np.eye(len(self._names))[index])
-        result = self._derive(kept, self._values[index], noise, self.title)
-        result._undefined = self._undefined & set(kept)
-        if self._recipe is not None:
-            result._recipe = self._recipe.then(lambda fit: fit.subset(kept), lambda v: v[index])
-        return result
+        index = arguments.positions(self.names, names)
+        kept = [self.names[k] for k in index]
+        return self.derive(
+            kept,
+            self.values[index],
+            self.noise.map(np.eye(len(self.names))[index]),
+            undefined=self.undefined & set(kept),
+            recipe=self._then(lambda fit: fit.subset(kept), lambda v: v[index]),
+        )
+
+    def expand_terms(self, wanted: Names | None) -> list[str]:
+        """Parameter names for a list of parameters and terms."""
+        names: list[str] = []
+        for item in arguments.as_list(wanted):
+            term = isinstance(item, str) and item not in self.names and item in self.terms
+            names += self.terms[item] if term else [item]
+        arguments.positions(self.names, names)
+        return list(dict.fromkeys(names))
+
+    def _restricted(self, hypothesis: Any) -> Estimate:
+        """The estimate of what a hypothesis restricts."""
+        if callable(hypothesis):
+            return self.transform(hypothesis)
+        if all(isinstance(item, str) for item in arguments.as_list(hypothesis)):
+            return self.subset(self.expand_terms(hypothesis))
+        matrix = hypotheses.restriction_matrix(hypothesis, self.names)
+        used = matrix.any(axis=0)
+        part, rows = self.subset(np.array(self.names)[used].tolist()), matrix[:, used]
+        names = [f"row {k}" for k in range(len(rows))]
+        return part.derive(
+            names, rows @ part.values, part.noise.map(rows), undefined=part.undefined
+        )
 
     def wald_test(self, hypothesis: Any, value: Any = None) -> TestResult:
         """Test restrictions on the parameters.
@@ -322,19 +391,30 @@ class Estimate(Reportable):
         >>> round(fit.wald_test([[1, -1]]).statistic, 6)
         2.0
         """
-        return hypotheses.wald_test(self, hypothesis, value)
+        if arguments.is_named(hypothesis):
+            if value is not None:
+                raise ArgumentError("Give the values in the dict or as value=, not both.")
+            hypothesis, value = arguments.named_vector(hypothesis, "hypothesis")
+        tested = self._restricted(hypothesis)
+        if tested.undefined:
+            raise ArgumentError(
+                f"{listed(sorted(tested.undefined))} has no standard error, so there is no Wald "
+                "test. For a parameter on a boundary, use lr_test."
+            )
+        return hypotheses.wald_test(tested.names, tested.values, tested.noise, value, self.t_df)
 
     def refit(self, data: Any) -> Estimate:
         """Make the same estimate from other data. R fits are repeated on the NumPy engine."""
-        return self._require_recipe("Refitting").fit(data)
+        return self.require_recipe("Refitting").fit(data)
 
-    def _require_recipe(self, purpose: str) -> Recipe:
-        if self._recipe is None:
+    def require_recipe(self, purpose: str) -> Recipe[Estimate]:
+        """The recipe, or an error saying that ``purpose`` needs one."""
+        if self.recipe is None:
             raise ArgumentError(
                 f"{purpose} needs the data and model behind the estimate, and this one has only "
                 "numbers. Fit it with inb.glm, inb.coxph, inb.gee or inb.m_estimate."
             )
-        return self._recipe
+        return self.recipe
 
     def to_r(self) -> Any:
         """An R object on which ``coef``, ``vcov``, ``confint`` and ``nobs`` work."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,6 @@ from ..errors import ArgumentError, SingularCovarianceError, check_function, lis
 from . import arguments
 from .noise import Array, Noise, Units
 from .results import TestResult
-
-if TYPE_CHECKING:
-    from .core import Estimate
 
 SINGULAR = 1e-13
 
@@ -114,54 +111,24 @@ def whitener(cov: Array, names: Sequence[str], what: str = "The covariance") -> 
     )
 
 
-def expand_terms(estimate: Estimate, wanted: Any) -> list[str]:
-    """Parameter names for a list of parameters and terms."""
-    names: list[str] = []
-    for item in arguments.as_list(wanted):
-        term = isinstance(item, str) and item not in estimate._names and item in estimate.terms
-        names += estimate.terms[item] if term else [item]
-    arguments.positions(estimate._names, names)
-    return list(dict.fromkeys(names))
+def restriction_matrix(hypothesis: Any, names: Sequence[str]) -> Array:
+    """Read the matrix of a linear hypothesis."""
+    matrix = np.atleast_2d(arguments.numbers(hypothesis, "hypothesis"))
+    if matrix.shape[1:] != (len(names),):
+        raise ArgumentError(f"The matrix needs a column for {listed(names)}.")
+    return matrix
 
 
-def _restrictions(estimate: Estimate, hypothesis: Any, value: Any) -> tuple[Estimate, Array]:
-    if arguments.is_named(hypothesis):
-        if value is not None:
-            raise ArgumentError("Give the values in the dict or as value=, not both.")
-        names, value = arguments.named_vector(hypothesis, "hypothesis")
-        tested = estimate.subset(names)
-    elif callable(hypothesis):
-        tested = estimate.transform(hypothesis)
-    elif all(isinstance(item, str) for item in arguments.as_list(hypothesis)):
-        tested = estimate.subset(expand_terms(estimate, hypothesis))
-    else:
-        matrix = np.atleast_2d(arguments.numbers(hypothesis, "hypothesis"))
-        if matrix.shape[1:] != (len(estimate._names),):
-            raise ArgumentError(f"The matrix needs a column for {listed(estimate._names)}.")
-        used = matrix.any(axis=0)
-        part = estimate.subset(np.array(estimate._names)[used].tolist())
-        names = [f"row {k}" for k in range(len(matrix))]
-        rows = matrix[:, used]
-        tested = part._derive(names, rows @ part._values, part._noise.map(rows), "")
-        tested._undefined = part._undefined
-    target = np.ravel(arguments.numbers(0.0 if value is None else value, "value"))
-    if not tested._names or len(target) not in (1, len(tested._names)):
+def wald_test(
+    names: Sequence[str], values: Array, noise: Noise, null: Any, t_df: int | None
+) -> TestResult:
+    """Test that ``values`` estimate ``null``; against an F distribution if there is ``t_df``."""
+    target = np.ravel(arguments.numbers(0.0 if null is None else null, "value"))
+    if not names or len(target) not in (1, len(names)):
         raise ArgumentError("Give at least one restriction, and one value or one for each.")
-    return tested, tested._values - target
-
-
-def wald_test(estimate: Estimate, hypothesis: Any, value: Any) -> TestResult:
-    """See :meth:`Estimate.wald_test`."""
-    tested, gap = _restrictions(estimate, hypothesis, value)
-    if tested._undefined:
-        raise ArgumentError(
-            f"{listed(sorted(tested._undefined))} has no standard error, so there is no Wald "
-            "test. For a parameter on a boundary, use lr_test."
-        )
-    white = whitener(tested._noise.cov, tested._names, "The covariance of the restrictions") @ gap
-    result = TestResult.chi_square("Wald test", white @ white, len(gap))
-    if estimate._t_df is not None:
-        ratio = result.statistic / result.df
-        result.pvalue = float(scipy.special.fdtrc(result.df, estimate._t_df, ratio))
-        result.reference = f"statistic / df against F({result.df}, {estimate._t_df})"
+    white = whitener(noise.cov, names, "The covariance of the restrictions") @ (values - target)
+    result = TestResult.chi_square("Wald test", white @ white, len(names))
+    if t_df is not None:
+        result.pvalue = float(scipy.special.fdtrc(result.df, t_df, result.statistic / result.df))
+        result.reference = f"statistic / df against F({result.df}, {t_df})"
     return result

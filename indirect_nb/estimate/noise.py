@@ -6,15 +6,13 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from ..errors import DataError, doubt
-
-Array: TypeAlias = NDArray[Any]
+from ..numerics.arrays import Array
 
 MAIN = "main"
 

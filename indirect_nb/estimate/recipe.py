@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, TypeVar
 
 from .noise import Array
 
-if TYPE_CHECKING:
-    from .core import Estimate
+Fit = TypeVar("Fit")
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Recipe(Generic[Fit]):
     """The data behind an estimate, and the functions that repeat it on other data.
 
     Attributes
@@ -34,19 +33,19 @@ class Recipe:
     """
 
     data: Any
-    fit: Callable[[Any], Estimate]
+    fit: Callable[[Any], Fit]
     values: Callable[[Any], Array]
     newton_step: Callable[[Any], Array] | None = None
     cluster: Any = None
-    resampled: Callable[..., Estimate] | None = None
+    resampled: Callable[..., Fit] | None = None
 
-    def on_resample(self, data: Any, rows: Array | None, ids: Array | None, rng: Any) -> Estimate:
+    def on_resample(self, data: Any, rows: Array | None, ids: Array | None, rng: Any) -> Fit:
         """Repeat the estimate on a bootstrap sample."""
         return self.resampled(data, rows, ids, rng) if self.resampled else self.fit(data)
 
     def then(
-        self, step: Callable[[Estimate], Estimate], on_values: Callable[[Array], Array] | None
-    ) -> Recipe:
+        self, step: Callable[[Fit], Fit], on_values: Callable[[Array], Array] | None
+    ) -> Recipe[Fit]:
         """The recipe for ``step(estimate)``, which changes the values by ``on_values``."""
 
         def after(first: Callable[[Any], Array]) -> Callable[[Any], Array]:

@@ -41,10 +41,11 @@ class Summary(str):
     ----------
     table : pandas.DataFrame
         The numbers in the report.
+    html : str
     """
 
     table: pd.DataFrame
-    _html: str
+    html: str
 
     @classmethod
     def build(
@@ -56,7 +57,7 @@ class Summary(str):
         summary = cls("\n".join([title, "", table.map(format_number).to_string(), "", *wrapped]))
         summary.table = table
         paragraphs = "".join(f"<div><small>{escape(line)}</small></div>" for line in lines)
-        summary._html = (
+        summary.html = (
             f'<div class="tex2jax_ignore mathjax_ignore"><strong>{escape(title)}</strong>'
             f"{html_table(table)}{paragraphs}</div>"
         )
@@ -66,7 +67,7 @@ class Summary(str):
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return self.html
 
 
 class Reportable:
@@ -82,7 +83,7 @@ class Reportable:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return self.summary().html
 
 
 @dataclass(repr=False)

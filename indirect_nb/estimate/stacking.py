@@ -46,11 +46,11 @@ def stack(*estimates: Estimate, **named_estimates: Estimate) -> Estimate:
         raise ArgumentError("stack needs at least one Estimate.")
     for part in parts:
         check_estimate(part, "Each argument of stack")
-    counts = Counter(name for part in estimates for name in part._names)
+    counts = Counter(name for part in estimates for name in part.names)
     groups = [
-        [f"{k}.{name}" if counts[name] > 1 else name for name in part._names]
+        [f"{k}.{name}" if counts[name] > 1 else name for name in part.names]
         for k, part in enumerate(estimates)
-    ] + [[f"{key}.{name}" for name in part._names] for key, part in named_estimates.items()]
+    ] + [[f"{key}.{name}" for name in part.names] for key, part in named_estimates.items()]
     return _join(parts, groups)
 
 
@@ -58,30 +58,38 @@ def _join(parts: Sequence[Estimate], groups: Sequence[Sequence[str]]) -> Estimat
     names = [name for group in groups for name in group]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ArgumentError(f"{listed(repeated)} would occur twice. Use other keywords.")
-    noise = Noise.join([part._noise for part in parts])
-    values = np.concatenate([part._values for part in parts])
+    noise = Noise.join([part.noise for part in parts])
+    values = np.concatenate([part.values for part in parts])
     nobs = noise.units or None
     if nobs is None and all(part.nobs for part in parts):
-        nobs = sum({tuple(part._noise.blocks): part.nobs or 0 for part in parts}.values())
-    result = Estimate._build(names, values, noise, "Stacked estimates", nobs)
-    result.warnings = tuple(text for part in parts for text in part.warnings)
-    result._t_df = min((part._t_df for part in parts if part._t_df), default=None)
+        nobs = sum({tuple(part.noise.blocks): part.nobs or 0 for part in parts}.values())
+    undefined, notes = set(), []
     for part, group in zip(parts, groups, strict=True):
-        renamed = dict(zip(part._names, group, strict=True))
-        result._undefined |= {renamed[name] for name in part._undefined}
-        if not part._noise.units and len(parts) > 1:
+        undefined |= {
+            new for old, new in zip(part.names, group, strict=True) if old in part.undefined
+        }
+        if not part.noise.units and len(parts) > 1:
             text = (
                 f"{listed(group)} has no influence values and is taken as independent of the rest."
             )
             # Published numbers come from elsewhere, but a fit's bare covariance may not.
-            if not part._noise.only("covariance").blocks:
-                result.notes += (text,)
+            if not part.noise.only("covariance").blocks:
+                notes.append(text)
             else:
                 doubt(f"{text} That is wrong if they share data; then use inb.glm or m_estimate.")
-    recipes = [part._recipe for part in parts if part._recipe is not None]
-    if len(recipes) == len(parts):
-        result._recipe = _joint_recipe(recipes, groups)
-    return result
+    recipes = [part.recipe for part in parts if part.recipe is not None]
+    return Estimate.from_noise(
+        names,
+        values,
+        noise,
+        title="Stacked estimates",
+        nobs=nobs,
+        notes=tuple(notes),
+        warnings=tuple(text for part in parts for text in part.warnings),
+        t_df=min((part.t_df for part in parts if part.t_df), default=None),
+        undefined=frozenset(undefined),
+        recipe=_joint_recipe(recipes, groups) if len(recipes) == len(parts) else None,
+    )
 
 
 def _joint_recipe(recipes: Sequence[Recipe], groups: Sequence[Sequence[str]]) -> Recipe:

@@ -41,7 +41,6 @@ def from_curve(curve: Curve, title: str, data: Any, cluster: Any) -> Estimate:
     if len(units) < 2:
         raise DataError("A standard error needs at least two independent units. Add data.")
     names, values, rows = curve(used)
-    estimate = Estimate._build(names, values, units.noise(rows / len(rows)), title)
 
     def chosen(new: Any) -> Any:
         wider = isinstance(new, pd.DataFrame) and set(table.columns) <= set(new.columns)
@@ -56,5 +55,7 @@ def from_curve(curve: Curve, title: str, data: Any, cluster: Any) -> Estimate:
     recipe = recipe_for(
         lambda new, ids, _: from_curve(curve, title, chosen(new), ids), table, cluster, None
     )
-    estimate._recipe = replace(recipe, values=statistic, newton_step=statistic)
-    return estimate
+    recipe = replace(recipe, values=statistic, newton_step=statistic)
+    return Estimate.from_noise(
+        names, values, units.noise(rows / len(rows)), title=title, recipe=recipe
+    )

@@ -16,7 +16,6 @@ from ..errors import ConvergenceError, DataError, IdentificationError, doubt, li
 from ..estimate import Array, Estimate
 from ..estimate.arguments import named_vector, number, numbers
 from ..estimate.hypotheses import with_names
-from ..estimate.recipe import Recipe
 from ..models.families import Family
 from ..models.model_data import ModelData, Source
 from ..numerics.derivatives import delta_jacobian
@@ -37,13 +36,14 @@ def _regression(
 ) -> Estimate:
     units = model.units()
     names, values, rows = fit(model)
-    estimate = Estimate._build(names, values, units.noise(rows / len(rows)), title)
-    estimate.terms = {label: group for label, group in model.terms().items() if group[0] in names}
-    recipe: Recipe = model.recipe(
-        lambda new: _regression(new, fit, title), lambda new: fit(new)[1], lambda new: fit(new)[1]
+    return Estimate.from_noise(
+        names,
+        values,
+        units.noise(rows / len(rows)),
+        title=title,
+        terms={label: group for label, group in model.terms().items() if group[0] in names},
+        recipe=model.recipe(lambda new: _regression(new, fit, title), lambda new: fit(new)[1]),
     )
-    estimate._recipe = replace(recipe, newton_step=None)
-    return estimate
 
 
 def _huber_step(x: Array, y: Array, coef: Array, spread: float, k: float) -> tuple[Array, float]:
@@ -227,13 +227,12 @@ def nonlinear_least_squares(
         lambda point, _: slopes * residuals(point)[:, None],
         data, estimate, cluster=cluster, solve=False, bread=slopes.T @ slopes / len(y),
     )  # fmt: skip
-    result = fit._derive(names, theta, fit._noise, "Nonlinear least squares")
 
     def again(new: Any, ids: Any, _: Any) -> Estimate:
         return nonlinear_least_squares(mean, new, estimate, response=response, cluster=ids)
 
-    result._recipe = recipe_for(again, data, cluster, None)
-    return result
+    recipe = recipe_for(again, data, cluster, None)
+    return fit.derive(names, theta, fit.noise, title="Nonlinear least squares", recipe=recipe)
 
 
 def _least_squares(

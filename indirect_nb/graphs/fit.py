@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from ..aliases import Edges
 from ..errors import ConvergenceError, check_choice, doubt, records_doubts
 from ..estimate import Array, Estimate, Summary
 from ..estimate.hypotheses import whitener
@@ -54,6 +55,11 @@ class GraphFit(Reportable):
         self.cost = self.H + len(self.edges) * self._penalty
         if np.linalg.eigvalsh(self._matrix(self._entries))[0] <= 0:
             doubt("The graph fits so badly that its fitted concentration matrix is not valid.")
+
+    @records_doubts
+    def with_edges(self, edges: Edges) -> GraphFit:
+        """Another graph on the same data, with the same weight and penalty."""
+        return GraphFit(self._sample, self._sample.mask(edges), self.criterion, self._penalty)
 
     def _matrix(self, entries: Array) -> Array:
         sample, matrix = self._sample, np.zeros_like(self._sample.matrix)
@@ -182,8 +188,8 @@ class GraphFit(Reportable):
         blocks = sample.influence() if self.criterion == "quadratic" else [self._moment_rows()]
         gain = (slope @ self._gain).T / sample.rows
         noise = sample.units.noise(np.vstack([block @ gain for block in blocks]))
-        return Estimate._build(
-            [f"{a} -- {b}" for a, b in self.edges], values, noise, "Partial correlations"
+        return Estimate.from_noise(
+            [f"{a} -- {b}" for a, b in self.edges], values, noise, title="Partial correlations"
         )
 
     def to_networkx(self) -> Any:

@@ -61,8 +61,7 @@ class GraphSelection(Reportable):
             if not 0 <= graph < len(self.models):
                 raise ArgumentError(f"The window holds graphs 0 to {len(self.models) - 1}.")
             graph = self.models.edges.iloc[graph]
-        sample = self.best._sample
-        return records_doubts(GraphFit)(sample, sample.mask(graph), "quadratic", self.best._penalty)
+        return self.best.with_edges(graph)
 
     def to_networkx(self, rank: int = 0) -> Any:
         """A graph from ``models``; edges have ``partial_correlation``, ``se``, ``probability``."""

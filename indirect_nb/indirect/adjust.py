@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Bounds, Named, Vector
 from ..errors import (
     ArgumentError,
     IdentificationError,
@@ -25,12 +26,17 @@ from ..numerics.solver import Solution
 from .fit import IndirectFit
 from .formula_bridges import Explicit
 from .likelihood import Likelihood, distance, standardiser
-from .problem import Bridge, Problem
+from .problem import Bridge, BridgeLike, Problem
 
 
 @records_doubts
 def adjust(
-    naive: Estimate, bridge: Any, start: Any = None, *, bounds: Any = None, fixed: Any = None
+    naive: Estimate,
+    bridge: BridgeLike,
+    start: Vector | None = None,
+    *,
+    bounds: Bounds | None = None,
+    fixed: Named | None = None,
 ) -> IndirectFit:
     """Find the parameters for which the bridge gives the naive estimate.
 
@@ -40,9 +46,10 @@ def adjust(
     Parameters
     ----------
     naive : Estimate
-    bridge : callable or Bridge
+    bridge : callable, Bridge or list of Bridge
         A function from ``theta`` to what the naive fit estimates, or one of
-        :mod:`indirect_nb.bridges`.
+        :mod:`indirect_nb.bridges`. A list, in any order, corrects a regression for several
+        biases at once.
     start : dict or sequence, optional
         Names and first values of the parameters; by default the naive estimate's. The
         catalogue's bridges supply their own.
@@ -62,9 +69,7 @@ def adjust(
     {'(Intercept)': 1.696, 'treated': -0.823, 'sigma': 0.4526}
     """
     check_estimate(naive, "naive")
-    if isinstance(bridge, type):
-        raise ArgumentError(f"Call the bridge to make one: {bridge.__name__}(...).")
-    bridge = bridge if isinstance(bridge, Bridge) else Explicit(bridge)
+    bridge = as_bridge(bridge)
     problem = bridge.problem(naive, start)
     if start is not None:
         problem.start = _with_start(problem, start)
@@ -74,12 +79,25 @@ def adjust(
         fit = _fit(naive, bridge, likelihood)
     finally:
         notes = problem.finish() if problem.finish else ()
-    fit.notes += tuple(notes)
-    if naive._recipe is not None:
-        finite = np.isfinite(fit._values).all() and not fit.at_boundary
+    recipe = None
+    if naive.recipe is not None:
+        finite = np.isfinite(fit.values).all() and not fit.at_boundary
         options = {"start": fit.params if finite else start, "bounds": bounds, "fixed": fixed}
-        fit._recipe = _recipe(naive._recipe, bridge, options)
-    return fit
+        recipe = _recipe(naive.recipe, bridge, options)
+    return fit.with_details(notes=(*fit.notes, *notes), recipe=recipe)
+
+
+def as_bridge(bridge: BridgeLike) -> Bridge:
+    """Read a bridge, a list of bridges or a plain function."""
+    parts: Any = bridge if isinstance(bridge, list | tuple) else [bridge]
+    if not parts:
+        raise ArgumentError("The list of bridges is empty. Give at least one.")
+    bridges = []
+    for part in parts:
+        if isinstance(part, type):
+            raise ArgumentError(f"Call the bridge to make one: {part.__name__}(...).")
+        bridges.append(part if isinstance(part, Bridge) else Explicit(part))
+    return bridges[0].combined_with(bridges[1:]) if len(bridges) > 1 else bridges[0]
 
 
 def _with_start(problem: Problem, start: Any) -> Array:
@@ -134,14 +152,15 @@ def _search(likelihood: Likelihood, bridge: Bridge) -> tuple[Solution, Array | N
         if found.status == "converged" and not _on_bounds(likelihood, found.x):
             return found, None
         theta = found.x if found.status == "converged" else theta
-    advice = " If it draws random numbers, use bridges.Simulated." * isinstance(bridge, Explicit)
     for _ in range(problem.passes):
         cov = problem.covariance(theta)
         standardiser(cov)
         found = likelihood.minimise(theta, cov)
         if found.status != "converged":
             found = likelihood.onto_bound(found, cov) or found
-        replace(found, x=problem.to_reported(found.x)).check(problem.names, "The bridge", advice)
+        replace(found, x=problem.to_reported(found.x)).check(
+            problem.names, "The bridge", bridge.advice
+        )
         moved = distance(found.jacobian @ (found.x - theta)[likelihood.free], cov)
         theta = found.x
         if moved < 1e-10:
@@ -183,17 +202,21 @@ def _fit(naive: Estimate, bridge: Bridge, likelihood: Likelihood) -> IndirectFit
     noise = raw.map(_gain(inner, theta, guide, white) @ np.eye(raw.width)[rows])
     likelihood, inner = replace(likelihood, guide=guide), replace(inner, guide=guide)
     df = len(found.residual) - len(likelihood.free)
-    fit = IndirectFit(naive, bridge, likelihood, theta, noise, cov, height * bool(df or pinned), df)
+    if not (df or pinned):
+        height = 0.0
+    fit = IndirectFit(naive, bridge, likelihood, theta, noise, cov, height, df, interior=inner)
     for k in pinned:
         name, value = problem.names[k], problem.to_reported(theta)[k]
-        far = " The naive estimate is far from any that the bridge can reach." * (height > 10.8)
+        far = (
+            " The naive estimate is far from any that the bridge can reach."
+            if height > 10.8
+            else ""
+        )
         doubt(
             f"{name!r} is on its boundary, {value:g}, so it has no standard error or normal "
             "interval, and the others' errors take it as known. "
             f"Use conf_int(method='profile').{far}"
         )
-    fit.at_boundary = tuple(problem.names[k] for k in pinned)
-    fit._undefined, fit._interior = frozenset(fit.at_boundary), inner
     if fit.gof_pvalue < 0.001:
         doubt(f"The bridge does not fit: H = {height:.1f} on {df} df, p = {fit.gof_pvalue:.1e}.")
     return fit
@@ -219,7 +242,7 @@ def _recipe(first: Recipe, bridge: Bridge, options: dict[str, Any]) -> Recipe:
         return adjust(naive, bridge.resampled(rows, rng), **options)
 
     return Recipe(
-        first.data, again, lambda data: again(data)._values, None, first.cluster, resampled
+        first.data, again, lambda data: again(data).values, None, first.cluster, resampled
     )
 
 
@@ -244,8 +267,8 @@ def pool(*estimates: Estimate) -> IndirectFit:
     both, first = stack(*estimates), estimates[0]
     index = []
     for part in estimates:
-        single = len(part._names) == len(first._names) == 1
-        if not single and set(part._names) != set(first._names):
+        single = len(part.names) == len(first.names) == 1
+        if not single and set(part.names) != set(first.names):
             raise ArgumentError("The estimates differ in their parameters. Use .subset() first.")
-        index += [0] if single else positions(first._names, part._names)
+        index += [0] if single else positions(first.names, part.names)
     return adjust(both, lambda theta: theta[index], first.params)

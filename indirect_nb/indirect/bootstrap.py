@@ -26,7 +26,7 @@ from ..estimate.core import check_estimate
 from ..estimate.hypotheses import with_names
 from ..estimate.recipe import Recipe
 from ..estimate.results import Reportable
-from ..models.glm_simulation import simulator_for
+from ..models.glm.simulation import simulator_for
 from .fit import IndirectFit
 from .workers import Workers
 
@@ -105,7 +105,7 @@ class Bootstrap(Reportable):
         size = len(self.params)
         power, low, high = np.ones(size), np.full(size, -np.inf), np.full(size, np.inf)
         if isinstance(self.fit, IndirectFit):
-            scale = self.fit._likelihood
+            scale = self.fit.likelihood
             power, low, high = (
                 v[:size] for v in (scale.problem.exponents, scale.lower, scale.upper)
             )
@@ -172,12 +172,12 @@ def bootstrap(
     check_count("draws", draws, 2)
     check_count("seed", seed, 0)
     check_choice("kind", kind, ("auto", "rows", "clusters", "parametric"))
-    recipe = fit._require_recipe("The bootstrap")
+    recipe = fit.require_recipe("The bootstrap")
     if kind == "auto":
         kind = "parametric" if simulate else "rows" if recipe.cluster is None else "clusters"
     if kind == "parametric":
         own = getattr(getattr(fit, "bridge", None), "simulate", None)
-        sample = _simulating(simulate or own or simulator_for(fit), fit._values, fit._names)
+        sample = _simulating(simulate or own or simulator_for(fit), fit.values, fit.names)
     elif simulate is not None:
         raise ArgumentError("simulate= goes with kind='parametric'.")
     else:
@@ -203,7 +203,7 @@ def bootstrap(
     failures = [result for result in results if isinstance(result, str)]
     report_failures(len(failures), draws, failures[0] if failures else "")
     kept = np.array([result for result in results if not isinstance(result, str)])
-    values, errors = (pd.DataFrame(kept[:, k], columns=fit._names) for k in (0, 1))
+    values, errors = (pd.DataFrame(kept[:, k], columns=fit.names) for k in (0, 1))
     return Bootstrap(fit, values, errors, failures, kind)
 
 

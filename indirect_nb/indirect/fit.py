@@ -32,6 +32,8 @@ class IndirectFit(Estimate):
         Statistics less free parameters.
     at_boundary : tuple of str
         Parameters that ended on a bound.
+    likelihood : Likelihood
+        The bridge's problem with its bounds, for code that builds on the fit.
     """
 
     at_boundary: tuple[str, ...] = ()
@@ -46,25 +48,35 @@ class IndirectFit(Estimate):
         weight: Array,
         height: float,
         df: int,
+        *,
+        interior: Likelihood | None = None,
     ) -> None:
-        problem = likelihood.problem
-        names = problem.shown
-        self._store(
-            names, problem.to_reported(theta)[: len(names)], noise, noise.units or naive.nobs
-        )
+        problem, names = likelihood.problem, likelihood.problem.shown
         self.naive, self.bridge, self.H, self.df = naive, bridge, height, df
-        self._likelihood, self._theta, self._weight = likelihood, theta, weight
-        self._interior = likelihood
-        self.title = f"{naive.title}, adjusted by {bridge.describe()}"
-        self.warnings, self.notes = naive.warnings, naive.notes
-        self._t_df, self._cov_kind = naive._t_df, naive._cov_kind
-        self.terms = {key: group for key, group in naive.terms.items() if set(group) <= set(names)}
+        self.likelihood, self._theta, self._weight = likelihood, theta, weight
+        self._interior = interior or likelihood
+        pinned = [k for k in self._interior.held if k not in likelihood.held]
+        self.at_boundary = tuple(problem.names[k] for k in pinned)
+        notes = list(naive.notes)
         if df:
-            self.notes += (
-                f"Fit of the bridge: H = {height:.4f} on {df} df, p = {self.gof_pvalue:.4f}.",
+            notes.append(
+                f"Fit of the bridge: H = {height:.4f} on {df} df, p = {self.gof_pvalue:.4f}."
             )
         if likelihood.held:
-            self.notes += (f"Held fixed: {listed(names[k] for k in likelihood.held)}.",)
+            notes.append(f"Held fixed: {listed(names[k] for k in likelihood.held)}.")
+        self._complete(
+            names,
+            problem.to_reported(theta)[: len(names)],
+            noise,
+            title=f"{naive.title}, adjusted by {bridge.describe()}",
+            nobs=noise.units or naive.nobs,
+            notes=tuple(notes),
+            warnings=naive.warnings,
+            terms={key: group for key, group in naive.terms.items() if set(group) <= set(names)},
+            undefined=frozenset(self.at_boundary),
+            t_df=naive.t_df,
+            cov_kind=naive.cov_kind,
+        )
 
     @property
     def gof_pvalue(self) -> float:
@@ -74,7 +86,7 @@ class IndirectFit(Estimate):
     @property
     def simulation_se(self) -> pd.Series:
         """The part of ``bse`` due to simulation draws; the parts add in squares."""
-        return pd.Series(np.sqrt(np.diag(self._noise.only("simulation").cov)), self._names)
+        return pd.Series(np.sqrt(np.diag(self.noise.only("simulation").cov)), self.names)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Report the naive and adjusted estimates side by side."""
@@ -91,11 +103,11 @@ class IndirectFit(Estimate):
 
         A dict may name only the parameters that differ from the adjusted estimate.
         """
-        problem = self._likelihood.problem
+        problem = self.likelihood.problem
         if truth is not None and not is_named(truth):
             return problem.run_forward(truth)
-        changed = self._likelihood.read_values({} if truth is None else truth, "The true value")
-        return problem.forward(self._likelihood.holding(changed).filled(self._theta))
+        changed = self.likelihood.read_values({} if truth is None else truth, "The true value")
+        return problem.forward(self.likelihood.holding(changed).filled(self._theta))
 
     def lr_test(self, hypothesis: Any = None, /, **values: float) -> TestResult:
         """The indirect likelihood-ratio test: the rise in H under restrictions.
@@ -117,7 +129,7 @@ class IndirectFit(Estimate):
         """
         if (hypothesis is None) == (not values):
             raise ArgumentError("Give one hypothesis, such as lr_test({'treated': 0}).")
-        likelihood, name = self._likelihood, "Indirect likelihood-ratio test"
+        likelihood, name = self.likelihood, "Indirect likelihood-ratio test"
         if callable(hypothesis):
             penalty = self._penalty(hypothesis)
             part, centre, floor = self._reference([])
@@ -148,18 +160,18 @@ class IndirectFit(Estimate):
         """
         interior = self._interior
         if interior.rows is None:
-            return self._likelihood, self._theta, self.H
-        part = self._likelihood if set(asked) & set(interior.held) else interior
+            return self.likelihood, self._theta, self.H
+        part = self.likelihood if set(asked) & set(interior.held) else interior
         floor, found = part.lowest(self._theta, self._weight)
         return part, found.x, floor
 
     def _penalty(self, constraint: Callable[[Any], Any]) -> Callable[[Array], Array]:
         """Equations so precise that minimising H must satisfy them."""
-        function, labels, _ = named_function(constraint, self._names, self._values, None)
-        cov = self.transform(constraint)._noise.cov
+        function, labels, _ = named_function(constraint, self.names, self.values, None)
+        cov = self.transform(constraint).noise.cov
         white = 1e3 * whitener(cov, labels, "The covariance of the restrictions")
-        problem = self._likelihood.problem
-        return lambda theta: white @ function(problem.to_reported(theta)[: len(self._names)])
+        problem = self.likelihood.problem
+        return lambda theta: white @ function(problem.to_reported(theta)[: len(self.names)])
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence intervals at level ``1 - alpha``.
@@ -174,11 +186,11 @@ class IndirectFit(Estimate):
         check_choice("method", method, ("wald", "profile"))
         if method == "wald":
             return super().conf_int(alpha)
-        likelihood, problem, theta = self._likelihood, self._likelihood.problem, self._theta
-        critical, ends = self._critical(alpha), np.array([theta, theta])
+        likelihood, problem, theta = self.likelihood, self.likelihood.problem, self._theta
+        critical, ends = self.critical_value(alpha), np.array([theta, theta])
         with np.errstate(all="ignore"):
             slopes = problem.exponents * problem.to_reported(theta) ** (problem.exponents - 1)
-        for k in (k for k in likelihood.free if k < len(self._names)):
+        for k in (k for k in likelihood.free if k < len(self.names)):
             step = critical * abs(slopes[k] * self.bse.iloc[k])
             step = step if step > 0 else 0.01 * (abs(problem.start[k] - theta[k]) or 1.0)
             part, centre, floor = self._reference([k])
@@ -187,7 +199,7 @@ class IndirectFit(Estimate):
                 ends[side, k] = part.profile_end(centre, self._weight, k, sign * step, level)
         reported = np.array([problem.to_reported(row) for row in ends])
         reported = np.where(problem.exponents < 0, reported[::-1], reported)
-        return pd.DataFrame(reported.T[: len(self._names)], self._names, ["lower", "upper"])
+        return pd.DataFrame(reported.T[: len(self.names)], self.names, ["lower", "upper"])
 
     def one_step(self, score: Callable[..., Any], data: Any = None) -> Estimate:
         """Reach the efficiency of maximum likelihood by one Newton step on the true score.
@@ -209,7 +221,7 @@ class IndirectFit(Estimate):
         >>> fit.one_step(lambda t: 125 / (2 + t) - 38 / (1 - t) + 34 / t).params.round(4).tolist()
         [0.6271]
         """
-        return efficiency.one_step(self, score, data)
+        return efficiency.one_step(self, self.likelihood.free, score, data)
 
     def efficiency(self, score: Callable[..., Any], data: Any = None) -> pd.DataFrame:
         """Compare with maximum likelihood (Jiang and Turnbull's Propositions 2 and 3).
@@ -223,11 +235,15 @@ class IndirectFit(Estimate):
             unit, ``se_gap``: the error of the difference between the two estimators. If the
             model is right, ``se**2`` is about ``se_ml**2 + se_gap**2``.
         """
-        return efficiency.compare_with_likelihood(self, score, data)
+        return efficiency.compare_with_likelihood(self, self.one_step(score, data))
 
     def auxiliary_sensitivity(self, standardised: bool = False) -> pd.DataFrame:
         """How each parameter (row) moves with each naive statistic (column).
 
         If ``standardised``, both are measured in standard errors.
         """
-        return efficiency.auxiliary_sensitivity(self, standardised)
+        noise = self.naive.noise
+        if self.noise.only("statistic").blocks:
+            # The statistic's covariance was simulated, so only the bridge knows its noise.
+            noise = self.likelihood.problem.noise(self._theta).only("statistic")
+        return efficiency.auxiliary_sensitivity(self, self.naive.names, noise, standardised)

@@ -41,12 +41,12 @@ def read_statistic(value: Any, names: list[str], what: str) -> Array:
 
 def check_covariance(naive: Estimate) -> None:
     """Refuse a naive estimate that cannot weight a bridge."""
-    if naive._undefined:
+    if naive.undefined:
         raise ArgumentError(
-            f"{listed(sorted(naive._undefined))} has no standard error in the naive estimate. "
+            f"{listed(sorted(naive.undefined))} has no standard error in the naive estimate. "
             "Leave it out with naive.subset(...), or use a Simulated bridge."
         )
-    whitener(naive._noise.cov, naive._names, "The naive estimate's covariance")
+    whitener(naive.noise.cov, naive.names, "The naive estimate's covariance")
 
 
 def _calling(
@@ -70,8 +70,8 @@ def _calling(
             # Python's math module raises where NumPy would give NaN.
             if isinstance(error, ValueError) and "math domain" not in str(error):
                 raise
-            return np.full(len(naive._names), np.nan)
-        return read_statistic(result, naive._names, "The bridge")
+            return np.full(len(naive.names), np.nan)
+        return read_statistic(result, naive.names, "The bridge")
 
     return call
 
@@ -90,6 +90,8 @@ class Explicit(Bridge):
 
     function: Callable[[Any], Any]
 
+    advice = " If it draws random numbers, use bridges.Simulated."
+
     def describe(self) -> str:
         """Name the kind of bridge."""
         return "an explicit bridge"
@@ -102,9 +104,9 @@ class Explicit(Bridge):
         return Problem(
             names,
             theta,
-            lambda point: naive._values - bridge(point),
-            lambda _: naive._noise,
-            lambda point: pd.Series(bridge(point), naive._names),
+            lambda point: naive.values - bridge(point),
+            lambda _: naive.noise,
+            lambda point: pd.Series(bridge(point), naive.names),
             passes=1,
         )
 
@@ -140,15 +142,15 @@ class Implicit(Bridge):
         check_covariance(naive)
 
         def expected(point: Array, s: Array) -> Array:
-            return call(point, with_names(s, naive._names))
+            return call(point, with_names(s, naive.names))
 
         def noise(point: Array) -> Noise:
-            slope = delta_jacobian(lambda s: expected(point, s), naive._values, naive._noise.cov)
-            return naive._noise.map(slope)
+            slope = delta_jacobian(lambda s: expected(point, s), naive.values, naive.noise.cov)
+            return naive.noise.map(slope)
 
         def forward(point: Array) -> pd.Series:
             cov = noise(point).cov
-            found = solve(lambda s: expected(point, s), naive._values, lambda _: cov)
-            return pd.Series(found.check(naive._names, "F").x, naive._names)
+            found = solve(lambda s: expected(point, s), naive.values, lambda _: cov)
+            return pd.Series(found.check(naive.names, "F").x, naive.names)
 
-        return Problem(names, theta, lambda point: expected(point, naive._values), noise, forward)
+        return Problem(names, theta, lambda point: expected(point, naive.values), noise, forward)

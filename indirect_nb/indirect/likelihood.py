@@ -84,6 +84,7 @@ class Likelihood:
         standardised equations.
         """
         problem, free = self.problem, self.free
+        analytic = problem.jacobian or getattr(problem.residual, "jacobian", None)
         chosen = slice(None) if self.rows is None else self.rows
         if self.guide is not None and free:
             size = np.linalg.norm(self.guide[:, free], axis=0).clip(1e-300)
@@ -103,8 +104,8 @@ class Likelihood:
             return scipy.linalg.block_diag(full[chosen][:, chosen], extra)
 
         def jacobian(part: Array) -> Array:
-            assert problem.jacobian is not None
-            return problem.jacobian(self.filled(start, part))[chosen][:, free]
+            assert analytic is not None
+            return analytic(self.filled(start, part))[chosen][:, free]
 
         low, high = self.lower[free], self.upper[free]
         if not free:
@@ -115,7 +116,7 @@ class Likelihood:
             white = standardiser(covariance(start[free]))
             found = solve_noisy(residual, start[free], white, low, high, problem.batches)
         else:
-            exact = jacobian if problem.jacobian and penalty is None else None
+            exact = jacobian if analytic and penalty is None else None
             found = solve(residual, start[free], covariance, lower=low, upper=high, jacobian=exact)
         weak = np.zeros(len(start), dtype=bool)
         weak[free] = found.weak

@@ -4,14 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import vector_for
 from ..estimate.core import check_estimate
+
+
+@dataclass(frozen=True)
+class Differentiable:
+    """A residual that brings its own Jacobian, so that replacing the one drops the other."""
+
+    function: Callable[[Array], Array]
+    jacobian: Callable[[Array], Array]
+
+    def __call__(self, theta: Array) -> Array:
+        """The residual."""
+        return self.function(theta)
 
 
 @dataclass
@@ -41,6 +54,7 @@ class Problem:
     hidden : int
         How many of the last parameters are nuisances to leave out of the result.
     jacobian : callable, optional
+        By default, that of a :class:`Differentiable` residual, or else numerical.
     rough_cov : array, optional
         A cheap stand-in for the residual's covariance, where only its scale matters.
     weight : callable, optional
@@ -105,6 +119,9 @@ class Problem:
 class Bridge:
     """The base class of bridges. A subclass implements :meth:`problem`."""
 
+    # Added to the message when the bridge's equations cannot be solved.
+    advice = ""
+
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """Set up the equations. ``start`` is the user's, or None."""
         raise NotImplementedError
@@ -112,6 +129,18 @@ class Bridge:
     def describe(self) -> str:
         """A phrase for the title of the summary."""
         return type(self).__name__
+
+    def combined_with(self, others: Sequence[Bridge]) -> Bridge:
+        """The bridge for several biases at once."""
+        raise ArgumentError(
+            f"{type(self).__name__} cannot be combined with "
+            f"{listed(type(other).__name__ for other in others)}. Only bridges made of stages can "
+            "go in a list; for other biases together, use bridges.Simulated."
+        )
+
+    def inputs(self) -> Mapping[str, Any]:
+        """The arguments that :meth:`with_inputs` can replace."""
+        return vars(self)
 
     def with_inputs(self, **changes: Any) -> Bridge:
         """A copy with some of its arguments replaced."""
@@ -140,3 +169,6 @@ class Bridge:
         """
         check_estimate(naive, "naive")
         return self.problem(naive, truth).run_forward(truth)
+
+
+BridgeLike: TypeAlias = Bridge | Sequence[Bridge] | Callable[[Any], Any]

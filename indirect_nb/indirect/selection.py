@@ -13,7 +13,7 @@ from ..errors import ArgumentError, doubt, listed, records_doubts
 from ..estimate import Estimate, Summary
 from ..estimate.arguments import as_list, limit, positions
 from ..estimate.core import check_estimate
-from ..estimate.hypotheses import expand_terms, whitener
+from ..estimate.hypotheses import whitener
 from ..estimate.results import Reportable
 from .subsets import search_subsets
 
@@ -166,19 +166,19 @@ def select(
     window = limit(window, "window")
     if candidates is None:
         errors = estimate.bse
-        terms = estimate.terms or {name: [name] for name in estimate._names}
+        terms = estimate.terms or {name: [name] for name in estimate.names}
         candidates = [
             t for t, g in terms.items() if t != "(Intercept)" and (errors[list(g)] > 0).all()
         ]
-    forced = set(expand_terms(estimate, keep))
-    expand_terms(estimate, candidates)
-    columns = {label: expand_terms(estimate, label) for label in as_list(candidates)}
+    forced = set(estimate.expand_terms(keep))
+    estimate.expand_terms(candidates)
+    columns = {label: estimate.expand_terms(label) for label in as_list(candidates)}
     labels = [label for label, group in columns.items() if not forced & set(group)]
     used = [name for label in labels for name in columns[label]]
-    if len(set(used)) < len(used) or estimate._undefined & set(used):
+    if len(set(used)) < len(used) or estimate.undefined & set(used):
         raise ArgumentError(f"The candidates {listed(labels)} overlap, or lack standard errors.")
     if used:
-        whitener(estimate.subset(used)._noise.cov, used)
+        whitener(estimate.subset(used).noise.cov, used)
     parts = {label: set(label.split(":")) for label in [*estimate.terms, *labels]}
     inside = [
         (k, labels.index(outer) if outer in labels else None)
@@ -186,10 +186,10 @@ def select(
         for outer in parts
         if hierarchical and estimate.terms and parts[label] < parts[outer]
     ]
-    groups = [positions(estimate._names, columns[label]) for label in labels]
+    groups = [positions(estimate.names, columns[label]) for label in labels]
     found = search_subsets(
-        estimate._values,
-        estimate._noise.cov,
+        estimate.values,
+        estimate.noise.cov,
         groups,
         penalty,
         window,

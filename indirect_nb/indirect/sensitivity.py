@@ -23,8 +23,8 @@ from ..estimate import Estimate, Summary
 from ..estimate.arguments import level, number, numbers, positions
 from ..estimate.core import check_estimate
 from ..estimate.results import Reportable
-from .adjust import adjust
-from .problem import Bridge
+from .adjust import adjust, as_bridge
+from .problem import Bridge, BridgeLike
 
 
 @dataclasses.dataclass(repr=False)
@@ -64,10 +64,22 @@ class Sensitivity(Reportable):
         )
 
 
+def _varying(bridge: BridgeLike, name: str) -> Callable[[float], BridgeLike]:
+    """A function from the assumed value to the bridge."""
+    if callable(bridge):
+        return bridge
+    if not isinstance(bridge, Bridge | list | tuple):
+        check_function("bridge, unless it is one of inb.bridges,", bridge)
+    whole = as_bridge(bridge)
+    if name not in whole.inputs():
+        raise ArgumentError(unknown("input", name, whole.inputs()))
+    return lambda value: whole.with_inputs(**{name: value})
+
+
 @records_doubts
 def sensitivity(
     naive: Estimate,
-    bridge: Bridge | Callable[[float], Any],
+    bridge: BridgeLike,
     vary: Mapping[str, Any],
     parameter: str,
     *,
@@ -80,10 +92,11 @@ def sensitivity(
     Parameters
     ----------
     naive : Estimate
-    bridge : Bridge or callable
-        A bridge, or a function from the assumed value to a bridge.
+    bridge : Bridge, list of Bridge or callable
+        A bridge or a list of them, or a function from the assumed value to a bridge.
     vary : dict
         One entry: an argument of the bridge (or, for a function, any label) and its values.
+        If two bridges of a list have it, put the position first, as in ``"0.sensitivity"``.
     parameter : str
         The adjusted parameter to follow.
     null, alpha : float
@@ -110,17 +123,11 @@ def sensitivity(
     values, alpha, null = np.unique(numbers(grid, name)), level(alpha), number(null, "null")
     if not values.size:
         raise ArgumentError(f"Give at least one value of {name!r}.")
-    if not isinstance(bridge, Bridge):
-        check_function("bridge, unless it is one of inb.bridges,", bridge)
-    elif name not in vars(bridge):
-        raise ArgumentError(unknown("input", name, vars(bridge)))
+    make = _varying(bridge, name)
 
     def fit(value: float) -> tuple[Estimate, list[str]]:
         with collect_doubts() as doubts:
-            made = (
-                bridge.with_inputs(**{name: value}) if isinstance(bridge, Bridge) else bridge(value)
-            )
-            return adjust(naive, made, **options), doubts
+            return adjust(naive, make(value), **options), doubts
 
     rows, errors = {}, []
     for value in values.tolist():
@@ -130,7 +137,7 @@ def sensitivity(
             rows[value] = {"note": str(error)}
             errors.append(error)
             continue
-        positions(result._names, [parameter])
+        positions(result.names, [parameter])
         rows[value] = {**result.to_frame(alpha).loc[parameter], "note": " ".join(doubts)}
     if len(errors) == len(values):
         raise errors[0]

@@ -133,14 +133,16 @@ class Workers:
 
     def _executor(self) -> Any:
         pool: Any = self.executor
-        context: Any = pool._mp_context if isinstance(pool, ProcessPoolExecutor) else None
+        context: Any = (
+            getattr(pool, "_mp_context", None) if isinstance(pool, ProcessPoolExecutor) else None
+        )
         forks = context is not None and context.get_start_method() == "fork"
-        if forks and r.is_loaded() and not pool._processes:
+        if forks and r.is_loaded() and not pool._processes:  # noqa: SLF001
             doubt(
                 "That ProcessPoolExecutor would fork a process with R loaded, which can hang, so "
                 "as many fresh processes were used instead. Pass n_jobs=, or a 'spawn' context."
             )
-            self.executor, self.jobs = None, pool._max_workers
+            self.executor, self.jobs = None, self._count(pool)
         return _local_pool(self.jobs) if self.jobs > 1 else self.executor
 
     def _count(self, executor: Any) -> int:

@@ -12,7 +12,7 @@ import scipy
 
 from ..errors import ArgumentError, DataError, check_choice, doubt, listed
 from ..estimate import Array
-from .formula.evaluate import numeric
+from ..formula.evaluate import numeric
 from .links import LINKS, Curve, Link
 
 NEGATIVE_BINOMIAL = "negative.binomial"

@@ -22,11 +22,11 @@ from ..equations.data import (
 from ..errors import ArgumentError, DataError, FormulaError, doubt, listed
 from ..estimate import Array, Estimate, Units
 from ..estimate.recipe import Recipe
+from ..formula.columns import is_logical, missing_rows
+from ..formula.design import Coding, Design, Frame, columns_in
+from ..formula.evaluate import evaluate, numeric
+from ..formula.terms import Formula, read_formula
 from ..numerics.linear import independent_columns
-from .formula.columns import missing_rows
-from .formula.design import Coding, Design, Frame, columns_in
-from .formula.evaluate import evaluate, numeric
-from .formula.terms import Formula, read_formula
 
 OPTIONS = ("weights", "offset", "cluster", "time")
 
@@ -215,22 +215,31 @@ class ModelData:
         """The formula's variables that are, or are computed from, a column."""
         return [code for code in self.frame if code == name or name in columns_in(code)]
 
-    def matrix_with(self, changed: Frame) -> Array:
-        """The design matrix with some variables given other values."""
-        return self.design.matrix({**self.frame, **changed}, len(self.rows), self.names)
+    def variables_at(self, values: Mapping[str, object]) -> Frame:
+        """Some variables, were each at one value in every row."""
+        changed = {}
+        for name, value in values.items():
+            recorded = self.frame[name]
+            filled = np.full(len(self.rows), value)
+            if isinstance(recorded, pd.Categorical):
+                codes = np.full(len(self.rows), recorded.categories.get_loc(value))
+                changed[name] = pd.Categorical.from_codes(codes, dtype=recorded.dtype)
+            else:
+                changed[name] = pd.array(filled == 1) if is_logical(recorded) else 1.0 * filled
+        return changed
 
     def recipe(
         self,
         fit: Callable[[ModelData], Estimate],
         values: Callable[[ModelData], Array],
-        newton_step: Callable[[ModelData], Array],
+        newton_step: Callable[[ModelData], Array] | None = None,
     ) -> Recipe:
         """The recipe of a regression, given its three steps on prepared data."""
         return Recipe(
             self.source.data,
             lambda data: fit(self.with_data(data)),
             lambda data: values(self.with_data(data)),
-            lambda data: newton_step(self.with_data(data)),
+            None if newton_step is None else lambda data: newton_step(self.with_data(data)),
             self.source.options.get("cluster"),
         )
 

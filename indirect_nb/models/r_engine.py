@@ -13,11 +13,11 @@ from .. import r
 from ..equations.data import check_weights, column, report_dropped
 from ..errors import DataError, check_choice, doubt
 from ..estimate import Array
-from .formula.columns import read_column
-from .formula.design import Coding, Design, Frame
-from .formula.evaluate import BUILT_IN
-from .formula.syntax import parse
-from .formula.terms import Formula
+from ..formula.columns import read_column
+from ..formula.design import Coding, Design, Frame
+from ..formula.evaluate import BUILT_IN
+from ..formula.syntax import parse
+from ..formula.terms import Formula
 from .model_data import ModelData, Source
 
 

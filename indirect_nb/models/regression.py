@@ -9,6 +9,8 @@ import pandas as pd
 
 from ..errors import check_choice
 from ..estimate import Array, Estimate, Units
+from ..estimate.core import Details
+from .equations import Regression
 from .families import Family
 from .model_data import ModelData
 
@@ -20,31 +22,36 @@ class RegressionFit(Estimate):
     ----------
     engine : str
         ``"r"`` or ``"numpy"``: what found the coefficients.
+    model : ModelData
+    units : Units
     """
 
     engine: str
-    _model: ModelData
-    _units: Units
+    model: ModelData
+    units: Units
 
-    def _describe(self, model: ModelData, units: Units, engine: str, kind: str) -> None:
-        self._model, self._units, self.engine = model, units, engine
-        self.title = f"{kind}: {model.design.formula.text}"
-        self.terms = model.terms()
-        self.notes = ("Fitted by R." if engine == "r" else "Fitted by the NumPy engine.",)
+    def _details(self, kind: str, *notes: str) -> Details:
+        fitter = "Fitted by R." if self.engine == "r" else "Fitted by the NumPy engine."
+        title = f"{kind}: {self.formula}"
+        return Details(title=title, terms=self.model.terms(), notes=(fitter, *notes))
+
+    def regression(self) -> Regression:
+        """The design, equations and units, for a bridge to build on."""
+        raise NotImplementedError
 
     @property
     def formula(self) -> str:
         """The model formula."""
-        return self._model.design.formula.text
+        return self.model.design.formula.text
 
     @property
     def aliased(self) -> tuple[str, ...]:
         """Columns left out as combinations of others; R shows these as NA."""
-        return self._model.aliased
+        return self.model.aliased
 
     @property
     def _coef(self) -> Array:
-        return self._values[: len(self._model.names)]
+        return self.values[: len(self.model.names)]
 
 
 class MeanModelFit(RegressionFit):
@@ -52,14 +59,6 @@ class MeanModelFit(RegressionFit):
 
     _family: Family
     _y: Array
-
-    def _instruments(self) -> Array:
-        """The matrix ``h`` for which the estimating equations are ``h' (y - mean) = 0``."""
-        raise NotImplementedError
-
-    def _coefficients_for(self, y: Array) -> Array:
-        """The coefficients that the same fit gives for another response."""
-        raise NotImplementedError
 
     @property
     def family(self) -> str:
@@ -73,17 +72,17 @@ class MeanModelFit(RegressionFit):
 
     @property
     def _eta(self) -> Array:
-        return self._model.x @ self._coef + self._model.offset
+        return self.model.x @ self._coef + self.model.offset
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted means, by row label."""
-        return pd.Series(self._family.link.mean(self._eta), index=self._model.labels)
+        return pd.Series(self._family.link.mean(self._eta), index=self.model.labels)
 
     def residuals(self, kind: str = "deviance") -> pd.Series:
         """Residuals of one ``kind``: deviance, pearson, working or response."""
         check_choice("kind of residual", kind, ("deviance", "pearson", "working", "response"))
-        family, weights, mean = self._family, self._model.weights, self.fittedvalues.to_numpy()
+        family, weights, mean = self._family, self.model.weights, self.fittedvalues.to_numpy()
         values = self._y - mean
         if kind == "working":
             values = values / family.link.slope(self._eta, mean)
@@ -92,7 +91,7 @@ class MeanModelFit(RegressionFit):
         elif kind == "deviance":
             deviance = weights * family.variance.deviance(self._y, mean)
             values = np.sign(values) * np.sqrt(deviance.clip(0))
-        return pd.Series(values, index=self._model.labels)
+        return pd.Series(values, index=self.model.labels)
 
     def predict(
         self, data: Any = None, *, scale: str = "response", alpha: float = 0.05, cov: str = "robust"
@@ -115,13 +114,13 @@ class MeanModelFit(RegressionFit):
             Columns ``estimate``, ``se``, ``lower`` and ``upper``.
         """
         check_choice("scale", scale, ("response", "link"))
-        model, link = self._model, self._family.link
+        model, link = self.model, self._family.link
         x, offset = (model.x, model.offset) if data is None else model.design_for(data)
         chosen = self.with_cov(cov)
         size = x.shape[1]
         eta = x @ self._coef + offset
-        error = np.sqrt(((x @ chosen._noise.cov[:size, :size]) * x).sum(axis=1).clip(0))
-        half = chosen._critical(alpha) * error
+        error = np.sqrt(((x @ chosen.noise.cov[:size, :size]) * x).sum(axis=1).clip(0))
+        half = chosen.critical_value(alpha) * error
         centre, ends = eta, np.array([eta - half, eta + half])
         if scale == "response":
             with np.errstate(all="ignore"):

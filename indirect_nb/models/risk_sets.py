@@ -29,16 +29,10 @@ class RiskSums:
     observed, expected : array
         Each row's weighted ``covariates - risk-set mean``, summed over its events and over its
         expected events, in time order. Their difference is the score residual.
-    hazard : array
-        The baseline increment at each event time.
-    at_risk : array
-        The total risk at each event time.
     """
 
     observed: Array
     expected: Array
-    hazard: Array
-    at_risk: Array
     log_likelihood: float
 
 
@@ -112,11 +106,17 @@ class RiskSets:
         """The reverse of :meth:`in_time_order`."""
         return rows.T.take(self._rank, axis=-1).T
 
+    def hazard(self, risk: Array) -> tuple[Array, Array, Array]:
+        """The baseline increment and total risk at each event time, and each row's exposure."""
+        totals, seen = self._at_risk(self.ordered_weights * self.in_time_order(risk))
+        steps = self.share / seen
+        return self._by_time(steps), totals, self.in_data_order(self._exposure(steps))
+
     def sums(self, covariates: Array, risk: Array) -> RiskSums:
         """Evaluate with each row's relative ``risk``. All rows are in time order."""
         weighted = self.ordered_weights * risk
         event_weights = self.ordered_weights[self._events]
-        totals, seen = self._at_risk(weighted)
+        seen = self._at_risk(weighted)[1]
         steps = self.share / seen
         exposure = self._exposure(steps)
         observed, expected = np.zeros(covariates.shape[::-1]), np.empty(covariates.shape[::-1])
@@ -126,4 +126,4 @@ class RiskSets:
             average = (self._by_time(means) / self.counts)[self.slot]
             observed[k, self._events] = event_weights * (column[self._events] - average)
         likelihood = event_weights @ np.log(risk[self._events]) - self.share @ np.log(seen)
-        return RiskSums(observed.T, expected.T, self._by_time(steps), totals, float(likelihood))
+        return RiskSums(observed.T, expected.T, float(likelihood))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimate import Array
+from .arrays import Array
 
 Function = Callable[[Array], Array]
 

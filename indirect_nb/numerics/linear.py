@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from ..estimate import Array
+from .arrays import Array
 
 ALIASED = 1e-10
 # Temporaries of this many rows stay in the processor's cache.

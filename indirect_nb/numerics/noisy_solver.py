@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..estimate import Array
+from .arrays import Array
 from .solver import Solution, bounded_step, inverse_of_basis, orthonormal_basis, weakest_direction
 
 # Step lengths in standard errors.

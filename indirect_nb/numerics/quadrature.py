@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from ..estimate import Array
+from .arrays import Array
 from .linear import CHUNK
 
 REACH = 6.6

@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from ..errors import ArgumentError, ConvergenceError, IdentificationError, UnreachableError, listed
-from ..estimate import Array
+from .arrays import Array
 from .derivatives import STEP, Function, has_jumps, slopes_along
 
 # A Gauss-Newton step shorter than this many standard errors is the last one.

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..bridges.recurrent_events import baseline_mean
 from ..errors import ArgumentError, IndirectError, collect_doubts
 from ..estimate import Estimate
 from ..estimate.arguments import as_list, positions
 from ..indirect.fit import IndirectFit
 from ..indirect.selection import Selection
 from ..indirect.sensitivity import Sensitivity
+from ..laws.recurrent_events import baseline_mean
 from .style import BLUE, GREY, LITERAL, ORANGE, axes, short
 
 
@@ -35,8 +35,8 @@ def forest(
     --------
     >>> ax = inb.plots.forest(inb.glm("tumors ~ treated", inb.datasets.rats(), "poisson"))
     """
-    names = as_list(parameters) or [n for n in fit._names if n != "(Intercept)"] or fit._names
-    positions(fit._names, names)
+    names = as_list(parameters) or [n for n in fit.names if n != "(Intercept)"] or fit.names
+    positions(fit.names, names)
     ax, stages = axes(ax, (6, 1.4 + 0.5 * len(names))), _stages(fit)
     ax.axvline(0, color=GREY, linewidth=0.8)
     for k, (label, stage, colour) in enumerate(stages):
@@ -69,7 +69,7 @@ def bridge_curve(
     """
     if not isinstance(fit, IndirectFit):
         raise ArgumentError("bridge_curve needs the result of inb.adjust.")
-    positions(fit._names, parameter)
+    positions(fit.names, parameter)
     value, error = fit.params[parameter], np.nan_to_num(fit.bse[parameter])
     if not np.isfinite(value):
         raise ArgumentError(f"{parameter!r} is infinite, so there is no curve round it.")

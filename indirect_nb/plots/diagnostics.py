@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from ..errors import ArgumentError
-from ..models.glm_fit import GLMFit
+from ..models.glm.fit import GLMFit
 from .style import BLUE, GREY, panels
 
 

@@ -15,11 +15,11 @@ def to_r(estimate: Estimate) -> Any:
     value = call(
         "new_estimate",
         convert=False,
-        names=estimate._names,
-        values=estimate._values,
+        names=estimate.names,
+        values=estimate.values,
         cov=estimate.cov_params().to_numpy(),
         nobs=estimate.nobs or np.nan,
-        df=estimate._t_df or np.inf,
+        df=estimate.t_df or np.inf,
     )
     from rpy2 import robjects
 

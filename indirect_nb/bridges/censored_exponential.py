@@ -1,0 +1,53 @@
+"""Exponential times, censored at one limit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import scipy
+
+from ..errors import DataError
+from ..estimate import Estimate
+from ..estimate.arguments import number
+from ..indirect.problem import Bridge, Problem
+from ..laws.moments import moment_problem
+
+
+@dataclass(frozen=True)
+class CensoredExponential(Bridge):
+    """The ``"mean"`` of exponential lifetimes, from moments that ignore censoring at ``limit``.
+
+    ``E min(T, c)^k = k! mean^k P(k, c / mean)``, with P the incomplete gamma function. With two
+    moments, ``gof_pvalue`` tests the exponential shape.
+
+    Examples
+    --------
+    >>> y = np.minimum(np.random.default_rng(0).exponential(2.0, 5000), 1.5)
+    >>> fit = inb.adjust(inb.moments(y, 1), inb.bridges.CensoredExponential(1.5))
+    >>> round(float(fit.params["mean"]), 1)
+    2.0
+    """
+
+    limit: float
+
+    def describe(self) -> str:
+        """Name the bridge."""
+        return f"the bridge for exponential times censored at {self.limit:g}"
+
+    def problem(self, naive: Estimate, start: Any) -> Problem:
+        """Match one or two moments."""
+        limit, share = number(self.limit, "limit", 1e-300), scipy.special.gammainc
+        data = None if naive.recipe is None else naive.recipe.data
+        if (
+            isinstance(data, pd.DataFrame)
+            and data.shape[1] == 1
+            and data.iloc[:, 0].max() > limit * (1 + 1e-9)
+        ):
+            raise DataError(f"Some times exceed limit={limit:g}, so they were not censored there.")
+
+        def moments(mean: float) -> tuple[float, float]:
+            return mean * share(1, limit / mean), 2 * mean**2 * share(2, limit / mean)
+
+        return moment_problem(naive, "mean", moments, 0, limit)

@@ -1,0 +1,69 @@
+"""Minimum chi-square."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ArgumentError, DataError, doubt, listed
+from ..estimate import Array, Estimate
+from ..indirect.formula_bridges import Explicit, read_statistic
+from ..indirect.problem import Bridge, Problem
+
+
+@dataclass(frozen=True)
+class Multinomial(Bridge):
+    """Minimum chi-square for a multinomial model; H is Neyman's statistic.
+
+    Parameters
+    ----------
+    probabilities : callable
+        ``theta`` to the probability of every cell. The naive estimate comes from
+        :func:`~indirect_nb.estimators.proportions`.
+
+    Examples
+    --------
+    >>> cells = inb.bridges.Multinomial(lambda t: np.r_[2 + t, 1 - t, 1 - t, t] / 4)
+    >>> fit = inb.adjust(inb.estimators.proportions([125, 18, 20, 34]), cells, [0.5])
+    >>> fit.params.round(4).tolist()
+    [0.6264]
+    """
+
+    probabilities: Callable[[Any], Any]
+
+    def describe(self) -> str:
+        """Name the method."""
+        return "minimum chi-square"
+
+    def problem(self, naive: Estimate, start: Any) -> Problem:
+        """Match every cell but the last, which the others determine."""
+        if start is None or not np.isclose(naive.values.sum(), 1):
+            raise ArgumentError("Multinomial needs start=, and inb.estimators.proportions(counts).")
+        if (empty := naive.values <= 0).any():
+            names = listed(np.array(naive.names)[empty])
+            raise DataError(
+                f"Cell {names} is empty, so its weight is infinite. Merge it with another."
+            )
+
+        if naive.nobs and (least := round(naive.values.min() * naive.nobs)) < 15:
+            doubt(
+                f"A cell has only {least} counts, so the intervals may be too short. Merge cells."
+            )
+
+        def cells(theta: Any) -> Array:
+            values = read_statistic(self.probabilities(theta), naive.names, "probabilities")
+            if abs(values.sum() - 1) > 1e-6:
+                raise ArgumentError(f"The cell probabilities must sum to 1, not {values.sum():g}.")
+            return values[:-1]
+
+        problem = Explicit(cells).problem(naive.subset(naive.names[:-1]), start)
+
+        def forward(theta: Array) -> pd.Series:
+            shown = problem.forward(theta)
+            return pd.Series([*shown, 1 - shown.sum()], naive.names)
+
+        return replace(problem, forward=forward)

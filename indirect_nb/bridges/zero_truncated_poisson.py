@@ -1,0 +1,76 @@
+"""Poisson counts whose zeros were never recorded."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..errors import DataError
+from ..estimate import Estimate
+from ..indirect.problem import Bridge, Problem
+from ..laws.bridge import RegressionBridge
+from ..laws.moments import moment_problem
+from ..laws.setting import Setting
+from ..laws.stage import Stage
+from ..models.equations import offered_regression
+from ..models.links import LINKS
+
+
+@dataclass(frozen=True)
+class ZeroTruncatedPoisson(RegressionBridge):
+    """Poisson counts whose zeros were never recorded: the mean is ``rate / (1 - exp(-rate))``.
+
+    It takes sample moments, and gives ``"rate"``; or a Poisson regression with the log link.
+
+    Examples
+    --------
+    >>> fit = inb.adjust(inb.moments([1, 1, 2, 4], 1), inb.bridges.ZeroTruncatedPoisson())
+    >>> fit.params.round(4).to_dict()
+    {'rate': 1.5936}
+    """
+
+    any_correlation = True
+
+    def describe(self) -> str:
+        """Name the bridge."""
+        return "the bridge for zero-truncated Poisson counts"
+
+    def refusal(self, other: Bridge) -> str | None:
+        """The stages model the covariates among all rows, not those with a count."""
+        return "losing the zeros changes the law of what is unseen. Use bridges.Simulated."
+
+    def problem(self, naive: Estimate, start: Any) -> Problem:
+        """Match moments, or a regression's equations."""
+        regression = offered_regression(naive)
+        if regression is None or regression.family.link.name != "log" or regression.risk_sets:
+            return moment_problem(
+                naive, "rate", lambda r: (_mean(r), _mean(r) * (1 + r)), 1, np.inf
+            )
+        return super().problem(naive, start)
+
+    def stage(self, setting: Setting) -> Stage:
+        """The same rates, with another mean."""
+        family = setting.regression.family
+        if (
+            family.variance.name != "mu"
+            or family.theta is not None
+            or setting.regression.y.min() < 1
+        ):
+            raise DataError("ZeroTruncatedPoisson needs a Poisson fit to counts of at least 1.")
+        return _Truncated()
+
+
+def _mean(rate: Any) -> Any:
+    return 1 / scipy.special.exprel(-rate)
+
+
+class _Truncated(Stage):
+    link = replace(
+        LINKS["log"],
+        name="truncated log",
+        mean=lambda eta: _mean(np.exp(eta)),
+        slope=lambda eta, mean: mean * (1 + np.exp(eta) - mean),
+    )

@@ -1,0 +1,95 @@
+"""Reading a pandas column as R would hold it: numeric, logical, factor or matrix."""
+
+from __future__ import annotations
+
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..equations.data import floats
+from ..errors import DataError, doubt, listed
+from ..estimate import Array
+from .syntax import number_label
+
+_PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
+
+
+def is_logical(value: Any) -> bool:
+    """Whether a value is R's logical type, held as a pandas BooleanArray."""
+    return isinstance(value, pd.arrays.BooleanArray)
+
+
+def _collation_key(text: str) -> tuple[Any, ...]:
+    """R's usual order: letters alphabetically, then by accent, then lower case first."""
+    folded = unicodedata.normalize("NFD", text.casefold())
+    letters = [character for character in folded if not unicodedata.combining(character)]
+    ranks = [_PUNCTUATION.find(c) if c in _PUNCTUATION else 100 + ord(c) for c in letters]
+    return ranks, folded, text.swapcase()
+
+
+def level_label(value: Any) -> str:
+    """The text of a factor level."""
+    if isinstance(value, bool | np.bool_):
+        return str(value).upper()
+    return number_label(float(value)) if isinstance(value, float | np.floating) else str(value)
+
+
+def read_column(values: pd.Series, name: str) -> Any:
+    """A float array, BooleanArray, Categorical with text levels, or matrix of tuples."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        labels = [level_label(level) for level in values.cat.categories]
+        if len(set(labels)) < len(labels):
+            raise DataError(
+                f"Levels of {name!r} look alike as text: {listed(labels)}. Rename them."
+            )
+        return pd.Categorical.from_codes(values.cat.codes, labels, ordered=values.cat.ordered)
+    kind = pd.api.types.infer_dtype(values, skipna=True)
+    if kind == "boolean":
+        return pd.array(values.where(values.notna(), pd.NA), dtype="boolean")
+    if kind == "string":
+        return _text_factor(values, name)
+    if kind == "mixed" and isinstance(values.iloc[0], tuple):
+        try:
+            return np.array(values.tolist(), dtype=float)
+        except (TypeError, ValueError):
+            raise DataError(f"The tuples in {name!r} must hold equally many numbers.") from None
+    result = floats(values, f"Column {name!r}")
+    big = kind == "integer" and np.nanmax(np.abs(result), initial=0) >= 2**53
+    if big and pd.Series(result).nunique() < values.nunique():
+        raise DataError(
+            f"Column {name!r} holds integers too large to tell apart as floating-point numbers. "
+            "Use .astype('category') if they are labels, or subtract a constant."
+        )
+    return result
+
+
+def _text_factor(values: pd.Series, name: str) -> pd.Categorical:
+    codes, levels = pd.factorize(values)
+    numeric = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna()
+    if len(levels) > 10 and numeric.mean() > 0.8:
+        stray = f" apart from {listed(levels[~numeric.to_numpy()])}" * (not numeric.all())
+        doubt(
+            f"Column {name!r} is text and is used as a factor, though it holds numbers{stray}. "
+            "Convert it with pd.to_numeric, or with .astype('category') if it is a factor."
+        )
+    factor = pd.Categorical.from_codes(codes, list(levels))
+    return factor.reorder_categories(sorted(levels, key=_collation_key))
+
+
+def as_factor(value: Any) -> pd.Categorical:
+    """R's ``factor()``."""
+    if isinstance(value, pd.Categorical):
+        return value
+    if is_logical(value):
+        return pd.Categorical.from_codes(value.to_numpy(dtype=int, na_value=-1), ["FALSE", "TRUE"])
+    codes, levels = pd.factorize(value, sort=True)
+    merged, labels = pd.factorize(np.array([number_label(level) for level in levels], dtype=object))
+    return pd.Categorical.from_codes(np.append(merged, -1)[codes], list(labels))
+
+
+def missing_rows(value: Any) -> Array:
+    """Which rows of a variable are missing."""
+    mask = np.asarray(pd.isna(value))
+    return np.asarray(mask.any(axis=1)) if mask.ndim == 2 else mask

@@ -1,0 +1,154 @@
+"""Turning variables into the columns of a design matrix, by R's rules."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import r
+from ..equations.data import column
+from ..errors import DataError, FormulaError, listed
+from ..estimate import Array
+from .columns import as_factor, is_logical, read_column
+from .evaluate import BUILT_IN, UnreadableError, evaluate, numeric
+from .syntax import parse
+from .terms import Formula
+
+Frame = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How one variable becomes columns. A numeric variable has no levels."""
+
+    suffixes: Sequence[str] = ("",)
+    levels: Sequence[str] | None = None
+    contrasts: Array | None = None
+
+    @classmethod
+    def default(cls, name: str, value: Any) -> Coding:
+        """Treatment contrasts, or orthogonal polynomials for an ordered factor."""
+        if not (isinstance(value, pd.Categorical) or is_logical(value)):
+            if value.ndim > 1:
+                raise UnreadableError(f"The NumPy engine cannot use the matrix term {name!r}.")
+            return cls()
+        factor = as_factor(value)
+        levels = list(factor.categories)
+        if len(levels) < 2:
+            raise DataError(f"{name!r} has only one level in the rows used. Drop the term.")
+        if not factor.ordered:
+            return cls(levels[1:], levels, np.eye(len(levels))[:, 1:])
+        powers = np.vander(np.linspace(-1, 1, len(levels)), increasing=True)
+        basis, triangle = np.linalg.qr(powers)
+        suffixes = [".L", ".Q", ".C", *(f"^{k}" for k in range(4, len(levels)))]
+        return cls(suffixes[: len(levels) - 1], levels, (basis * np.sign(np.diag(triangle)))[:, 1:])
+
+    def columns(self, name: str, value: Any, full: bool) -> list[Array]:
+        """The variable's columns: an indicator for every level if ``full``."""
+        if self.levels is None or self.contrasts is None:
+            if isinstance(value, pd.Categorical):
+                raise DataError(f"{name!r} was numeric in the fit but is text or a factor here.")
+            return list(numeric(value).reshape(len(value), -1).T)
+        factor = as_factor(value)
+        codes = factor.set_categories(self.levels).codes
+        if (new := (codes < 0) & ~factor.isna()).any():
+            raise DataError(
+                f"{name!r} has levels that the fit never saw: {listed(factor[new].unique())}. "
+                f"It knows {listed(self.levels)}."
+            )
+        table = np.eye(len(self.levels)) if full else self.contrasts
+        return [np.append(entries, np.nan)[codes] for entries in table.T]
+
+
+@dataclass(frozen=True)
+class Design:
+    """A formula with the coding of its variables, able to build the matrix for new data.
+
+    Attributes
+    ----------
+    r_code : dict
+        For variables of an R fit, code that evaluates them with their fitted knots and scales.
+    """
+
+    formula: Formula
+    codings: Mapping[str, Coding]
+    r_code: Mapping[str, str] = field(default_factory=dict)
+
+    def _parts(self) -> Iterator[list[tuple[str, bool]]]:
+        """Each term's variables, and whether each is coded by all of its levels."""
+        terms, spanned = self.formula.terms, self.formula.intercept
+        for k, term in enumerate(terms):
+            parts = []
+            for name in term:
+                rest = set(term) - {name}
+                full = bool(rest) and not any(rest <= set(earlier) for earlier in terms[:k])
+                if not spanned and self.codings[name].levels is not None:
+                    full = spanned = True
+                parts.append((name, full))
+            yield parts
+
+    def term_columns(self) -> dict[str, list[str]]:
+        """Column names by term label, the intercept first."""
+        found = {"(Intercept)": ["(Intercept)"]} if self.formula.intercept else {}
+        for parts in self._parts():
+            choices = []
+            for name, full in parts:
+                coding = self.codings[name]
+                suffixes = coding.levels if full and coding.levels else coding.suffixes
+                choices.append([name + suffix for suffix in suffixes])
+            label = ":".join(name for name, _ in parts)
+            found[label] = [":".join(names) for names in _first_fastest(choices)]
+        return found
+
+    def matrix(self, frame: Frame, rows: int, names: Sequence[str]) -> Array:
+        """The columns called ``names``."""
+        known = [name for group in self.term_columns().values() for name in group]
+        if absent := set(names) - set(known):
+            raise FormulaError(f"The columns {listed(sorted(absent))} cannot be rebuilt outside R.")
+        products: list[tuple[Array, ...]] = [(np.ones(1),)] if self.formula.intercept else []
+        for parts in self._parts():
+            choices = [self.codings[name].columns(name, frame[name], full) for name, full in parts]
+            products += _first_fastest(choices)
+        by_name = dict(zip(known, products, strict=True))
+        result = np.empty((rows, len(names)), order="F")
+        for target, name in zip(result.T, names, strict=True):
+            target[:] = by_name[name][0]
+            for factor in by_name[name][1:]:
+                target *= factor
+        return result
+
+    @property
+    def predictors(self) -> list[str]:
+        """The variables that the terms use."""
+        return list(dict.fromkeys(name for term in self.formula.terms for name in term))
+
+    def evaluate(self, name: str, data: pd.DataFrame) -> Any:
+        """One variable on new data, through R only if Python cannot read it."""
+        needed = columns_in(name)
+        if name in data and (not needed or any(item not in data for item in needed)):
+            return read_column(data[name], name)
+        try:
+            return evaluate(name, data)
+        except FormulaError:
+            if name not in self.r_code:
+                raise
+        columns = {item: read_column(column(data, item), item) for item in needed}
+        return r.call("evaluate_variable", code=self.r_code[name], columns=columns)["value"]
+
+
+def columns_in(code: str) -> list[str]:
+    """The data columns that a variable uses; none if its code is beyond the parser."""
+    try:
+        node = parse(code)
+    except FormulaError:
+        return []
+    return [name for name in node.columns() if name not in BUILT_IN or node.kind == "name"]
+
+
+def _first_fastest(choices: Sequence[Sequence[Any]]) -> list[tuple[Any, ...]]:
+    return [combination[::-1] for combination in itertools.product(*choices[::-1])]

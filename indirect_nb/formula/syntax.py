@@ -1,0 +1,190 @@
+"""Parsing R expressions, and printing them as R's ``deparse`` does."""
+
+from __future__ import annotations
+
+import functools
+import re
+from dataclasses import dataclass
+from typing import NoReturn
+
+from ..errors import FormulaError
+
+_TOKEN = re.compile(
+    r"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?L?)
+    |(?P<name>(?:[^\W\d_]|\.)[\w.]*)
+    |`(?P<quoted>(?:[^`\\]|\\.)+)`
+    |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+    |(?P<symbol>%[^%\s]*%|::|\*\*|[<>=!]=|[-+*/^:~(),<>=!&|$]))""",
+    re.VERBOSE | re.DOTALL,
+)
+_BINDING = {"~": 1, "|": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 9, "^": 11, "$": 13}
+_BINDING |= {"::": 14} | dict.fromkeys(["<", ">", "<=", ">=", "==", "!="], 5)
+_PREFIX = {"~": 1, "!": 4, "-": 10, "+": 10}
+_TIGHT = {"/", "^", ":", "%%", "%/%", "::", "$"}
+_CONSTANTS = {"TRUE", "FALSE", "NA", "NULL", "Inf", "NaN"}
+_RESERVED = _CONSTANTS | {"if", "else", "repeat", "while", "function", "for", "in", "next", "break"}
+_ESCAPES = {"n": "\n", "t": "\t", "r": "\r"}
+
+
+@dataclass(frozen=True)
+class Node:
+    """A name, constant, number, string, operator or call; ``keys`` names a call's arguments."""
+
+    kind: str
+    text: str
+    args: tuple[Node, ...] = ()
+    keys: tuple[str, ...] = ()
+
+    @property
+    def function(self) -> str:
+        """The called function without its package, or the empty string."""
+        return self.text.split("::")[-1] if self.kind == "call" else ""
+
+    def columns(self) -> list[str]:
+        """The variable names used, in order."""
+        if self.kind == "name":
+            return [self.text]
+        return list(dict.fromkeys(name for arg in self.args for name in arg.columns()))
+
+    def code(self, exact: bool = False) -> str:
+        """R's spelling; ``exact`` keeps every digit that was typed."""
+        args = [arg.code(exact) for arg in self.args]
+        if self.kind == "name":
+            return quote_name(self.text)
+        if self.kind == "string":
+            return _quote(self.text, '"')
+        if self.kind == "number" and not exact and not self.text.endswith("L"):
+            return number_label(float(self.text))
+        if self.kind == "call":
+            pairs = zip(self.keys, args, strict=True)
+            inner = ", ".join(f"{quote_name(key)} = {arg}" if key else arg for key, arg in pairs)
+            return f"{self.text}({inner})"
+        if self.text == "(" and args:
+            return f"({args[0]})"
+        if len(args) == 2:
+            return (self.text if self.text in _TIGHT else f" {self.text} ").join(args)
+        return self.text + "".join(args)
+
+
+def _quote(text: str, mark: str) -> str:
+    text = text.replace("\\", "\\\\").replace(mark, "\\" + mark)
+    for letter, character in _ESCAPES.items():
+        text = text.replace(character, "\\" + letter)
+    return mark + text + mark
+
+
+def quote_name(name: str) -> str:
+    """Write a column name for a formula, in backticks if it needs them.
+
+    Examples
+    --------
+    >>> inb.quote_name("body weight")
+    '`body weight`'
+    """
+    plain = re.fullmatch(r"(?:[^\W\d_]|\.(?!\d))[\w.]*", name) and name not in _RESERVED
+    return name if plain else _quote(name, "`")
+
+
+def number_label(value: float) -> str:
+    """Write a number as R does: 15 significant digits, in the shorter notation."""
+    if value in (float("inf"), float("-inf")):
+        return "Inf" if value > 0 else "-Inf"
+    mantissa, exponent = f"{value + 0.0:.14e}".split("e")
+    mantissa = mantissa.rstrip("0").rstrip(".")
+    digits = sum(character.isdigit() for character in mantissa)
+    fixed = f"{value + 0.0:.{max(digits - 1 - int(exponent), 0)}f}"
+    return min(fixed, f"{mantissa}e{exponent}", key=len)
+
+
+@functools.lru_cache(maxsize=1024)
+def parse(text: str) -> Node:
+    """Parse an R expression or formula."""
+    parser = _Parser(text)
+    node = parser.expression(0)
+    if parser.tokens:
+        parser.fail(f"{parser.tokens[-1][1]!r} is unexpected")
+    return node
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text, self.tokens = text, []
+        position, end = 0, len(text.rstrip())
+        while position < end:
+            match = _TOKEN.match(text, position)
+            if match is None or match.lastgroup is None:
+                self.fail(f"{text[position:].strip()[:20]!r} is not understood")
+            self.tokens.append((match.lastgroup, match[match.lastgroup]))
+            position = match.end()
+        self.tokens.reverse()
+
+    def fail(self, reason: str) -> NoReturn:
+        raise FormulaError(
+            f"Cannot read {self.text!r}: {reason}. Write formulas as in R, such as 'y ~ x + g', "
+            "with `backticks` round names that hold spaces or symbols."
+        )
+
+    def peek(self, ahead: int = 1) -> str:
+        kind, text = self.tokens[-ahead] if len(self.tokens) >= ahead else ("", "")
+        return ("^" if text == "**" else text) if kind == "symbol" else ""
+
+    def expect(self, symbol: str) -> None:
+        if self.peek() != symbol:
+            self.fail(f"{symbol!r} is missing")
+        self.tokens.pop()
+
+    def expression(self, floor: int) -> Node:
+        left = self.operand()
+        while True:
+            symbol = self.peek()
+            if symbol == "(" and floor < 13 and (left.kind == "name" or left.text == "::"):
+                left = self.call(left.code())
+                continue
+            binding = 8 if symbol.startswith("%") else _BINDING.get(symbol, 0)
+            if binding <= floor:
+                return left
+            self.tokens.pop()
+            right = self.expression(binding - (symbol == "^"))
+            left = Node("operator", symbol, (left, right))
+
+    def operand(self) -> Node:
+        if not self.tokens:
+            self.fail("it ends too soon")
+        kind, text = self.tokens.pop()
+        if kind == "quoted":
+            return Node("name", self.unescape(text))
+        if kind == "string":
+            return Node("string", self.unescape(text[1:-1]))
+        if kind != "symbol":
+            return Node("constant" if text in _CONSTANTS else kind, text)
+        if text in _PREFIX:
+            return Node("operator", text, (self.expression(_PREFIX[text]),))
+        if text != "(":
+            self.fail(f"{text!r} is unexpected")
+        inner = self.expression(0)
+        self.expect(")")
+        return Node("operator", "(", (inner,))
+
+    def unescape(self, text: str) -> str:
+        def character(match: re.Match[str]) -> str:
+            if match[1].isalnum() and match[1] not in _ESCAPES:
+                self.fail(f"the escape {match[0]} is not supported")
+            return _ESCAPES.get(match[1], match[1])
+
+        return re.sub(r"\\(.)", character, text, flags=re.DOTALL)
+
+    def call(self, function: str) -> Node:
+        self.expect("(")
+        args: list[Node] = []
+        keys = []
+        while self.peek() != ")":
+            if args:
+                self.expect(")" if not self.tokens else ",")
+            key = ""
+            if self.peek(2) == "=":
+                key = self.operand().text
+                self.expect("=")
+            keys.append(key)
+            args.append(self.expression(0))
+        self.expect(")")
+        return Node("call", function, tuple(args), tuple(keys))

@@ -1,0 +1,1 @@
+"""Fits made by other packages: one adapter for each kind."""

@@ -1,0 +1,185 @@
+"""Bridges made of stages, alone or in a list."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from ..errors import ArgumentError, IdentificationError, doubt, listed, unknown
+from ..estimate import Estimate
+from ..indirect.problem import Bridge, Problem
+from ..models.equations import Regression, regression_of
+from ..models.model_data import ModelData
+from .law import Law
+from .problem import first_coefficients, mean_problem
+from .redrawing import Redraw, RedrawnBridge
+from .setting import Setting
+from .single_event import single_event_problem
+from .spreads import Shape
+from .stage import Stage
+
+
+class RegressionBridge(RedrawnBridge):
+    """The base class of bridges for a GLM, GEE or Cox fit. A subclass implements :meth:`stage`.
+
+    Such bridges combine: pass :func:`~indirect_nb.adjust` a list of them.
+
+    Attributes
+    ----------
+    order : int
+        Stages are made from the lowest to the highest, and each may depend on those before.
+    models_covariates : bool
+        Whether its variables' true values are modelled from the other covariates.
+    any_correlation : bool
+        Whether it holds when a row's instruments use other rows' covariates, as in a GEE.
+    single_event : bool
+        Whether to allow for the selection of survivors in a Cox fit.
+    """
+
+    order = 50
+    models_covariates = False
+    any_correlation = False
+    single_event = False
+
+    def variables(self, model: ModelData) -> list[str]:
+        """The variables of the formula that it corrects. No other bridge may do so too."""
+        return []
+
+    def stage(self, setting: Setting) -> Stage:
+        """Say what the truth may be."""
+        raise NotImplementedError
+
+    @classmethod
+    def stages(cls, bridges: Sequence[Self], setting: Setting) -> None:
+        """Add the stages of all the bridges of this class; override to model them jointly."""
+        for bridge in bridges:
+            setting.stages.append(bridge.stage(setting))
+
+    def refusal(self, other: Bridge) -> str | None:
+        """Why it cannot go in a list with another bridge, if it cannot."""
+        return None
+
+    def problem(self, naive: Estimate, start: Any) -> Problem:
+        """Match the fit's equations with the true means."""
+        return staged_problem([self], naive)
+
+    def combined_with(self, others: Sequence[Bridge]) -> Bridge:
+        """The bridge for several biases at once."""
+        return Combined((self,)).combined_with(others)
+
+
+def law_of(bridges: Sequence[RegressionBridge], naive: Estimate) -> Law:
+    """Make the bridges' stages, in an order that does not depend on that of the list."""
+    regression = regression_of(naive, type(bridges[0]).__name__)
+    model, known = regression.model, list(regression.model.frame)
+    claims: dict[str, RegressionBridge] = {}
+    for bridge in bridges:
+        if regression.correlated and not bridge.any_correlation:
+            raise ArgumentError(
+                f"{type(bridge).__name__} models each row given its own covariates, which is valid "
+                "for a GEE only with corr='independence'. Refit with that."
+            )
+        for variable in bridge.variables(model):
+            if variable not in known:
+                raise ArgumentError(unknown("variable", variable, known))
+            if variable in claims:
+                raise IdentificationError(
+                    f"{type(claims[variable]).__name__} and {type(bridge).__name__} both correct "
+                    f"{variable!r}, and the data cannot tell their errors apart. Keep one."
+                )
+            claims[variable] = bridge
+
+    def rank(bridge: RegressionBridge) -> tuple[int, str, list[int]]:
+        places = [known.index(name) for name, owner in claims.items() if owner is bridge]
+        return bridge.order, type(bridge).__name__, places
+
+    modelled = [name for name in known[1:] if name in claims and claims[name].models_covariates]
+    setting = Setting(regression, modelled)
+    for _, group in itertools.groupby(sorted(bridges, key=rank), type):
+        alike = list(group)
+        alike[0].stages(alike, setting)
+    if regression.shape is not None:
+        setting.stages.append(Shape.of(regression.shape))
+    return Law(setting)
+
+
+def staged_problem(bridges: Sequence[RegressionBridge], naive: Estimate) -> Problem:
+    """The equations of any stack of stages."""
+    law = law_of(bridges, naive)
+    regression, start = law.regression, first_coefficients(law)
+    if any(bridge.single_event for bridge in bridges):
+        return single_event_problem(law, start)
+    doubt_single_event(regression)
+    return mean_problem(law, regression, start)
+
+
+def doubt_single_event(regression: Regression) -> None:
+    """Warn if nobody has two events, since survivors are then a selected group."""
+    if regression.risk_sets is not None and regression.units.total(regression.y).max() <= 1:
+        doubt(
+            "For time to a single event this bridge is only approximate: it is exact for "
+            "recurrent events, and close when events are rare. "
+            "MeasurementError(..., single_event=True) is the cure; so is bridges.Simulated."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Combined(RedrawnBridge):
+    """What :func:`~indirect_nb.adjust` makes of a list of bridges."""
+
+    bridges: tuple[RegressionBridge, ...]
+
+    def combined_with(self, others: Sequence[Bridge]) -> Bridge:
+        """Add more bridges, refusing a pair by name."""
+        parts = list(self.bridges)
+        for other in others:
+            if not isinstance(other, RegressionBridge | Combined):
+                return other.combined_with(parts)
+            parts += other.bridges if isinstance(other, Combined) else [other]
+        for first, second in itertools.permutations(parts, 2):
+            if reason := first.refusal(second):
+                raise ArgumentError(
+                    f"{type(first).__name__} cannot be combined with {type(second).__name__}: "
+                    f"{reason}"
+                )
+        return Combined(tuple(parts))
+
+    def describe(self) -> str:
+        """Name each bridge."""
+        return " and ".join(bridge.describe() for bridge in self.bridges)
+
+    def problem(self, naive: Estimate, start: Any) -> Problem:
+        """Match the fit's equations with the true means."""
+        return staged_problem(self.bridges, naive)
+
+    def inputs(self) -> Mapping[str, Any]:
+        """Each input as ``"position.name"``, and by name alone if only one bridge has it."""
+        found: dict[str, Any] = {}
+        for k, bridge in enumerate(self.bridges):
+            given = {name: value for name, value in bridge.inputs().items() if value is not None}
+            found |= {f"{k}.{name}": value for name, value in given.items()}
+            found |= {name: value for name, value in given.items() if self._owners(name) == [k]}
+        return found
+
+    def _owners(self, name: str) -> list[int]:
+        return [k for k, part in enumerate(self.bridges) if part.inputs().get(name) is not None]
+
+    def with_inputs(self, **changes: Any) -> Bridge:
+        """A copy with some inputs replaced; see :meth:`inputs` for their names."""
+        if wrong := set(changes) - set(self.inputs()):
+            raise ArgumentError(
+                f"{listed(wrong)} is not among the inputs {listed(self.inputs(), 30)}."
+            )
+        own: list[dict[str, Any]] = [{} for _ in self.bridges]
+        for label, value in changes.items():
+            position, _, name = label.rpartition(".")
+            own[int(position) if position else self._owners(name)[0]][name] = value
+        first, *rest = (b.with_inputs(**new) for b, new in zip(self.bridges, own, strict=True))
+        return first.combined_with(rest)
+
+    def redrawn(self, draw: Redraw) -> Bridge:
+        """Redraw every bridge; inputs that they share move together."""
+        first, *rest = (bridge.redrawn(draw) for bridge in self.bridges)
+        return first.combined_with(rest)

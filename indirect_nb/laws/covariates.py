@@ -1,0 +1,94 @@
+"""How a faulty column enters a regression."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from ..errors import DataError, FormulaError, listed, unknown
+from ..estimate import Array
+from ..formula.design import columns_in
+from ..formula.syntax import parse, quote_name
+from ..models.model_data import ModelData
+
+
+def uses_of(model: ModelData, name: str) -> list[str]:
+    """The predictors computed from a column, which must enter the model in no other way."""
+    used = model.variables_using(name)
+    if not used:
+        known = [item for code in model.design.predictors for item in columns_in(code)]
+        raise DataError(
+            f"The model does not use it. {unknown('column', name, dict.fromkeys(known))}"
+        )
+    elsewhere = [code for code in used if code not in model.design.predictors]
+    elsewhere += [f"{key}=" for key, value in model.source.options.items() if value == name]
+    if elsewhere:
+        raise FormulaError(
+            f"{name!r} enters the model through {listed(elsewhere)}, and this bridge corrects "
+            "only covariates. Use bridges.Simulated."
+        )
+    return used
+
+
+def sole_variable(model: ModelData, name: str, wrappers: Sequence[str] = ()) -> str:
+    """The one predictor through which a column enters; transforms are refused by name."""
+    if name not in model.frame and not model.variables_using(name) and columns_in(name):
+        name = parse(name).code() if parse(name).kind == "call" else name
+    used = uses_of(model, name)
+    if name in model.frame:
+        used = (
+            list(dict.fromkeys(c for item in columns_in(name) for c in uses_of(model, item)))
+            or used
+        )
+    plain = [name, quote_name(name), *(f"{wrapper}({quote_name(name)})" for wrapper in wrappers)]
+    if len(used) > 1 or used[0] not in plain:
+        others = [code for code in used if code not in plain] or used
+        cure = ""
+        if len(used) == 1:
+            cure = f" If the error is additive on that scale, name {used[0]!r} as the column."
+        raise FormulaError(
+            f"{name!r} enters the model through {listed(others)}, which this bridge cannot "
+            f"correct.{cure} MeasurementError with a validation sample handles any transform."
+        )
+    return used[0]
+
+
+def columns_with(model: ModelData, variables: Collection[str]) -> list[int]:
+    """The positions of the design columns whose term holds any of the variables."""
+    groups = model.terms()
+    terms = [":".join(term) for term in model.design.formula.terms if set(term) & set(variables)]
+    return [model.names.index(name) for label in terms for name in groups.get(label, [])]
+
+
+def partners_of(model: ModelData, variables: Collection[str]) -> list[Array]:
+    """What the variables are multiplied by in interactions."""
+    found = []
+    for term in model.design.formula.terms:
+        others = [name for name in term if name not in variables]
+        if 0 < len(others) < len(term):
+            parts = [model.design.codings[n].columns(n, model.frame[n], True) for n in others]
+            found += [np.prod(factors, axis=0) for factors in itertools.product(*parts)]
+    return found
+
+
+def continuous_values(model: ModelData, variables: Sequence[str]) -> list[Array]:
+    """The recorded values of variables, which must be continuous and enter linearly."""
+    for term in model.design.formula.terms:
+        if len(set(term) & set(variables)) > 1:
+            raise FormulaError(
+                f"The term {':'.join(term)!r} multiplies mismeasured columns, which needs a "
+                "validation sample or bridges.Simulated."
+            )
+    for variable in variables:
+        value = model.frame[variable]
+        numeric = isinstance(value, np.ndarray) and value.ndim == 1
+        if not numeric or ((value == value.min()) | (value == value.max())).all():
+            raise DataError(
+                f"{variable!r} is not a continuous column, so its error cannot be additive. "
+                "For a binary one, use bridges.Misclassification."
+            )
+        if not columns_with(model, [variable]):
+            raise DataError(f"{listed([variable])} was left out of the fit as aliased.")
+    return [model.frame[variable] for variable in variables]

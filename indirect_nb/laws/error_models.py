@@ -1,0 +1,217 @@
+"""The ways of knowing the covariance of additive measurement errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..equations.data import floats, per_row
+from ..errors import ArgumentError, DataError, doubt, listed
+from ..estimate import Array, Estimate, Units
+from ..estimate.arguments import as_list, covariance_for, numbers
+from ..formula.evaluate import numeric
+from ..models.model_data import ModelData
+from ..numerics.dual import Number, total
+from .inputs import Input, Point, symmetric
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Measurements of some columns, and the covariance of their errors.
+
+    ``measured(at)`` has an array for each column. ``cov(at)`` has shape (1, k, k), or
+    (rows, k, k) if it differs between rows.
+    """
+
+    names: Sequence[str]
+    measured: Callable[[Point], Sequence[Number]]
+    cov: Callable[[Point], Number]
+
+    @classmethod
+    def of(cls, names: Sequence[str], measured: Array, cov: Callable[[Point], Number]) -> Errors:
+        """For measurements that depend on no input."""
+        return cls(names, lambda _: list(measured.T), cov)
+
+    @classmethod
+    def join(cls, parts: Sequence[Errors]) -> Errors:
+        """The errors of several bridges, independent of one another."""
+        if len(parts) == 1:
+            return parts[0]
+        names = [name for part in parts for name in part.names]
+        places = np.hsplit(np.eye(len(names)), np.cumsum([len(p.names) for p in parts])[:-1])
+        return cls(
+            names,
+            lambda at: [column for part in parts for column in part.measured(at)],
+            lambda at: total(
+                put @ part.cov(at) @ put.T for put, part in zip(places, parts, strict=True)
+            ),
+        )
+
+
+def _diagonal(entries: Sequence[Number]) -> Number:
+    units = np.eye(len(entries))
+    return total(entry * np.diag(unit)[None] for entry, unit in zip(entries, units, strict=True))
+
+
+def products(columns: Array) -> Array:
+    """Each row's upper triangle of cross-products."""
+    first, second = np.triu_indices(columns.shape[1])
+    return columns[:, first] * columns[:, second]
+
+
+def is_per_row(value: Any, columns: int) -> bool:
+    """Whether an error variance is an array with a value for each row."""
+    if isinstance(value, Estimate | Mapping | str) or any(
+        isinstance(v, str) for v in as_list(value)[:1]
+    ):
+        return isinstance(value, pd.DataFrame) and len(value) > columns
+    return value is not None and numbers(value, "error_var").ndim > 0 and len(value) > columns
+
+
+def from_variance(value: Any, model: ModelData, names: Sequence[str], measured: Array) -> Errors:
+    """Errors from variances, a covariance matrix, a value per row, or an Estimate."""
+    size = len(names)
+    labels = (
+        [] if isinstance(value, Estimate | Mapping | pd.DataFrame) else as_list(value)[: size + 1]
+    )
+    if labels and all(isinstance(label, str) for label in labels):
+        known = np.column_stack([floats(model.column(label), "error_var") for label in labels])
+    elif is_per_row(value, size):
+        known = _row_values(value, model)
+    elif isinstance(value, Estimate) and len(value.names) == size * (size + 1) // 2 > 1:
+        covariance_for(names, symmetric(value.values), "error_var")
+        triangle = Input(value.values, value.noise.map)
+        return Errors.of(names, measured, lambda at: at.symmetric(triangle))
+    elif not isinstance(value, Estimate | Mapping) and np.ndim(value) == 2:
+        matrix = covariance_for(names, value, "error_var")
+        return Errors.of(names, measured, lambda _: matrix[None])
+    else:
+        given = Input.read(value, "error_var", 0, labels=names)
+        return Errors.of(
+            names, measured, lambda at: _diagonal([at.value(given, k) for k in range(size)])
+        )
+    if known.shape != measured.shape or not (np.isfinite(known) & (known >= 0)).all():
+        raise ArgumentError(
+            f"error_var needs a variance, 0 or more, for {listed(names)} in every row."
+        )
+    blocks = known[:, :, None] * np.eye(size)
+    return Errors.of(names, measured, lambda _: blocks)
+
+
+def _row_values(value: Any, model: ModelData) -> Array:
+    """Values for all rows of the data, or just for those fitted."""
+    data = model.source.data
+    if len(value) == len(model.rows) < len(data):
+        data = data.iloc[model.rows]
+    labelled = isinstance(value, pd.Series | pd.DataFrame)
+    table = pd.DataFrame(value if labelled else numbers(value, "error_var"))
+    columns = [
+        floats(
+            per_row(data, item if labelled else item.to_numpy(), "error_var", data.index),
+            "error_var",
+        )
+        for _, item in table.items()
+    ]
+    return np.column_stack(columns)[model.rows if len(data) > len(model.rows) else slice(None)]
+
+
+def from_reliability(
+    value: Any, names: Sequence[str], measured: Array, weights: Array, units: Units
+) -> Errors:
+    """Errors as a share of each column's variance, which is itself estimated."""
+    shares = Input.read(value, "reliability", 0, 1, names)
+    weights = weights / weights.sum()
+    squares = (measured - weights @ measured) ** 2 * len(units) / (len(units) - 1)
+    noise = units.noise((squares - weights @ squares) * weights[:, None])
+    variances = Input(weights @ squares, noise.map)
+
+    def cov(at: Point) -> Number:
+        return _diagonal(
+            [(1 - at.value(shares, k)) * at.value(variances, k) for k in range(len(names))]
+        )
+
+    return Errors.of(names, measured, cov)
+
+
+def from_replicates(
+    value: Any,
+    model: ModelData,
+    names: Sequence[str],
+    measured: Array,
+    weights: Array,
+    units: Units,
+) -> Errors:
+    """Errors from the spread of repeated measurements, whose mean then stands in for the first."""
+    lists = (
+        [as_list(value.get(name)) for name in names]
+        if isinstance(value, Mapping)
+        else [as_list(value)]
+    )
+    flat = [label for group in lists for label in group]
+    alike = len(lists) == len(names) and len({len(group) for group in lists}) == 1
+    if not (alike and flat and all(isinstance(label, str) for label in flat)):
+        raise ArgumentError(
+            "replicates lists the columns with further measurements. For several mismeasured "
+            "columns, pass a dict with an equally long list for each, in order of occasion."
+        )
+    if len({*flat, *names}) < len(flat) + len(names):
+        raise ArgumentError(
+            f"replicates lists further measurements beside {listed(names)}, once each."
+        )
+    data = model.source.data.iloc[model.rows]
+
+    def read(label: str) -> Array:
+        plain = label in data or "(" not in label
+        return (
+            floats(model.column(label), label)
+            if plain
+            else numeric(model.design.evaluate(label, data))
+        )
+
+    # Occasions by rows by columns.
+    repeats = np.array(
+        [
+            measured,
+            *(np.column_stack([read(n) for n in group]) for group in zip(*lists, strict=True)),
+        ]
+    )
+    if np.isinf(repeats).any():
+        raise DataError(
+            f"The replicates {listed(flat)} hold infinite values. Replace them with NaN."
+        )
+    seen = ~np.isnan(repeats).any(axis=2)
+    if (partial := (~seen & ~np.isnan(repeats).all(axis=2)).sum()) > 0:
+        doubt(f"Left out {partial} replicate occasions on which only some columns were measured.")
+    counts = seen.sum(axis=0)
+    repeated = int((units.total((counts > 1).astype(float)) > 0).sum())
+    if repeated <= len(names) + 1:
+        raise DataError(
+            f"Only {repeated} units have a replicate in {listed(flat)}; that is too few."
+        )
+    if repeated < 30:
+        doubt(f"Only {repeated} units have a replicate, so the standard errors may be too small.")
+    _doubt_drift(repeats, seen, lists, units)
+    mean = np.where(seen[:, :, None], repeats, 0).sum(axis=0) / counts[:, None]
+    within = sum(
+        products(np.where(s[:, None], r - mean, 0)) for r, s in zip(repeats, seen, strict=True)
+    )
+    spare = weights @ (counts - 1)
+    triangle = weights @ within / spare
+    noise = units.noise((within - np.outer(counts - 1, triangle)) * weights[:, None] / spare)
+    divisor = counts[:1] if np.ptp(counts) == 0 else counts
+    single = Input(triangle, noise.map)
+    return Errors.of(names, mean, lambda at: at.symmetric(single) / divisor[:, None, None])
+
+
+def _doubt_drift(repeats: Array, seen: Array, lists: Sequence[Sequence[str]], units: Units) -> None:
+    for occasion in range(1, len(repeats)):
+        gaps = units.total(np.where(seen[occasion, :, None], repeats[occasion] - repeats[0], 0))
+        for k in np.flatnonzero(gaps.sum(axis=0) ** 2 > 16 * (gaps**2).sum(axis=0)).tolist():
+            doubt(
+                f"The replicate {lists[k][occasion - 1]!r} differs systematically from the first "
+                "measurement, which inflates the error variance. Put them on one scale."
+            )

@@ -1,0 +1,132 @@
+"""Baseline rates of recurrent-event models, naive or adjusted (Turnbull and Jiang, section 3)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ArgumentError
+from ..estimate import Estimate
+from ..estimate.arguments import numbers, vector_for
+from ..estimate.core import check_estimate
+from ..indirect.fit import IndirectFit
+from ..models.cox.fit import strata_of
+from ..models.equations import offered_regression
+from .inputs import noise_through, slopes_of
+from .law import Law
+from .problem import StagedProblem
+from .setting import Setting
+
+MOST_TIMES = 100
+
+
+def frailty_and_rate(fit: Estimate) -> Estimate:
+    """Restate a negative binomial fit of event counts as a rate model with a gamma frailty.
+
+    Parameters
+    ----------
+    fit : Estimate
+        A fit with the log link and ``offset(log(follow_up))``, naive or adjusted.
+
+    Returns
+    -------
+    Estimate
+        The slopes, ``baseline_rate`` (at covariates of zero) and ``frailty_variance``.
+
+    Examples
+    --------
+    >>> fit = inb.glm("tumors ~ treated", inb.datasets.rats(), "negative.binomial")
+    >>> inb.frailty_and_rate(fit).params.round(3).to_dict()
+    {'treated': -0.823, 'baseline_rate': 6.04, 'frailty_variance': 0.266}
+    """
+    check_estimate(fit, "fit")
+    naive = offered_regression(getattr(fit, "naive", fit))
+    if naive is None or naive.shape is None or naive.family.link.name != "log":
+        raise ArgumentError("frailty_and_rate needs a negative.binomial fit with the log link.")
+    if fit.names[0] != "(Intercept)":
+        raise ArgumentError("The baseline rate is the intercept's exponential; fit with one.")
+    names = [*fit.names[1:-1], "baseline_rate", "frailty_variance"]
+    return fit.transform(lambda theta: [*theta[1:-1], np.exp(theta[0]), 1 / theta[-1]], names)
+
+
+def baseline_mean(
+    fit: Estimate, times: Any = None, *, at: Any = None, alpha: float = 0.05
+) -> pd.DataFrame:
+    """The expected number of events by each time, with a pointwise band.
+
+    For an adjusted fit this is the true baseline, and the band allows for the coefficients and
+    for the bridge's inputs. It is formed on the log scale and is valid under any frailty.
+
+    Parameters
+    ----------
+    fit : Estimate
+        A Cox fit, naive or adjusted by a catalogue bridge.
+    times : array_like, optional
+        By default up to 100 of the event times.
+    at : dict or sequence, optional
+        The value of each design column; by default zero. The offset is zero.
+    alpha : float
+
+    Returns
+    -------
+    DataFrame
+        ``time``, ``mean``, ``se``, ``lower`` and ``upper``, and ``stratum`` if there are strata.
+
+    Examples
+    --------
+    >>> trial = inb.datasets.synthetic_trial()
+    >>> fit = inb.coxph("Surv(start, stop, event) ~ treated + selenium", trial, cluster="id")
+    >>> inb.baseline_mean(fit, [1000, 2000]).columns.tolist()
+    ['time', 'mean', 'se', 'lower', 'upper']
+    """
+    law = law_behind(fit)
+    if law is None or (sets := law.regression.risk_sets) is None:
+        raise ArgumentError(
+            "baseline_mean needs a Cox fit, naive or adjusted by a catalogue bridge without "
+            "single_event=True."
+        )
+    model, beta = law.regression.model, fit.values
+    centre, estimate = model.x.mean(axis=0), law.at(beta)
+    point = 0 * beta if at is None else vector_for(model.names, at, "at")
+    risk = law.mean(estimate)
+    hazard, at_risk, _ = sets.hazard(risk)
+    by_beta, by_inputs = (law.mean(estimate.varying(kind)) for kind in ("unknowns", "inputs"))
+    scale = np.exp((point - centre) @ beta - model.offset.mean())
+    labels, tables = strata_of(model)[1], []
+    for stratum in np.unique(sets.time_strata):
+        slots = np.flatnonzero(sets.time_strata == stratum)
+        seen = sets.times[slots]
+        grid = np.unique(np.quantile(seen, np.linspace(0, 1, MOST_TIMES), method="nearest"))
+        grid = grid if times is None else np.ravel(numbers(times, "times"))
+        ends = slots[0] + np.searchsorted(seen, grid, side="right")
+        level = np.append(0, np.cumsum(hazard[slots]))[ends - slots[0]]
+        # How much each row's risk lowers the estimate at each time.
+        burden = np.append(0, np.cumsum(hazard / at_risk))
+        first, last = (np.clip(edge[:, None], slots[0], ends) for edge in (sets.first, sets.last))
+        pull = (burden[last] - burden[first]) * model.weights[:, None]
+        rows = -pull * risk[:, None]
+        counted = (sets.slot[:, None] >= slots[0]) & (sets.slot[:, None] < ends)
+        jump = (hazard / sets.counts)[sets.slot] * model.weights[sets.events] / sets.share
+        rows[sets.events] += counted * jump[:, None]
+        slope = np.outer(level, point - centre) - slopes_of([(pull, by_beta)])[law.coefficients]
+        noise = law.regression.units.noise(rows) + fit.noise.map(slope)
+        noise -= noise_through(slopes_of([(pull, by_inputs)]), len(grid))
+        error = np.sqrt(np.diag(noise.cov))
+        spread = np.exp(fit.critical_value(alpha) * error / np.where(level > 0, level, np.inf))
+        columns = {"mean": level, "se": error, "lower": level / spread, "upper": level * spread}
+        table = pd.DataFrame(columns) * scale
+        table.loc[grid > model.response[sets.strata == stratum, -2].max()] = np.nan
+        table.insert(0, "time", grid)
+        tables.append(table.assign(stratum=labels[stratum]) if len(labels) > 1 else table)
+    return pd.concat(tables, ignore_index=True)
+
+
+def law_behind(fit: Estimate) -> Law | None:
+    """The law of a naive regression, or of one adjusted by stages."""
+    if isinstance(fit, IndirectFit):
+        problem = fit.likelihood.problem
+        return problem.law if isinstance(problem, StagedProblem) else None
+    regression = offered_regression(fit)
+    return None if regression is None else Law(Setting(regression))

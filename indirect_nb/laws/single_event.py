@@ -1,0 +1,174 @@
+"""The equations for time to a single event.
+
+Those still at risk are a selected group, so the hazard given the record is not proportional. Its
+integral is ``A_i(t) = -log E exp(-Lambda(t) exp(eta_i))`` over the true predictor, and
+``events - A_i`` is a martingale. ``Lambda`` is taken as piecewise linear in the naive cumulative
+hazard, and its slopes are estimated alongside the coefficients.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ..errors import ArgumentError, DataError
+from ..estimate import Array, Noise
+from ..indirect.problem import Differentiable, Problem
+from ..models.equations import Regression
+from ..models.risk_sets import RiskSets
+from ..numerics.dual import Number, chain, total, value_of
+from ..numerics.linear import weighted_cross
+from ..numerics.quadrature import normal_expectation
+from ..numerics.solver import solve
+from .inputs import Equation, Input, Point, noise_through, slopes_of, sums_of
+from .law import Law
+
+MOST_PIECES, EVENTS_PER_PIECE, MOST_STRATA = 8, 25, 30
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The k-th piece of the baseline in every stratum that has one.
+
+    ``members`` has a column for each such stratum, whose slopes lie at ``positions``.
+    """
+
+    members: Array
+    positions: range
+    exposure: Array
+    events: Array
+
+
+def _pieces(regression: Regression, sets: RiskSets) -> list[Piece]:
+    """Cut each stratum's follow-up into pieces with about equally many events."""
+    hazard = sets.hazard(regression.fitted())[0]
+    clock = np.append(0, np.cumsum(hazard))
+    stop = clock[sets.last]
+    stop[sets.events] -= (hazard * np.bincount(sets.slot, sets.removed) / sets.counts)[sets.slot]
+    exposure, events = np.zeros((2, MOST_PIECES, len(stop)))
+    members: list[list[Array]] = [[] for _ in range(MOST_PIECES)]
+    if len(strata := np.unique(sets.time_strata)) > MOST_STRATA:
+        raise DataError(f"single_event=True handles at most {MOST_STRATA} strata.")
+    for stratum in strata:
+        slots, rows = np.flatnonzero(sets.time_strata == stratum), sets.strata == stratum
+        seen = np.cumsum(sets.counts[slots])
+        count = int(np.clip(seen[-1] // EVENTS_PER_PIECE, 1, MOST_PIECES))
+        quotas = seen[-1] * np.arange(1, count + 1) // count
+        ends = np.unique(slots[np.searchsorted(seen, quotas)]) + 1
+        knots = clock[np.append(slots[0], ends)]
+        exposure[: len(ends), rows] = (stop[rows, None] - knots[:-1]).clip(0, np.diff(knots)).T
+        mine = rows[sets.events]
+        events[np.searchsorted(ends, sets.slot[mine], side="right"), sets.events[mine]] = 1
+        for group in members[: len(ends)]:
+            group.append(1.0 * rows)
+    edges = np.cumsum([0, *map(len, members)])
+    return [
+        Piece(np.column_stack(group), range(edges[k], edges[k + 1]), exposure[k], events[k])
+        for k, group in enumerate(members)
+        if group
+    ]
+
+
+def _survival(log_hazard: Number, variance: Number) -> Number:
+    """E exp(-exp(t)) for a normal t."""
+    mean, spread = value_of(log_hazard), np.atleast_1d(value_of(variance))
+    value, by_mean, by_variance = normal_expectation(lambda t: np.exp(-np.exp(t)), mean, spread)
+    return chain(value, (by_mean, log_hazard), (by_variance, variance))
+
+
+class _Martingale:
+    """Events less the cumulative hazard: orthogonal to the covariates, and zero in each piece."""
+
+    def __init__(self, law: Law) -> None:
+        sets = law.regression.risk_sets
+        if sets is None:
+            raise ArgumentError("single_event=True is an option for Cox fits.")
+        if sets.counting:
+            raise ArgumentError(
+                "single_event=True needs Surv(time, event) data, followed from time 0."
+            )
+        self.law, self.regression = law, law.regression
+        self.pieces = _pieces(law.regression, sets)
+        self.log_slopes = Input(np.zeros(self.pieces[-1].positions.stop))
+        self.size = len(law.regression.coef)
+
+    def at(self, theta: Array, vary: str = "nothing") -> Point:
+        beta, logs = np.split(theta, [self.size])
+        return Point({self.law.coefficients: beta, self.log_slopes: logs}, vary)
+
+    def baseline(self, piece: Piece, at: Point) -> Number:
+        return piece.exposure * np.exp(at.linear(self.log_slopes, piece.members, piece.positions))
+
+    def expected(self, at: Point) -> list[Number]:
+        """Each row's marginal cumulative hazard within each piece."""
+        truths = [(t.chance, *self.law.predictor(t, at)) for t in self.law.truths(at)]
+        load, before, found = 0.0, 0.0, []
+        for piece in self.pieces:
+            load = load + self.baseline(piece, at)
+            # Rows that were never at risk get a stand-in load, and are masked.
+            idle = value_of(load) == 0
+            log_load = np.log(load + idle)
+            alive = total(c * _survival(eta + log_load, variance) for c, eta, variance in truths)
+            hazard = -np.log(alive + 1e-300) * ~idle
+            found.append(hazard - before)
+            before = hazard
+        return found
+
+    def equations(self, observed: list[Array], expected: list[Number]) -> list[Equation]:
+        weights = self.regression.model.weights
+        excess = [weights * (a - b) for a, b in zip(observed, expected, strict=True)]
+        by_piece = [
+            (piece.members, terms) for piece, terms in zip(self.pieces, excess, strict=True)
+        ]
+        return [(self.regression.instruments, total(excess)), *by_piece]
+
+    def true_equations(self, theta: Array, vary: str = "nothing") -> list[Equation]:
+        return self.equations([p.events for p in self.pieces], self.expected(self.at(theta, vary)))
+
+    def slopes(self, equations: list[Equation]) -> Array:
+        found = slopes_of(equations)
+        return np.hstack([found[self.law.coefficients], found[self.log_slopes]])
+
+
+def single_event_problem(law: Law, start: Array) -> Problem:
+    """See the module's description."""
+    system, regression = _Martingale(law), law.regression
+    size, pieces, names = system.size, len(system.log_slopes.values), regression.model.names
+    labels = [*names, *(f"(baseline {k})" for k in range(pieces))]
+    counted = system.equations([p.events for p in system.pieces], [0.0] * len(system.pieces))
+    rough = scipy.linalg.block_diag(*(weighted_cross(x, terms**2, x) for x, terms in counted))
+    residual = Differentiable(
+        lambda theta: sums_of(system.true_equations(theta)),
+        lambda theta: system.slopes(system.true_equations(theta, "unknowns")),
+    )
+
+    def noise(theta: Array) -> Noise:
+        equations = system.true_equations(theta, "inputs")
+        rows = np.hstack([pull * value_of(terms)[:, None] for pull, terms in equations])
+        return regression.units.noise(rows) + noise_through(slopes_of(equations), len(labels))
+
+    def forward(theta: Array) -> pd.Series:
+        beta = theta[:size]
+        baseline = solve(
+            lambda logs: residual(np.append(beta, logs))[size:],
+            theta[size:],
+            lambda _: rough[size:, size:],
+        )
+        counts = system.expected(
+            system.at(np.append(beta, baseline.check(labels[size:], "The baseline").x))
+        )
+
+        def gap(point: Array) -> Array:
+            at, risk = system.at(point), regression.fitted(point[:size])
+            return sums_of(
+                system.equations(counts, [system.baseline(p, at) * risk for p in system.pieces])
+            )
+
+        found = solve(gap, np.append(regression.coef, np.zeros(pieces)), lambda _: rough)
+        return pd.Series(found.check(labels, "The Cox score").x[:size], names)
+
+    first = np.append(start, np.zeros(pieces))
+    return Problem(labels, first, residual, noise, forward, hidden=pieces, rough_cov=rough)

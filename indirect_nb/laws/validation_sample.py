@@ -1,0 +1,192 @@
+"""Correcting a regression by averaging over a validation sample, with no distribution assumed.
+
+This is equation (7) of Jiang and Turnbull (2004).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..equations.data import floats
+from ..errors import DataError, listed
+from ..estimate import Array, Noise
+from ..formula.design import columns_in
+from ..indirect.problem import Problem
+from ..models.irls import Scoring, fit_coefficients
+from ..numerics.linear import conditioned, independent_columns, inverse
+from .calibration import CalibratedCovariates, upper_pairs
+from .inputs import Equation, Input, Point, estimate_input
+from .samples import Validation
+from .setting import Setting
+from .spreads import Shape, shape_weights, squared_error
+
+
+def read_sample(
+    setting: Setting, external: Any, true: Sequence[str]
+) -> tuple[Validation, Array, Array]:
+    """The validation sample, with its design matrix and offset as measured."""
+    model = setting.model
+    variables = [*model.design.predictors, *model.design.formula.offsets]
+    needed = [name for code in variables for name in columns_in(code)]
+    needed += [model.source.options["offset"]] if "offset" in model.source.options else []
+    sample = Validation.read(setting, external, true, needed)
+    sample.check_size(len(model.names))
+    if sample.positions is None:
+        x, offset = model.design_for(sample.table)
+    else:
+        x, offset = model.x[sample.positions], model.offset[sample.positions]
+    _check_design(x, model.names)
+    return sample, x, offset
+
+
+def _check_design(x: Array, names: Sequence[str] | Array) -> None:
+    if not np.isfinite(x).all():
+        bad = np.array(names)[~np.isfinite(x).all(axis=0)]
+        raise DataError(f"{listed(bad)} is not finite in some validation rows. Drop them.")
+    if not (keep := independent_columns(x)).all():
+        raise DataError(
+            f"The validation sample cannot estimate {listed(np.array(names)[~keep])}: it is "
+            "constant or collinear there. The sample must cover every covariate's range."
+        )
+
+
+def validation_problem(
+    setting: Setting, external: Any, columns: Sequence[str], true: Sequence[str]
+) -> Problem:
+    """Match the naive equations' expectation, taken over the validation rows."""
+    naive, model = setting.regression, setting.model
+    sample, x, offset = read_sample(setting, external, true)
+    sample.check_typical(x, model.x, model.weights, model.names)
+    if sample.positions is not None:
+        response = [model.design.formula.response]
+        sample.check_typical(
+            naive.y[sample.positions, None], naive.y[:, None], model.weights, response
+        )
+    gold = {name: sample.table[label].array for name, label in zip(columns, true, strict=True)}
+    true_x, _ = model.design_for(sample.table.assign(**gold))
+    _check_design(true_x, model.names)
+    family, shares, coef = naive.family, sample.weights / sample.weights.sum(), naive.coef
+    fitted = Scoring(family, x, offset, shares, offset).at(coef)
+    instruments = x * fitted.multiplier[:, None]
+    # The naive fit's bread must be the observed one, since its mean model is wrong.
+    basis, change = conditioned(model.x)
+    main = Scoring(family, basis, naive.y, model.weights, model.offset).at(inverse(change) @ coef)
+    naive_noise = naive.units.noise(basis * main.row_scores[:, None]).map(
+        inverse(main.observed_information())
+    )
+
+    def mean(beta: Array) -> Array:
+        return family.link.mean(true_x @ beta + offset)
+
+    def noise(beta: Array) -> Noise:
+        rows = instruments * (fitted.mean - mean(beta))[:, None]
+        slope = (x.T * shares * family.observed_weights(mean(beta), fitted.eta, fitted.mean)) @ (
+            x @ change
+        )
+        return sample.noise(rows - np.outer(shares, rows.sum(axis=0))) + naive_noise.map(slope)
+
+    def forward(beta: Array) -> pd.Series:
+        scoring = Scoring(family, x, mean(beta), sample.weights, offset)
+        return pd.Series(fit_coefficients(scoring, model.names, coef), model.names)
+
+    problem = Problem(
+        list(model.names),
+        coef.copy(),
+        lambda beta: (fitted.mean - mean(beta)) @ instruments,
+        noise,
+        forward,
+    )
+    if (shape := naive.shape) is None:
+        return problem
+    observed = shape_weights(shape, main.mean) * (naive.y - main.mean) ** 2
+    main_shares = model.weights / model.weights.sum()
+
+    def expected(theta: Array) -> Array:
+        error = squared_error(fitted.mean, mean(theta[:-1]), mean(theta[:-1]) ** 2, theta[-1])
+        return shape_weights(shape, fitted.mean) * error
+
+    def shape_noise(theta: Array) -> Noise:
+        here = naive.units.noise((main_shares * (observed - main_shares @ observed))[:, None])
+        return here + sample.noise((shares * (shares @ expected(theta) - expected(theta)))[:, None])
+
+    return _with_shape(
+        problem,
+        Shape.of(shape),
+        lambda t: main_shares @ observed - shares @ expected(t),
+        shape_noise,
+    )
+
+
+def _with_shape(
+    problem: Problem,
+    shape: Shape,
+    residual: Callable[[Array], float],
+    noise: Callable[[Array], Noise],
+) -> Problem:
+    """Add the negative binomial's shape, and the equation that estimates it, to a problem."""
+    return replace(
+        problem,
+        names=[*problem.names, shape.name],
+        start=np.append(problem.start, shape.variance.values),
+        residual=lambda theta: np.append(problem.residual(theta[:-1]), residual(theta)),
+        noise=lambda theta: Noise.join([problem.noise(theta[:-1]), noise(theta)]),
+        forward=lambda theta: problem.forward(theta[:-1]),
+        bounds={shape.name: (0.0, np.inf)},
+        powers={shape.name: shape.power},
+        own_equations={shape.name: len(problem.names)},
+    )
+
+
+def validation_calibration(
+    setting: Setting, variables: Sequence[str], external: Any, true: Sequence[str]
+) -> CalibratedCovariates:
+    """A normal linear model of the true values, fitted in the validation sample."""
+    model, strata = setting.model, setting.regression.stratum_indicators()
+    sample, x, offset = read_sample(setting, external, true)
+    everyone, weights = (
+        np.column_stack([np.ones(len(model.x)), model.x, model.offset, *strata]),
+        sample.weights,
+    )
+    if sample.positions is not None:
+        rows, weights = everyone[sample.positions], setting.weights[sample.positions]
+    elif strata:
+        raise DataError(
+            "A stratified Cox fit needs an internal validation sample; use true= alone."
+        )
+    else:
+        rows = np.column_stack([np.ones(len(x)), x, offset])
+    keep = independent_columns(everyone)
+    _check_design(
+        rows[:, keep],
+        np.array(["(Intercept)", *model.names, "offset", *["strata"] * len(strata)])[keep],
+    )
+    rows, change = conditioned(rows[:, keep])
+    gold = [floats(sample.table[name], f"Column {name!r}") for name in true]
+    units = sample.noise(np.zeros((len(rows), 0))).units if external is not None else len(rows)
+    size, pairs, ones = rows.shape[1], upper_pairs(len(true)), np.ones((len(rows), 1))
+
+    def residuals(at: Point, coef: Input) -> list[Array]:
+        return [
+            y - at.linear(coef, rows, range(k * size, (k + 1) * size)) for k, y in enumerate(gold)
+        ]
+
+    def spread(at: Point, cov: Input) -> list[Equation]:
+        r, unbias = residuals(at, coef), units / max(units - size, 1)
+        return [
+            (ones, weights * (r[j] * r[k] * unbias - at.value(cov, t)))
+            for t, (j, k) in enumerate(pairs)
+        ]
+
+    coef = estimate_input(
+        lambda at, coef: [(rows, weights * r) for r in residuals(at, coef)],
+        np.zeros(size * len(true)),
+        sample.noise,
+    )
+    cov = estimate_input(spread, np.zeros(len(pairs)), sample.noise)
+    recorded = [model.frame[name] for name in variables]
+    return CalibratedCovariates(variables, recorded, everyone[:, keep] @ change, coef, cov)

@@ -1,0 +1,105 @@
+"""The Cox model for survival times and recurrent events, on either engine."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from ...errors import ArgumentError, FormulaError, check_choice, records_doubts
+from ...formula.syntax import parse
+from ...formula.terms import Formula
+from ..model_data import ModelData, Source
+from ..r_engine import fit_in_r, use_r
+from .fit import CoxFit, CoxModel, fit_cox
+
+_PENALISED = ("frailty", "pspline", "ridge")
+
+
+@records_doubts
+def coxph(
+    formula: str,
+    data: Any,
+    *,
+    cluster: Any = None,
+    weights: Any = None,
+    ties: str = "efron",
+    engine: str = "auto",
+    id: Any = None,
+) -> CoxFit:
+    """Fit a Cox model, or the proportional rates model for recurrent events.
+
+    Solves ``sum over events (x - risk-set mean of x) = 0``. The sandwich comes from score
+    residuals computed in O(n log n), and equals the robust variance of R's survival package.
+
+    Parameters
+    ----------
+    formula : str
+        The response is ``Surv(time, event)``, ``Surv(start, stop, event)`` or a column of such
+        tuples. Terms may include ``strata()``, ``offset()`` and ``cluster()``.
+    data : DataFrame
+    cluster : str or array_like, optional
+        The subject, when subjects have several rows.
+    weights : str or array_like, optional
+    ties : {"efron", "breslow"}
+    engine : {"auto", "r", "numpy"}
+    id : str or array_like, optional
+        The subject, as in R; used as the cluster when no other is given.
+
+    Returns
+    -------
+    CoxFit
+
+    Examples
+    --------
+    >>> trial = inb.datasets.synthetic_trial()
+    >>> fit = inb.coxph("Surv(start, stop, event) ~ treated + selenium", trial, cluster="id")
+    >>> fit.nobs
+    1312
+    """
+    check_choice("tie method", ties, ("efron", "breslow"))
+    terms, strata, named = _split_specials(Source.read(data).formula(formula))
+    if named is not None and cluster is not None:
+        raise ArgumentError("Give the cluster in the formula or as cluster=, not both.")
+    cluster = next((value for value in (cluster, named, id) if value is not None), None)
+    source = Source.read(data, weights=weights, cluster=cluster)
+    if not use_r(engine, ["survival"]):
+        return fit_cox(ModelData.from_formula(terms, source), ties)
+    model, report = fit_in_r("fit_coxph", terms, source, strata, ties=ties)
+    cox = CoxModel.of(model, ties)
+    cox.model.units()
+    return CoxFit(cox, cox.solve(report.start(cox.model)), report.engine())
+
+
+def _split_specials(formula: Formula) -> tuple[Formula, list[str], str | None]:
+    """Take ``strata()`` and ``cluster()`` out of the terms."""
+    terms, strata, cluster = [], [], None
+    variables = list(formula.variables)
+    for term in formula.terms:
+        node = parse(term[0])
+        called = {parse(name).function.split(".")[0]: name for name in term}
+        for function in ("tt", *_PENALISED):
+            if function in called:
+                kind = "time-transformed" if function == "tt" else "penalised"
+                raise FormulaError(
+                    f"{called[function]!r} is a {kind} term, which is not supported. Use "
+                    "(start, stop] rows for effects that change, and cluster= for a frailty."
+                )
+        if not {"strata", "cluster"} & set(called):
+            terms.append(term)
+        elif len(term) > 1:
+            raise FormulaError(
+                f"{':'.join(term)!r} is not supported. Interact with the plain column instead, "
+                "as in x:group + strata(group)."
+            )
+        elif node.function == "strata":
+            strata.append(replace(node, text="strata").code())
+            variables[variables.index(term[0])] = strata[-1]
+        elif cluster is None and [arg.kind for arg in node.args] == ["name"]:
+            cluster = node.args[0].text
+            variables.remove(term[0])
+        else:
+            raise FormulaError("Use cluster() once, with one column name.")
+    if not terms:
+        raise FormulaError("The Cox model has no covariate. Add one.")
+    plain = replace(formula, terms=tuple(terms), variables=tuple(variables), intercept=True)
+    return plain, strata, cluster

@@ -1,0 +1,101 @@
+"""The partial-likelihood score, as a function of each row's true relative rate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import DataError
+from ...estimate import Array, Units
+from ...numerics.linear import weighted_cross
+from ...numerics.solver import solve
+from ..equations import Regression
+from ..families import Family
+from ..model_data import ModelData
+from ..risk_sets import RiskSets, RiskSums
+
+MOST_STRATA = 200
+
+
+@dataclass(frozen=True, eq=False)
+class CoxRegression(Regression):
+    """A Cox fit's equations. ``y`` marks the events."""
+
+    risk_sets: RiskSets = field(kw_only=True)
+    _latest: list[tuple[Array, RiskSums]] = field(default_factory=list, init=False)
+
+    @classmethod
+    def of(cls, model: ModelData, units: Units, coef: Array, sets: RiskSets) -> CoxRegression:
+        """Centring keeps the rates from overflowing, and the baseline absorbs it."""
+        x, offset = model.x - model.x.mean(axis=0), model.offset - model.offset.mean()
+        family = Family.named("poisson")
+        return cls(model, units, family, coef, sets.is_event, x, x, offset, risk_sets=sets)
+
+    @cached_property
+    def _ordered(self) -> Array:
+        return self.risk_sets.in_time_order(self.instruments)
+
+    def _sums(self, mean: Array) -> RiskSums:
+        """The risk-set sums, which the score and its derivative at one point share."""
+        for rates, sums in self._latest:
+            if np.array_equal(rates, mean):
+                return sums
+        sums = self.risk_sets.sums(self._ordered, self.risk_sets.in_time_order(mean))
+        self._latest[:] = [(mean, sums)]
+        return sums
+
+    def total(self, mean: Array) -> Array:
+        """The partial-likelihood score."""
+        return self._sums(mean).observed.sum(axis=0)
+
+    def rows(self, mean: Array) -> Array:
+        """The score residuals."""
+        sums = self._sums(mean)
+        return self.risk_sets.in_data_order(sums.observed - sums.expected)
+
+    def pull(self, mean: Array) -> Array:
+        """Minus the score's derivative in each row's rate."""
+        return self.risk_sets.in_data_order(self._sums(mean).expected) / mean[:, None]
+
+    def rough_cov(self) -> Array:
+        """About the score's variance."""
+        return weighted_cross(self.instruments, self.y * self.model.weights**2, self.instruments)
+
+    def forward(self, mean: Array) -> Array:
+        """The coefficients whose risk-set means match those under the true rates."""
+        target, cov = self.total(mean), self.rough_cov()
+
+        def information(coef: Array) -> Array:
+            rates = self.fitted(coef)
+            return weighted_cross(self.pull(rates), rates, self.x)
+
+        found = solve(
+            lambda coef: target - self.total(self.fitted(coef)),
+            self.coef,
+            lambda _: cov,
+            jacobian=information,
+        )
+        return found.check(self.model.names, "The Cox score").x
+
+    def on_covariates(self, x: Array, start: Array) -> tuple[Regression, Array]:
+        """The score for another design."""
+        return replace(self, instruments=x), start
+
+    def covariate_weights(self) -> Array:
+        """Each subject counts once, in proportion to time at risk.
+
+        Events split follow-up into rows, so otherwise subjects with many would count for more.
+        """
+        if not self.risk_sets.counting:
+            return self.model.weights
+        length = self.model.response[:, 1] - self.model.response[:, 0]
+        return self.model.weights * length / self.units.spread(self.units.total(length))
+
+    def stratum_indicators(self) -> list[Array]:
+        """A column for each stratum but the first."""
+        strata = self.risk_sets.strata
+        if (count := strata.max() + 1) > MOST_STRATA:
+            raise DataError(f"This bridge handles at most {MOST_STRATA} strata, not {count}.")
+        return [(strata == k).astype(float) for k in range(1, count)]

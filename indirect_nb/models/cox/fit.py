@@ -1,0 +1,193 @@
+"""Solving the Cox model, and the fitted result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...errors import ConvergenceError, DataError, FormulaError, doubt, listed, records_doubts
+from ...estimate import Array, Noise
+from ...estimate.recipe import Recipe
+from ...formula.evaluate import strata as combine_strata
+from ...numerics.linear import conditioned, independent_columns, inverse
+from ..model_data import ModelData
+from ..regression import RegressionFit
+from ..risk_sets import RiskSets, RiskSums
+from .equations import CoxRegression
+
+
+def strata_of(model: ModelData) -> tuple[Array, list[str]]:
+    """Each row's stratum, and the strata's labels."""
+    parts = [value for code, value in model.frame.items() if code.startswith("strata(")]
+    if not parts:
+        return np.zeros(len(model.rows), dtype=int), [""]
+    cells = combine_strata(*parts)
+    return cells.codes.astype(int), list(cells.categories)
+
+
+def centre_within(values: Array, strata: Array) -> Array:
+    """Subtract each stratum's mean, which the partial likelihood does not see."""
+    sums = [np.bincount(strata, column) for column in values.reshape(len(values), -1).T]
+    return values - (sums / np.bincount(strata)).T[strata].reshape(values.shape)
+
+
+@dataclass(frozen=True)
+class CoxModel:
+    """A Cox model's data.
+
+    ``x`` and ``offset`` are centred and in time order, and ``x`` is in a well-conditioned basis.
+    """
+
+    model: ModelData
+    risk_sets: RiskSets
+    x: Array
+    offset: Array
+    change: Array
+    ties: str
+
+    @classmethod
+    def of(
+        cls, model: ModelData, ties: str, keep: Array | None = None, merge_near_ties: bool = True
+    ) -> CoxModel:
+        """Prepare; ``keep`` marks the estimable columns if R has found them."""
+        model, _ = model.with_weights(model.weights)
+        surv = model.response
+        if (
+            np.ndim(surv) != 2
+            or surv.shape[1] not in (2, 3)
+            or not np.isin(surv[:, -1], (0, 1)).all()
+        ):
+            raise FormulaError(
+                "The response of a Cox model is Surv(time, event) or Surv(start, stop, event), "
+                "or a column of such tuples, with events coded 0 and 1."
+            )
+        if not np.isfinite(surv).all():
+            raise DataError("Some survival times are infinite. Censor them at a finite time.")
+        strata, _ = strata_of(model)
+        risk_sets = RiskSets(surv, strata, model.weights, ties, merge_near_ties)
+        centred = centre_within(model.x, strata)
+        if keep is None:
+            varies = np.linalg.norm(centred, axis=0) > 1e-11 * np.linalg.norm(model.x, axis=0)
+            keep = independent_columns(centred * varies) & (np.array(model.names) != "(Intercept)")
+        if model.names[:1] == ["(Intercept)"]:
+            model = replace(model, x=model.x[:, 1:], names=model.names[1:])
+            centred, keep = centred[:, 1:], keep[1:]
+        model = model.without_aliased(keep)
+        x, change = conditioned(centred[:, keep])
+        offset = risk_sets.in_time_order(centre_within(model.offset, strata))
+        return cls(model, risk_sets, risk_sets.in_time_order(x), offset, change, ties)
+
+    def at(self, coef: Array) -> tuple[RiskSums, Array, Array]:
+        """The sums, score and information, all in the conditioned basis."""
+        sums = self.risk_sets.sums(self.x, np.exp(self.x @ coef + self.offset))
+        return sums, sums.observed.sum(axis=0), sums.expected.T @ self.x
+
+    def runaway(self, step: Array, score: Array, flat: float) -> Array:
+        """The coefficients that still move although the likelihood has stopped rising."""
+        reach = np.abs(self.change @ step) * np.ptp(self.model.x, axis=0)
+        return (reach > 0.1) & (abs(score @ step) < flat * self.model.weights.mean())
+
+    def solve(self, start: Array | None = None) -> Array:
+        """Maximise the partial likelihood by Newton's method with step halving."""
+        coef = np.zeros(len(self.change)) if start is None else inverse(self.change) @ start
+        with np.errstate(all="ignore"):
+            sums, score, information = self.at(coef)
+            self._check_information(information)
+            for _ in range(100):
+                step = inverse(information) @ score
+                if abs(score @ step) < 1e-17 * self.risk_sets.share.sum():
+                    return self.change @ (coef + step)
+                if self.runaway(step, score, 1e-6).any():
+                    return self.change @ coef
+                floor = sums.log_likelihood - 1e-10 * abs(sums.log_likelihood)
+                for _ in range(40):
+                    sums, score, information = self.at(coef + step)
+                    if np.isfinite(sums.log_likelihood) and sums.log_likelihood >= floor:
+                        break
+                    step /= 2
+                else:
+                    break
+                coef = coef + step
+        raise ConvergenceError(
+            f"The Cox fit did not converge for {listed(self.model.names)}. A covariate may order "
+            "the event times perfectly; drop or coarsen it."
+        )
+
+    def _check_information(self, information: Array) -> None:
+        scale = np.sqrt(self.risk_sets.ordered_weights @ self.x**2)
+        values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+        if not values[0] > 1e-13:
+            weak = np.abs(self.change @ (vectors[:, 0] / scale)) * self.model.x.std(axis=0)
+            names = np.array(self.model.names)[weak > 1e-3 * weak.max()]
+            raise DataError(f"{listed(names)} does not vary within any risk set. Drop the term.")
+
+
+class CoxFit(RegressionFit):
+    """The result of :func:`~indirect_nb.coxph`.
+
+    Attributes
+    ----------
+    llf : float
+        The log partial likelihood.
+    n_events : int
+    """
+
+    def __init__(self, cox: CoxModel, coef: Array, engine: str) -> None:
+        model, change = cox.model, cox.change
+        units = model.units()
+        self.model, self.units, self.engine = model, units, engine
+        sums, score, information = cox.at(inverse(change) @ coef)
+        bread = change @ inverse(information)
+        self._cox, self._model_cov = cox, bread @ change.T
+        self.llf, self.n_events = sums.log_likelihood, len(cox.risk_sets.events)
+        residuals = cox.risk_sets.in_data_order(sums.observed - sums.expected)
+        note = f"{self.n_events} events in {len(model.rows)} rows."
+        details = self._details(f"Cox model ({cox.ties} ties)", note)
+        details["recipe"] = _recipe(cox, coef, self._model_cov)
+        self._complete(model.names, coef, units.noise(residuals).map(bread), **details)
+        step = inverse(information) @ score
+        if (runaway := cox.runaway(step, score, 1e-3)).any():
+            doubt(
+                f"The likelihood keeps rising as {listed(np.array(model.names)[runaway])} goes to "
+                "infinity (separation), so its value, error and p-value mean nothing."
+            )
+        elif score @ step > 1e-3 * model.weights.mean():
+            doubt(
+                "The coefficients do not maximise the partial likelihood: the fit is unconverged."
+            )
+        if cox.risk_sets.counting and units.codes is None:
+            doubt(
+                "The data are (start, stop] rows, and each row is taken as an independent subject. "
+                "If subjects have several rows, pass cluster= with the subject's id."
+            )
+
+    def regression(self) -> CoxRegression:
+        """The design, equations and units, for a bridge to build on."""
+        return CoxRegression.of(self.model, self.units, self._coef, self._cox.risk_sets)
+
+    def _model_noise(self) -> Noise:
+        return Noise.from_cov((self._model_cov + self._model_cov.T) / 2)
+
+
+@records_doubts
+def fit_cox(model: ModelData, ties: str, start: Array | None = None) -> CoxFit:
+    """Fit on the NumPy engine; with ``start``, as a repeat of a fit with these columns."""
+    cox = CoxModel.of(model, ties, None if start is None else np.ones(len(start), dtype=bool))
+    cox.model.units()
+    return CoxFit(cox, cox.solve(start), "numpy")
+
+
+def _recipe(cox: CoxModel, coef: Array, model_cov: Array) -> Recipe:
+    def prepare(new: ModelData) -> CoxModel:
+        return CoxModel.of(new, cox.ties, np.ones(len(coef), dtype=bool))
+
+    def newton_step(new: ModelData) -> Array:
+        other = prepare(new)
+        back = inverse(other.change)
+        score = other.at(back @ coef)[1] @ back
+        return coef + model_cov @ score * len(cox.x) / len(other.x)
+
+    return cox.model.recipe(
+        lambda new: fit_cox(new, cox.ties, coef), lambda new: prepare(new).solve(coef), newton_step
+    )

@@ -1,0 +1,123 @@
+"""What a regression offers to a bridge: its design, its estimating equations and its units.
+
+A GLM, GEE or Cox fit solves ``sum h_i (y_i - mean_i) = 0``. So a bridge needs only the true mean
+of each response, given what was recorded.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol, runtime_checkable
+
+from ..errors import ArgumentError
+from ..estimate import Array, Estimate, Units
+from ..numerics.linear import weighted_cross
+from .families import NEGATIVE_BINOMIAL, Family
+from .irls import Scoring, fit_coefficients
+from .model_data import ModelData
+from .risk_sets import RiskSets
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The equations of a GLM or GEE, as a function of the true means.
+
+    Attributes
+    ----------
+    model : ModelData
+        The rows, their design, and the design for other values.
+    coef : array
+        The naive coefficients.
+    y : array
+    instruments : array
+        The ``h`` of each row.
+    x, offset : array
+        The linear predictor is ``x @ beta + offset``.
+    refit : callable
+        The coefficients that the same fit gives for another response.
+    correlated : bool
+        Whether a row's instruments use the covariates of other rows.
+    risk_sets : RiskSets or None
+        For a Cox fit, where a "mean" is a relative rate.
+    """
+
+    model: ModelData
+    units: Units
+    family: Family
+    coef: Array
+    y: Array
+    instruments: Array
+    x: Array
+    offset: Array
+    refit: Callable[[Array], Array] | None = None
+    correlated: bool = False
+    risk_sets: RiskSets | None = None
+
+    @property
+    def shape(self) -> float | None:
+        """A negative binomial's ``theta``, if the fit estimates it."""
+        return self.family.theta if self.family.name == NEGATIVE_BINOMIAL else None
+
+    def fitted(self, coef: Array | None = None) -> Array:
+        """The means under the naive model; by default, at its own coefficients."""
+        return self.family.link.mean(self.x @ (self.coef if coef is None else coef) + self.offset)
+
+    def total(self, mean: Array) -> Array:
+        """The estimating function."""
+        return (self.y - mean) @ self.instruments
+
+    def rows(self, mean: Array) -> Array:
+        """Each row's share of it."""
+        return self.instruments * (self.y - mean)[:, None]
+
+    def pull(self, mean: Array) -> Array:
+        """Minus its derivative in each row's mean."""
+        return self.instruments
+
+    def rough_cov(self) -> Array:
+        """The estimating function's variance at the naive fit, ignoring clusters."""
+        return weighted_cross(self.instruments, (self.y - self.fitted()) ** 2, self.instruments)
+
+    def forward(self, mean: Array) -> Array:
+        """The naive coefficients that these true means produce."""
+        assert self.refit is not None
+        return self.refit(mean)
+
+    def on_covariates(self, x: Array, start: Array) -> tuple[Regression, Array]:
+        """The equations of a refit on other covariates, and a start for solving them."""
+        scoring = Scoring(self.family, x, self.y, self.model.weights, self.offset)
+        coef = fit_coefficients(scoring, self.model.names, start)
+        return replace(self, instruments=x * scoring.at(coef).multiplier[:, None]), coef
+
+    def covariate_weights(self) -> Array:
+        """Weights for modelling the covariates."""
+        return self.model.weights
+
+    def stratum_indicators(self) -> list[Array]:
+        """A column for each stratum of the baseline but the first."""
+        return []
+
+
+@runtime_checkable
+class OffersRegression(Protocol):
+    """A fit that the regression bridges can adjust."""
+
+    def regression(self) -> Regression:
+        """Its design, equations and units."""
+
+
+def offered_regression(naive: Estimate) -> Regression | None:
+    """The regression behind an estimate, if there is one."""
+    return naive.regression() if isinstance(naive, OffersRegression) else None
+
+
+def regression_of(naive: Estimate, bridge: str) -> Regression:
+    """The same, or an error saying which fits the bridge takes."""
+    if (regression := offered_regression(naive)) is None:
+        raise ArgumentError(
+            f"{bridge} needs the design, response and influence values of a glm, gee or coxph "
+            "fit, as made by inb or read by inb.from_r, and this estimate lacks them. For other "
+            "models, use bridges.Simulated."
+        )
+    return regression

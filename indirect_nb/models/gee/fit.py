@@ -1,0 +1,246 @@
+"""Solving generalised estimating equations, and the fitted result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ...errors import ConvergenceError, DataError, listed, records_doubts
+from ...estimate import Array, Noise, Units
+from ...estimate.recipe import Recipe
+from ...numerics.linear import inverse
+from ..equations import Regression
+from ..families import Family
+from ..glm.fit import Prepared
+from ..irls import State, report_separation, solve_glm
+from ..model_data import ModelData
+from ..regression import MeanModelFit
+from .working_correlation import Layout, WorkingCorrelation
+
+
+@dataclass
+class Equations:
+    """The GEE at one point. Rows are in sorted order, columns in the conditioned basis."""
+
+    state: State
+    alpha: Array
+    scale: float
+    slopes: Array
+    instruments: Array
+
+    @property
+    def scores(self) -> Array:
+        """Each row's term in the estimating function."""
+        return self.instruments * (self.state.model.y - self.state.mean)[:, None]
+
+    @property
+    def bread(self) -> Array:
+        """The expected information, for unit scale."""
+        return self.instruments.T @ self.slopes
+
+
+@dataclass(frozen=True)
+class GEEModel:
+    """A GEE's data, sorted by cluster and time."""
+
+    prepared: Prepared
+    units: Units
+    order: Array
+    layout: Layout
+    correlation: WorkingCorrelation
+
+    @classmethod
+    def of(
+        cls, model: ModelData, family: Family, correlation: WorkingCorrelation, repeat: bool = False
+    ) -> GEEModel:
+        """Prepare; in a ``repeat`` every column must be estimable."""
+        prepared = Prepared.of(model, family, repeat or None)
+        model, units, times = prepared.model, prepared.model.units(), _times(prepared.model)
+        clusters = units.spread(np.arange(len(units)))
+        order = np.lexsort((clusters if times is None else times, clusters))
+        layout = Layout(clusters[order], None if times is None else times[order])
+        correlation.check(layout)
+        rows = {
+            name: getattr(prepared.scoring, name)[order] for name in ("x", "y", "weights", "offset")
+        }
+        prepared = replace(prepared, scoring=replace(prepared.scoring, **rows))
+        return cls(prepared, units, order, layout, correlation)
+
+    def at(self, state: State, alpha: Array | None = None) -> Equations:
+        """Evaluate, estimating the correlation unless it is given."""
+        scoring = state.model
+        root = np.sqrt(scoring.weights / scoring.family.variance.function(state.mean))
+        residuals = root * (scoring.y - state.mean)
+        scale = float(residuals @ residuals / len(residuals))
+        if alpha is None:
+            alpha = self.correlation.estimate(self.layout, residuals / np.sqrt(scale or 1.0))
+        slopes = scoring.x * scoring.family.link.slope(state.eta, state.mean)[:, None]
+        solved = self.correlation.solve(self.layout, alpha, slopes * root[:, None])
+        return Equations(state, alpha, scale, slopes, solved * root[:, None])
+
+    def solve(self, start: Array | None = None, alpha: Array | None = None) -> tuple[Array, Array]:
+        """Alternate scoring steps and correlation estimates; return both estimates."""
+        scoring, change = self.prepared.scoring, self.prepared.change
+        state = solve_glm(scoring, None if start is None else inverse(change) @ start)
+        if report_separation(state, change, self.prepared.model.names):
+            return change @ state.coef, self.at(state, alpha).alpha
+        for _ in range(200):
+            found = self.at(state, alpha)
+            score = (scoring.y - state.mean) @ found.instruments
+            step = inverse(found.bread) @ score
+            if score @ step <= 1e-17 * found.scale * len(scoring.y) + 1e-26 * state.eta @ state.eta:
+                return change @ (state.coef + step), found.alpha
+            for _ in range(30):
+                if (trial := scoring.at(state.coef + step)).valid:
+                    break
+                step /= 2
+            else:
+                break
+            state = trial
+        raise ConvergenceError(
+            f"The GEE did not converge for {listed(self.prepared.model.names)}. "
+            "Try a simpler corr=."
+        )
+
+    def unsorted(self, rows: Array) -> Array:
+        """Put sorted rows back in the data's order."""
+        result = np.empty_like(rows)
+        result[self.order] = rows
+        return result
+
+
+def _times(model: ModelData) -> Array | None:
+    if "time" not in model.source.options:
+        return None
+    values = model.column(model.source.options["time"])
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.codes.to_numpy(dtype=float)
+    if values.dtype.kind in "mM":
+        values = (values - values.min()) / pd.Timedelta(days=1)
+    if values.dtype.kind not in "iuf" or np.isinf(values).any():
+        raise DataError("time must hold finite numbers, dates, or a Categorical in time order.")
+    return values.to_numpy(dtype=float)
+
+
+class GEEFit(MeanModelFit):
+    """The result of :func:`~indirect_nb.gee`.
+
+    Attributes
+    ----------
+    corr : str
+        The working correlation's name.
+    alpha : array
+        Its parameters; for ``"unstructured"``, the upper triangle row by row.
+    dispersion : float
+        The mean squared Pearson residual.
+    """
+
+    def __init__(self, gee: GEEModel, coef: Array, alpha: Array, engine: str) -> None:
+        prepared = gee.prepared
+        found = gee.at(prepared.at(coef), alpha)
+        self._gee, self._equations = gee, found
+        self._family, self._y = prepared.scoring.family, gee.unsorted(prepared.scoring.y)
+        self.corr, self.alpha, self.dispersion = gee.correlation.name, alpha, found.scale
+        self.model, self.units, self.engine = prepared.model, gee.units, engine
+        bread = prepared.change @ inverse(found.bread)
+        noise = gee.units.noise(gee.unsorted(found.scores)).map(bread)
+        self._model_cov = bread @ prepared.change.T
+        shown = [f"{value:.3f}" for value in alpha[:6]] + (["..."] if len(alpha) > 6 else [])
+        structure = f"{self.corr} ({', '.join(shown)})" if shown else self.corr
+        details = self._details(
+            f"GEE ({self.family}, {self.link} link)", f"Working correlation: {structure}."
+        )
+        details["recipe"] = _recipe(gee, coef, alpha, self._model_cov)
+        self._complete(prepared.model.names, coef, noise, **details)
+
+    def regression(self) -> Regression:
+        """The design, equations and units, for a bridge to build on."""
+        model = self.model
+        return Regression(
+            model,
+            self.units,
+            self._family,
+            self._coef,
+            self._y,
+            self._instruments(),
+            model.x,
+            model.offset,
+            refit=self._coefficients_for,
+            correlated=self.corr != "independence",
+        )
+
+    def _model_noise(self) -> Noise:
+        return Noise.from_cov(self.dispersion * (self._model_cov + self._model_cov.T) / 2)
+
+    def _instruments(self) -> Array:
+        return self._gee.unsorted(self._equations.instruments) @ inverse(self._gee.prepared.change)
+
+    def _unit_breads(self) -> Array:
+        slopes = self._gee.unsorted(self._equations.slopes) @ inverse(self._gee.prepared.change)
+        parts = [self.units.total(slopes * column[:, None]) for column in self._instruments().T]
+        return np.stack(parts, axis=1)
+
+    def _coefficients_for(self, y: Array) -> Array:
+        prepared = self._gee.prepared
+        prepared = replace(prepared, scoring=replace(prepared.scoring, y=y[self._gee.order]))
+        return replace(self._gee, prepared=prepared).solve(self._coef, self.alpha)[0]
+
+    @property
+    def working_correlation(self) -> pd.DataFrame:
+        """The fitted matrix over the distinct times, or else for the largest cluster."""
+        layout, correlation = self._gee.layout, self._gee.correlation
+        rows = labels = np.arange(layout.sizes.max())
+        if correlation.needs_time:
+            labels, rows = np.unique(layout.times, return_index=True)
+        matrix = correlation.between(layout, self.alpha, rows[:, None], rows[None, :])
+        return pd.DataFrame(matrix, labels, labels)
+
+    def qic(self, dispersion: float | None = None) -> pd.Series:
+        """Pan's criteria: QIC compares working correlations, and QICu sets of covariates.
+
+        Parameters
+        ----------
+        dispersion : float, optional
+            By default 1 for the binomial and Poisson, and otherwise this fit's estimate. When
+            comparing sets of covariates in other families, pass one value for all of them.
+
+        Returns
+        -------
+        Series
+            ``QIC``, ``QICu``, ``quasi_likelihood`` (minus half the scaled deviance) and ``CIC``.
+        """
+        if dispersion is None:
+            dispersion = 1.0 if self._family.unit_dispersion else self.dispersion
+        state, back = self._equations.state, inverse(self._gee.prepared.change)
+        quasi = -state.deviance / (2 * dispersion)
+        trace = np.trace(state.information @ back @ self.noise.cov @ back.T) / dispersion
+        values = [2 * (trace - quasi), 2 * (len(back) - quasi), quasi, trace]
+        return pd.Series(values, ["QIC", "QICu", "quasi_likelihood", "CIC"])
+
+
+@records_doubts
+def fit_gee(
+    model: ModelData, family: Family, correlation: WorkingCorrelation, start: Array | None = None
+) -> GEEFit:
+    """Fit; with ``start``, as a repeat of a fit with these columns."""
+    gee = GEEModel.of(model, family, correlation, start is not None)
+    return GEEFit(gee, *gee.solve(start), "numpy")
+
+
+def _recipe(gee: GEEModel, coef: Array, alpha: Array, model_cov: Array) -> Recipe:
+    family, correlation = gee.prepared.scoring.family, gee.correlation
+
+    def newton_step(new: ModelData) -> Array:
+        other = GEEModel.of(new, family, correlation, True)
+        scores = other.at(other.prepared.at(coef), alpha).scores
+        return coef + model_cov @ (scores.mean(axis=0) @ inverse(other.prepared.change)) * len(
+            gee.order
+        )
+
+    return gee.prepared.model.recipe(
+        lambda new: fit_gee(new, family, correlation, coef),
+        lambda new: GEEModel.of(new, family, correlation, True).solve(coef)[0],
+        newton_step,
+    )

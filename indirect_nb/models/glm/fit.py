@@ -1,0 +1,284 @@
+"""A fitted GLM: its influence values, covariances and measures of fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...equations.score_tests import null_values
+from ...errors import ArgumentError, FormulaError, doubt, listed, records_doubts
+from ...estimate import Array, Noise, TestResult
+from ...estimate.core import Details
+from ...estimate.recipe import Recipe
+from ...numerics.linear import conditioned, inverse
+from ..equations import Regression
+from ..families import NEGATIVE_BINOMIAL, Family
+from ..irls import (
+    Scoring,
+    State,
+    fit_coefficients,
+    overdispersed,
+    report_separation,
+    solve_glm,
+    solve_negative_binomial,
+    theta_derivatives,
+)
+from ..model_data import ModelData
+from ..regression import MeanModelFit
+from . import submodels
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A model with its response read, and its design in a well-conditioned basis."""
+
+    model: ModelData
+    scoring: Scoring
+    change: Array
+
+    @classmethod
+    def of(cls, model: ModelData, family: Family, keep: Array | bool | None = None) -> Prepared:
+        """``keep`` marks the estimable columns: None to find them, True if all must be."""
+        y, weights = family.read_response(
+            model.response, model.weights, model.design.formula.response
+        )
+        model, rows = model.with_weights(weights)
+        names = model.names
+        model = model.without_aliased(None if isinstance(keep, bool) else keep)
+        if keep is True and model.names != names:
+            raise FormulaError("The new data cannot estimate every coefficient of the fit.")
+        x, change = conditioned(model.x)
+        y = y if rows.all() else y[rows]
+        return cls(model, Scoring(family, x, y, model.weights, model.offset), change)
+
+    def solve(self, start: Array | None) -> State:
+        """Fit, from coefficients in the original basis if given."""
+        begin = None if start is None else inverse(self.change) @ start
+        shaped = self.scoring.family.name == NEGATIVE_BINOMIAL
+        return (solve_negative_binomial if shaped else solve_glm)(self.scoring, begin)
+
+    def at(self, coef: Array) -> State:
+        """Evaluate at coefficients in the original basis."""
+        return self.scoring.at(inverse(self.change) @ coef)
+
+    def values(self, state: State) -> Array:
+        """The coefficients, and a negative binomial's shape."""
+        family = state.model.family
+        shape = [family.theta] if family.name == NEGATIVE_BINOMIAL else []
+        return np.append(self.change @ state.coef, np.array(shape, dtype=float))
+
+
+class GLMFit(MeanModelFit):
+    """The result of :func:`~indirect_nb.glm`: an Estimate with a GLM's diagnostics."""
+
+    def __init__(self, prepared: Prepared, state: State, engine: str) -> None:
+        model, family = prepared.model, state.model.family
+        shaped = family.name == NEGATIVE_BINOMIAL
+        if shaped and "theta" in model.names:
+            raise FormulaError(
+                "The negative binomial's shape is called 'theta'. Rename the column."
+            )
+        self.model, self.units, self.engine = model, model.units(shaped), engine
+        self._family, self._y = family, state.model.y
+        self._state, self._change = state, prepared.change
+        if not report_separation(state, prepared.change, model.names):
+            _check_leverage(state, model)
+        unbounded = shaped and not self._has_shape
+        self._complete(
+            [*model.names, "theta"] if shaped else model.names,
+            prepared.values(state),
+            self._sandwich(state.information),
+            **self._details(f"GLM ({family.name}, {family.link.name} link)")
+            | Details(
+                undefined=frozenset(["theta"] if unbounded else []), recipe=_recipe(prepared, state)
+            ),
+        )
+        if unbounded:
+            doubt(
+                "The counts show no overdispersion, so 'theta' is on its boundary, infinity, and "
+                "has no standard error. The fit is in effect a Poisson fit."
+            )
+
+    @property
+    def _has_shape(self) -> bool:
+        theta = self._family.theta
+        return theta is not None and theta < np.inf and (theta < 1e3 or overdispersed(self._state))
+
+    def _sandwich(self, information: Array) -> Noise:
+        state = self._state
+        rows = (self._change @ inverse(information) @ state.model.x.T).T
+        rows *= state.row_scores[:, None]
+        if self.family == NEGATIVE_BINOMIAL:
+            shape = np.zeros(len(rows))
+            if self._has_shape:
+                scores, informations = theta_derivatives(state, self._family.theta or np.inf)
+                shape = scores / informations.sum()
+            rows = np.column_stack([rows, shape])
+        return self.units.noise(rows)
+
+    def _observed_noise(self) -> Noise:
+        return self._sandwich(self._state.observed_information())
+
+    def _model_noise(self) -> Noise:
+        cov = np.zeros((len(self.names),) * 2)
+        size = len(self._change)
+        cov[:size, :size] = self._change @ inverse(self._state.information) @ self._change.T
+        if self.family == NEGATIVE_BINOMIAL and self._has_shape:
+            cov[size, size] = 1 / theta_derivatives(self._state, self.values[-1])[1].sum()
+        return Noise.from_cov(self.dispersion * cov)
+
+    def _unit_breads(self) -> Array:
+        x, size = self.model.x, len(self.model.names)
+        breads = np.zeros((len(self.units), len(self.names), len(self.names)))
+        for k in range(size):
+            weighted = x[:, k] * self._state.working_weights
+            breads[:, k, :size] = self.units.total(x * weighted[:, None])
+        breads[:, size:, size:] = 1.0
+        return breads
+
+    def regression(self) -> Regression:
+        """The design, equations and units, for a bridge to build on."""
+        model, family, coef, multiplier = (
+            self.model,
+            self._family,
+            self._coef,
+            self._state.multiplier,
+        )
+        instruments = model.x if (multiplier == 1).all() else model.x * multiplier[:, None]
+
+        def refit(y: Array) -> Array:
+            scoring = Scoring(family, model.x, y, model.weights, model.offset)
+            return fit_coefficients(scoring, model.names, coef)
+
+        return Regression(
+            model, self.units, family, coef, self._y, instruments, model.x, model.offset, refit
+        )
+
+    @property
+    def df_resid(self) -> int:
+        """Rows less coefficients."""
+        return len(self._y) - len(self.model.names)
+
+    @property
+    def deviance(self) -> float:
+        """The residual deviance."""
+        return self._state.deviance
+
+    @cached_property
+    def null_deviance(self) -> float:
+        """The deviance with only the intercept, if there is one, and the offset."""
+        return submodels.deviance_with(self.regression(), self.terms.get("(Intercept)", []))
+
+    @property
+    def pearson_chi2(self) -> float:
+        """Pearson's statistic."""
+        return self._state.pearson
+
+    @property
+    def dispersion(self) -> float:
+        """1 for the binomial, Poisson and negative binomial; else Pearson's statistic per df."""
+        return 1.0 if self._family.unit_dispersion else self.pearson_chi2 / self.df_resid
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood; NaN for the quasi families."""
+        response, weights = np.asarray(self.model.response), self.model.weights
+        trials = response.sum(axis=1) if response.ndim == 2 else weights
+        return self._family.log_likelihood(self._y, self._state.mean, weights, trials)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion as R defines it; NaN for the quasi families."""
+        scale = not self._family.unit_dispersion and self._family.theta is None
+        return -2 * self.llf + 2 * (len(self.names) + scale)
+
+    @property
+    def leverage(self) -> pd.Series:
+        """The diagonal of the hat matrix."""
+        return pd.Series(_leverage(self._state), index=self.model.labels)
+
+    def anova(self, smaller: GLMFit | None = None) -> pd.DataFrame:
+        """Analysis of deviance: terms added in turn, or this fit against a ``smaller`` one.
+
+        The tests are model-based: chi-square if the dispersion is 1 and F if it is estimated.
+        """
+        if self.units.codes is not None:
+            doubt("Analysis of deviance ignores the clusters. wald_test and score_test use them.")
+        if smaller is None:
+            rows = submodels.deviances_in_turn(self.regression())
+        else:
+            if not isinstance(smaller, GLMFit):
+                raise ArgumentError("Both fits need the same family, link, response and rows.")
+            submodels.check_nested(self.regression(), smaller.regression())
+            deviance = smaller.deviance
+            if self._family.theta is not None:
+                # Deviances at different shapes do not compare, but likelihoods do.
+                deviance = self.deviance + 2 * (self.llf - smaller.llf)
+            rows = {
+                "smaller": (smaller.df_resid, deviance),
+                "larger": (self.df_resid, self.deviance),
+            }
+        return submodels.deviance_table(
+            rows, None if self._family.unit_dispersion else self.dispersion
+        )
+
+    def score_test(self, hypothesis: Any) -> TestResult:
+        """The generalised (robust) score test that terms or coefficients are zero.
+
+        ``hypothesis`` names them, or is a dict of coefficient to value.
+        """
+        return submodels.score_test(self.regression(), null_values(self, hypothesis))
+
+
+def _leverage(state: State) -> Array:
+    x = state.model.x
+    return np.einsum("ij,ij->i", x @ inverse(state.information), x) * state.working_weights
+
+
+def _check_leverage(state: State, model: ModelData) -> None:
+    """A row that fits itself has no residual, so the sandwich misses its noise."""
+    suspects = np.flatnonzero(np.abs(state.model.y - state.mean) <= 1e-7 * np.abs(state.mean))
+    x = state.model.x[suspects]
+    leverage = ((x @ inverse(state.information)) * x).sum(axis=1) * state.working_weights[suspects]
+    if (alone := suspects[leverage > 1 - 1e-6]).size:
+        doubt(
+            f"Row {listed(model.labels[alone])} alone determines a coefficient, whose sandwich "
+            "standard error is therefore too small. Merge rare levels, or use with_cov('model')."
+        )
+
+
+@records_doubts
+def fit_glm(model: ModelData, family: Family, start: Array | None = None) -> GLMFit:
+    """Fit on the NumPy engine; with ``start``, as a repeat of a fit with these columns."""
+    prepared = Prepared.of(model, family, None if start is None else True)
+    prepared.model.units()
+    return GLMFit(prepared, prepared.solve(start), "numpy")
+
+
+def _recipe(original: Prepared, fitted: State) -> Recipe:
+    model, change, family = original.model, original.change, fitted.model.family
+    values = original.values(fitted)
+    coef = values[: len(model.names)]
+
+    def solved(new: ModelData) -> Array:
+        prepared = Prepared.of(new, family, True)
+        state = prepared.solve(coef)
+        return prepared.values(state) * (np.nan if state.diverging() else 1)
+
+    def newton_step(new: ModelData) -> Array:
+        y, weights = family.read_response(new.response, new.weights, new.design.formula.response)
+        state = Scoring(family, new.x, y, weights, new.offset).at(coef)
+        size = len(model.rows) / len(y)
+        step = change @ inverse(fitted.information) @ change.T @ state.score * size
+        if len(values) > len(coef):
+            information = theta_derivatives(fitted, values[-1])[1].sum()
+            step = np.append(
+                step, theta_derivatives(state, values[-1])[0].sum() * size / information
+            )
+        return values + step
+
+    return model.recipe(lambda new: fit_glm(new, family, coef), solved, newton_step)
