@@ -12,6 +12,7 @@ import warnings
 import against_peers as peers
 import graph_search
 import scaling
+import wide_models
 
 import indirect_nb as inb
 
@@ -21,6 +22,7 @@ BENCHMARKS = {
         *(peers.glm, peers.measurement_error, peers.cox, peers.gee, peers.m_estimation),
         *(peers.simulation, peers.importing, peers.widgets),
         *(graph_search.proofs, graph_search.large_graphs, graph_search.recovery, scaling.scaling),
+        wide_models.wide_models,
     )
 }
 

@@ -133,6 +133,29 @@ def _misclassified(column: str, way: str, rng: Rng, n: int) -> Any:
     return _adjusted("y ~ x + w", data, "binomial", bridges.Misclassification(column, **inputs))
 
 
+def _combined(family: str, rng: Rng, n: int) -> Any:
+    b = rng.random(n) < 0.4
+    x = b + rng.normal(size=n)
+    data = pd.DataFrame({"z": x + rng.normal(0, 0.6, n), "b": _flipped(b, 0.85, 0.9, rng)})
+    listed: list[Any] = [
+        bridges.MeasurementError("z", error_var=0.36),
+        bridges.Misclassification("b", sensitivity=0.85, specificity=0.9),
+    ]
+    eta = 0.4 * x + 0.6 * b - 0.5
+    if family == "poisson":
+        data["y"] = rng.poisson(np.exp(1 + eta + rng.normal(0, 0.5, n)))
+        listed.append(bridges.RandomEffect())
+    else:
+        data["y"] = _flipped(rng.random(n) < expit(eta), 0.9, 0.95, rng)
+        listed.append(bridges.Misclassification("y", sensitivity=0.9, specificity=0.95))
+    return _adjusted("y ~ z + b", data, family, listed)
+
+
+def _flipped(true: Any, sensitivity: Any, specificity: Any, rng: Rng) -> np.ndarray:
+    draw = rng.random(len(true))
+    return 1.0 * np.where(true, draw < sensitivity, draw > specificity)
+
+
 def _omitted(binary: bool, rng: Rng, n: int) -> Any:
     x = rng.integers(2, size=n)
     u = rng.random(n) < expit(0.5 * x) if binary else 0.5 * x + rng.normal(size=n)
@@ -330,6 +353,8 @@ SCENARIOS = [
         for role, column in (("outcome", "y"), ("exposure", "x"))
         for way in ("known rates", "estimated rates", *_SAMPLES)
     ),
+    _scenario("Three faulty columns", _combined, "binomial", of=("b", 0.6), n=(4000,)),
+    _scenario("Two faulty columns, random effect", _combined, "poisson", of=("b", 0.6), n=(2000,)),
     _scenario("Omitted covariate, normal", _omitted, False, of=("x", 0.7), n=(100, 2000)),
     _scenario("Omitted covariate, binary", _omitted, True, of=("x", 0.7), n=(100, 2000)),
     _scenario("Selection, given", _selection, False, of=("mean(b)", 1.0), n=(100, 2000)),

@@ -7,16 +7,19 @@ import subprocess
 import sys
 from pathlib import Path
 
+import networkx
+
 import indirect_nb as inb
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    ["errors"], ["estimate"], ["numerics"], ["r", "equations"], ["models"],
-    ["indirect", "estimators", "tables", "datasets"], ["graphs", "bridges"], ["plots"], ["widgets"],
+    ["errors", "aliases"], ["numerics"], ["estimate"], ["r", "equations"], ["formula"], ["models"],
+    ["importers"], ["indirect", "estimators", "tables", "datasets"], ["laws"],
+    ["graphs", "bridges"], ["plots"], ["widgets"],
 ]  # fmt: skip
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
-# Estimate.transform and Estimate.to_r import what they need when they are called.
-DEFERRED = {("estimate/core.py", "numerics"), ("estimate/core.py", "r")}
+# Estimate.to_r imports what it needs when it is called.
+DEFERRED = {("estimate/core.py", "r")}
 
 
 def imports():
@@ -49,6 +52,25 @@ def test_imports_point_one_way():
         if inward and RANK[parts[1]] >= RANK[own] and not (indent and (file, parts[1]) in DEFERRED):
             wrong.append((file, module))
     assert wrong == []
+
+
+def test_no_folder_has_an_import_circle():
+    graph = networkx.DiGraph()
+    for file, module, _ in imports():
+        own = "indirect_nb." + file.removesuffix(".py").replace("/", ".")
+        if not any(file == early and module.split(".")[1:2] == [late] for early, late in DEFERRED):
+            graph.add_edges_from([(own, module), (own, module.rpartition(".")[0])])
+    assert list(networkx.simple_cycles(graph)) == []
+
+
+def test_the_catalogue_has_one_file_for_each_bridge():
+    homes = [getattr(inb.bridges, name).__module__ for name in inb.bridges.__all__]
+    files = {
+        f"indirect_nb.bridges.{path.stem}" for path in ROOT.glob("indirect_nb/bridges/[!_]*.py")
+    }
+    assert sorted(home for home in homes if home.startswith("indirect_nb.bridges.")) == sorted(
+        files
+    )
 
 
 def test_importing_loads_nothing_heavy():

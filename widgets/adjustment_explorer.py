@@ -9,6 +9,9 @@ import numpy as np
 
 import indirect_nb as inb
 from indirect_nb import plots
+from indirect_nb.aliases import (
+    Table,
+)
 from indirect_nb.errors import collect_doubts, doubt
 from indirect_nb.estimate.results import html_table
 
@@ -42,7 +45,7 @@ class AdjustmentExplorer(Explorer):
     0.4526
     """
 
-    def __init__(self, data: Any = None) -> None:
+    def __init__(self, data: Table | inb.Estimate | None = None) -> None:
         super().__init__()
         self.source_form, self.model_form, self.bridge_form = (
             SourceForm(data),

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from indirect_nb import Estimate
 from indirect_nb.bridges import Misclassification, RandomEffect
 from indirect_nb.errors import IndirectError, collect_doubts
+from indirect_nb.estimate import Estimate
 from indirect_nb.formula.design import columns_in
 from indirect_nb.formula.syntax import quote_name
 from indirect_nb.laws.covariates import continuous_values, sole_variable

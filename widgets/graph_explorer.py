@@ -12,6 +12,9 @@ import pandas as pd
 
 import indirect_nb as inb
 from indirect_nb import plots
+from indirect_nb.aliases import (
+    Table,
+)
 from indirect_nb.errors import doubt
 from indirect_nb.graphs.concentration import WEIGHTS
 
@@ -49,7 +52,7 @@ class GraphExplorer(Explorer):
     7.126
     """
 
-    def __init__(self, data: Any = None) -> None:
+    def __init__(self, data: Table | None = None) -> None:
         super().__init__()
         if not isinstance(data, pd.DataFrame | None):
             raise inb.ArgumentError("Pass a DataFrame. Read files with inb.read_table.")

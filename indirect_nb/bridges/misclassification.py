@@ -93,7 +93,7 @@ class Misclassification(RegressionBridge):
         recorded = model.frame[variable]
         labels = list(recorded.categories) if isinstance(recorded, pd.Categorical) else []
         seen = _binary(recorded, self.column, labels)
-        mistakes = self._mistakes(setting, recorded, setting.weights @ seen)
+        mistakes = self._mistakes(setting, recorded, float(setting.weights @ seen))
         return MisclassifiedCovariate(
             setting, variable, labels or [0, 1], seen.astype(int), mistakes
         )

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from ..aliases import Bounds, PerRow, Vector
 from ..errors import ArgumentError, IndirectError, check_count, doubt, records_doubts
 from ..estimate import Array, Estimate, TestResult
 from ..estimate.arguments import level, named_vector, numbers, vector_for
@@ -38,15 +40,15 @@ class LinearField:
         """The symmetric part of the slope."""
         return (self.slope + self.slope.T) / 2
 
-    def gradient(self, theta: Any) -> Array:
+    def gradient(self, theta: Vector) -> Array:
         """The part that has a potential."""
         return (np.asarray(theta) - self.at) @ self.curvature + self.value
 
-    def divergence_free(self, theta: Any) -> Array:
+    def divergence_free(self, theta: Vector) -> Array:
         """The rest, which only circulates."""
         return (np.asarray(theta) - self.at) @ (self.slope - self.curvature).T
 
-    def quasi_likelihood(self, theta: Any) -> Array:
+    def quasi_likelihood(self, theta: Vector) -> Array:
         """The potential of the gradient part: Wang's equation (3.6)."""
         gap = np.asarray(theta) - self.at
         return ((gap @ self.curvature / 2 + self.value) * gap).sum(axis=-1)
@@ -82,7 +84,7 @@ class Field:
     """
 
     def __init__(
-        self, psi: Callable[..., Any], data: Any, start: Any, *, cluster: Any = None
+        self, psi: Callable[..., Any], data: object, start: Vector, *, cluster: PerRow | None = None
     ) -> None:
         self.names, self.start = named_vector(start, "start")
         self._cluster = cluster
@@ -96,17 +98,17 @@ class Field:
             )
         return point
 
-    def __call__(self, theta: Any) -> Array:
+    def __call__(self, theta: Vector) -> Array:
         """The field at a point; NaN where it is undefined."""
         return self._equations.mean(vector_for(self.names, theta, "theta")) * self._equations.count
 
-    def estimate(self, start: Any = None) -> Estimate:
+    def estimate(self, start: Vector | None = None) -> Estimate:
         """The root reached from ``start``, with its sandwich."""
         point = self.start if start is None else self._point(start)
         named = dict(zip(self.names, point, strict=True))
         return m_estimate(self._equations.psi, self._equations.data, named, cluster=self._cluster)
 
-    def linearise(self, at: Any) -> LinearField:
+    def linearise(self, at: Vector) -> LinearField:
         """The field's linear approximation at a point."""
         point, equations = self._point(at), self._equations
         found = linearise(equations.mean, point, equations.cov(point))
@@ -154,7 +156,7 @@ class Field:
         return linear, meat
 
     @records_doubts
-    def lr_test(self, null: Any, at: Any = None) -> TestResult:
+    def lr_test(self, null: Vector, at: Vector | None = None) -> TestResult:
         """The quasi-likelihood ratio test of ``theta = null``, Wang's (3.8) and (3.9).
 
         The field is linearised ``at`` a point, by default the null. The p-value is that of a
@@ -175,7 +177,9 @@ class Field:
             f"chi-squares weighted by {shown}",
         )
 
-    def confidence_region(self, grid: Any, alpha: float = 0.05, at: Any = None) -> pd.DataFrame:
+    def confidence_region(
+        self, grid: Mapping[str, ArrayLike], alpha: float = 0.05, at: Vector | None = None
+    ) -> pd.DataFrame:
         """Invert :meth:`lr_test` over a grid.
 
         Parameters
@@ -208,7 +212,7 @@ class Field:
         pvalues = np.array([pvalue(point) for point in table.to_numpy()])
         return table.assign(p=pvalues, inside=pvalues > level(alpha))
 
-    def roots(self, box: Any, starts: int = 50, seed: int = 0) -> pd.DataFrame:
+    def roots(self, box: Bounds, starts: int = 50, seed: int = 0) -> pd.DataFrame:
         """Search for every root from many starting points; warn if there are several.
 
         Parameters
@@ -224,8 +228,9 @@ class Field:
             ``maximum`` (whether its quasi-likelihood peaks there, as a consistent root's does).
         """
         check_count("starts", starts, 1)
-        named = isinstance(box, dict) and set(box) == set(self.names)
-        ends = numbers([box[name] for name in self.names] if named else box, "box")
+        if isinstance(box, dict) and set(box) == set(self.names):
+            box = [box[name] for name in self.names]
+        ends = numbers(box, "box")
         if ends.shape != (len(self.names), 2) or not np.isfinite(ends).all():
             raise ArgumentError(f"box needs a finite (low, high) for each of {self.names}.")
         equations = self._equations

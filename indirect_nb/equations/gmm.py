@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import PerRow, Vector
 from ..errors import ConvergenceError, check_choice, doubt, listed, records_doubts
 from ..estimate import Array, Estimate, TestResult
 from ..estimate.arguments import named_vector
@@ -54,12 +55,12 @@ def _whitener(equations: Equations, theta: Array) -> Array:
 @records_doubts
 def gmm(
     moments: Callable[..., Any],
-    data: Any,
-    start: Any,
+    data: object,
+    start: Vector,
     *,
-    cluster: Any = None,
+    cluster: PerRow | None = None,
     method: str = "iterated",
-    weights: Any = None,
+    weights: PerRow | None = None,
 ) -> GMMFit:
     """Minimise ``g' V^-1 g``, for mean moments ``g`` with covariance ``V`` (Hansen, 1982).
 
@@ -152,7 +153,7 @@ class Godambe:
 
 
 def godambe(
-    functions: Callable[..., Any], data: Any, theta: Any, *, cluster: Any = None
+    functions: Callable[..., Any], data: object, theta: Vector, *, cluster: PerRow | None = None
 ) -> Godambe:
     """Rate estimating functions by Godambe's (1960) criterion, and combine them optimally.
 

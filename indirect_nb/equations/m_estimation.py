@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import Hypothesis, Matrix, PerRow, Vector
 from ..errors import ArgumentError, check_function, doubt, listed, records_doubts
 from ..estimate import Array, Estimate, Noise, TestResult
 from ..estimate.arguments import named_vector, numbers, positions
@@ -50,7 +51,7 @@ class MFit(Estimate):
             return super()._unit_breads()
         return -self._equations.unit_jacobians(self.values, self.noise.cov)
 
-    def score_test(self, hypothesis: Any) -> TestResult:
+    def score_test(self, hypothesis: Hypothesis) -> TestResult:
         """The generalised score test (Boos, 1992).
 
         ``hypothesis`` names parameters that are zero, or is a dict of name to value. Column k of
@@ -86,14 +87,14 @@ class MFit(Estimate):
 @records_doubts
 def m_estimate(
     psi: Callable[..., Any],
-    data: Any,
-    start: Any,
+    data: object,
+    start: Vector,
     *,
-    cluster: Any = None,
-    weights: Any = None,
+    cluster: PerRow | None = None,
+    weights: PerRow | None = None,
     jacobian: Callable[..., Any] | None = None,
     solve: bool = True,
-    bread: Any = None,
+    bread: Matrix | None = None,
     given: Estimate | None = None,
 ) -> Estimate:
     """Solve ``sum_i psi_i(theta) = 0``, with covariance ``inv(A) B inv(A)' / n``.

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
+from ..aliases import Data, Matrix, Vector
 from ..errors import ArgumentError, DataError
 from ..estimate import Array
 from ..estimate.arguments import covariance_for, named_vector, numbers
@@ -48,10 +50,10 @@ class QuasiScore(Field):
 
     def __init__(
         self,
-        y: Any,
+        y: Data,
         mean: Callable[[Array], Array],
         variance: Callable[[Array], Array],
-        start: Any,
+        start: Vector,
         slopes: Callable[[Array], Array] | None = None,
     ) -> None:
         def numerical(theta: Array) -> Array:
@@ -70,7 +72,7 @@ class QuasiScore(Field):
         self._slopes = derivative
         super().__init__(psi, response, start)
 
-    def quasi_likelihood(self, theta: Any, at: Any) -> float:
+    def quasi_likelihood(self, theta: Vector, at: Vector) -> float:
         """Wang's (3.7), which does not depend on the parametrisation."""
         point = self._point(at)
         centre, gap = self._mean(point), self._mean(self._point(theta)) - self._mean(point)
@@ -83,7 +85,7 @@ class QuasiScore(Field):
         return LinearField(at, -scaled.T @ slopes, self(at)), meat
 
 
-def voter_transitions(votes: Any, previous: Any) -> QuasiScore:
+def voter_transitions(votes: ArrayLike, previous: Matrix) -> QuasiScore:
     """The chance that each party's former voters now vote for one party, from totals alone.
 
     Parameters
@@ -119,7 +121,7 @@ def voter_transitions(votes: Any, previous: Any) -> QuasiScore:
     )
 
 
-def conditional_score(y: Any, covariates: Any, error_var: Any) -> Field:
+def conditional_score(y: Data, covariates: Matrix, error_var: ArrayLike) -> Field:
     """Logistic regression with normal measurement error, by the conditional score.
 
     Unlike the measurement-error bridge it assumes nothing about the true covariates'

@@ -9,8 +9,9 @@ from typing import Any, Self, TypedDict, Unpack
 import numpy as np
 import pandas as pd
 import scipy
+from numpy.typing import ArrayLike
 
-from ..aliases import Matrix, Names, Vector
+from ..aliases import Hypothesis, Matrix, Names, PerRow, Vector
 from ..errors import (
     ArgumentError,
     DataError,
@@ -144,7 +145,9 @@ class Estimate(Reportable):
         return None if self.recipe is None else self.recipe.then(step, on_values)
 
     @classmethod
-    def from_influence(cls, params: Any, influence: Any, *, cluster: Any = None) -> Estimate:
+    def from_influence(
+        cls, params: Vector, influence: Matrix, *, cluster: PerRow | None = None
+    ) -> Estimate:
         """Make an Estimate from an estimator known only by its influence curve.
 
         Parameters
@@ -375,7 +378,7 @@ class Estimate(Reportable):
             names, rows @ part.values, part.noise.map(rows), undefined=part.undefined
         )
 
-    def wald_test(self, hypothesis: Any, value: Any = None) -> TestResult:
+    def wald_test(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """Test restrictions on the parameters.
 
         Parameters
@@ -403,7 +406,7 @@ class Estimate(Reportable):
             )
         return hypotheses.wald_test(tested.names, tested.values, tested.noise, value, self.t_df)
 
-    def refit(self, data: Any) -> Estimate:
+    def refit(self, data: object) -> Estimate:
         """Make the same estimate from other data. R fits are repeated on the NumPy engine."""
         return self.require_recipe("Refitting").fit(data)
 

@@ -94,6 +94,17 @@ class Noise:
     def __sub__(self, other: Noise) -> Noise:
         return self._combine(other, np.subtract)
 
+    def absorb(self, other: Noise) -> Noise:
+        """``self + other``, made in this Noise's memory, so nothing else may use it afterwards."""
+        rest = {}
+        for source, block in other.blocks.items():
+            own = self.blocks.get(source)
+            if own is not None and own.labels is block.labels and own.rows.flags.writeable:
+                np.add(own.rows, block.rows, out=own.rows)
+            else:
+                rest[source] = block
+        return self + Noise(rest, self.width)
+
     def _combine(self, other: Noise, operation: np.ufunc) -> Noise:
         blocks = dict(self.blocks)
         for source, block in other.blocks.items():

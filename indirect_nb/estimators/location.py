@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import scipy
+from numpy.typing import ArrayLike
 
+from ..aliases import Data, PerRow
 from ..errors import ArgumentError, DataError, doubt
 from ..estimate import Array, Estimate
 from ..estimate.arguments import numbers
@@ -15,7 +15,7 @@ from .curves import from_curve, one_column
 from .regressions import huber_fit
 
 
-def mean_deviation(y: Any, *, cluster: Any = None) -> Estimate:
+def mean_deviation(y: Data, *, cluster: PerRow | None = None) -> Estimate:
     """The mean absolute deviation from the mean: ``psi = (|y - mean| - deviation, y - mean)``.
 
     Examples
@@ -35,7 +35,7 @@ def mean_deviation(y: Any, *, cluster: Any = None) -> Estimate:
 
 
 def huber_location(
-    y: Any, k: float = 1.345, *, scale: float | None = None, cluster: Any = None
+    y: Data, k: float = 1.345, *, scale: float | None = None, cluster: PerRow | None = None
 ) -> Estimate:
     """Huber's location: ``psi = clip((y - location) / scale, -k, k)``.
 
@@ -54,7 +54,9 @@ def huber_location(
     return from_curve(curve, "Huber location", y, cluster)
 
 
-def quantiles(y: Any, probabilities: Any = 0.5, *, cluster: Any = None) -> Estimate:
+def quantiles(
+    y: Data, probabilities: ArrayLike = 0.5, *, cluster: PerRow | None = None
+) -> Estimate:
     """Sample quantiles: ``psi = p - (y <= quantile)``, named ``q0.5`` and so on.
 
     The derivative of psi is zero, so the bread is the density, estimated by a difference of
@@ -89,7 +91,7 @@ def quantiles(y: Any, probabilities: Any = 0.5, *, cluster: Any = None) -> Estim
     return from_curve(curve, "Quantiles", y, cluster)
 
 
-def hodges_lehmann(y: Any, *, cluster: Any = None) -> Estimate:
+def hodges_lehmann(y: Data, *, cluster: PerRow | None = None) -> Estimate:
     """The median of all pairwise means, from its influence curve (Hodges and Lehmann, 1963).
 
     The pairs are counted by search and never formed, so memory grows only with n.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ..aliases import PerRow, Table, Vector
 from ..equations.data import column, floats, row_labels, snapshot
 from ..equations.functions import recipe_for
 from ..equations.m_estimation import m_estimate
@@ -103,7 +104,12 @@ def huber_fit(
 
 @records_doubts
 def huber_regression(
-    formula: str, data: Any, k: float = 1.345, *, scale: float | None = None, cluster: Any = None
+    formula: str,
+    data: Table,
+    k: float = 1.345,
+    *,
+    scale: float | None = None,
+    cluster: PerRow | None = None,
 ) -> Estimate:
     """Huber's (1973) robust regression: ``psi = x clip((y - x'beta) / scale, -k, k)``.
 
@@ -126,7 +132,7 @@ def huber_regression(
 
 @records_doubts
 def instrumental_variables(
-    formula: str, data: Any, *, instruments: str, cluster: Any = None
+    formula: str, data: Table, *, instruments: str, cluster: PerRow | None = None
 ) -> Estimate:
     """Two-stage least squares: ``psi = fitted x * (y - x'beta)``.
 
@@ -182,7 +188,12 @@ def _check_strength(model: ModelData, basis: Array, instruments: list[str]) -> N
 
 @records_doubts
 def nonlinear_least_squares(
-    mean: Callable[..., Any], data: Any, start: Any, *, response: str, cluster: Any = None
+    mean: Callable[..., Any],
+    data: object,
+    start: Vector,
+    *,
+    response: str,
+    cluster: PerRow | None = None,
 ) -> Estimate:
     """Nonlinear least squares: ``psi = (y - g) dg/dtheta``, with the expected bread.
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Data, PerRow, Vector
 from ..equations.data import numeric_table
 from ..errors import ArgumentError, DataError, check_count
 from ..estimate import Array, Estimate
@@ -17,7 +17,9 @@ from .curves import from_curve, one_column
 MEAN_COV = "Means and covariances"
 
 
-def moments(data: Any, orders: int | Sequence[int] = (1, 2), *, cluster: Any = None) -> Estimate:
+def moments(
+    data: Data, orders: int | Sequence[int] = (1, 2), *, cluster: PerRow | None = None
+) -> Estimate:
     """Raw sample moments, ``mean(y**k)``, named ``m1``, ``m2`` and so on.
 
     Parameters
@@ -47,7 +49,7 @@ def moments(data: Any, orders: int | Sequence[int] = (1, 2), *, cluster: Any = N
     return from_curve(curve, "Sample moments", data, cluster)
 
 
-def mean_variance(y: Any, *, cluster: Any = None) -> Estimate:
+def mean_variance(y: Data, *, cluster: PerRow | None = None) -> Estimate:
     """The mean and the variance with divisor n: ``psi = (y - mean, (y - mean)**2 - variance)``.
 
     Examples
@@ -63,7 +65,7 @@ def mean_variance(y: Any, *, cluster: Any = None) -> Estimate:
     return from_curve(curve, "Mean and variance", y, cluster)
 
 
-def mean_cov(data: Any, *, cluster: Any = None) -> Estimate:
+def mean_cov(data: Data, *, cluster: PerRow | None = None) -> Estimate:
     """Means and covariances (divisor n) of the complete rows: ``mean(a)``, ``cov(a, b)``.
 
     Examples
@@ -85,7 +87,7 @@ def _mean_cov(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
     return names, np.append(mean, cov), np.column_stack([centred, products - cov])
 
 
-def ratio(numerator: Any, denominator: Any, *, cluster: Any = None) -> Estimate:
+def ratio(numerator: Data, denominator: Data, *, cluster: PerRow | None = None) -> Estimate:
     """The ratio of two means: ``psi = numerator - ratio * denominator``.
 
     Examples
@@ -109,7 +111,7 @@ def ratio(numerator: Any, denominator: Any, *, cluster: Any = None) -> Estimate:
     return from_curve(curve, "Ratio of means", pd.concat([top, bottom], axis=1), cluster)
 
 
-def proportions(counts: Any) -> Estimate:
+def proportions(counts: Vector) -> Estimate:
     """Cell proportions of multinomial counts, with their (singular) covariance.
 
     Parameters

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..aliases import Edges
+from ..aliases import Data, Edges
 from ..errors import ConvergenceError, check_choice, doubt, records_doubts
 from ..estimate import Array, Estimate, Summary
 from ..estimate.hypotheses import whitener
@@ -223,7 +223,7 @@ class GraphFit(Reportable):
 
 @records_doubts
 def fit_graph(
-    data: Any, edges: Any, *, criterion: str = "quadratic", weight: str = "robust"
+    data: Data, edges: Edges, *, criterion: str = "quadratic", weight: str = "robust"
 ) -> GraphFit:
     """Test that partial correlations vanish wherever a graph has no edge, assuming no distribution.
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from ..aliases import Data, Edges
 from ..errors import ArgumentError, check_choice, doubt, records_doubts
 from ..estimate import Array, Summary
 from ..estimate.arguments import limit, number
@@ -55,12 +56,12 @@ class GraphSelection(Reportable):
     path: pd.DataFrame
     window: float
 
-    def fit(self, graph: Any = 0) -> GraphFit:
+    def fit(self, graph: int | Edges = 0) -> GraphFit:
         """Fit the graph of this rank in ``models``, or any list of edges, to the same data."""
         if isinstance(graph, int | np.integer):
             if not 0 <= graph < len(self.models):
                 raise ArgumentError(f"The window holds graphs 0 to {len(self.models) - 1}.")
-            graph = self.models.edges.iloc[graph]
+            return self.best.with_edges(self.models.edges.iloc[graph])
         return self.best.with_edges(graph)
 
     def to_networkx(self, rank: int = 0) -> Any:
@@ -97,14 +98,14 @@ class GraphSelection(Reportable):
 
 @records_doubts
 def select_graph(
-    data: Any,
+    data: Data,
     *,
-    scope: Any = "all",
+    scope: str | Sequence[Edges] = "all",
     window: float = 6.0,
     weight: str = "robust",
     time_limit: float = 60.0,
-    required: Any = None,
-    forbidden: Any = None,
+    required: Edges | None = None,
+    forbidden: Edges | None = None,
     gamma: float = 0.0,
     progress: bool | Callable[[dict[str, float]], Any] = True,
 ) -> GraphSelection:

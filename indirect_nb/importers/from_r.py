@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .. import r
+from ..aliases import PerRow
 from ..equations.data import check_enough_units, per_row
 from ..errors import ArgumentError, DataError, doubt, records_doubts, unknown
 from ..estimate import Array, Estimate, Noise, Units
@@ -47,7 +48,7 @@ class ImportedFit(Estimate):
 
 
 @records_doubts
-def from_r(fit: Any, *, cluster: Any = None) -> Estimate:
+def from_r(fit: object, *, cluster: PerRow | None = None) -> Estimate:
     """Turn a model fitted in R into an Estimate, without refitting it.
 
     ``lm``, ``glm``, ``glm.nb``, ``coxph`` and ``geeglm`` fits come with their design, so the

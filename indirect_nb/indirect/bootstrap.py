@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -136,7 +137,7 @@ def bootstrap(
     kind: str = "auto",
     simulate: Callable[..., Any] | None = None,
     seed: int = 0,
-    executor: Any = None,
+    executor: Executor | None = None,
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> Bootstrap:

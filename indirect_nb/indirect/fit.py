@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import Hypothesis, Vector
 from ..equations.score_tests import null_values
 from ..errors import ArgumentError, check_choice, listed
 from ..estimate import Array, Estimate, Noise, Summary, TestResult
@@ -98,7 +99,7 @@ class IndirectFit(Estimate):
         notes = [*self.notes, self._describe_errors(alpha)]
         return Summary.build(self.title, table, notes, self.warnings)
 
-    def forward(self, truth: Any = None) -> pd.Series:
+    def forward(self, truth: Vector | None = None) -> pd.Series:
         """What the naive fit would estimate, were ``truth`` true.
 
         A dict may name only the parameters that differ from the adjusted estimate.
@@ -109,7 +110,7 @@ class IndirectFit(Estimate):
         changed = self.likelihood.read_values({} if truth is None else truth, "The true value")
         return problem.forward(self.likelihood.holding(changed).filled(self._theta))
 
-    def lr_test(self, hypothesis: Any = None, /, **values: float) -> TestResult:
+    def lr_test(self, hypothesis: Hypothesis | None = None, /, **values: float) -> TestResult:
         """The indirect likelihood-ratio test: the rise in H under restrictions.
 
         Parameters
@@ -201,7 +202,7 @@ class IndirectFit(Estimate):
         reported = np.where(problem.exponents < 0, reported[::-1], reported)
         return pd.DataFrame(reported.T[: len(self.names)], self.names, ["lower", "upper"])
 
-    def one_step(self, score: Callable[..., Any], data: Any = None) -> Estimate:
+    def one_step(self, score: Callable[..., Any], data: object = None) -> Estimate:
         """Reach the efficiency of maximum likelihood by one Newton step on the true score.
 
         This is Jiang and Turnbull's equation (2).
@@ -223,7 +224,7 @@ class IndirectFit(Estimate):
         """
         return efficiency.one_step(self, self.likelihood.free, score, data)
 
-    def efficiency(self, score: Callable[..., Any], data: Any = None) -> pd.DataFrame:
+    def efficiency(self, score: Callable[..., Any], data: object = None) -> pd.DataFrame:
         """Compare with maximum likelihood (Jiang and Turnbull's Propositions 2 and 3).
 
         Takes the arguments of :meth:`one_step`.

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..aliases import Vector
 from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import vector_for
@@ -110,7 +111,7 @@ class Problem:
         """The covariance that defines H."""
         return self.weight(theta) if self.weight else self.noise(theta).cov
 
-    def run_forward(self, truth: Any) -> pd.Series:
+    def run_forward(self, truth: Vector) -> pd.Series:
         """What the naive fit would estimate, for parameters as users give them."""
         theta = self.to_working(vector_for(self.shown, truth, "The true value"))
         return self.forward(np.append(theta, self.start[len(theta) :]))
@@ -150,7 +151,7 @@ class Bridge:
         """The bridge for a bootstrap sample of these ``rows``, its own data drawn afresh."""
         return self
 
-    def forward(self, truth: Any, naive: Estimate) -> pd.Series:
+    def forward(self, truth: Vector, naive: Estimate) -> pd.Series:
         """What the naive fit would estimate if ``truth`` were true.
 
         Parameters

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import Hypothesis, Names
 from ..errors import ArgumentError, doubt, listed, records_doubts
 from ..estimate import Estimate, Summary
 from ..estimate.arguments import as_list, limit, positions
@@ -69,7 +70,7 @@ def compare(estimate: Estimate, models: Mapping[str, Any]) -> pd.DataFrame:
     return with_posteriors(table.assign(cost=table.H + penalty * table["size"]))
 
 
-def bayesian_cost(estimate: Estimate, hypothesis: Any = None) -> float:
+def bayesian_cost(estimate: Estimate, hypothesis: Hypothesis | None = None) -> float:
     """The cost of one submodel; see :func:`compare`.
 
     Examples
@@ -80,7 +81,7 @@ def bayesian_cost(estimate: Estimate, hypothesis: Any = None) -> float:
     return float(compare(estimate, {"": hypothesis}).cost.iloc[0])
 
 
-def bayes_factor(estimate: Estimate, first: Any, second: Any = None) -> float:
+def bayes_factor(estimate: Estimate, first: Hypothesis, second: Hypothesis | None = None) -> float:
     """The Bayes factor for one submodel against another, by default the full model.
 
     Examples
@@ -127,9 +128,9 @@ class Selection(Reportable):
 @records_doubts
 def select(
     estimate: Estimate,
-    candidates: Any = None,
+    candidates: Names | None = None,
     *,
-    keep: Any = None,
+    keep: Names | None = None,
     window: float = 6.0,
     hierarchical: bool = True,
     time_limit: float = 60.0,

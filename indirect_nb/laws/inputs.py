@@ -26,7 +26,7 @@ class Input:
     ----------
     values : array
     own_noise : callable or None
-        A matrix to the Noise of ``matrix @ values``, were the parents known. None if exact.
+        A matrix to a fresh Noise of ``matrix @ values``, were the parents known. None if exact.
     parents : dict
         The derivative of the values in each Input that was used to estimate them.
 
@@ -191,7 +191,7 @@ def noise_through(slopes: Mapping[Input, Array], width: int) -> Noise:
         for parent, link in source.parents.items():
             waiting[parent] = waiting.get(parent, 0) + slope @ link
         if source.own_noise is not None:
-            noise += source.own_noise(slope)
+            noise = noise.absorb(source.own_noise(slope))
     return noise
 
 

@@ -52,7 +52,7 @@ def mean_problem(law: Law, regression: Regression, start: Array) -> StagedProble
         rows = regression.rows(law.mean(at))
         if law.spreads:
             rows = np.column_stack([rows, *(terms for _, terms in law.own_equations(at))])
-        return regression.units.noise(rows) + inputs
+        return regression.units.noise(rows).absorb(inputs)
 
     theta = np.concatenate([start, *(stage.variance.values for stage in law.spreads)])
     at = law.at(theta)

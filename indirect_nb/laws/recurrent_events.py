@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from ..aliases import Vector
 from ..errors import ArgumentError
 from ..estimate import Estimate
 from ..estimate.arguments import numbers, vector_for
@@ -52,7 +52,7 @@ def frailty_and_rate(fit: Estimate) -> Estimate:
 
 
 def baseline_mean(
-    fit: Estimate, times: Any = None, *, at: Any = None, alpha: float = 0.05
+    fit: Estimate, times: ArrayLike | None = None, *, at: Vector | None = None, alpha: float = 0.05
 ) -> pd.DataFrame:
     """The expected number of events by each time, with a pointwise band.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..estimate import Array, Units
 from ..numerics.dual import Number, chain, total, value_of
-from ..numerics.quadrature import normal_nodes
+from ..numerics.quadrature import few_normal_nodes
 from .inputs import Input, Point
 from .law import Law, Spread
 from .stage import Truth
@@ -44,7 +44,10 @@ class Shape(Spread):
 
 def unit_product(first: Number, second: Number, units: Units) -> Number:
     """Terms whose sum within a unit is the product of two such sums, with its derivatives."""
-    left, right = (units.spread(units.total(value_of(part))) for part in (first, second))
+    right = units.spread(units.total(value_of(second)))
+    if first is second:
+        return chain(value_of(first) * right, (2 * right, first))
+    left = units.spread(units.total(value_of(first)))
     return chain(value_of(first) * right, (right, first), (left, second))
 
 
@@ -103,7 +106,10 @@ class RandomIntercept(Spread):
             variance = trials * mean * (1 - mean)
             if square is not None:
                 variance = variance + trials * (trials - 1) * (square - mean**2)
-            expected = expected + unit_product(chance * gap, gap, units) + chance * variance
+            if np.ndim(value_of(chance)):
+                expected = expected + unit_product(chance * gap, gap, units) + chance * variance
+            else:
+                expected = expected + chance * (unit_product(gap, gap, units) + variance)
         return expected
 
     def _scenarios(self, law: Law, at: Point) -> Iterator[tuple[Number, Number, Number | None]]:
@@ -115,11 +121,13 @@ class RandomIntercept(Spread):
         if self.shared:
             for truth, (eta, variance) in zip(truths, predictors, strict=True):
                 sd = np.sqrt(own + variance)
-                for node, weight in zip(*normal_nodes(float(np.max(value_of(sd)))), strict=True):
+                for node, weight in zip(
+                    *few_normal_nodes(float(np.max(value_of(sd)))), strict=True
+                ):
                     yield weight * truth.chance, law.powers(eta + sd * node, 0.0, at, 1)[0], None
             return
         sd, top = np.sqrt(own), 2 if (self.trials > 1).any() else 1
-        for node, weight in zip(*normal_nodes(float(value_of(sd))), strict=True):
+        for node, weight in zip(*few_normal_nodes(float(value_of(sd))), strict=True):
             parts = [law.powers(eta + sd * node, variance, at, top) for eta, variance in predictors]
             moments = [
                 total(t.chance * p[k] for t, p in zip(truths, parts, strict=True))

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from ..aliases import Table
 from ..errors import check_choice
 from ..estimate import Array, Estimate, Units
 from ..estimate.core import Details
@@ -94,7 +93,12 @@ class MeanModelFit(RegressionFit):
         return pd.Series(values, index=self.model.labels)
 
     def predict(
-        self, data: Any = None, *, scale: str = "response", alpha: float = 0.05, cov: str = "robust"
+        self,
+        data: Table | None = None,
+        *,
+        scale: str = "response",
+        alpha: float = 0.05,
+        cov: str = "robust",
     ) -> pd.DataFrame:
         """Predict the mean, offsets included, with a confidence interval.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable
 
@@ -27,6 +28,17 @@ def normal_nodes(sd: float) -> tuple[Array, Array]:
     )
     nodes = np.linspace(-REACH, REACH, 2 * half + 1)
     weights = np.exp(-(nodes**2) / 2)
+    return nodes, weights / weights.sum()
+
+
+def few_normal_nodes(sd: float) -> tuple[Array, Array]:
+    """The same to about eight digits, by Gauss-Hermite while that needs fewer nodes."""
+    return _hermite(int(5 + 16 * sd)) if sd < 1 else normal_nodes(sd)
+
+
+@functools.cache
+def _hermite(count: int) -> tuple[Array, Array]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()
 
 

@@ -123,20 +123,33 @@ class _Search:
         self.weak = np.ones(len(self.x), dtype=bool)
 
     def run(self) -> Solution:
-        ever_regular = False
-        for attempt in range(ROUNDS):
+        ever_regular, origin, first_scale = False, self.x, np.ones(len(self.x))
+        attempt, projections = 0, 0
+        while attempt < ROUNDS:
             cov = self.covariance(self.x) if np.isfinite(self.value).all() else np.array(np.nan)
             if not np.isfinite(cov).all():
                 return self.result("unconverged" if attempt else "undefined")
             regular, exact = self.linearise(cov, rough=attempt == 0)
+            if regular and not ever_regular:
+                origin, first_scale = self.x, np.linalg.norm(self.basis, axis=1)
             ever_regular |= regular
             if regular and exact and self.finish():
                 return self.result("converged")
+            bounded = self.analytic is not None and self.bounded.any()
+            if regular and bounded and projections < 30 and self.project():
+                projections += 1
+                continue
             before = self.distance()
             self.search(regular, use_minpack=attempt < (1 if self.bounded.any() else 2))
             if not regular and attempt and self.distance() > before - 1e-6:
                 reached = self.distance() < 1e-3 or len(self.value) > len(self.x)
-                return self.result("stalled" if ever_regular and not reached else "deficient")
+                if reached or not ever_regular:
+                    return self.result("deficient")
+                # Far out everything is flat, so blame what ran away as well.
+                travelled = np.abs(self.x - origin) / first_scale
+                self.weak = self.weak | (travelled > 0.5 * travelled.max())
+                return self.result("stalled")
+            attempt += 1
         return self.result("unconverged")
 
     def result(self, status: str) -> Solution:
@@ -227,6 +240,18 @@ class _Search:
         self.value = self.value + self.jacobian @ self.basis @ step
         at_lower, at_upper = step <= low + 1e-9, step >= high - 1e-9
         self.x = np.where(at_lower, self.lower, np.where(at_upper, self.upper, self.moved(step)))
+        return True
+
+    def project(self) -> bool:
+        """Try one Gauss-Newton step within the bounds, which MINPACK cannot see."""
+        matrix, target = self.white @ self.jacobian @ self.basis, -self.white @ self.value
+        step = bounded_step(matrix, target, *self.limits())
+        x = self.moved(step)
+        value = self.residual(x)
+        promised = target @ target - np.sum((matrix @ step - target) ** 2)
+        if not target @ target - np.sum((self.white @ value) ** 2) > 0.5 * promised:
+            return False
+        self.x, self.value = x, value
         return True
 
     def search(self, regular: bool, use_minpack: bool) -> None:

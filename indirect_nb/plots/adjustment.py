@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
+from ..aliases import Vector
 from ..errors import ArgumentError, IndirectError, collect_doubts
 from ..estimate import Estimate
 from ..estimate.arguments import as_list, positions
@@ -25,8 +26,12 @@ def _stages(fit: Estimate) -> list[tuple[str, Estimate, str]]:
 
 
 def forest(
-    fit: Estimate, parameters: Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
-) -> Any:
+    fit: Estimate,
+    parameters: Sequence[str] | None = None,
+    *,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
     """Estimates with intervals; for an adjusted fit, naive above adjusted.
 
     By default it shows every parameter but the intercept.
@@ -54,8 +59,8 @@ def forest(
 
 
 def bridge_curve(
-    fit: IndirectFit, parameter: str, statistic: str | None = None, *, ax: Any = None
-) -> Any:
+    fit: IndirectFit, parameter: str, statistic: str | None = None, *, ax: Axes | None = None
+) -> Axes:
     """What the naive fit would estimate as one true parameter varies, with the inversion marked.
 
     The other parameters stay at their estimates. ``statistic`` is the naive quantity to show:
@@ -102,7 +107,9 @@ def bridge_curve(
     return ax
 
 
-def sensitivity_band(sweep: Sensitivity, *, current: float | None = None, ax: Any = None) -> Any:
+def sensitivity_band(
+    sweep: Sensitivity, *, current: float | None = None, ax: Axes | None = None
+) -> Axes:
     """The adjusted estimate and its interval against an assumed input, with tipping points.
 
     Examples
@@ -127,7 +134,7 @@ def sensitivity_band(sweep: Sensitivity, *, current: float | None = None, ax: An
     return ax
 
 
-def model_costs(selection: Selection, count: int = 8, *, ax: Any = None) -> Any:
+def model_costs(selection: Selection, count: int = 8, *, ax: Axes | None = None) -> Axes:
     """The best submodels, with their posterior probabilities.
 
     Examples
@@ -145,7 +152,9 @@ def model_costs(selection: Selection, count: int = 8, *, ax: Any = None) -> Any:
     return ax
 
 
-def baseline(fit: Estimate, *, at: Any = None, alpha: float = 0.05, ax: Any = None) -> Any:
+def baseline(
+    fit: Estimate, *, at: Vector | None = None, alpha: float = 0.05, ax: Axes | None = None
+) -> Axes:
     """The cumulative baseline mean of a Cox fit with its pointwise band; naive beside adjusted.
 
     Examples

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
+from matplotlib.axes import Axes
 
 from ..errors import ArgumentError
+from ..estimate import Array
 from ..models.glm.fit import GLMFit
 from .style import BLUE, GREY, panels
 
 
-def diagnostics(fit: GLMFit, *, axes: Any = None) -> Any:
+def diagnostics(fit: GLMFit, *, axes: Sequence[Axes] | None = None) -> Array:
     """Standardised deviance residuals against the fit, normal quantiles and leverage; 4 axes.
 
     Examples

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
+from ..aliases import Bounds, Vector
 from ..equations.fields import Field
 from ..errors import ArgumentError, check_choice
 from ..estimate import Array
@@ -37,7 +39,9 @@ def _plane(field: Field, at: Any, box: Any, size: int, ax: Any) -> tuple[Any, Ar
     return ax, points, shown
 
 
-def vector_field(field: Field, at: Any, box: Any, part: str = "field", *, ax: Any = None) -> Any:
+def vector_field(
+    field: Field, at: Vector, box: Bounds, part: str = "field", *, ax: Axes | None = None
+) -> Axes:
     """Arrows of the field, or of its ``"gradient"`` or ``"divergence-free"`` part.
 
     ``at``, marked by a diamond, is the linearisation point, and ``box`` a dict of ``(low, high)``
@@ -71,7 +75,7 @@ def vector_field(field: Field, at: Any, box: Any, part: str = "field", *, ax: An
     return ax
 
 
-def quasi_likelihood(field: Field, at: Any, box: Any, *, ax: Any = None) -> Any:
+def quasi_likelihood(field: Field, at: Vector, box: Bounds, *, ax: Axes | None = None) -> Axes:
     """Contours of the quadratic quasi-likelihood; the arguments are as for :func:`vector_field`.
 
     Examples
@@ -86,7 +90,7 @@ def quasi_likelihood(field: Field, at: Any, box: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def confidence_region(region: pd.DataFrame, *, ax: Any = None) -> Any:
+def confidence_region(region: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The points inside a region from ``Field.confidence_region``, on its first two parameters.
 
     Examples

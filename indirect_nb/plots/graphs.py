@@ -7,9 +7,12 @@ from typing import Any
 
 import networkx
 import numpy as np
+from matplotlib.axes import Axes
 
+from ..aliases import Data
 from ..equations.data import numeric_table
 from ..errors import ArgumentError, check_choice
+from ..estimate import Array
 from ..graphs import GraphFit, GraphSelection
 from .style import BLUE, GREY, LITERAL, ORANGE, axes, panels, short
 
@@ -35,8 +38,8 @@ def graph(
     *,
     show: str = "partial_correlation",
     layout: Mapping[Any, Any] | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw a graph, or a search's best. Negative partial correlations are dashed.
 
     With ``show="probability"``, draw every edge of a search whose probability is at least 0.01.
@@ -80,7 +83,9 @@ def graph(
     return ax
 
 
-def graph_window(selection: GraphSelection, count: int = 4, *, axes: Any = None) -> Any:
+def graph_window(
+    selection: GraphSelection, count: int = 4, *, axes: Sequence[Axes] | None = None
+) -> Array:
     """The best few graphs in one layout, each with its cost; an array of axes.
 
     Examples
@@ -98,8 +103,8 @@ def graph_window(selection: GraphSelection, count: int = 4, *, axes: Any = None)
 
 
 def graph_costs(
-    selection: GraphSelection, *, current: GraphFit | None = None, ax: Any = None
-) -> Any:
+    selection: GraphSelection, *, current: GraphFit | None = None, ax: Axes | None = None
+) -> Axes:
     """Cost against the number of edges, with the top of the window dashed.
 
     Examples
@@ -121,7 +126,7 @@ def graph_costs(
     return ax
 
 
-def histograms(data: Any, *, axes: Any = None) -> Any:
+def histograms(data: Data, *, axes: Sequence[Axes] | None = None) -> Array:
     """A histogram of each column; an array of axes.
 
     Examples

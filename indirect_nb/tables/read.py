@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
+from ..aliases import Names
 from ..errors import ArgumentError, DataError, check_choice, check_count
 from . import binary
 from .cells import Options, table_from_cells
@@ -17,15 +18,15 @@ MOST_BYTES = 200 * 10**6
 
 
 def read_table(
-    path_or_bytes: Any,
+    path_or_bytes: str | os.PathLike[str] | bytes | memoryview | IO[bytes],
     *,
     name: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     header: int | None = None,
-    text: Any = None,
-    missing: Any = None,
+    text: Names | None = None,
+    missing: Names | None = None,
 ) -> pd.DataFrame:
     r"""Read a CSV, TSV, Excel, Stata, ``.rds`` or ``.RData`` file of up to 200 MB.
 

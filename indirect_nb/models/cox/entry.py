@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
+from ...aliases import PerRow, Table
 from ...errors import ArgumentError, FormulaError, check_choice, records_doubts
 from ...formula.syntax import parse
 from ...formula.terms import Formula
@@ -18,13 +18,13 @@ _PENALISED = ("frailty", "pspline", "ridge")
 @records_doubts
 def coxph(
     formula: str,
-    data: Any,
+    data: Table,
     *,
-    cluster: Any = None,
-    weights: Any = None,
+    cluster: PerRow | None = None,
+    weights: PerRow | None = None,
     ties: str = "efron",
     engine: str = "auto",
-    id: Any = None,
+    id: PerRow | None = None,
 ) -> CoxFit:
     """Fit a Cox model, or the proportional rates model for recurrent events.
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ...aliases import Matrix, PerRow, Table
 from ...errors import ArgumentError, check_choice, check_count, doubt, records_doubts
+from ...estimate import Array
 from ...estimate.arguments import covariance_for, numbers
 from ..families import NEGATIVE_BINOMIAL, Family
 from ..model_data import ModelData, Source
@@ -17,17 +20,17 @@ from .working_correlation import STRUCTURES, WorkingCorrelation
 @records_doubts
 def gee(
     formula: str,
-    data: Any,
+    data: Table,
     *,
-    groups: Any,
+    groups: PerRow,
     family: str = "gaussian",
     link: str | None = None,
-    corr: Any = "independence",
-    time: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    corr: str | Matrix = "independence",
+    time: PerRow | None = None,
+    weights: PerRow | None = None,
+    offset: PerRow | None = None,
     lags: int | None = None,
-    variance: Any = None,
+    variance: str | Callable[[Array], Array] | None = None,
 ) -> GEEFit:
     """Fit a marginal model by generalised estimating equations.
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
+from ...aliases import PerRow, Table
 from ...errors import ArgumentError, records_doubts
+from ...estimate import Array
 from ..families import NEGATIVE_BINOMIAL, Family
 from ..model_data import ModelData, Source
 from ..r_engine import fit_in_r, use_r
@@ -14,15 +16,15 @@ from .fit import GLMFit, Prepared, fit_glm
 @records_doubts
 def glm(
     formula: str,
-    data: Any,
+    data: Table,
     family: str = "gaussian",
     *,
     link: str | None = None,
-    weights: Any = None,
-    offset: Any = None,
-    cluster: Any = None,
+    weights: PerRow | None = None,
+    offset: PerRow | None = None,
+    cluster: PerRow | None = None,
     engine: str = "auto",
-    variance: Any = None,
+    variance: str | Callable[[Array], Array] | None = None,
 ) -> GLMFit:
     """Fit a generalised linear model, with sandwich standard errors.
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...aliases import Hypothesis
 from ...equations.score_tests import null_values
 from ...errors import ArgumentError, FormulaError, doubt, listed, records_doubts
 from ...estimate import Array, Noise, TestResult
@@ -226,7 +226,7 @@ class GLMFit(MeanModelFit):
             rows, None if self._family.unit_dispersion else self.dispersion
         )
 
-    def score_test(self, hypothesis: Any) -> TestResult:
+    def score_test(self, hypothesis: Hypothesis) -> TestResult:
         """The generalised (robust) score test that terms or coefficients are zero.
 
         ``hypothesis`` names them, or is a dict of coefficient to value.
