@@ -10,6 +10,7 @@ from typing import Any
 
 import cases
 import numpy as np
+import real_errors
 from measure import Row, agree, faster, in_r, peak_megabytes, timed
 from scipy.special import expit
 
@@ -79,6 +80,33 @@ def measurement_error() -> Iterator[Row]:
             "5 times; 1,500 MB",
             mine < 5 * naive and peak < 1500,
         )
+
+
+def validated() -> Iterator[Row]:
+    """A gold standard in some rows, beside survey's two-phase raking and beside the naive fit."""
+    case, rng = real_errors.real_cases()[0], np.random.default_rng(0)
+    data = case.data.assign(gold=case.data.gold.where(rng.random(len(case.data)) < case.share))
+    bridge, run = inb.bridges.Validated({case.column: "gold"}), in_r(d=data)
+    for method in ("full", "approx"):
+        code = case.raking_code.replace("approx", method)
+        (mine, fit), (theirs, (value, error)) = timed(
+            lambda: inb.adjust(case.fit(data), bridge), lambda c=code: tuple(run(c)), repeats=11
+        )
+        assert abs(fit.params[case.parameter] - value) < 0.2 * error
+        yield faster(f"Validated on nwtco, beside survey's {method!r} method", mine, theirs, 10)
+    data = cases.logistic(10**6, error=1.0)
+    data["gold"] = cases.logistic(10**6).x1.where(rng.random(10**6) < 0.05)
+    naive, bridge = (
+        inb.glm(FORMULA, data, "binomial", engine="numpy"),
+        inb.bridges.Validated({"x1": "gold"}),
+    )
+    (mine, table), (theirs, _) = timed(
+        lambda: inb.adjust(naive, bridge).to_frame(),
+        lambda: inb.glm(FORMULA, data, "binomial", engine="numpy").bse,
+    )
+    agree(table.estimate["x1"], 1.5, 0.03)
+    measured = f"{mine / theirs:.1f} times the naive fit ({mine:.3g} s)"
+    yield Row("Validated, 10^6 rows, 5% validated", measured, "3 times", mine < 3 * theirs)
 
 
 def cox() -> Iterator[Row]:

@@ -74,3 +74,9 @@ def in_r(**frames: Any) -> Callable[[str], Any]:
         columns = {key: robjects.FloatVector(values.tolist()) for key, values in frame.items()}
         scope[name] = robjects.DataFrame(columns)
     return lambda code: robjects.baseenv["eval"](robjects.baseenv["parse"](text=code), scope)
+
+
+def markdown(table: Any) -> str:
+    """A DataFrame as a Markdown table."""
+    lines = [table.columns, ["---"] * table.shape[1], *table.astype(str).to_numpy()]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)

@@ -20,7 +20,7 @@ BENCHMARKS = {
     function.__name__: function
     for function in (
         *(peers.glm, peers.measurement_error, peers.cox, peers.gee, peers.m_estimation),
-        *(peers.simulation, peers.importing, peers.widgets),
+        *(peers.validated, peers.simulation, peers.importing, peers.widgets),
         *(graph_search.proofs, graph_search.large_graphs, graph_search.recovery, scaling.scaling),
         wide_models.wide_models,
     )

@@ -33,6 +33,7 @@ from .indirect.bootstrap import Bootstrap, bootstrap
 from .indirect.fit import IndirectFit
 from .indirect.selection import Selection, bayes_factor, bayesian_cost, compare, select
 from .indirect.sensitivity import Sensitivity, sensitivity
+from .laws.planning import ValidationPlan, plan_validation
 from .laws.recurrent_events import baseline_mean, frailty_and_rate
 from .models.cox.entry import coxph
 from .models.cox.fit import CoxFit
@@ -74,6 +75,7 @@ __all__ = [
     "Summary",
     "TestResult",
     "UnreachableError",
+    "ValidationPlan",
     "adjust",
     "baseline_mean",
     "bayes_factor",
@@ -95,6 +97,7 @@ __all__ = [
     "godambe",
     "m_estimate",
     "moments",
+    "plan_validation",
     "pool",
     "quote_name",
     "read_table",

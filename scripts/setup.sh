@@ -32,7 +32,7 @@ r_packages=(survival MASS)
 extras=
 case $profile in
     lab) r_packages+=(sandwich) extras='[lab]' ;;
-    test) r_packages+=(sandwich lme4 geepack clubSandwich gmm psych qgraph glasso) extras='[test]' ;;
+    test) r_packages+=(sandwich lme4 geepack clubSandwich gmm psych qgraph glasso survey) extras='[test]' ;;
     no-r) r_packages=() extras='[test]' ;;
 esac
 

@@ -14,6 +14,7 @@ from .probit_selection import ProbitSelection
 from .random_effect import RandomEffect
 from .regression_calibration import RegressionCalibration
 from .simulated import Simulated
+from .validated import Validated
 from .zero_truncated_poisson import ZeroTruncatedPoisson
 
 __all__ = [
@@ -34,5 +35,6 @@ __all__ = [
     "Simulated",
     "Stage",
     "Truth",
+    "Validated",
     "ZeroTruncatedPoisson",
 ]

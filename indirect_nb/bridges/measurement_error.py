@@ -136,6 +136,11 @@ class MeasurementError(RegressionBridge):
             return validation_problem(Setting(regression), self.validation, self._columns, true)
         return super().problem(naive, start)
 
+    def gold_standard(self) -> Mapping[str, str]:
+        """The ``true`` columns of an internal sample."""
+        internal = self.true is not None and self.validation is None
+        return dict(zip(self._columns, as_list(self.true), strict=True)) if internal else {}
+
     def variables(self, model: ModelData) -> list[str]:
         """The formula's variable for each column."""
         return [sole_variable(model, name) for name in self._columns]

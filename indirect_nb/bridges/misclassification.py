@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -75,6 +76,10 @@ class Misclassification(RegressionBridge):
     def describe(self) -> str:
         """Name the column."""
         return f"the misclassification bridge for {self.column!r}"
+
+    def gold_standard(self) -> Mapping[str, str]:
+        """The ``true`` column of an internal sample."""
+        return {self.column: self.true} if self.true and self.validation is None else {}
 
     def variables(self, model: ModelData) -> list[str]:
         """The response, or the one variable through which the column enters."""

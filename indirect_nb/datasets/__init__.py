@@ -1,11 +1,12 @@
 """Example data. Each call returns a fresh DataFrame."""
 
-from .published import free_throws, marks, no2, rats, seizures
+from .published import free_throws, marks, nhanes, no2, rats, seizures
 from .synthetic import synthetic_no2_validation, synthetic_trial
 
 __all__ = [
     "free_throws",
     "marks",
+    "nhanes",
     "no2",
     "rats",
     "seizures",

@@ -41,6 +41,26 @@ def no2() -> pd.DataFrame:
     return _read("no2")
 
 
+def nhanes() -> pd.DataFrame:
+    """Measured and self-reported values for 4,731 adults of NHANES 2017-2018.
+
+    ``bmi`` is measured and ``reported_bmi`` is from self-reported height and weight.
+    ``told_diabetes`` is a reported diagnosis (borderline counts as no), beside the blood test
+    ``hba1c``. ``sbp1`` to ``sbp3`` are repeated blood pressures, and ``kcal1`` and ``kcal2`` two
+    dietary recalls. There are no survey weights, so it illustrates methods and describes no
+    population.
+
+    The survey is by the US National Center for Health Statistics and is in the public domain. The
+    columns come from the Python package nhanes 0.5.1 (MIT licence).
+
+    Examples
+    --------
+    >>> inb.datasets.nhanes().shape
+    (4731, 11)
+    """
+    return _read("nhanes")
+
+
 def marks() -> pd.DataFrame:
     """Five mathematics marks of 88 students (Mardia, Kent and Bibby, 1979), as in R's ggm.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,19 @@ from ..errors import ArgumentError, DataError, IdentificationError, check_functi
 from ..estimate import Array, Estimate, Noise, Units
 from ..estimate.arguments import numbers
 from ..estimate.hypotheses import with_names
-from ..estimate.recipe import Recipe
+from ..estimate.recipe import Recipe, Reweighting, row_contributions
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.solver import Solution, linearise
-from .data import check_enough_units, check_weights, floats, per_row, row_labels, units_for
+from .data import (
+    as_frame,
+    check_enough_units,
+    check_weights,
+    floats,
+    per_row,
+    row_labels,
+    take_rows,
+    units_for,
+)
 
 ROUGH = " If it is a step function of the parameters, pass solve=False and a smoothed bread=."
 
@@ -135,8 +144,12 @@ def recipe_for(
     cluster: Any,
     weights: Any,
     newton_step: Callable[[Any], Array] | None = None,
+    used: Array | None = None,
 ) -> Recipe:
-    """The recipe of ``fit(data, cluster, weights)``; options given as arrays follow their rows."""
+    """The recipe of ``fit(data, cluster, weights)``; options given as arrays follow their rows.
+
+    ``used`` holds the positions of the rows that were fitted, if some were dropped.
+    """
     cluster, weights = (
         value
         if value is None or isinstance(value, str)
@@ -153,4 +166,28 @@ def recipe_for(
     def again(new: Any) -> Estimate:
         return fit(new, cluster, weights)
 
-    return Recipe(data, again, lambda new: again(new).values, newton_step, cluster, resampled)
+    def reweighting(_: bool) -> Reweighting:
+        named = isinstance(data, pd.Series) and data.name is not None
+        table = as_frame(data.to_frame() if named else data, "For this, the fit's data")
+        own = np.ones(len(table))
+        if weights is not None:
+            own = floats(per_row(table, weights, "weights", table.index), "weights")
+        rows = np.arange(len(table)) if used is None else used
+
+        def repeat(
+            chosen: Array, changes: Mapping[str, Any], factors: Array
+        ) -> tuple[Array, Array]:
+            new = take_rows(table, rows[chosen]).assign(**changes)
+            if isinstance(data, Mapping):
+                new = {name: values.to_numpy() for name, values in new.items()}
+            found = fit(new.iloc[:, 0] if named else new, None, own[rows[chosen]] * factors)
+            if found.noise.units != len(chosen):
+                raise ArgumentError("For this, the estimating function must keep every row.")
+            return found.values, row_contributions(found.noise)
+
+        ids = cluster[rows] if isinstance(cluster, np.ndarray) else cluster
+        return Reweighting(table, rows, units_for(table.iloc[rows], ids, len(rows)), repeat)
+
+    return Recipe(
+        data, again, lambda new: again(new).values, newton_step, cluster, resampled, reweighting
+    )

@@ -283,4 +283,5 @@ def _two_stage_recipe(
     frames = all(isinstance(table, pd.DataFrame) for table in (data, first.data))
     aligned = frames and data.index.equals(first.data.index)
     recipe = recipe_for(again, data, cluster, weights)
-    return replace(recipe, resampled=resampled, data=data if aligned or not frames else None)
+    shared = data if aligned or not frames else None
+    return replace(recipe, resampled=resampled, data=shared, reweighting=None)

@@ -177,7 +177,8 @@ class Estimate(Reportable):
     @property
     def bse(self) -> pd.Series:
         """Standard errors; NaN for a parameter on a boundary."""
-        return pd.Series(np.sqrt(np.diag(self.cov_params())), index=self.names)
+        defined = [name not in self.undefined for name in self.names]
+        return pd.Series(np.where(defined, np.sqrt(np.diag(self.noise.cov)), np.nan), self.names)
 
     @property
     def tvalues(self) -> pd.Series:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,12 +27,21 @@ class Block:
     """Independent contributions to an estimate's error, a row each.
 
     ``labels`` names the sampling units. It is None when only a covariance is known, and the
-    rows are then a square root of it.
+    rows are then a square root of it. A row that stands for ``counts`` like units holds one
+    unit's contribution times the root of their number.
     """
 
     rows: Array
     labels: pd.Index | None = None
     kind: str = "row"
+    counts: Array | None = None
+
+    @property
+    def units(self) -> int:
+        """How many independent units lie behind it."""
+        if self.labels is None:
+            return 0
+        return len(self.rows) if self.counts is None else int(self.counts.sum())
 
 
 class Noise:
@@ -78,7 +87,7 @@ class Noise:
         """The noise of ``matrix @ statistics``."""
         # Tall arrays are kept column by column, which is several times faster to work on.
         blocks = {
-            source: Block((matrix @ block.rows.T).T, block.labels, block.kind)
+            source: replace(block, rows=(matrix @ block.rows.T).T)
             for source, block in self.blocks.items()
         }
         return Noise(blocks, len(matrix))
@@ -112,13 +121,13 @@ class Noise:
                 blocks[source] = _combine_by_label(blocks[source], block, operation)
             else:
                 rows = block.rows if operation is np.add else -block.rows
-                blocks[source] = Block(rows, block.labels, block.kind)
+                blocks[source] = replace(block, rows=rows)
         return Noise(blocks, self.width)
 
     @property
     def units(self) -> int:
         """The number of labelled sampling units."""
-        return sum(len(block.rows) for block in self.blocks.values() if block.labels is not None)
+        return sum(block.units for block in self.blocks.values())
 
     def influence(self, names: Sequence[str]) -> pd.DataFrame | None:
         """Influence values of the labelled units, or None if there are none."""
@@ -127,14 +136,21 @@ class Noise:
             if block.labels is not None:
                 prefix = source.split(":")[0]
                 labels = block.labels if source == MAIN else [f"{prefix} {x}" for x in block.labels]
-                frames.append(pd.DataFrame(block.rows * self.units, labels, list(names)))
+                each = 1.0 if block.counts is None else np.sqrt(block.counts)[:, None]
+                frames.append(pd.DataFrame(block.rows * self.units / each, labels, list(names)))
         return pd.concat(frames) if frames else None
 
 
 def _combine_by_label(first: Block, second: Block, operation: np.ufunc) -> Block:
     left, right = first.labels, second.labels
     if left is None or right is None or left is right:
-        return Block(operation(first.rows, second.rows), left, first.kind)
+        return replace(first, rows=operation(first.rows, second.rows))
+    counts: list[Any] = [first.counts, second.counts]
+    if any(c is not None for c in counts) and not (left.equals(right) and np.array_equal(*counts)):
+        raise DataError(
+            "Estimates from a table of counts can be combined only if they use the same rows and "
+            "the same frequency=. Fit both that way, or expand the table."
+        )
     if not (left.is_unique and right.is_unique):
         if not left.equals(right):
             raise DataError(
@@ -147,7 +163,7 @@ def _combine_by_label(first: Block, second: Block, operation: np.ufunc) -> Block
         )
     _check_same_units(first, second, left, right)
     if left.equals(right):
-        return Block(operation(first.rows, second.rows), left, first.kind)
+        return replace(first, rows=operation(first.rows, second.rows))
     labels = left.append(right[~right.isin(left)])
     rows = np.zeros((len(labels), first.rows.shape[1]))
     rows[: len(left)] = first.rows
@@ -177,13 +193,32 @@ def _check_same_units(first: Block, second: Block, left: pd.Index, right: pd.Ind
 
 
 @dataclass(frozen=True)
+class Strata:
+    """A survey's strata: each unit's ``codes``, and each stratum's factor on its sum of squares."""
+
+    codes: Array
+    factors: Array
+
+    def centred(self, totals: Array) -> Array:
+        """Units' totals about their stratum's mean, scaled so that their squares add up."""
+        sums = np.array([np.bincount(self.codes, column) for column in totals.T]).T
+        means = sums.reshape(len(self.factors), -1) / np.bincount(self.codes)[:, None]
+        return (totals - means[self.codes]) * np.sqrt(self.factors)[self.codes, None]
+
+
+@dataclass(frozen=True)
 class Units:
-    """The map from data rows to independent units: the rows themselves, or clusters."""
+    """The map from data rows to independent units: the rows themselves, or clusters.
+
+    With ``counts``, each row stands for that many units, all alike.
+    """
 
     labels: pd.Index
     codes: Array | None = None
     kind: str = "row"
     source: str = MAIN
+    counts: Array | None = None
+    strata: Strata | None = None
 
     @classmethod
     def clusters(cls, ids: Any) -> Units:
@@ -196,15 +231,15 @@ class Units:
         return cls(index, codes, "cluster")
 
     def __len__(self) -> int:
-        return len(self.labels)
+        return len(self.labels) if self.counts is None else int(self.counts.sum())
 
     def total(self, rows: Array) -> Array:
         """Sum an array's rows within each unit."""
         if self.codes is None:
             return rows
         columns = rows.reshape(len(rows), -1).T
-        sums = np.array([np.bincount(self.codes, column, len(self)) for column in columns])
-        return sums.T.reshape(len(self), *rows.shape[1:])
+        sums = np.array([np.bincount(self.codes, column, len(self.labels)) for column in columns])
+        return sums.T.reshape(len(self.labels), *rows.shape[1:])
 
     def spread(self, values: Array) -> Array:
         """Repeat each unit's value for each of its rows."""
@@ -212,4 +247,10 @@ class Units:
 
     def noise(self, rows: Array) -> Noise:
         """The noise of the column sums of ``rows``, whose expectation is zero."""
-        return Noise({self.source: Block(self.total(rows), self.labels, self.kind)}, rows.shape[1])
+        totals = self.total(rows)
+        if self.counts is not None:
+            totals = totals / np.sqrt(self.counts)[:, None]
+        if self.strata is not None:
+            totals = self.strata.centred(totals)
+        block = Block(totals, self.labels, self.kind, self.counts)
+        return Noise({self.source: block}, rows.shape[1])

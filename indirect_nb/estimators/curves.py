@@ -14,8 +14,8 @@ from ..equations.functions import recipe_for
 from ..errors import ArgumentError, DataError, records_doubts
 from ..estimate import Array, Estimate
 
-# A complete table to the statistic's names, values and influence rows.
-Curve = Callable[[pd.DataFrame], tuple[list[str], Array, Array]]
+# A complete table, and weights that sum to 1, to the statistic's names, values and influence rows.
+Curve = Callable[[pd.DataFrame, Array], tuple[list[str], Array, Array]]
 
 
 def one_column(table: pd.DataFrame) -> Array:
@@ -25,8 +25,15 @@ def one_column(table: pd.DataFrame) -> Array:
     return table.to_numpy()[:, 0]
 
 
+def mean_of(values: Array, shares: Array) -> Array:
+    """A weighted mean, which for equal weights is the plain one to the last digit."""
+    return shares @ values if np.ptp(shares) else values.mean(axis=0)
+
+
 @records_doubts
-def from_curve(curve: Curve, title: str, data: Any, cluster: Any) -> Estimate:
+def from_curve(
+    curve: Curve, title: str, data: Any, cluster: Any, weights: Array | None = None
+) -> Estimate:
     """Drop incomplete rows, apply ``curve``, and remember how to repeat it."""
     if isinstance(cluster, str) and isinstance(data, pd.DataFrame):
         ids = per_row(data, cluster, "cluster", data.index)
@@ -40,7 +47,9 @@ def from_curve(curve: Curve, title: str, data: Any, cluster: Any) -> Estimate:
     units = units_for(used, None if cluster is None else cluster[complete], len(used))
     if len(units) < 2:
         raise DataError("A standard error needs at least two independent units. Add data.")
-    names, values, rows = curve(used)
+    shares = np.ones(len(used)) if weights is None else weights[complete]
+    shares = shares / shares.sum()
+    names, values, rows = curve(used, shares)
 
     def chosen(new: Any) -> Any:
         wider = isinstance(new, pd.DataFrame) and set(table.columns) <= set(new.columns)
@@ -50,12 +59,17 @@ def from_curve(curve: Curve, title: str, data: Any, cluster: Any) -> Estimate:
         return picked.set_axis(table.columns, axis=1)
 
     def statistic(new: Any) -> Array:
-        return np.asarray(curve(chosen(new).dropna())[1])
+        kept = chosen(new).dropna()
+        return np.asarray(curve(kept, np.full(len(kept), 1 / len(kept)))[1])
 
     recipe = recipe_for(
-        lambda new, ids, _: from_curve(curve, title, chosen(new), ids), table, cluster, None
+        lambda new, ids, w: from_curve(curve, title, chosen(new), ids, w),
+        table,
+        cluster,
+        None,
+        used=np.flatnonzero(complete),
     )
     recipe = replace(recipe, values=statistic, newton_step=statistic)
     return Estimate.from_noise(
-        names, values, units.noise(rows / len(rows)), title=title, recipe=recipe
+        names, values, units.noise(rows * shares[:, None]), title=title, recipe=recipe
     )

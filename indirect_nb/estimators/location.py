@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import scipy
@@ -11,7 +13,7 @@ from ..aliases import Data, PerRow
 from ..errors import ArgumentError, DataError, doubt
 from ..estimate import Array, Estimate
 from ..estimate.arguments import numbers
-from .curves import from_curve, one_column
+from .curves import from_curve, mean_of, one_column
 from .regressions import huber_fit
 
 
@@ -24,12 +26,13 @@ def mean_deviation(y: Data, *, cluster: PerRow | None = None) -> Estimate:
     {'deviation': 1.5, 'mean': 3.0}
     """
 
-    def curve(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
+    def curve(table: pd.DataFrame, shares: Array) -> tuple[list[str], Array, Array]:
         values = one_column(table)
-        centred = values - values.mean()
-        spread = np.abs(centred).mean()
-        rows = [np.abs(centred) - spread - np.sign(centred).mean() * centred, centred]
-        return ["deviation", "mean"], np.array([spread, values.mean()]), np.column_stack(rows)
+        mean = mean_of(values, shares)
+        centred = values - mean
+        spread = mean_of(np.abs(centred), shares)
+        rows = [np.abs(centred) - spread - mean_of(np.sign(centred), shares) * centred, centred]
+        return ["deviation", "mean"], np.array([spread, mean]), np.column_stack(rows)
 
     return from_curve(curve, "Mean deviation", y, cluster)
 
@@ -47,9 +50,11 @@ def huber_location(
     [3.0]
     """
 
-    def curve(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
+    def curve(table: pd.DataFrame, shares: Array) -> tuple[list[str], Array, Array]:
         values = one_column(table)
-        return huber_fit(np.ones((len(values), 1)), values, ["location"], k, scale)
+        return huber_fit(
+            np.ones((len(values), 1)), values, ["location"], k, scale, shares * len(values)
+        )
 
     return from_curve(curve, "Huber location", y, cluster)
 
@@ -71,14 +76,14 @@ def quantiles(
     if not levels.size or not ((levels > 0) & (levels < 1)).all():
         raise ArgumentError("probabilities must lie strictly between 0 and 1.")
 
-    def curve(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
+    def curve(table: pd.DataFrame, shares: Array) -> tuple[list[str], Array, Array]:
         values = one_column(table)
-        size, z = len(values), scipy.special.ndtri(levels)
-        found = np.quantile(values, levels, method="inverted_cdf")
+        size, z = round(1 / (shares @ shares)), scipy.special.ndtri(levels)
+        found = _quantile(values, shares, levels, "inverted_cdf")
         shape = 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)
         width = (scipy.special.ndtri(0.975) ** 2 * shape / size) ** (1 / 3)
         low, high = (levels - width).clip(0), (levels + width).clip(max=1)
-        sparsity = (np.quantile(values, high) - np.quantile(values, low)) / (high - low)
+        sparsity = (_quantile(values, shares, high) - _quantile(values, shares, low)) / (high - low)
         if not sparsity.all():
             raise DataError("Too many values tie at the quantile for a standard error to exist.")
         if ((values[:, None] == found).sum(axis=0) > max(1, size * width.min() / 2)).any():
@@ -86,9 +91,16 @@ def quantiles(
         if size * min(levels[0], 1 - levels[-1]) < 10:
             doubt("Fewer than 10 values lie beyond a quantile, so its interval is not reliable.")
         below = values[:, None] <= found
-        return [f"q{p:.10g}" for p in levels], found, (below.mean(axis=0) - below) * sparsity
+        return [f"q{p:.10g}" for p in levels], found, (mean_of(below, shares) - below) * sparsity
 
     return from_curve(curve, "Quantiles", y, cluster)
+
+
+def _quantile(values: Array, shares: Array, levels: Array, method: Any = "linear") -> Array:
+    if not np.ptp(shares):
+        return np.quantile(values, levels, method=method)
+    order = np.argsort(values)
+    return values[order][np.searchsorted(np.cumsum(shares[order])[:-1], levels)]
 
 
 def hodges_lehmann(y: Data, *, cluster: PerRow | None = None) -> Estimate:
@@ -102,10 +114,12 @@ def hodges_lehmann(y: Data, *, cluster: PerRow | None = None) -> Estimate:
     [5.0]
     """
 
-    def curve(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
+    def curve(table: pd.DataFrame, shares: Array) -> tuple[list[str], Array, Array]:
         values = one_column(table)
         order = np.argsort(values)
         ordered, size = values[order], len(values)
+        if np.ptp(shares):
+            return _weighted_hodges_lehmann(values, shares)
         pairs = size * (size + 1) // 2
         centre = np.mean([_pairwise_mean(ordered, k) for k in {(pairs + 1) // 2, pairs // 2 + 1}])
         # The bread is the density of pairwise means, over the span of the signed-rank interval.
@@ -121,6 +135,24 @@ def hodges_lehmann(y: Data, *, cluster: PerRow | None = None) -> Estimate:
         return ["location"], np.array([centre]), rows[:, None]
 
     return from_curve(curve, "Hodges-Lehmann location", y, cluster)
+
+
+def _weighted_hodges_lehmann(values: Array, shares: Array) -> tuple[list[str], Array, Array]:
+    order = np.argsort(values)
+    running = np.append(0, np.cumsum(shares[order]))
+
+    def partners_below(mean: float) -> Array:
+        return running[values[order].searchsorted(2 * mean - values, "right")]
+
+    def pairwise_quantile(level: float) -> float:
+        ends = values.min() - np.ptp(values), values.max()
+        return scipy.optimize.brentq(lambda t: shares @ partners_below(t) - level, *ends)
+
+    reach = min(1.96 * np.sqrt(shares @ shares / 3), 0.45)
+    low, centre, high = (pairwise_quantile(0.5 + step) for step in (-reach, 0, reach))
+    below = partners_below(centre)
+    rows = (shares @ below - below) * (high - low) / reach
+    return ["location"], np.array([centre]), rows[:, None]
 
 
 def _pairwise_mean(ordered: Array, rank: int) -> float:

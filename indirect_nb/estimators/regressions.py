@@ -40,30 +40,33 @@ def _regression(
     return Estimate.from_noise(
         names,
         values,
-        units.noise(rows / len(rows)),
+        units.noise(rows * (model.weights / model.weights.sum())[:, None]),
         title=title,
         terms={label: group for label, group in model.terms().items() if group[0] in names},
         recipe=model.recipe(lambda new: _regression(new, fit, title), lambda new: fit(new)[1]),
     )
 
 
-def _huber_step(x: Array, y: Array, coef: Array, spread: float, k: float) -> tuple[Array, float]:
+def _huber_step(
+    x: Array, y: Array, coef: Array, spread: float, k: float, weights: Array
+) -> tuple[Array, float]:
     """A reweighted least-squares step in units of ``spread``, and the clipped mean square."""
     gram, score, squares = np.zeros((len(coef), len(coef))), np.zeros(len(coef)), 0.0
     for start in range(0, len(y), CHUNK):
         part = x[start : start + CHUNK]
         standard = (y[start : start + CHUNK] - part @ coef) / spread
         clipped = standard.clip(-k, k)
-        gram += (part.T * (k / np.maximum(np.abs(standard), k))) @ part
-        score += clipped @ part
-        squares += clipped @ clipped
+        own = weights[start : start + CHUNK]
+        gram += (part.T * (own * k / np.maximum(np.abs(standard), k))) @ part
+        score += (own * clipped) @ part
+        squares += (own * clipped) @ clipped
     return inverse(gram) @ score, squares / len(y)
 
 
 def huber_fit(
-    design: Array, y: Array, names: list[str], k: float, scale: float | None
+    design: Array, y: Array, names: list[str], k: float, scale: float | None, weights: Array
 ) -> tuple[list[str], Array, Array]:
-    """Huber regression on arrays: names, values and influence rows."""
+    """Huber regression on arrays, with weights of mean 1: names, values and influence rows."""
     k = number(k, "k", 1e-3)
     x, change = conditioned(design)
     tail = 2 * scipy.special.ndtr(-k)
@@ -76,7 +79,7 @@ def huber_fit(
             raise DataError(
                 "Most residuals are zero, so the scale cannot be estimated. Pass scale=."
             )
-        step, mean_square = _huber_step(x, y, coef, spread, k)
+        step, mean_square = _huber_step(x, y, coef, spread, k, weights)
         growth = np.sqrt(mean_square / target) if scale is None else 1.0
         coef, spread = coef + spread * step, spread * growth
         if max(reach @ np.abs(step), abs(growth - 1)) < 1e-10:
@@ -99,7 +102,11 @@ def huber_fit(
         factors = np.column_stack([factors, 2 * standard * inner])
         names, values = [*names, "scale"], np.append(values, spread)
         change = scipy.linalg.block_diag(change, 1.0)
-    return names, values, scores @ (change @ inverse(factors.T @ slopes / len(y) / spread)).T
+    return (
+        names,
+        values,
+        scores @ (change @ inverse((factors.T * weights) @ slopes / len(y) / spread)).T,
+    )
 
 
 @records_doubts
@@ -125,7 +132,9 @@ def huber_regression(
     model = ModelData.from_formula(source.formula(formula), source).without_aliased()
     return _regression(
         model,
-        lambda new: huber_fit(new.x, _response(new), new.names, k, scale),
+        lambda new: huber_fit(
+            new.x, _response(new), new.names, k, scale, new.weights / new.weights.mean()
+        ),
         f"Huber: {formula}",
     )
 
@@ -160,18 +169,19 @@ def instrumental_variables(
 
     def fit(new: ModelData) -> tuple[list[str], Array, Array]:
         z = tools.design.matrix(new.frame, len(new.rows), tools.names)
-        basis = np.linalg.qr(z[:, independent_columns(z)])[0]
-        x, change = conditioned(new.x)
+        root = np.sqrt(new.weights / new.weights.mean())[:, None]
+        basis = np.linalg.qr(root * z[:, independent_columns(z)])[0]
+        x, change = conditioned(root * new.x)
         fitted = basis @ (basis.T @ x)
         if not (identified := independent_columns(fitted)).all():
             raise IdentificationError(
                 f"The instruments do not identify {listed(np.array(new.names)[~identified])}. List "
                 "every exogenous covariate, and an instrument for each other one."
             )
-        _check_strength(new, basis, tools.names)
+        _check_strength(replace(new, x=root * new.x), basis, tools.names)
         y, gain = _response(new), change @ inverse(fitted.T @ x)
-        coef = gain @ (y @ fitted)
-        return new.names, coef, (fitted * (y - new.x @ coef)[:, None]) @ gain.T * len(y)
+        coef = gain @ (y @ (root * fitted))
+        return new.names, coef, (fitted / root * (y - new.x @ coef)[:, None]) @ gain.T * len(y)
 
     return _regression(model, fit, f"Instrumental variables: {formula}")
 
@@ -215,13 +225,20 @@ def nonlinear_least_squares(
     >>> fit.params.round(4).tolist()
     [1.7984, -0.823]
     """
+    return _nonlinear(mean, snapshot(data), start, response, cluster, None)
+
+
+def _nonlinear(
+    mean: Callable[..., Any], data: Any, start: Vector, response: str, cluster: Any, weights: Any
+) -> Estimate:
     names, theta = named_vector(start, "start")
-    data = snapshot(data)
+    root = 1.0 if weights is None else np.sqrt(weights / weights.mean())
     values = column(data, response)
     y = floats(values, response) if hasattr(values, "to_numpy") else numbers(values, response)
 
     def residuals(point: Array) -> Array:
-        return y - numbers(mean(with_names(point, names), data), "The mean function's result")
+        fitted = numbers(mean(with_names(point, names), data), "The mean function's result")
+        return root * (y - fitted)
 
     with np.errstate(all="ignore"):
         first = residuals(theta)
@@ -239,8 +256,8 @@ def nonlinear_least_squares(
         data, estimate, cluster=cluster, solve=False, bread=slopes.T @ slopes / len(y),
     )  # fmt: skip
 
-    def again(new: Any, ids: Any, _: Any) -> Estimate:
-        return nonlinear_least_squares(mean, new, estimate, response=response, cluster=ids)
+    def again(new: Any, ids: Any, shares: Any) -> Estimate:
+        return _nonlinear(mean, snapshot(new), estimate, response, ids, shares)
 
     recipe = recipe_for(again, data, cluster, None)
     return fit.derive(names, theta, fit.noise, title="Nonlinear least squares", recipe=recipe)

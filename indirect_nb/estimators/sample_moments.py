@@ -12,7 +12,7 @@ from ..equations.data import numeric_table
 from ..errors import ArgumentError, DataError, check_count
 from ..estimate import Array, Estimate
 from ..estimate.arguments import as_list, named_vector
-from .curves import from_curve, one_column
+from .curves import from_curve, mean_of, one_column
 
 MEAN_COV = "Means and covariances"
 
@@ -40,11 +40,11 @@ def moments(
         check_count("Each order", power, 1)
     powers = list(dict.fromkeys(as_list(orders)))
 
-    def curve(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
+    def curve(table: pd.DataFrame, shares: Array) -> tuple[list[str], Array, Array]:
         prefixes = [f"{name}." for name in table] if table.shape[1] > 1 else [""]
         rows = np.column_stack([column**power for column in table.to_numpy().T for power in powers])
         names = [f"{prefix}m{power}" for prefix in prefixes for power in powers]
-        return names, rows.mean(axis=0), rows - rows.mean(axis=0)
+        return names, mean_of(rows, shares), rows - mean_of(rows, shares)
 
     return from_curve(curve, "Sample moments", data, cluster)
 
@@ -58,9 +58,9 @@ def mean_variance(y: Data, *, cluster: PerRow | None = None) -> Estimate:
     [3.0, 3.5]
     """
 
-    def curve(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
+    def curve(table: pd.DataFrame, shares: Array) -> tuple[list[str], Array, Array]:
         one_column(table)
-        return ["mean", "variance"], *_mean_cov(table)[1:]
+        return ["mean", "variance"], *_mean_cov(table, shares)[1:]
 
     return from_curve(curve, "Mean and variance", y, cluster)
 
@@ -76,14 +76,14 @@ def mean_cov(data: Data, *, cluster: PerRow | None = None) -> Estimate:
     return from_curve(_mean_cov, MEAN_COV, data, cluster)
 
 
-def _mean_cov(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
-    mean, labels = table.to_numpy().mean(axis=0), list(table.columns)
+def _mean_cov(table: pd.DataFrame, shares: Array) -> tuple[list[str], Array, Array]:
+    mean, labels = mean_of(table.to_numpy(), shares), list(table.columns)
     centred = table.to_numpy() - mean
     first, second = np.triu_indices(len(mean))
     products = centred[:, first] * centred[:, second]
     names = [f"mean({name})" for name in labels]
     names += [f"cov({labels[j]}, {labels[k]})" for j, k in zip(first, second, strict=True)]
-    cov = products.mean(axis=0)
+    cov = mean_of(products, shares)
     return names, np.append(mean, cov), np.column_stack([centred, products - cov])
 
 
@@ -101,12 +101,12 @@ def ratio(numerator: Data, denominator: Data, *, cluster: PerRow | None = None) 
         raise ArgumentError("The numerator and denominator need the same rows, labelled alike.")
     bottom.columns = [f"{name}." if name in top else name for name in bottom]
 
-    def curve(table: pd.DataFrame) -> tuple[list[str], Array, Array]:
+    def curve(table: pd.DataFrame, shares: Array) -> tuple[list[str], Array, Array]:
         y, x = one_column(table.iloc[:, :1]), one_column(table.iloc[:, 1:])
-        if x.mean() == 0:
+        if (bottom := mean_of(x, shares)) == 0:
             raise DataError("The denominator has mean zero, so there is no ratio.")
-        value = y.mean() / x.mean()
-        return ["ratio"], np.array([value]), ((y - value * x) / x.mean())[:, None]
+        value = mean_of(y, shares) / bottom
+        return ["ratio"], np.array([value]), ((y - value * x) / bottom)[:, None]
 
     return from_curve(curve, "Ratio of means", pd.concat([top, bottom], axis=1), cluster)
 

@@ -70,6 +70,20 @@ def adjust(
     """
     check_estimate(naive, "naive")
     bridge = as_bridge(bridge)
+    fit = invert(naive, bridge, start, bounds=bounds, fixed=fixed)
+    return fit.reviewed(bridge.review(naive, fit, fit.likelihood.problem))
+
+
+@records_doubts
+def invert(
+    naive: Estimate,
+    bridge: Bridge,
+    start: Vector | None = None,
+    *,
+    bounds: Bounds | None = None,
+    fixed: Named | None = None,
+) -> IndirectFit:
+    """:func:`adjust` without the bridge's review, for replicates."""
     problem = bridge.problem(naive, start)
     if start is not None:
         problem.start = _with_start(problem, start)
@@ -235,11 +249,11 @@ def _gain(likelihood: Likelihood, theta: Array, guide: Array, white: Array) -> A
 
 def _recipe(first: Recipe, bridge: Bridge, options: dict[str, Any]) -> Recipe:
     def again(data: Any) -> Estimate:
-        return adjust(first.fit(data), bridge, **options)
+        return invert(first.fit(data), bridge, **options)
 
     def resampled(data: Any, rows: Array | None, ids: Array | None, rng: Any) -> Estimate:
         naive = first.on_resample(data, rows, ids, rng)
-        return adjust(naive, bridge.resampled(rows, rng), **options)
+        return invert(naive, bridge.resampled(rows, rng), **options)
 
     return Recipe(
         first.data, again, lambda data: again(data).values, None, first.cluster, resampled

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from ..estimate.hypotheses import named_function, whitener
 from ..estimate.results import chi_square_tail
 from . import efficiency
 from .likelihood import Likelihood
-from .problem import Bridge
+from .problem import Bridge, Review
 
 
 class IndirectFit(Estimate):
@@ -33,11 +33,14 @@ class IndirectFit(Estimate):
         Statistics less free parameters.
     at_boundary : tuple of str
         Parameters that ended on a bound.
+    beside : dict of Estimate
+        Other estimates of the same parameters, which the summary shows for comparison.
     likelihood : Likelihood
         The bridge's problem with its bounds, for code that builds on the fit.
     """
 
     at_boundary: tuple[str, ...] = ()
+    beside: Mapping[str, Estimate] = {}
 
     def __init__(
         self,
@@ -79,6 +82,13 @@ class IndirectFit(Estimate):
             cov_kind=naive.cov_kind,
         )
 
+    def reviewed(self, review: Review) -> Self:
+        """A copy that holds a bridge's review."""
+        degrees = [df for df in (self.t_df, review.t_df) if df]
+        fit = self.with_details(notes=(*self.notes, *review.notes), t_df=min(degrees, default=None))
+        fit.beside = review.beside
+        return fit
+
     @property
     def gof_pvalue(self) -> float:
         """The chi-square p-value of ``H`` on ``df``; NaN when ``df`` is 0."""
@@ -95,6 +105,8 @@ class IndirectFit(Estimate):
         after = self.to_frame(alpha).rename(columns={"estimate": "adjusted"})
         if self.simulation_se.any():
             after["simulation se"] = self.simulation_se
+        for label, other in self.beside.items():
+            before = before.assign(**{label: other.params, f"{label} se": other.bse})
         table = pd.concat([after, before], axis=1)[[*before.columns, *after.columns]]
         notes = [*self.notes, self._describe_errors(alpha)]
         return Summary.build(self.title, table, notes, self.warnings)

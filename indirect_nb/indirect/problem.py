@@ -117,6 +117,15 @@ class Problem:
         return self.forward(np.append(theta, self.start[len(theta) :]))
 
 
+@dataclass(frozen=True)
+class Review:
+    """What a bridge adds to a finished fit: other estimates to show ``beside`` it, and notes."""
+
+    beside: Mapping[str, Estimate] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    t_df: int | None = None
+
+
 class Bridge:
     """The base class of bridges. A subclass implements :meth:`problem`."""
 
@@ -130,6 +139,10 @@ class Bridge:
     def describe(self) -> str:
         """A phrase for the title of the summary."""
         return type(self).__name__
+
+    def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
+        """Test the assumptions against the finished fit. Replicates of it skip this."""
+        return Review()
 
     def combined_with(self, others: Sequence[Bridge]) -> Bridge:
         """The bridge for several biases at once."""

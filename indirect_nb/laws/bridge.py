@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from ..errors import ArgumentError, IdentificationError, doubt, listed, unknown
 from ..estimate import Estimate
-from ..indirect.problem import Bridge, Problem
+from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import Regression, regression_of
 from ..models.model_data import ModelData
 from .law import Law
@@ -19,6 +19,7 @@ from .setting import Setting
 from .single_event import single_event_problem
 from .spreads import Shape
 from .stage import Stage
+from .two_phase import against_validated
 
 
 class RegressionBridge(RedrawnBridge):
@@ -56,6 +57,14 @@ class RegressionBridge(RedrawnBridge):
         """Add the stages of all the bridges of this class; override to model them jointly."""
         for bridge in bridges:
             setting.stages.append(bridge.stage(setting))
+
+    def gold_standard(self) -> Mapping[str, str]:
+        """For each column that has one within the main data, its gold-standard column."""
+        return {}
+
+    def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
+        """Test the assumptions against an internal gold standard, if there is one."""
+        return combined_review([self], naive, fit)
 
     def refusal(self, other: Bridge) -> str | None:
         """Why it cannot go in a list with another bridge, if it cannot."""
@@ -113,6 +122,14 @@ def staged_problem(bridges: Sequence[RegressionBridge], naive: Estimate) -> Prob
         return single_event_problem(law, start)
     doubt_single_event(regression)
     return mean_problem(law, regression, start)
+
+
+def combined_review(bridges: Sequence[RegressionBridge], naive: Estimate, fit: Estimate) -> Review:
+    """If every bridge has an internal gold standard, compare with assuming nothing."""
+    found = [bridge.gold_standard() for bridge in bridges]
+    if not all(found):
+        return Review()
+    return against_validated(naive, fit, {key: part[key] for part in found for key in part})
 
 
 def doubt_single_event(regression: Regression) -> None:
@@ -178,6 +195,10 @@ class Combined(RedrawnBridge):
             own[int(position) if position else self._owners(name)[0]][name] = value
         first, *rest = (b.with_inputs(**new) for b, new in zip(self.bridges, own, strict=True))
         return first.combined_with(rest)
+
+    def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
+        """Test the assumptions against an internal gold standard, if there is one."""
+        return combined_review(self.bridges, naive, fit)
 
     def redrawn(self, draw: Redraw) -> Bridge:
         """Redraw every bridge; inputs that they share move together."""

@@ -94,14 +94,25 @@ class Validation:
     def check_typical(
         self, sample: Array, everyone: Array, weights: Array, names: Sequence[str]
     ) -> None:
-        """Doubt a sample whose columns differ in mean from the main data's."""
-        mean = np.average(everyone, axis=0, weights=weights)
-        variance = np.average((everyone - mean) ** 2, axis=0, weights=weights)
-        gap = np.average(sample, axis=0, weights=self.weights) - mean
-        error = variance * sum((w @ w) / w.sum() ** 2 for w in (self.weights, weights))
-        if (apart := (gap**2 > 16 * error) & (np.ptp(everyone, axis=0) > 0)).any():
-            doubt(
-                "The validation sample differs from the main data in "
-                f"{listed(np.array(names)[apart])}. "
-                "The correction assumes a random sample of the same population."
-            )
+        """Doubt a sample whose columns differ in mean or spread from the main data's."""
+        scale = sum((w @ w) / w.sum() ** 2 for w in (self.weights, weights))
+        centre = np.average(everyone, axis=0, weights=weights)
+        varies = np.ptp(everyone, axis=0) > 0
+        # Absolute deviations have lighter tails than squares, so their test is more reliable.
+        deviations = np.abs(sample - centre), np.abs(everyone - centre)
+        for what, (here, there), least in (
+            ("mean", (sample, everyone), 4),
+            ("spread", deviations, 3.5),
+        ):
+            mean = np.average(there, axis=0, weights=weights)
+            variance = np.average((there - mean) ** 2, axis=0, weights=weights)
+            gap = np.average(here, axis=0, weights=self.weights) - mean
+            apart = varies & (gap**2 > least**2 * scale * variance + 1e-20 * mean**2)
+            if apart.any():
+                cure = "" if self.positions is None else " bridges.Validated takes other designs."
+                doubt(
+                    f"The validation sample differs from the main data in the {what} of "
+                    f"{listed(np.array(names)[apart])}. The correction assumes a random sample of "
+                    f"the same population.{cure}"
+                )
+                return

@@ -41,6 +41,7 @@ def read_sample(
     else:
         x, offset = model.x[sample.positions], model.offset[sample.positions]
     _check_design(x, model.names)
+    sample.check_typical(x, model.x, model.weights, model.names)
     return sample, x, offset
 
 
@@ -61,7 +62,6 @@ def validation_problem(
     """Match the naive equations' expectation, taken over the validation rows."""
     naive, model = setting.regression, setting.model
     sample, x, offset = read_sample(setting, external, true)
-    sample.check_typical(x, model.x, model.weights, model.names)
     if sample.positions is not None:
         response = [model.design.formula.response]
         sample.check_typical(

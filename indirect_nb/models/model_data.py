@@ -18,11 +18,12 @@ from ..equations.data import (
     floats,
     per_row,
     report_dropped,
+    take_rows,
 )
 from ..errors import ArgumentError, DataError, FormulaError, doubt, listed
 from ..estimate import Array, Estimate, Units
-from ..estimate.recipe import Recipe
-from ..formula.columns import is_logical, missing_rows
+from ..estimate.recipe import Recipe, Reweighting, row_contributions
+from ..formula.columns import as_factor, is_logical, missing_rows, read_column
 from ..formula.design import Coding, Design, Frame, columns_in
 from ..formula.evaluate import evaluate, numeric
 from ..formula.terms import Formula, read_formula
@@ -233,6 +234,7 @@ class ModelData:
         fit: Callable[[ModelData], Estimate],
         values: Callable[[ModelData], Array],
         newton_step: Callable[[ModelData], Array] | None = None,
+        reweighting: Callable[[bool], Reweighting] | None = None,
     ) -> Recipe:
         """The recipe of a regression, given its three steps on prepared data."""
         return Recipe(
@@ -241,7 +243,66 @@ class ModelData:
             lambda data: values(self.with_data(data)),
             None if newton_step is None else lambda data: newton_step(self.with_data(data)),
             self.source.options.get("cluster"),
+            reweighting=reweighting or (lambda _: self.reweighting(fit)),
         )
+
+    def reweighting(
+        self, fit: Callable[[ModelData], Estimate], clustered: bool = False, note: str = ""
+    ) -> Reweighting:
+        """Repeats of ``fit`` on some rows, which keep their clusters only if it needs them."""
+
+        def repeat(rows: Array, changes: Mapping[str, Any], factors: Array) -> tuple[Array, Array]:
+            part = self.part(rows, changes, factors, clustered)
+            found = fit(part)
+            return found.values, row_contributions(found.noise, part.units() if clustered else None)
+
+        columns = [name for code in self.frame for name in columns_in(code)]
+        columns += [name for key, name in self.source.options.items() if key == "offset"]
+        used = [name for name in dict.fromkeys(columns) if name in self.source.data]
+        return Reweighting(self.source.data, self.rows, self.units(), repeat, used, note)
+
+    def variable_with(self, code: str, rows: Array, changes: Mapping[str, Any]) -> Any:
+        """A variable of the formula in some of the rows used, with some columns replaced."""
+        recorded = self.frame[code][rows]
+        if code in changes:
+            value = read_column(pd.Series(changes[code]), code)
+        else:
+            needed = [name for name in columns_in(code) if name in self.source.data]
+            data = take_rows(self.source.data[needed], self.rows[rows])
+            if not _same(self.design.evaluate(code, data), recorded):
+                raise FormulaError(
+                    f"The value of {code!r} in a row depends on the other rows, so it cannot be "
+                    "found for other values of its columns. Write its constants as numbers."
+                )
+            value = self.design.evaluate(code, data.assign(**changes))
+        if isinstance(value, pd.Categorical) and code == self.design.formula.response:
+            value = value.set_categories(recorded.categories)
+        return value
+
+    def part(
+        self, rows: Array, changes: Mapping[str, Any], factors: Array, clustered: bool
+    ) -> ModelData:
+        """Some of the rows used, with some columns replaced and the weights times ``factors``."""
+        options, positions = dict(self.source.options), self.rows[rows]
+        if not clustered:
+            options.pop("cluster", None)
+        columns = {name: self.source.data[name].array[positions] for name in options.values()}
+        weights = self.source.numeric("weights")
+        options["weights"] = stand_in("weights")
+        columns[options["weights"]] = factors if weights is None else factors * weights[positions]
+        data = pd.DataFrame(columns | {k: v for k, v in changes.items() if k in columns})
+        frame = {code: value[rows] for code, value in self.frame.items()}
+        for code in {code for name in changes for code in self.variables_using(name)}:
+            frame[code] = self.variable_with(code, rows, changes)
+        source = Source(data, options)
+        return self.assemble(source, self.design, frame, self.names, np.arange(len(rows)))
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, pd.Categorical) or isinstance(second, pd.Categorical):
+        return bool((np.asarray(as_factor(first)) == np.asarray(as_factor(second))).all())
+    first, second = numeric(first).ravel(), numeric(second).ravel()
+    return np.allclose(first, second, rtol=0, atol=1e-8 * np.abs(second).max())
 
 
 def total_offset(design: Design, frame: Frame, given: Array) -> Array:

@@ -9,11 +9,11 @@ import pandas as pd
 
 from ...errors import ConvergenceError, DataError, listed, records_doubts
 from ...estimate import Array, Noise, Units
-from ...estimate.recipe import Recipe
+from ...estimate.recipe import Recipe, Reweighting
 from ...numerics.linear import inverse
 from ..equations import Regression
 from ..families import Family
-from ..glm.fit import Prepared
+from ..glm.fit import Prepared, fit_glm
 from ..irls import State, report_separation, solve_glm
 from ..model_data import ModelData
 from ..regression import MeanModelFit
@@ -239,8 +239,19 @@ def _recipe(gee: GEEModel, coef: Array, alpha: Array, model_cov: Array) -> Recip
             gee.order
         )
 
+    def reweighting(apart: bool) -> Reweighting:
+        model = gee.prepared.model
+        if not apart and correlation.name != "independence":
+            return model.reweighting(lambda new: fit_gee(new, family, correlation, coef), True)
+        # A correlation would mix a row's weight with the residuals of the others.
+        note = "Rows were sampled within clusters, so the fits use working independence."
+        if correlation.name == "independence":
+            note = ""
+        return model.reweighting(lambda new: fit_glm(new, family, coef), note=note)
+
     return gee.prepared.model.recipe(
         lambda new: fit_gee(new, family, correlation, coef),
         lambda new: GEEModel.of(new, family, correlation, True).solve(coef)[0],
         newton_step,
+        reweighting,
     )

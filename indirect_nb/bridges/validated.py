@@ -1,0 +1,128 @@
+"""A gold standard for some of the rows, with nothing assumed about the errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from ..aliases import Names, PerRow
+from ..errors import ArgumentError, listed
+from ..estimate import Array, Estimate
+from ..indirect.problem import Bridge, Differentiable, Problem, Review
+from ..laws.two_phase import TwoPhase, two_phase
+
+
+@dataclass
+class _Solved(Problem):
+    fits: TwoPhase = field(kw_only=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Validated(Bridge):
+    """Correct any fit for any error, given the true values in some of its rows.
+
+    The result estimates what the same fit would give with the gold standard in every row. The
+    errors may depend on anything, the outcome included. It is the gold-standard fit to the
+    validated rows, less the part of its sampling error that the naive fit reveals (Chen and Chen,
+    2000), so in large samples it is never less precise than those rows alone.
+
+    Parameters
+    ----------
+    true : dict
+        For each faulty column of the fit, its gold standard: a column that is missing where it
+        was not measured, or a Series. Outcomes, covariates and event times may all be named.
+    probability : str, float or array_like, optional
+        Each row's known chance of being validated, as from :func:`~indirect_nb.plan_validation`.
+    strata : str, list of str or array_like, optional
+        Groups within which the validated rows are a random sample, such as cases and controls.
+        With neither this nor ``probability``, they are a random sample of all rows.
+
+    Examples
+    --------
+    >>> data = inb.datasets.nhanes().assign(diabetes=lambda d: d.hba1c >= 6.5)
+    >>> data["bmi"] = data.bmi.sample(frac=0.1, random_state=1)
+    >>> naive = inb.glm("diabetes ~ reported_bmi + age + sex", data, "binomial")
+    >>> fit = inb.adjust(naive, inb.bridges.Validated({"reported_bmi": "bmi"}))
+    >>> bool(fit.bse["reported_bmi"] < fit.beside["validated only"].bse["reported_bmi"])
+    True
+    """
+
+    true: Mapping[str, PerRow]
+    _: KW_ONLY
+    probability: PerRow | float | None = None
+    strata: PerRow | Names | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.true, Mapping) or not self.true:
+            raise ArgumentError(
+                "true must be a dict from each faulty column to its gold standard, such as "
+                "{'reported_bmi': 'bmi'}."
+            )
+        for name, gold in self.true.items():
+            if isinstance(gold, str) and gold == name:
+                raise ArgumentError(f"{name!r} cannot be its own gold standard. Name another.")
+
+    def describe(self) -> str:
+        """Name the columns."""
+        return f"a gold standard for {listed(self.true)}"
+
+    def problem(self, naive: Estimate, start: Any) -> Problem:
+        """The naive fit's limit is a nuisance, and with it solved for only the truth remains."""
+        fits = two_phase(naive, self.true, self.probability, self.strata)
+        found = fits.combined
+        return _Solved(
+            found.names,
+            found.values.copy(),
+            Differentiable(lambda theta: found.values - theta, lambda theta: -np.eye(len(theta))),
+            lambda _: found.noise,
+            _no_forward,
+            passes=1,
+            fits=fits,
+        )
+
+    def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
+        """Show the validated rows alone, and what the others were worth."""
+        assert isinstance(problem, _Solved)
+        fits, sample = problem.fits, problem.fits.sample
+        kind = "rows" if sample.clusters is None else "clusters"
+        gain = (np.diag(fits.alone.noise.cov) / np.diag(fits.combined.noise.cov) - 1) * sample.size
+        everyone = sample.people.sum() if sample.clusters is None else naive.nobs
+        gain = gain.clip(0, (everyone or np.inf) - sample.size)
+        worth = ", ".join(
+            f"{name} {g:,.0f}" for name, g in zip(naive.names, gain[:8], strict=False)
+        )
+        notes = [
+            f"{sample.size:,} {kind} were validated. The rest were worth this many more: {worth}."
+        ]
+        if fits.note:
+            notes.append(fits.note)
+        return Review({"validated only": fits.alone}, notes, sample.size - len(naive.names))
+
+    def resampled(self, rows: Array | None, rng: np.random.Generator) -> Bridge:
+        """Values given row by row follow their rows."""
+
+        def moved(value: Any) -> Any:
+            if rows is None or np.ndim(value) == 0 or len(value) <= rows.max():
+                return value
+            if isinstance(value, pd.Series):
+                raise ArgumentError(
+                    "To bootstrap, give Validated column names, or arrays in the data's order."
+                )
+            return np.asarray(value)[rows]
+
+        return Validated(
+            {name: moved(gold) for name, gold in self.true.items()},
+            probability=moved(self.probability),
+            strata=moved(self.strata),
+        )
+
+
+def _no_forward(theta: Array) -> NoReturn:
+    raise ArgumentError(
+        "Validated has no model of the errors, so it cannot say what the naive fit would "
+        "estimate for other true values. MeasurementError and Misclassification can."
+    )

@@ -1,0 +1,126 @@
+"""Reading gold-standard columns, and checking that they are coded like their surrogates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..equations.data import floats, per_row
+from ..errors import ArgumentError, DataError, doubt, listed, unknown
+from ..estimate import Array, Estimate
+from ..estimate.recipe import Reweighting
+from ..formula.columns import level_label
+
+
+def reweighting_of(naive: Estimate, apart: bool = False) -> Reweighting:
+    """How to repeat a fit with weights, or an error saying which fits can be."""
+    if naive.recipe is None or naive.recipe.reweighting is None:
+        raise ArgumentError(
+            "This needs a fit that can be repeated on other rows: one from inb.glm, gee, coxph, "
+            "m_estimate, gmm or inb.estimators, or an imported one whose data still exist. "
+            "Adjust that fit first; stack, subset or transform the result."
+        )
+    return naive.recipe.reweighting(apart)
+
+
+def check_used(source: Reweighting, name: str) -> None:
+    """Refuse a column that the fit does not read."""
+    known = list(source.data) if source.columns is None else source.columns
+    if name not in known:
+        raise DataError(f"The fit does not use it. {unknown('column', name, known)}")
+
+
+def row_values(source: Reweighting, value: Any, what: str) -> pd.Series:
+    """A column by name, or values for all rows of the data or for those fitted."""
+    data = source.data
+    if isinstance(value, str):
+        if value not in data:
+            raise DataError(
+                f"{unknown('column', value, data)} If {what} is not in the data that were fitted, "
+                "pass the Series itself."
+            )
+        return source.column(value)
+    labelled = isinstance(value, pd.Series) and not value.index.equals(data.index)
+    if labelled and data.attrs.get("R") and 0 in value.index and 0 not in data.index:
+        raise ArgumentError(
+            f"R numbers rows from 1 and {what} from 0. Pass a column of the R data frame, or "
+            ".to_numpy() for the rows that were fitted."
+        )
+    if labelled or (np.ndim(value) == 1 and len(value) == len(source.rows)):
+        return per_row(data, value, what, data.index[source.rows])
+    return per_row(data, value, what, data.index).iloc[source.rows]
+
+
+def read_gold(source: Reweighting, true: Mapping[str, Any]) -> tuple[Array, dict[str, Any]]:
+    """The positions of the validated rows, and their true values coded as the surrogates are."""
+    for name in true:
+        check_used(source, name)
+    gold = {n: row_values(source, v, f"the gold standard of {n!r}") for n, v in true.items()}
+    known = np.array([values.notna().to_numpy() for values in gold.values()])
+    rows = np.flatnonzero(known.all(axis=0))
+    if not len(rows):
+        raise DataError(
+            f"No row is validated: none of those fitted has a gold standard for {listed(true)}. "
+            "Fill it in where it was measured, and leave it missing elsewhere."
+        )
+    if partial := int(known.any(axis=0).sum()) - len(rows):
+        doubt(f"{partial} rows have only some of the gold standards, and count as not validated.")
+    return rows, {n: _coded_like(source.column(n), gold[n].iloc[rows], rows, n) for n in true}
+
+
+def is_numeric(values: pd.Series) -> bool:
+    """Whether a column holds numbers or truth values."""
+    kind = pd.api.types.infer_dtype(values, skipna=True)
+    return values.dtype.kind in "biuf" or kind in ("boolean", "integer", "floating")
+
+
+def _coded_like(recorded: pd.Series, gold: pd.Series, rows: Array, name: str) -> Any:
+    def mismatch(theirs: Any, ours: Any) -> DataError:
+        return DataError(
+            f"The gold standard of {name!r} is coded {listed(theirs, 6)}, but {name!r} is coded "
+            f"{listed(ours, 6)}. Recode it to match."
+        )
+
+    if not is_numeric(recorded):
+        levels = {level_label(level): level for level in recorded.unique()}
+        if isinstance(recorded.dtype, pd.CategoricalDtype):
+            levels = {level_label(level): level for level in recorded.cat.categories}
+        codes, found = pd.factorize(gold)
+        labels = [level_label(level) for level in found]
+        if not set(labels) <= set(levels):
+            raise mismatch(sorted(labels), sorted(levels))
+        return pd.array([levels[label] for label in labels], dtype=recorded.dtype)[codes]
+    seen = floats(recorded, name)
+    if not is_numeric(gold):
+        raise mismatch(gold.unique(), map(level_label, np.unique(seen)))
+    values = floats(gold, f"The gold standard of {name!r}")
+    if np.isinf(values).any():
+        raise DataError(f"The gold standard of {name!r} has infinite values. Make them missing.")
+    ours, theirs = np.unique(seen[rows]), np.unique(values)
+    logical = pd.api.types.infer_dtype(recorded, skipna=True) == "boolean"
+    if len(ours) <= 6 and (logical or len(theirs) <= len(ours) + 1):
+        ours = np.unique(seen)
+        shifted = len(ours) <= 2 or (theirs[0] - ours[0]) * (theirs[-1] - ours[-1]) > 0
+        if shifted and not np.isin(theirs, ours).all():
+            raise mismatch(map(level_label, theirs), map(level_label, ours))
+    _doubt_scale(seen[rows], values, name)
+    return values == 1 if logical else values
+
+
+def _doubt_scale(seen: Array, gold: Array, name: str) -> None:
+    if not (np.ptp(seen) and np.ptp(gold)):
+        return
+    correlation, ratio = np.corrcoef(seen, gold)[0, 1], gold.std() / seen.std()
+    if correlation * np.sqrt(len(gold)) < -3:
+        doubt(
+            f"{name!r} falls as its gold standard rises. If their codes are reversed, recode one: "
+            "the result follows the gold standard's coding."
+        )
+    elif correlation > 0.7 and not 0.5 < ratio < 2:
+        doubt(
+            f"The gold standard of {name!r} has {ratio:.3g} times its spread. If their units "
+            "differ, convert one: the result is in the gold standard's units."
+        )

@@ -1,0 +1,198 @@
+"""Three fits that correct any estimator for any error, given a gold standard in some rows.
+
+The gold-standard fit to the validated rows estimates the truth. The naive fit to those rows and
+the naive fit to all rows have one limit, so their gap is pure sampling error, and the part of the
+first fit's error that it predicts is taken away (Chen and Chen, 2000).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, IndirectError, collect_doubts, doubt
+from ..estimate import Array, Estimate, Noise
+from ..estimate.recipe import Reweighting, row_contributions
+from ..estimate.results import chi_square_tail
+from ..indirect.problem import Review
+from ..models.equations import offered_regression
+from .gold_standard import read_gold, reweighting_of
+from .subsample import Subsample
+
+ROWS_PER_COEFFICIENT, EVENTS_PER_COEFFICIENT = 10, 5
+# The level at which a bridge's assumptions are rejected.
+ASSUMPTION_LEVEL = 0.01
+
+
+@dataclass(frozen=True)
+class TwoPhase:
+    """The ``combined`` estimate, and that from the validated rows ``alone``.
+
+    ``residuals`` holds what the naive fit leaves unexplained of each validated row's contribution.
+    """
+
+    combined: Estimate
+    alone: Estimate
+    sample: Subsample
+    residuals: Array
+    note: str
+
+
+def refitted(
+    source: Reweighting, rows: Array, changes: Mapping[str, Any], weights: Array, what: str
+) -> tuple[Array, Array]:
+    """One of the three fits. Its remarks on the weights are dropped, and real doubts passed on."""
+    try:
+        with collect_doubts() as doubts:
+            values, contributions = source.fit(rows, changes, weights)
+    except IndirectError as error:
+        raise type(error)(f"{what} failed. {error}") from error
+    for text in doubts:
+        if any(sign in text for sign in ("separation", "alone determines", "converge")):
+            doubt(f"{what} is in doubt. {text}")
+    if not np.isfinite(values).all():
+        raise DataError(f"{what} has a parameter on its boundary. Use a simpler model.")
+    return values, contributions
+
+
+def two_phase(
+    naive: Estimate, true: Mapping[str, Any], probability: Any = None, strata: Any = None
+) -> TwoPhase:
+    """Make and combine the three fits."""
+    source = reweighting_of(naive)
+    rows, gold = read_gold(source, true)
+    sample = Subsample.read(source, rows, probability, strata)
+    if source.units.codes is not None and sample.clusters is None:
+        source = reweighting_of(naive, apart=True)
+    _check_size(naive, source, sample, gold)
+    if source.units.codes is None and naive.cov_kind == "robust":
+        everyone = naive.values, row_contributions(naive.noise)
+    else:
+        size = len(source.rows)
+        everyone = refitted(source, np.arange(size), {}, np.ones(size), "The fit to all rows")
+    truth, own = refitted(source, rows, gold, sample.weights, "The fit to the validated rows")
+    again, theirs = refitted(
+        source, rows, {}, sample.weights, "The naive fit to the validated rows"
+    )
+    if np.array_equal(own, theirs) and source.columns is None:
+        doubt("The gold standard changes nothing. Check that the fit reads the columns named.")
+    columns = {name: source.column(name) for name in source.columns or true}
+    if source.columns is None:
+        pairs = zip(naive.names, (everyone[1] / sample.people[:, None]).T, strict=True)
+        columns |= {f"the influence on {name}": pd.Series(values) for name, values in pairs}
+    sample.check(columns, probability is not None or strata is not None)
+    slopes, leverage = _prediction(sample, own, theirs)
+
+    def noise(terms: Array, base: Array) -> Noise:
+        about_mean, means = sample.split(terms)
+        base[rows] += about_mean / (1 - leverage)[:, None]
+        if len(means) > 1:
+            base += means[sample.strata] * sample.people[:, None]
+        return source.units.noise(base)
+
+    residuals = own - theirs @ slopes
+    values = truth - (again - everyone[0]) @ slopes
+    combined = noise(residuals, (slopes.T @ everyone[1].T).T)
+    alone = noise(own, np.zeros(everyone[1].shape, order="F"))
+    return TwoPhase(
+        Estimate.from_noise(naive.names, values, combined),
+        Estimate.from_noise(naive.names, truth, alone, title="The validated rows alone"),
+        sample,
+        residuals / (1 - leverage)[:, None],
+        source.note,
+    )
+
+
+def _prediction(sample: Subsample, own: Array, theirs: Array) -> tuple[Array, Array]:
+    """The slopes of the true fit's sampling error on the naive fit's, and each row's leverage.
+
+    Each coefficient's own naive counterpart predicts most of it. The other slopes are shrunk by
+    the share of their gain that chance alone would give, so they cost little in a small sample.
+    """
+    people, strata = sample.people[sample.rows], sample.strata[sample.rows]
+    uncertain = (1 - sample.chance[sample.rows]).clip(0)
+    y, x = (
+        sample.split(terms)[0] * np.sqrt(uncertain / people)[:, None] for terms in (own, theirs)
+    )
+    of_mean = uncertain / np.bincount(strata, people)[strata]
+    if sample.clusters is not None:
+        y, x, of_mean = (sample.clusters.total(values) for values in (y, x, of_mean))
+    lengths = np.linalg.norm(x, axis=0).clip(1e-150)
+    x = x / lengths
+    diagonal = (x * y).sum(axis=0)
+    rest, precision = y - x * diagonal, np.linalg.pinv(x.T @ x, 1e-10, hermitian=True)
+    leverage = np.einsum("ij,ij->i", x @ precision, x)
+    if sample.clusters is None:
+        leverage /= people
+    further = precision @ (x.T @ rest)
+    gain, by_chance = ((x @ further) ** 2).sum(axis=0), leverage @ rest**2
+    kept = (1 - by_chance / gain.clip(1e-300)).clip(0)
+    leverage = (leverage + of_mean).clip(max=0.75)
+    slopes = (np.diag(diagonal) + further * kept) / lengths[:, None]
+    return slopes, leverage if sample.clusters is None else sample.clusters.spread(leverage)
+
+
+def _check_size(
+    naive: Estimate, source: Reweighting, sample: Subsample, gold: Mapping[str, Any]
+) -> None:
+    size, kind = len(naive.names), "rows" if sample.clusters is None else "clusters"
+    if sample.size <= 2 * size + 1:
+        raise DataError(
+            f"Only {sample.size} {kind} were validated, too few for {size} coefficients. Validate "
+            "more, or simplify the model."
+        )
+    if sample.size < max(30, ROWS_PER_COEFFICIENT * size):
+        doubt(
+            f"Only {sample.size} {kind} were validated for {size} coefficients, so the result may "
+            "be biased and its errors too small. Validate more, or simplify the model."
+        )
+    regression = offered_regression(naive)
+    if regression is None or not (regression.family.binary or regression.risk_sets):
+        return
+    model, people = regression.model, sample.people[sample.rows]
+    if regression.risk_sets is None and np.ndim(model.response) == 2:
+        return
+    code, response = model.design.formula.response, model.response[sample.rows]
+    if any(code in model.variables_using(name) for name in gold):
+        response = model.variable_with(code, sample.rows, gold)
+    if regression.risk_sets is not None:
+        events = people @ response[:, -1]
+    else:
+        ones = np.asarray(getattr(response, "codes", response), dtype=float)
+        events = min(people @ ones, people @ (1 - ones))
+    if events < EVENTS_PER_COEFFICIENT * size:
+        doubt(
+            f"The validated rows hold only {events:.0f} events for {size} coefficients, so the "
+            "result may be biased and its errors too small. Validate more of the cases."
+        )
+
+
+def against_validated(naive: Estimate, fit: Estimate, true: Mapping[str, str]) -> Review:
+    """Test a bridge's assumptions by its distance from the estimate that makes none."""
+    try:
+        with collect_doubts():
+            free = two_phase(naive, true).combined
+    except IndirectError as error:
+        return Review(notes=[f"The assumptions could not be tested. {error}"])
+    names = [name for name in naive.names if name in fit.names and name not in fit.undefined]
+    ours, theirs = fit.subset(names), free.subset(names)
+    gap = ours.values - theirs.values
+    # Where the two nearly coincide their gap is of second order; the floor keeps it from counting.
+    cov = (ours.noise - theirs.noise).cov + 0.05 * theirs.noise.cov
+    statistic = float(gap @ np.linalg.solve(cov, gap))
+    chance = chi_square_tail(statistic, len(names))
+    test = f"chi-square {statistic:.1f} on {len(names)} df, p = {chance:.2g}"
+    if chance < ASSUMPTION_LEVEL:
+        doubt(
+            f"The validated rows contradict this bridge's assumptions ({test}). The errors may "
+            f"depend on the outcome. Use bridges.Validated({dict(true)}), which assumes nothing."
+        )
+    note = (
+        f"'Validated' assumes nothing about the errors. Test that the two agree: {test}. The test "
+        "is weak in small samples, so compare the estimates as well."
+    )
+    return Review({"Validated": free}, [note])
