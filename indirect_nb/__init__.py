@@ -24,6 +24,7 @@ from .errors import (
     UnreachableError,
 )
 from .estimate import Estimate, Summary, TestResult, stack
+from .estimate.imputations import ImputedFit, pool_imputations
 from .estimators import moments
 from .formula.syntax import quote_name
 from .graphs import GraphFit, GraphSelection, fit_graph, select_graph
@@ -60,6 +61,7 @@ __all__ = [
     "GraphFit",
     "GraphSelection",
     "IdentificationError",
+    "ImputedFit",
     "IndirectError",
     "IndirectFit",
     "IndirectWarning",
@@ -99,6 +101,7 @@ __all__ = [
     "moments",
     "plan_validation",
     "pool",
+    "pool_imputations",
     "quote_name",
     "read_table",
     "select",

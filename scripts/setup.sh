@@ -32,7 +32,7 @@ r_packages=(survival MASS)
 extras=
 case $profile in
     lab) r_packages+=(sandwich) extras='[lab]' ;;
-    test) r_packages+=(sandwich lme4 geepack clubSandwich gmm psych qgraph glasso survey) extras='[test]' ;;
+    test) r_packages+=(sandwich lme4 geepack clubSandwich gmm psych qgraph glasso survey rms ordinal glmmTMB mice) extras='[test]' ;;
     no-r) r_packages=() extras='[test]' ;;
 esac
 
@@ -64,7 +64,7 @@ r_works() { "$venv/bin/python" -c 'import sys, indirect_nb; sys.exit(not indirec
 if [ "$profile" != no-r ] && command -v R >/dev/null && ! r_works; then
     # rpy2 compiles against R's libraries.
     apt_install r-base-dev || true
-    rpy2=$("$venv/bin/python" -c 'from indirect_nb.r.session import *; print(rpy2_requirement(r_version()))')
+    rpy2=$("$venv/bin/python" -c 'from indirect_nb.r.installation import *; print(rpy2_requirement(r_version()))')
     "$venv/bin/pip" uninstall --quiet --yes rpy2 rpy2-rinterface rpy2-robjects 2>/dev/null
     "$venv/bin/pip" install --quiet "$rpy2" || echo "Could not install $rpy2."
 fi

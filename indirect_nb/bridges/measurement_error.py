@@ -12,13 +12,13 @@ import pandas as pd
 from ..aliases import Names, Table, Vector
 from ..equations.data import take_rows
 from ..errors import ArgumentError, doubt, listed
-from ..estimate import Estimate
+from ..estimate import Array, Estimate
 from ..estimate.arguments import as_list, positions
 from ..indirect.problem import Bridge, Problem
 from ..laws import error_models
 from ..laws.bridge import RegressionBridge
 from ..laws.calibration import NormalCovariates
-from ..laws.covariates import continuous_values, sole_variable, uses_of
+from ..laws.covariates import continuous_values, line_of, sole_variable, uses_of
 from ..laws.error_models import Errors
 from ..laws.inputs import Input
 from ..laws.redrawing import Redraw
@@ -136,6 +136,11 @@ class MeasurementError(RegressionBridge):
             return validation_problem(Setting(regression), self.validation, self._columns, true)
         return super().problem(naive, start)
 
+    def keeps_covariance(self, naive: Estimate) -> bool:
+        """Averaging over a validation sample has no model to base a covariance on."""
+        plain = naive.cov_kind in ("robust", "HC0", "observed")
+        return (plain or self.true is None) and super().keeps_covariance(naive)
+
     def gold_standard(self) -> Mapping[str, str]:
         """The ``true`` columns of an internal sample."""
         internal = self.true is not None and self.validation is None
@@ -159,7 +164,9 @@ class MeasurementError(RegressionBridge):
                     f"{listed(others)}. Give the size of its error instead, or validate every "
                     "faulty column."
                 )
-            true = as_list(bridge.true)
+            pairs = zip(as_list(bridge.column), variables, strict=True)
+            lines = [line_of(setting.model, *pair) or (0.0, 1.0) for pair in pairs]
+            true = dict(zip(as_list(bridge.true), lines, strict=True))
             setting.stages.append(
                 validation_calibration(setting, variables, bridge.validation, true)
             )
@@ -169,8 +176,14 @@ class MeasurementError(RegressionBridge):
 
     def errors(self, setting: Setting) -> Errors:
         """The measurements and the covariance of their errors."""
+        model, variables = setting.model, self.variables(setting.model)
+        lines = [line_of(model, *pair) for pair in zip(self._columns, variables, strict=True)]
+        intercepts, slopes = np.array([line or (0.0, 1.0) for line in lines]).T
+        measured = (np.array([model.frame[name] for name in variables]).T - intercepts) / slopes
+        return self._errors(setting, measured).rescaled(intercepts, slopes)
+
+    def _errors(self, setting: Setting, measured: Array) -> Errors:
         model, names, units = setting.model, self._columns, setting.regression.units
-        measured = np.array([model.frame[name] for name in self.variables(model)]).T
         if self.error_var is not None:
             return error_models.from_variance(self.error_var, model, names, measured)
         if self.reliability is not None:

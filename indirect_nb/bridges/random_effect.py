@@ -10,17 +10,19 @@ import numpy as np
 from ..aliases import Table
 from ..errors import ArgumentError, DataError, IdentificationError, check_choice, doubt
 from ..estimate import Array, Estimate, Noise
-from ..indirect.problem import Bridge, Problem
+from ..indirect.problem import Bridge, Problem, Review
 from ..laws.bridge import RegressionBridge
 from ..laws.inputs import Input
+from ..laws.marginal_score import efficient_problem
 from ..laws.setting import Setting
-from ..laws.sharing import truths_are_shared
+from ..laws.sharing import constant_within, truths_are_shared
 from ..laws.spreads import RandomIntercept
 from ..laws.stage import Stage
 from ..models.equations import Regression, regression_of
 
-# Squared counts have heavy tails, so their sandwich needs this many units; see the calibration.
-AMPLE_UNITS = 2000
+# A second moment's sandwich needs this many units for each unit of its squared skewness.
+UNITS_PER_SKEWNESS = 40
+FEWEST_UNITS = 45
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,10 @@ class RandomEffect(RegressionBridge):
     design : DataFrame, optional
         For unclustered counts: equally likely rows of covariates (and offsets), if their
         distribution is known. By default the bridge averages over the observed rows.
+    method : {"moment", "efficient"}
+        ``"efficient"`` takes the score of the marginal likelihood as its statistic, for a normal
+        effect. It is as precise as a mixed model, and its interval for ``sigma`` holds in small
+        samples, but its slopes depend on the effect being normal.
 
     Examples
     --------
@@ -52,12 +58,21 @@ class RandomEffect(RegressionBridge):
     distribution: str = "normal"
     _: KW_ONLY
     design: Table | None = None
+    method: str = "moment"
 
     order = 90
     any_correlation = True
 
     def __post_init__(self) -> None:
         check_choice("distribution", self.distribution, ("normal", "gamma"))
+        check_choice("method", self.method, ("moment", "efficient"))
+        if self.method == "efficient" and (
+            self.distribution != "normal" or self.design is not None
+        ):
+            raise ArgumentError(
+                "method='efficient' is for a normal effect, without design=. For a gamma effect, "
+                "the efficient fit is family='negative.binomial'."
+            )
 
     def describe(self) -> str:
         """Name the distribution."""
@@ -67,55 +82,78 @@ class RandomEffect(RegressionBridge):
         """One second moment identifies one spread."""
         if isinstance(other, RandomEffect):
             return "the data cannot tell two random intercepts apart. Keep one."
+        if self.method == "efficient":
+            return "method='efficient' takes the covariates as exact. Use method='moment'."
         return None if self.design is None else "design= describes exact covariates. Leave it out."
+
+    def keeps_covariance(self, naive: Estimate) -> bool:
+        """The naive model has no variance for the effect."""
+        plain = self.method == "moment" and self.design is None
+        return naive.cov_kind in ("robust", "HC0") or (plain and naive.cov_kind != "model")
+
+    def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
+        """Warn where the moment's interval is known to be too short."""
+        regression, name = regression_of(naive, "RandomEffect"), fit.names[-1]
+        units, spread = len(regression.units), fit.values[-1]
+        if self.method == "efficient":
+            return Review(t_df=max(units - len(fit.names), 1))
+        needed, cure = float(FEWEST_UNITS), "RandomEffect(method='efficient') alone"
+        if self.distribution == "gamma":
+            spread, cure = np.sqrt(0.6 * np.log1p(spread)), "family='negative.binomial'"
+        if regression.family.binary:
+            sizes = regression.units.total(_trials_and_weights(regression)[0])
+            if np.ptp(sizes) and (effective := sizes.sum() ** 2 / (sizes @ sizes)) < FEWEST_UNITS:
+                doubt(
+                    f"The units differ so much in size that they count as {effective:.0f}, and "
+                    f"every interval is too short. Use {cure}."
+                )
+                return Review()
+        else:
+            # The skewness of the square of a lognormal rate.
+            growth = np.exp(4 * min(spread, 2) ** 2)
+            needed = max(500, UNITS_PER_SKEWNESS * (growth + 2) ** 2 * (growth - 1))
+        if units < needed and fit.bse[name] > 0:
+            doubt(
+                f"With {units} units the interval for {name!r} is too short, as the second moment "
+                f"has a long tail. Use {cure}."
+            )
+        return Review()
 
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """The naive equations, and one for the second moment."""
         problem = super().problem(naive, start)
         regression = regression_of(naive, "RandomEffect")
-        if not regression.family.binary and len(regression.units) < AMPLE_UNITS:
-            note = (
-                f"Below {AMPLE_UNITS:,} units the interval for {problem.names[-1]} is too short; "
-                "prefer inb.bootstrap(fit).conf_int(method='studentized')."
-            )
-            problem.finish = lambda: [note]
+        if self.method == "efficient":
+            return efficient_problem(problem, regression, *_trials_and_weights(regression))
         return problem if self.design is None else self._over_design(problem, naive, regression)
 
     def stage(self, setting: Setting) -> Stage:
         """Choose the second moment."""
         regression, normal = setting.regression, self.distribution == "normal"
         self._check(regression)
-        name, units, weights = (
-            "sigma" if normal else "variance",
-            regression.units,
-            setting.model.weights,
-        )
+        name, units = "sigma" if normal else "variance", regression.units
         if name in setting.model.names:
             raise DataError(f"The random effect's parameter is called {name!r}. Rename the column.")
-        trials, centre = np.ones(len(weights)), regression.fitted()
+        trials, weights = _trials_and_weights(regression)
+        centre = trials * regression.fitted()
         if regression.family.binary:
-            if (units.total(weights) > 1).sum() < 2:
+            if (units.total(trials) > 1).sum() < 2:
                 raise IdentificationError(
                     "Single binary responses cannot identify 'sigma'. Fit with cluster=, or use "
                     "bridges.OmittedCovariate to explore assumed values."
                 )
-            trials, centre, shares = (
-                weights,
-                weights * centre,
-                1 / units.spread(units.total(weights)),
-            )
-        elif units.codes is None:
+            # About the best weights for a correlation of 0.1 within units.
+            shares = weights / (10 + units.spread(units.total(trials))) ** 2
+        elif units.codes is None and not np.ptp(regression.offset) and centre.std() < centre.mean():
             centre, shares = 0 * centre, weights
         else:
-            if not np.allclose(units.spread(units.total(weights) / units.total(trials)), weights):
-                raise DataError("RandomEffect needs weights that are constant within each cluster.")
-            # Centring and scaling keep the largest clusters from dominating.
+            # Centring and scaling keep the largest units from dominating.
             shares = weights / (1 + units.spread(units.total(centre))) ** 2
         start, shared = Input(np.array([0.2])), truths_are_shared(setting)
         return RandomIntercept(name, start, 2 if normal else 1, shares, centre, trials, shared)
 
     def _check(self, regression: Regression) -> None:
-        family, weights = regression.family, regression.model.weights
+        family = regression.family
         counts = (family.variance.name, family.link.name) == ("mu", "log")
         binary = family.binary and family.link.name != "log"
         if not (counts or binary) or family.theta is not None or regression.risk_sets is not None:
@@ -127,7 +165,8 @@ class RandomEffect(RegressionBridge):
             raise ArgumentError("A binomial fit takes only a normal random effect.")
         if self.design is not None and (binary or regression.units.codes is not None):
             raise ArgumentError("design= applies only to unclustered counts. Leave it out.")
-        whole = np.append(regression.y * weights, weights) if binary else regression.y
+        trials = _trials_and_weights(regression)[0]
+        whole = np.append(regression.y * trials, trials)
         if not np.allclose(whole, whole.round(), rtol=0, atol=1e-3):
             raise DataError(
                 "RandomEffect needs whole counts, and whole numbers of trials. For rates, fit the "
@@ -157,3 +196,19 @@ class RandomEffect(RegressionBridge):
             return np.append((fitted - mean) @ x, second - (mean + factor * mean**2).mean())
 
         return replace(problem, residual=residual, noise=lambda _: noise, rough_cov=None, passes=1)
+
+
+def _trials_and_weights(regression: Regression) -> tuple[Array, Array]:
+    """Split each row's weight into its number of trials and its unit's sampling weight."""
+    model, units = regression.model, regression.units
+    people = model.counts if units.codes is None else np.ones(len(model.rows))
+    trials = np.ones(len(model.rows)) if units.codes is None else model.counts
+    if regression.family.binary and np.ndim(model.response) == 2:
+        trials = trials * model.response.sum(axis=1)
+    elif regression.family.binary:
+        proportions = bool((regression.y % 1).any())
+        if proportions or not constant_within(model.weights / trials, units):
+            trials = model.weights / people
+    if not constant_within(model.weights / trials, units):
+        raise DataError("RandomEffect needs weights that are constant within each cluster.")
+    return trials, model.weights / trials

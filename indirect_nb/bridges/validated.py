@@ -70,6 +70,10 @@ class Validated(Bridge):
         """Name the columns."""
         return f"a gold standard for {listed(self.true)}"
 
+    def keeps_covariance(self, naive: Estimate) -> bool:
+        """It has its own, corrected for leverage."""
+        return naive.cov_kind == "robust"
+
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """The naive fit's limit is a nuisance, and with it solved for only the truth remains."""
         fits = two_phase(naive, self.true, self.probability, self.strata)

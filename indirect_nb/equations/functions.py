@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -145,10 +146,12 @@ def recipe_for(
     weights: Any,
     newton_step: Callable[[Any], Array] | None = None,
     used: Array | None = None,
+    columns: list[str] | None = None,
 ) -> Recipe:
     """The recipe of ``fit(data, cluster, weights)``; options given as arrays follow their rows.
 
-    ``used`` holds the positions of the rows that were fitted, if some were dropped.
+    ``used`` holds the positions of the rows that were fitted, if some were dropped, and
+    ``columns`` the names of those that the fit reads, if they are known.
     """
     cluster, weights = (
         value
@@ -186,7 +189,10 @@ def recipe_for(
             return found.values, row_contributions(found.noise)
 
         ids = cluster[rows] if isinstance(cluster, np.ndarray) else cluster
-        return Reweighting(table, rows, units_for(table.iloc[rows], ids, len(rows)), repeat)
+        units = units_for(table.iloc[rows], ids, len(rows))
+        if table.attrs.get("R") and ids is None:
+            units = replace(units, kind="R row")
+        return Reweighting(table, rows, units, repeat, columns)
 
     return Recipe(
         data, again, lambda new: again(new).values, newton_step, cluster, resampled, reweighting

@@ -40,6 +40,8 @@ class Details(TypedDict, total=False):
     undefined: frozenset[str]
     t_df: int | None
     cov_kind: str
+    lags: int | None
+    origin: Estimate | None
 
 
 class Estimate(Reportable):
@@ -75,6 +77,9 @@ class Estimate(Reportable):
     cov_kind : str
     t_df : int or None
         The covariance in use, and the degrees of freedom if its reference is t.
+    origin : Estimate or None
+    lags : int or None
+        For a result of :meth:`with_cov`, the fit and the lags that it was given.
 
     Examples
     --------
@@ -90,6 +95,8 @@ class Estimate(Reportable):
     undefined: frozenset[str] = frozenset()
     t_df: int | None = None
     cov_kind = "robust"
+    lags: int | None = None
+    origin: Estimate | None = None
 
     def __init__(self, params: Vector, cov: Matrix | None, nobs: int | None = None) -> None:
         names, values = arguments.named_vector(params, "params")
@@ -238,6 +245,7 @@ class Estimate(Reportable):
         """
         noise = self._noise_of(kind, lags)
         kind = corrections.LONG_NAMES.get(kind.lower(), kind)
+        plain = kind in ("robust", "HC0")
         small_sample = kind in ("HC1", "FG", *corrections.LEVERAGE_POWER)
         return self.derive(
             self.names,
@@ -246,6 +254,11 @@ class Estimate(Reportable):
             notes=self.notes,
             terms=self.terms,
             undefined=self.undefined,
+            warnings=tuple(
+                w for w in self.warnings if plain or not w.startswith(corrections.FEW_UNITS)
+            ),
+            origin=self.origin or self,
+            lags=lags,
             cov_kind=kind,
             t_df=self.noise.units - len(self.names) if small_sample else self.t_df,
             recipe=self._then(lambda fit: fit.with_cov(kind, lags=lags), None),

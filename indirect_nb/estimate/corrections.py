@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ..errors import ArgumentError, DataError, check_count
-from .noise import MAIN, Array, Block, Noise
+from .noise import MAIN, Array, Noise
 
 # Power of (I - leverage) by which each unit's influence is divided.
 LEVERAGE_POWER = {"HC2": 0.5, "KC": 0.5, "HC3": 1.0, "MD": 1.0}
 KINDS = ("robust", "model", "observed", "HC0", "HC1", "HC2", "HC3", "MD", "KC", "FG", "HAC")
 LONG_NAMES = {"mancl-derouen": "MD", "kauermann-carroll": "KC", "fay-graubard": "FG"}
 FAY_GRAUBARD_CAP = 0.75
+# Begins the warning that another covariance answers.
+FEW_UNITS = "The sandwich variance rests on only"
 
 
 def corrected(noise: Noise, kind: str, lags: int | None, breads: Callable[[], Array]) -> Noise:
@@ -25,17 +28,19 @@ def corrected(noise: Noise, kind: str, lags: int | None, breads: Callable[[], Ar
             "covariance matrix. Fit it from the raw data."
         )
     rows = block.rows
-    units, size = rows.shape
+    units, size = block.units, rows.shape[1]
     others = Noise({k: v for k, v in noise.blocks.items() if k != MAIN}, size)
     if kind == "HAC":
+        if block.counts is not None:
+            raise ArgumentError("The HAC covariance needs a row for each time, not frequency=.")
         return Noise.from_cov(_newey_west(rows, lags)) + others
     if units <= size:
         raise DataError(f"The {kind} correction needs more units ({units}) than parameters.")
     if kind == "HC1":
         rows = rows * np.sqrt(units / (units - size))
     else:
-        rows = _by_leverage(rows, breads(), kind)
-    return Noise({MAIN: Block(rows, block.labels, block.kind)}, size) + others
+        rows = by_leverage(rows, breads(), kind, block.counts)
+    return Noise({MAIN: replace(block, rows=rows)}, size) + others
 
 
 def _newey_west(rows: Array, lags: int | None) -> Array:
@@ -51,8 +56,11 @@ def _newey_west(rows: Array, lags: int | None) -> Array:
     return total
 
 
-def _by_leverage(rows: Array, breads: Array, kind: str) -> Array:
+def by_leverage(rows: Array, breads: Array, kind: str, counts: Array | None) -> Array:
+    """Each unit's influence, enlarged for its pull on its own residual."""
     bread = breads.sum(axis=0)
+    if counts is not None:
+        breads = breads / counts[:, None, None]
     inverse = np.linalg.inv(bread)
     if kind == "FG":
         share = np.einsum("ijk,kj->ij", breads, inverse)

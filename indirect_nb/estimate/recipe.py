@@ -78,6 +78,10 @@ class Recipe(Generic[Fit]):
         original, or is simulated and ``rows`` is None; for fits that depend on more than ``data``.
     reweighting : callable, optional
         Makes a Reweighting, given whether the rows of a cluster will be taken apart.
+    frequency : str, optional
+        The column of ``data`` that says how many people each row stands for.
+    stratified : bool
+        Whether the units came from a survey design, which repeats on other data lack.
     """
 
     data: Any
@@ -87,6 +91,8 @@ class Recipe(Generic[Fit]):
     cluster: Any = None
     resampled: Callable[..., Fit] | None = None
     reweighting: Callable[[bool], Reweighting] | None = None
+    frequency: str | None = None
+    stratified: bool = False
 
     def on_resample(self, data: Any, rows: Array | None, ids: Array | None, rng: Any) -> Fit:
         """Repeat the estimate on a bootstrap sample."""

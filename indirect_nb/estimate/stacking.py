@@ -103,6 +103,8 @@ def _joint_recipe(recipes: Sequence[Recipe], groups: Sequence[Sequence[str]]) ->
         values=joined([recipe.values for recipe in recipes]),
         newton_step=joined(steps) if all(steps) else None,
         cluster=recipes[0].cluster,
+        frequency=recipes[0].frequency,
+        stratified=recipes[0].stratified,
         resampled=lambda *sample: _join([r.on_resample(*sample) for r in recipes], groups),
     )
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,8 +19,8 @@ from ..errors import DataError, FormulaError, listed
 from ..estimate import Array
 from .columns import as_factor, is_logical, read_column
 from .evaluate import BUILT_IN, UnreadableError, evaluate, numeric
-from .syntax import parse
-from .terms import Formula
+from .syntax import parse, words_in
+from .terms import MOST_COLUMNS, Formula
 
 Frame = dict[str, Any]
 
@@ -41,6 +44,7 @@ class Coding:
         levels = list(factor.categories)
         if len(levels) < 2:
             raise DataError(f"{name!r} has only one level in the rows used. Drop the term.")
+        check_levels(name, factor)
         if not factor.ordered:
             return cls(levels[1:], levels, np.eye(len(levels))[:, 1:])
         powers = np.vander(np.linspace(-1, 1, len(levels)), increasing=True)
@@ -73,11 +77,14 @@ class Design:
     ----------
     r_code : dict
         For variables of an R fit, code that evaluates them with their fitted knots and scales.
+    shown : dict
+        Another package's names for the columns, by R's.
     """
 
     formula: Formula
     codings: Mapping[str, Coding]
     r_code: Mapping[str, str] = field(default_factory=dict)
+    shown: Mapping[str, str] = field(default_factory=dict)
 
     def _parts(self) -> Iterator[list[tuple[str, bool]]]:
         """Each term's variables, and whether each is coded by all of its levels."""
@@ -102,8 +109,12 @@ class Design:
                 suffixes = coding.levels if full and coding.levels else coding.suffixes
                 choices.append([name + suffix for suffix in suffixes])
             label = ":".join(name for name, _ in parts)
+            if math.prod(map(len, choices)) > MOST_COLUMNS:
+                raise FormulaError(
+                    f"{label!r} has more than {MOST_COLUMNS:,} columns. Merge levels."
+                )
             found[label] = [":".join(names) for names in _first_fastest(choices)]
-        return found
+        return {key: [self.shown.get(name, name) for name in group] for key, group in found.items()}
 
     def matrix(self, frame: Frame, rows: int, names: Sequence[str]) -> Array:
         """The columns called ``names``."""
@@ -137,16 +148,30 @@ class Design:
         except FormulaError:
             if name not in self.r_code:
                 raise
-        columns = {item: read_column(column(data, item), item) for item in needed}
+        with contextlib.suppress(FormulaError):
+            for item in set(needed) & set(parse(name).columns()):
+                column(data, item)
+        columns = {item: read_column(data[item], item) for item in needed if item in data}
         return r.call("evaluate_variable", code=self.r_code[name], columns=columns)["value"]
 
 
+def check_levels(name: str, value: Any) -> None:
+    """Refuse a covariate with so many levels that it is surely an identifier."""
+    if isinstance(value, pd.Categorical) and len(value.categories) > MOST_COLUMNS:
+        raise DataError(
+            f"{name!r} has {len(value.categories):,} levels, and a covariate may have at most "
+            f"{MOST_COLUMNS:,}. If it identifies people or groups, pass it as cluster= instead."
+        )
+
+
 def columns_in(code: str) -> list[str]:
-    """The data columns that a variable uses; none if its code is beyond the parser."""
+    """The data columns that a variable uses; every word of it, if it hides them from the parser."""
     try:
         node = parse(code)
     except FormulaError:
-        return []
+        return words_in(code)
+    if re.search(r"\b(get0?|mget|getElement|eval)\(", code):
+        return words_in(code)
     return [name for name in node.columns() if name not in BUILT_IN or node.kind == "name"]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import re
 from dataclasses import dataclass
 from typing import NoReturn
@@ -23,6 +24,7 @@ _PREFIX = {"~": 1, "!": 4, "-": 10, "+": 10}
 _TIGHT = {"/", "^", ":", "%%", "%/%", "::", "$"}
 _CONSTANTS = {"TRUE", "FALSE", "NA", "NULL", "Inf", "NaN"}
 _RESERVED = _CONSTANTS | {"if", "else", "repeat", "while", "function", "for", "in", "next", "break"}
+MOST_BRACKETS = 50
 _ESCAPES = {"n": "\n", "t": "\t", "r": "\r"}
 
 
@@ -85,6 +87,15 @@ def quote_name(name: str) -> str:
     return name if plain else _quote(name, "`")
 
 
+def words_in(code: str) -> list[str]:
+    """Every name and string in some R code, whether or not it can be parsed."""
+    found = (
+        match["name"] or match["quoted"] or (match["string"] or "")[1:-1]
+        for match in _TOKEN.finditer(code)
+    )
+    return list(dict.fromkeys(filter(None, found)))
+
+
 def number_label(value: float) -> str:
     """Write a number as R does: 15 significant digits, in the shorter notation."""
     if value in (float("inf"), float("-inf")):
@@ -100,7 +111,15 @@ def number_label(value: float) -> str:
 def parse(text: str) -> Node:
     """Parse an R expression or formula."""
     parser = _Parser(text)
-    node = parser.expression(0)
+    depths = itertools.accumulate(
+        (t == ("symbol", ")")) - (t == ("symbol", "(")) for t in parser.tokens
+    )
+    if max(depths, default=0) > MOST_BRACKETS:
+        parser.fail(f"it nests more than {MOST_BRACKETS} brackets")
+    try:
+        node = parser.expression(0)
+    except RecursionError:
+        parser.fail("it nests too deeply")
     if parser.tokens:
         parser.fail(f"{parser.tokens[-1][1]!r} is unexpected")
     return node
@@ -120,7 +139,8 @@ class _Parser:
 
     def fail(self, reason: str) -> NoReturn:
         raise FormulaError(
-            f"Cannot read {self.text!r}: {reason}. Write formulas as in R, such as 'y ~ x + g', "
+            f"Cannot read {self.text[:200]!r}: {reason}. Write formulas as in R, such as 'y ~ x + "
+            "g', "
             "with `backticks` round names that hold spaces or symbols."
         )
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from ..errors import ArgumentError, FormulaError
 from .syntax import Node, parse
 
+MOST_COLUMNS = 5000
 _Terms = list[frozenset[str]]
 
 
@@ -53,6 +54,18 @@ def read_formula(text: str, columns: Sequence[str]) -> Formula:
     return Formula(text, order[0], terms, expander.intercept, tuple(offsets), tuple(order))
 
 
+def _products(left: _Terms, right: _Terms, node: Node) -> _Terms:
+    found: dict[frozenset[str], None] = {}
+    for first in left:
+        found |= dict.fromkeys(first | second for second in right)
+        if len(found) > MOST_COLUMNS:
+            raise FormulaError(
+                f"{node.code()[:100]!r} expands to more than {MOST_COLUMNS:,} terms, which is the "
+                "limit. Write out the interactions that you need."
+            )
+    return list(found)
+
+
 class _Expander:
     def __init__(self, dot: Sequence[str]) -> None:
         self.dot = dot
@@ -93,7 +106,7 @@ class _Expander:
                 raise FormulaError(f"{node.code()!r} needs a whole power above 1; or use I().")
             result = left
             for _ in range(min(int(power.text), len(left)) - 1):
-                result = list(dict.fromkeys(a | b for a in left for b in result))
+                result = _products(left, result, node)
             return result
         right = self.expand(node.args[1], adding != (node.text == "-"))
         if node.text == "+":
@@ -106,5 +119,5 @@ class _Expander:
             return [term.union(*right) for term in left]
         if node.text == "/":
             return left + [term.union(*left) for term in right]
-        products = [a | b for a in left for b in right]
+        products = _products(left, right, node)
         return products if node.text == ":" else left + right + products

@@ -3,58 +3,28 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from .. import r
 from ..aliases import PerRow
-from ..equations.data import check_enough_units, per_row
-from ..errors import ArgumentError, DataError, doubt, records_doubts, unknown
-from ..estimate import Array, Estimate, Noise, Units
-from ..formula.design import columns_in
-from ..formula.evaluate import evaluate
-from ..formula.syntax import parse
-from ..models.cox.fit import CoxFit, CoxModel
-from ..models.families import Family
-from ..models.gee.fit import GEEFit, GEEModel
-from ..models.gee.working_correlation import WorkingCorrelation
-from ..models.glm.fit import GLMFit, Prepared
-from ..models.model_data import ModelData, Source, stand_in
-from ..models.r_engine import as_series, read_model
-
-Described = dict[str, Any]
-
-
-class ImportedFit(Estimate):
-    """An R fit that is known by its influence values, or only by its covariance."""
-
-    def __init__(self, found: Described, units: Units | None) -> None:
-        self._r_noise = Noise.from_cov((found["vcov"] + found["vcov"].T) / 2)
-        self.title = f"R fit of class {found['class'][0]}"
-        if units is None:
-            nobs = int(found["nobs"][0]) if "nobs" in found else None
-            self._complete(found["names"], found["coefficients"], self._r_noise, nobs=nobs)
-            self.notes = ("Only coef() and vcov() could be read: there are no influence values.",)
-        else:
-            check_enough_units(units, len(found["influence"]), len(found["names"]))
-            self._complete(found["names"], found["coefficients"], units.noise(found["influence"]))
-
-    def _model_noise(self) -> Noise:
-        return self._r_noise
+from ..errors import ArgumentError, DataError, collect_doubts, doubt, records_doubts
+from ..estimate import Estimate
+from ..estimate.imputations import pool_imputations
+from ..models.counts import look_like_counts
+from .foreign import DistrustError, agrees, check_root, doubt_numbers_only, rebuilds
+from .r_adapters import ADAPTERS, numbers_only, r_recipe
+from .r_rows import Described, source_of, with_survey
 
 
 @records_doubts
-def from_r(fit: object, *, cluster: PerRow | None = None) -> Estimate:
+def from_r(fit: object, *, cluster: PerRow | None = None, frequency: bool = False) -> Estimate:
     """Turn a model fitted in R into an Estimate, without refitting it.
 
-    ``lm``, ``glm``, ``glm.nb``, ``coxph`` and ``geeglm`` fits come with their design, so the
-    catalogue's bridges can adjust them. Other classes come with influence values if the R
-    package sandwich has ``estfun`` and ``bread`` for them, and otherwise with ``coef`` and
-    ``vcov`` alone.
+    GLM, GEE and Cox fits, those of survey and rms among them, come with their design, so the
+    catalogue's bridges can adjust them. The manual lists what each class gives. A fit whose rows
+    do not rebuild the covariance that R reports comes with ``coef`` and ``vcov`` alone, and a
+    warning.
 
     Parameters
     ----------
@@ -63,6 +33,8 @@ def from_r(fit: object, *, cluster: PerRow | None = None) -> Estimate:
         Such a file can run code, so it must come from someone you trust.
     cluster : str or array_like, optional
         A column of the fit's data, or an id for each row that it used or was given.
+    frequency : bool
+        Whether the fit's weights count independent people, as in a table of counts.
 
     Returns
     -------
@@ -75,26 +47,82 @@ def from_r(fit: object, *, cluster: PerRow | None = None) -> Estimate:
     >>> fit.bse.round(3).tolist()
     [5.542, 0.399]
     """
-    found = r.call("import_fit", fit=_locate(fit))
+    located = _locate(fit)
+    found = r.call("import_fit", fit=located)
+    kind, name = found["kind"][0], found["class"][0]
+    if kind == "imputed":
+        parts = [
+            r.call("fit_part", convert=False, fit=located, position=k + 1)
+            for k in range(found["count"][0])
+        ]
+        return pool_imputations([from_r(p, cluster=cluster, frequency=frequency) for p in parts])
     if not found["converged"][0]:
         doubt("R reports that this fit did not converge. Refit it before trusting any number.")
     if omitted := len(found.get("omitted", ())):
         doubt(f"R dropped {omitted} rows with missing values.")
-    kind = found["kind"][0]
-    if kind == "other" and "influence" not in found:
-        if cluster is not None:
-            raise ArgumentError(
-                f"cluster= needs influence values, and a {found['class'][0]} fit gives only "
-                "coef() and vcov(). Leave it out, or fit with inb.glm or inb.gee."
-            )
-        return ImportedFit(found, None)
-    source = _source(found, cluster)
-    if kind == "other":
-        ids = source.options.get("cluster")
-        rows = Units(source.data.index, kind="R row")
-        return ImportedFit(found, rows if ids is None else Units.clusters(source.data[ids]))
-    model = _model(found, source)
-    return {"glm": _glm, "cox": _cox, "gee": _gee}[kind](found, model)
+    reason = found.get("reason", [""])[0]
+    if kind != "numbers":
+        try:
+            return _checked(located, found, cluster, frequency)
+        except DistrustError as error:
+            reason = str(error)
+    if cluster is not None or frequency:
+        raise ArgumentError(
+            f"cluster= and frequency= need influence values, and this {name} fit gives only coef() "
+            f"and vcov(){reason and f', as {reason}'}. Leave them out, or fit with inb.glm or "
+            "inb.gee."
+        )
+    if reason:
+        doubt_numbers_only(name, reason)
+    return numbers_only(found)
+
+
+def _checked(located: Any, found: Described, cluster: Any, frequency: bool) -> Estimate:
+    """The fit with its rows, once they have rebuilt what R reports."""
+    adapter, weights = ADAPTERS[found["kind"][0]], found.get("extras", {}).get("(weights)")
+    if "case_weights" in found and weights is not None and cluster is None and not frequency:
+        # These classes define their weights as counts, which a table of cells confirms.
+        response, *covariates = found["variables"].values()
+        frequency = look_like_counts(weights, response, covariates)
+    source = source_of(found, cluster, frequency)
+    if "survey" in found:
+        with collect_doubts():
+            check_root(adapter(found, source))
+        source = with_survey(source, found["survey"])
+    with collect_doubts() as doubts:
+        fit = adapter(found, source)
+    # A fit without a finite solution has its own warning, and no covariance to speak of.
+    if found["converged"][0] and not any("separation" in text for text in doubts):
+        with collect_doubts():
+            own = fit if cluster is None and not frequency else None
+            _verify(found, fit, own or _as_in_r(found, fit))
+    for text in doubts:
+        doubt(text)
+    if "df" in found.get("survey", {}):
+        return fit.with_details(t_df=max(int(found["survey"]["df"][0]), 1))
+    return fit if fit.recipe else fit.with_details(recipe=r_recipe(located, found, source))
+
+
+def _as_in_r(found: Described, otherwise: Estimate) -> Estimate:
+    try:
+        return ADAPTERS[found["kind"][0]](found, source_of(found))
+    except DataError:
+        # A small table of counts has too few rows for a sandwich of its own.
+        return otherwise
+
+
+def _verify(found: Described, fit: Estimate, own: Estimate) -> None:
+    reported = found["vcov"]
+    if "survey" in found:
+        if not agrees(fit.noise.cov, reported):
+            raise DistrustError("its variance allows for more than strata and first-stage units")
+        return
+    check_root(own)
+    if not (rebuilds(own, reported) or agrees(fit.noise.cov, reported)):
+        raise DistrustError(
+            "its rows do not rebuild the covariance that R reports. Its clusters may have changed "
+            "or not been kept, or its variance may allow for something more"
+        )
 
 
 def _locate(fit: Any) -> Any:
@@ -111,118 +139,3 @@ def _locate(fit: Any) -> Any:
             "fit of its class. Pass the name of the R variable, or a path to an .rds file."
         )
     return fit
-
-
-def _labels(labels: Any) -> pd.Index:
-    """R's row names; as integers if they all are, so that they match a pandas index."""
-    if isinstance(labels, list) and all(
-        text.isdecimal() and text == str(int(text)) for text in labels
-    ):
-        return pd.Index([int(text) for text in labels])
-    return pd.Index(labels)
-
-
-def _source(found: Described, cluster: Any) -> Source:
-    columns = dict(found.get("columns", {}))
-    for code, value in found.get("frame", {}).items():
-        plain = columns_in(code)[:1] if code.startswith("`") else [code]
-        if "columns" not in found or not set(columns_in(code)) <= set(columns):
-            columns.setdefault(plain[0] if plain else code, value)
-    extras = found.get("extras", {})
-    table = {name: as_series(value) for name, value in (columns | extras).items()}
-    data = pd.DataFrame(table, index=_labels(found["labels"]))
-    data.attrs["R"] = True
-    options = {key: stand_in(key) for key in ("weights", "offset") if stand_in(key) in extras}
-    own = found.get("ids", extras.get("(cluster)", extras.get("(id)")))
-    for code, value in found.get("frame", {}).items():
-        own = value if code.startswith("cluster(") else own
-    if cluster is not None and found["kind"] == ["gee"]:
-        raise ArgumentError("A geeglm fit has its own clusters. Leave out cluster=.")
-    ids = own if cluster is None else _cluster_ids(found, data, cluster)
-    if ids is not None:
-        if pd.isna(ids).any():
-            raise DataError("cluster is missing in rows that the fit used. Label them, or refit.")
-        options["cluster"] = cluster if isinstance(cluster, str) else stand_in("cluster")
-        data[options["cluster"]] = ids
-    return Source(data, options)
-
-
-def _cluster_ids(found: Described, data: pd.DataFrame, cluster: Any) -> Any:
-    if isinstance(cluster, str):
-        if cluster not in data:
-            gone = "" if "columns" in found else " The fit's data frame is gone or has changed."
-            raise DataError(f"{unknown('column', cluster, data)}{gone} You can pass an array.")
-        return data[cluster].array
-    ids = cluster.array if isinstance(cluster, pd.Series) else np.asarray(cluster)
-    if isinstance(cluster, pd.Series) and set(cluster.index) == set(data.index):
-        return per_row(data, cluster, "cluster", data.index).array
-    omitted = found.get("omitted", np.empty(0, dtype=int))
-    if ids.ndim == 1 and len(ids) != len(data):
-        if "total" in found and len(ids) == found["total"][0]:
-            return ids[found["rows"] - 1]
-        if len(ids) == len(data) + len(omitted):
-            return ids[np.delete(np.arange(len(ids)), omitted - 1)]
-    return per_row(data, ids, "cluster", data.index).array
-
-
-def _model(found: Described, source: Source) -> ModelData:
-    model = read_model(found, source, np.arange(len(source.data)), found["formula"][0])
-    if "offset_code" not in found:
-        return model
-    # Written as a term, an offset argument can be evaluated on new data.
-    code, data = f"offset({found['offset_code'][0]})", source.data
-    given = source.numeric("offset")
-    try:
-        code = parse(code).code()
-        if code in model.frame or not np.allclose(evaluate(code, data), np.asarray(given)):
-            return model
-    except ValueError:
-        return model
-    formula = replace(model.design.formula, offsets=(*model.design.formula.offsets, code))
-    options = {key: name for key, name in source.options.items() if key != "offset"}
-    design, frame = replace(model.design, formula=formula), {**model.frame, code: given}
-    return replace(model, source=Source(data, options), design=design, frame=frame)
-
-
-def _family(found: Described) -> Family:
-    family = Family.named(found["family"][0], found["link"][0], found.get("variance", [None])[0])
-    if "theta" not in found:
-        return family
-    family = family.with_theta(float(found["theta"][0]))
-    return family if found["class"] == ["negbin"] else replace(family, name="Negative Binomial")
-
-
-def _estimable(found: Described) -> tuple[Array, Array]:
-    keep = ~np.isnan(found["coefficients"])
-    return keep, found["coefficients"][keep]
-
-
-def _glm(found: Described, model: ModelData) -> Estimate:
-    keep, coef = _estimable(found)
-    prepared = Prepared.of(model, _family(found), keep)
-    state = prepared.at(coef)
-    if state.decrement > 1e-3 * max(state.pearson / len(model.rows), 1e-20) and not state.diverging(
-        1
-    ):
-        doubt(
-            "The coefficients do not solve the GLM's score equations, so the standard errors are "
-            "not reliable. Refit in R with the default method and more iterations."
-        )
-    return GLMFit(prepared, state, "r")
-
-
-def _cox(found: Described, model: ModelData) -> Estimate:
-    keep, coef = _estimable(found)
-    cox = CoxModel.of(model, found["ties"][0], keep, bool(found["timefix"][0]))
-    return CoxFit(cox, coef, "r")
-
-
-def _gee(found: Described, model: ModelData) -> Estimate:
-    corr = found["corr"][0]
-    if corr not in ("independence", "exchangeable"):
-        # geeglm does not keep its waves, so these working correlations cannot be rebuilt.
-        ids = np.asarray(model.column(model.source.options["cluster"]))
-        units = Units.clusters(pd.unique(ids))
-        return ImportedFit(found, units)
-    gee = GEEModel.of(model, _family(found), WorkingCorrelation(corr))
-    return GEEFit(gee, found["coefficients"], found["alpha"], "r")

@@ -4,22 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..aliases import Bounds, Named, Vector
 from ..errors import (
     ArgumentError,
     IdentificationError,
     SingularCovarianceError,
+    UnreachableError,
     doubt,
     listed,
     records_doubts,
 )
-from ..estimate import Array, Estimate, stack
+from ..estimate import Array, Estimate, Noise, stack
 from ..estimate.arguments import as_list, is_named, named_vector, numbers, positions, vector_for
 from ..estimate.core import check_estimate
+from ..estimate.imputations import ImputedFit
 from ..estimate.recipe import Recipe
 from ..numerics.linear import inverse
 from ..numerics.solver import Solution
@@ -27,6 +31,7 @@ from .fit import IndirectFit
 from .formula_bridges import Explicit
 from .likelihood import Likelihood, distance, standardiser
 from .problem import Bridge, BridgeLike, Problem
+from .roots import check_real_root
 
 
 @records_doubts
@@ -70,8 +75,36 @@ def adjust(
     """
     check_estimate(naive, "naive")
     bridge = as_bridge(bridge)
-    fit = invert(naive, bridge, start, bounds=bounds, fixed=fixed)
-    return fit.reviewed(bridge.review(naive, fit, fit.likelihood.problem))
+    options: dict[str, Any] = {"start": start, "bounds": bounds, "fixed": fixed}
+    if isinstance(naive, ImputedFit):
+        return _over_imputations(naive, bridge, options)
+    fit = invert(naive, bridge, **options)
+    return fit.reviewed(bridge.review(fit.naive, fit, fit.likelihood.problem))
+
+
+def _over_imputations(naive: ImputedFit, bridge: Bridge, options: dict[str, Any]) -> IndirectFit:
+    """Adjust each fit, and combine the results by Rubin's rules."""
+    fits = [adjust(part, bridge, **options) for part in naive.fits]
+    pooled, first = ImputedFit(fits), fits[0]
+    if pooled.undefined:
+        raise UnreachableError(
+            f"{listed(pooled.undefined)} is on its boundary in some imputations, so Rubin's rules "
+            "do not apply. Hold it with fixed=."
+        )
+    # A held parameter has no variance, and any will do for an equation that is never violated.
+    noise = pooled.noise + Noise.from_cov(np.diag(1.0 * (pooled.bse == 0).to_numpy()))
+
+    def forward(theta: Array) -> pd.Series:
+        return pd.concat([fit.forward(theta) for fit in fits], axis=1).mean(axis=1)
+
+    values = pooled.values.copy()
+    problem = Problem(pooled.names, values, lambda theta: values - theta, lambda _: noise, forward)
+    likelihood = Likelihood(problem, *_bounds(problem, None), {})
+    held = likelihood.read_values(options["fixed"] or {}, "fixed")
+    result = IndirectFit(
+        naive, bridge, likelihood.holding(held), problem.start, pooled.noise, noise.cov, 0.0, 0
+    )
+    return result.with_details(t_df=pooled.t_df, title=first.title)
 
 
 @records_doubts
@@ -84,6 +117,12 @@ def invert(
     fixed: Named | None = None,
 ) -> IndirectFit:
     """:func:`adjust` without the bridge's review, for replicates."""
+    if naive.origin is not None and not bridge.keeps_covariance(naive):
+        doubt(
+            f"This bridge has no {naive.cov_kind!r} covariance for this fit, so it uses the "
+            "sandwich."
+        )
+        naive = naive.origin
     problem = bridge.problem(naive, start)
     if start is not None:
         problem.start = _with_start(problem, start)
@@ -98,7 +137,9 @@ def invert(
         finite = np.isfinite(fit.values).all() and not fit.at_boundary
         options = {"start": fit.params if finite else start, "bounds": bounds, "fixed": fixed}
         recipe = _recipe(naive.recipe, bridge, options)
-    return fit.with_details(notes=(*fit.notes, *notes), recipe=recipe)
+    fit = fit.with_details(notes=(*fit.notes, *notes), recipe=recipe)
+    fit.redo = partial(invert, bridge=bridge, start=start, bounds=bounds, fixed=fixed)
+    return fit
 
 
 def as_bridge(bridge: BridgeLike) -> Bridge:
@@ -215,6 +256,8 @@ def _fit(naive: Estimate, bridge: Bridge, likelihood: Likelihood) -> IndirectFit
     guide = white @ slopes @ np.eye(len(theta))[inner.free]
     noise = raw.map(_gain(inner, theta, guide, white) @ np.eye(raw.width)[rows])
     likelihood, inner = replace(likelihood, guide=guide), replace(inner, guide=guide)
+    if not problem.batches:
+        check_real_root(inner, theta, cov, bridge.advice)
     df = len(found.residual) - len(likelihood.free)
     if not (df or pinned):
         height = 0.0
@@ -255,11 +298,17 @@ def _recipe(first: Recipe, bridge: Bridge, options: dict[str, Any]) -> Recipe:
         naive = first.on_resample(data, rows, ids, rng)
         return invert(naive, bridge.resampled(rows, rng), **options)
 
-    return Recipe(
-        first.data, again, lambda data: again(data).values, None, first.cluster, resampled
+    return replace(
+        first,
+        fit=again,
+        values=lambda data: again(data).values,
+        newton_step=None,
+        resampled=resampled,
+        reweighting=None,
     )
 
 
+@records_doubts
 def pool(*estimates: Estimate) -> IndirectFit:
     """Combine estimates of the same quantities with the weights that minimise the variance.
 
@@ -279,6 +328,14 @@ def pool(*estimates: Estimate) -> IndirectFit:
     if len(estimates) < 2:
         raise ArgumentError("pool needs at least two estimates, each as its own argument.")
     both, first = stack(*estimates), estimates[0]
+    same_rows = first.noise.units and both.noise.units == first.noise.units
+    if same_rows and all(
+        (e.title, e.names) == (first.title, first.names) and e.terms for e in estimates
+    ):
+        doubt(
+            "These are fits of one model to the same units. If they come from imputed data sets, "
+            "pooling them so makes the errors too small. Use inb.pool_imputations(fits)."
+        )
     index = []
     for part in estimates:
         single = len(part.names) == len(first.names) == 1

@@ -226,11 +226,17 @@ def _resampling(recipe: Recipe, kind: str) -> Callable[..., Any]:
     if data is None:
         raise ArgumentError("The parts of this estimate come from different data. Use simulate=.")
     size = count_rows(data)
+    if recipe.stratified:
+        doubt("The bootstrap ignores the survey's strata, so its errors are likely too large.")
     if kind == "rows":
         if cluster is not None:
             doubt("Resampling rows ignores the fit's clusters. Use kind='clusters'.")
 
         def draw_rows(rng: np.random.Generator) -> tuple[Any, Array, None]:
+            if (name := recipe.frequency) is not None:
+                counts = data[name].fillna(0).to_numpy(dtype=float)
+                drawn = rng.multinomial(int(counts.sum()), counts / counts.sum())
+                return data.assign(**{name: drawn}), np.arange(size), None
             rows = rng.integers(size, size=size)
             return take_rows(data, rows), rows, None
 

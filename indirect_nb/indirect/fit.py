@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from ..aliases import Hypothesis, Vector
+from ..aliases import Hypothesis, Names, Vector
 from ..equations.score_tests import null_values
-from ..errors import ArgumentError, check_choice, listed
-from ..estimate import Array, Estimate, Noise, Summary, TestResult
-from ..estimate.arguments import is_named
+from ..errors import ArgumentError, IndirectError, check_choice, collect_doubts, listed
+from ..estimate import Array, Estimate, Noise, Summary, TestResult, corrections
+from ..estimate.arguments import is_named, positions
 from ..estimate.hypotheses import named_function, whitener
 from ..estimate.results import chi_square_tail
 from . import efficiency
@@ -35,12 +36,15 @@ class IndirectFit(Estimate):
         Parameters that ended on a bound.
     beside : dict of Estimate
         Other estimates of the same parameters, which the summary shows for comparison.
+    redo : callable or None
+        Makes the same adjustment of another naive fit.
     likelihood : Likelihood
         The bridge's problem with its bounds, for code that builds on the fit.
     """
 
     at_boundary: tuple[str, ...] = ()
     beside: Mapping[str, Estimate] = {}
+    redo: Callable[[Estimate], IndirectFit] | None = None
 
     def __init__(
         self,
@@ -109,6 +113,15 @@ class IndirectFit(Estimate):
             before = before.assign(**{label: other.params, f"{label} se": other.bse})
         table = pd.concat([after, before], axis=1)[[*before.columns, *after.columns]]
         notes = [*self.notes, self._describe_errors(alpha)]
+        with contextlib.suppress(IndirectError):
+            if bent := self.lopsided(alpha):
+                shown = "; ".join(
+                    f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in bent.items()
+                )
+                notes.append(
+                    "The correction bends the scale, so some intervals and p-values above mislead. "
+                    f"Prefer lr_test and these profile intervals: {shown}."
+                )
         return Summary.build(self.title, table, notes, self.warnings)
 
     def forward(self, truth: Vector | None = None) -> pd.Series:
@@ -199,20 +212,89 @@ class IndirectFit(Estimate):
         check_choice("method", method, ("wald", "profile"))
         if method == "wald":
             return super().conf_int(alpha)
-        likelihood, problem, theta = self.likelihood, self.likelihood.problem, self._theta
-        critical, ends = self.critical_value(alpha), np.array([theta, theta])
+        ends = [self.profile_interval(name, alpha) for name in self.names]
+        return pd.DataFrame(ends, self.names, ["lower", "upper"])
+
+    def profile_interval(self, parameter: str, alpha: float = 0.05) -> tuple[float, float]:
+        """One parameter's profile interval. An end is infinite if H never rises far enough."""
+        (k,), problem, theta = (
+            positions(self.names, [parameter]),
+            self.likelihood.problem,
+            self._theta,
+        )
+        critical, power, ends = (
+            self.critical_value(alpha),
+            problem.exponents[k],
+            np.full(2, theta[k]),
+        )
         with np.errstate(all="ignore"):
-            slopes = problem.exponents * problem.to_reported(theta) ** (problem.exponents - 1)
-        for k in (k for k in likelihood.free if k < len(self.names)):
-            step = critical * abs(slopes[k] * self.bse.iloc[k])
-            step = step if step > 0 else 0.01 * (abs(problem.start[k] - theta[k]) or 1.0)
-            part, centre, floor = self._reference([k])
-            for side, sign in enumerate((-1, 1)):
-                level = floor + critical**2
-                ends[side, k] = part.profile_end(centre, self._weight, k, sign * step, level)
-        reported = np.array([problem.to_reported(row) for row in ends])
-        reported = np.where(problem.exponents < 0, reported[::-1], reported)
-        return pd.DataFrame(reported.T[: len(self.names)], self.names, ["lower", "upper"])
+            if k in self.likelihood.free:
+                step = critical * abs(power * self.values[k] ** (power - 1) * self.bse.iloc[k])
+                step = step if step > 0 else 0.01 * (abs(problem.start[k] - theta[k]) or 1.0)
+                part, centre, floor = self._reference([k])
+                for side, sign in enumerate((-1, 1)):
+                    level = floor + critical**2
+                    ends[side] = part.profile_end(centre, self._weight, k, sign * step, level)
+            low, high = (ends ** (1 / power))[:: int(np.sign(power))]
+        return float(low), float(high)
+
+    def lopsided(
+        self, alpha: float = 0.05, among: Names | None = None
+    ) -> dict[str, tuple[float, float]]:
+        """The profile intervals that differ much from the Wald ones, by parameter.
+
+        Much is a quarter of the Wald interval's half width, at either end. Simulated bridges are
+        too slow to be examined.
+        """
+        interior, wald, found = self._interior, self.conf_int(alpha).to_numpy(), {}
+        if interior.problem.batches or interior.guide is None or not interior.free:
+            return {}
+        spread = interior.spread()
+        for k in positions(self.names, self.names if among is None else among):
+            if k in interior.free and not self._looks_straight(k, wald[k], spread, alpha):
+                with collect_doubts():
+                    ends = self.profile_interval(self.names[k], alpha)
+                if (np.abs(ends - wald[k]) > np.ptp(wald[k]) / 8).any():
+                    found[self.names[k]] = ends
+        return found
+
+    def _looks_straight(self, k: int, ends: Array, spread: Array, alpha: float) -> bool:
+        """Whether H at the Wald ends is about what a linear bridge would give."""
+        part, theta = self._interior, self._theta
+        if part.rows is not None or (part.problem.exponents[k] != 1 and ends[0] <= 0):
+            return False
+        for end in ends ** part.problem.exponents[k]:
+            point = theta + spread[k] / spread[k, k] * (end - theta[k])
+            if (point < part.lower).any() or (point > part.upper).any():
+                return False
+            with np.errstate(all="ignore"):
+                rise = part.height(part.problem.residual(point), self._weight) - self.H
+            if not 0.75 < rise / self.critical_value(alpha) ** 2 < 1.4:
+                return False
+        return True
+
+    def with_cov(self, kind: str, *, lags: int | None = None) -> Estimate:
+        """The same values, with the errors that follow from another covariance of the naive fit."""
+        if self._through_naive(kind):
+            assert self.redo is not None
+            other = self.naive.with_cov(kind, lags=lags)
+            if not self.bridge.keeps_covariance(other):
+                raise ArgumentError(f"This bridge has no {kind!r} covariance for this fit.")
+            with collect_doubts():
+                fit = self.redo(other)
+            kept = [w for w in self.warnings if w in other.warnings or w not in self.naive.warnings]
+            return fit.with_details(warnings=tuple(kept))
+        return super().with_cov(kind, lags=lags)
+
+    def _through_naive(self, kind: str) -> bool:
+        kind = corrections.LONG_NAMES.get(str(kind).lower(), kind)
+        wanted = kind in ("model", "FG", *corrections.LEVERAGE_POWER) and self.cov_kind == "robust"
+        return wanted and bool(self.redo and self.naive.noise.units and not self.df)
+
+    def _noise_of(self, kind: str, lags: int | None) -> Noise:
+        if self._through_naive(kind):
+            return self.with_cov(kind, lags=lags).noise
+        return super()._noise_of(kind, lags)
 
     def one_step(self, score: Callable[..., Any], data: object = None) -> Estimate:
         """Reach the efficiency of maximum likelihood by one Newton step on the true score.

@@ -13,6 +13,7 @@ from ..errors import ArgumentError, doubt
 from ..estimate import Array
 from ..estimate.arguments import is_named, number, positions
 from ..estimate.hypotheses import whitener
+from ..numerics.linear import inverse
 from ..numerics.noisy_solver import solve_noisy
 from ..numerics.solver import Solution, solve
 from .problem import Problem
@@ -63,6 +64,14 @@ class Likelihood:
     def free(self) -> list[int]:
         """The positions of the parameters to estimate."""
         return [k for k in range(len(self.lower)) if k not in self.held]
+
+    def spread(self) -> Array:
+        """The covariance of the working parameters, from ``guide``."""
+        assert self.guide is not None
+        free, result = self.free, np.zeros((len(self.lower),) * 2)
+        gain = inverse(self.guide[:, free])
+        result[np.ix_(free, free)] = gain @ gain.T
+        return result
 
     def filled(self, theta: Array, part: Array | None = None) -> Array:
         """``theta`` with the held values, and ``part`` for the free ones."""
@@ -129,7 +138,9 @@ class Likelihood:
         found = self.minimise(start, cov, penalty=penalty)
         if found.status != "converged" and penalty is None:
             found = self.onto_bound(found, cov) or found
-        found.check(self.problem.names, "The restricted bridge")
+        # Where another parameter runs off, H has levelled out at the value that was reached.
+        if found.status != "stalled":
+            found.check(self.problem.names, "The restricted bridge")
         return self.height(found.residual, cov), found
 
     def onto_bound(self, failed: Solution, cov: Array) -> Solution | None:
@@ -167,7 +178,7 @@ class Likelihood:
         def excess(value: float) -> float:
             return self.holding({k: value}).lowest(start, cov)[0] - level
 
-        inner, failures = theta[k], 0
+        inner, failures, first_step, before = theta[k], 0, abs(step), -np.inf
         for _ in range(40):
             outer = float(np.clip(inner + step, self.lower[k], self.upper[k]))
             try:
@@ -182,8 +193,10 @@ class Likelihood:
                     doubt(f"The profile of {name!r} could not be followed; that end is NaN.")
                     return np.nan
                 continue
-            if outer == bound:
+            levelled = height - before < 0.05 * (level - height)
+            if outer == bound or (levelled and abs(outer - theta[k]) > 30 * first_step):
                 break
+            before = height
             inner, start, step = outer, found.x, 2 * step
         return bound
 

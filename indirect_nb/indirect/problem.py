@@ -140,6 +140,10 @@ class Bridge:
         """A phrase for the title of the summary."""
         return type(self).__name__
 
+    def keeps_covariance(self, naive: Estimate) -> bool:
+        """Whether the covariance that ``with_cov`` gave the naive fit reaches the result."""
+        return True
+
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
         """Test the assumptions against the finished fit. Replicates of it skip this."""
         return Review()

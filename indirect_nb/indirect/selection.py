@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ import pandas as pd
 
 from ..aliases import Hypothesis, Names
 from ..errors import ArgumentError, doubt, listed, records_doubts
-from ..estimate import Estimate, Summary
-from ..estimate.arguments import as_list, limit, positions
+from ..estimate import Estimate, Summary, TestResult
+from ..estimate.arguments import as_list, is_named, limit, positions
 from ..estimate.core import check_estimate
-from ..estimate.hypotheses import whitener
+from ..estimate.hypotheses import restriction_matrix, whitener
 from ..estimate.results import Reportable
-from .subsets import search_subsets
+from .fit import IndirectFit
+from .subsets import search_by_rise, search_subsets
 
 
 def with_posteriors(table: pd.DataFrame) -> pd.DataFrame:
@@ -35,10 +37,37 @@ def _scale(estimate: Estimate) -> tuple[float, int, float]:
     return getattr(estimate, "H", 0.0), size, float(np.log(estimate.nobs))
 
 
+def _test(estimate: Estimate, hypothesis: Any) -> TestResult:
+    if not isinstance(estimate, IndirectFit):
+        return estimate.wald_test(hypothesis)
+    names = all(isinstance(item, str) for item in as_list(hypothesis))
+    if callable(hypothesis) or is_named(hypothesis) or names:
+        return estimate.lr_test(hypothesis)
+    matrix = restriction_matrix(hypothesis, estimate.names)
+    return estimate.lr_test(lambda theta: matrix @ theta)
+
+
+def _rise(estimate: Estimate, groups: list[list[int]]) -> Callable[[frozenset[int]], float] | None:
+    """The rise in H on dropping some groups, unless it is their Wald statistic."""
+    if not isinstance(estimate, IndirectFit) or not groups:
+        return None
+
+    def names(dropped: Iterable[int]) -> list[str]:
+        return [estimate.names[k] for g in dropped for k in groups[g]]
+
+    def rise(dropped: Iterable[int]) -> float:
+        return estimate.lr_test(names(dropped)).statistic
+
+    probes = [range(len(groups)), [0], [len(groups) - 1]]
+    linear = (np.isclose(rise(p), estimate.wald_test(names(p)).statistic, 1e-6) for p in probes)
+    return None if all(linear) else rise
+
+
 def compare(estimate: Estimate, models: Mapping[str, Any]) -> pd.DataFrame:
     """Bayesian costs ``H + d log n`` and posterior probabilities of listed submodels.
 
-    H is the quadratic approximation about the full estimate, and the prior is uniform.
+    For an adjusted fit H is minimised under each restriction; for any other it is the Wald
+    statistic. The prior is uniform.
 
     Parameters
     ----------
@@ -64,7 +93,7 @@ def compare(estimate: Estimate, models: Mapping[str, Any]) -> pd.DataFrame:
     rows = {}
     for name, hypothesis in models.items():
         empty = hypothesis is None or (hasattr(hypothesis, "__len__") and not len(hypothesis))
-        test = None if empty else estimate.wald_test(hypothesis)
+        test = None if empty else _test(estimate, hypothesis)
         rows[name] = (height + test.statistic, size - test.df) if test else (height, size)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["H", "size"])
     return with_posteriors(table.assign(cost=table.H + penalty * table["size"]))
@@ -188,9 +217,13 @@ def select(
         if hierarchical and estimate.terms and parts[label] < parts[outer]
     ]
     groups = [positions(estimate.names, columns[label]) for label in labels]
-    found = search_subsets(
-        estimate.values,
-        estimate.noise.cov,
+    rise = _rise(estimate, groups)
+    search = (
+        partial(search_by_rise, rise)
+        if rise
+        else partial(search_subsets, estimate.values, estimate.noise.cov)
+    )
+    found = search(
         groups,
         penalty,
         window,

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,13 @@ from ..errors import (
 )
 from ..estimate import Estimate, Summary
 from ..estimate.arguments import level, number, numbers, positions
-from ..estimate.core import check_estimate
 from ..estimate.results import Reportable
+from ..importers.as_estimate import as_estimate
 from .adjust import adjust, as_bridge
+from .fit import IndirectFit
 from .problem import Bridge, BridgeLike
+
+COLUMNS = ["estimate", "se", "lower", "upper", "note", "z", "profile_lower", "profile_upper"]
 
 
 @dataclasses.dataclass(repr=False)
@@ -35,45 +39,63 @@ class Sensitivity(Reportable):
     ----------
     parameter : str
     table : DataFrame
-        Indexed by the assumed value: ``estimate``, ``se``, ``lower``, ``upper``, and a ``note``
-        where the fit failed or was in doubt.
-    tipping_points : list of float
-        The assumed values at which an end of the interval crosses ``null``.
-    null : float
+        Indexed by the assumed values: ``estimate``, ``se``, the Wald interval ``lower`` and
+        ``upper``, a ``note`` where the fit failed or was in doubt, and ``z``, the signed root of
+        the rise in H at ``null``. ``profile_lower`` and ``profile_upper`` repeat the Wald interval
+        unless the profile one differs much.
+    tipping_points : list
+        The assumed values at which the test of ``null`` changes its verdict. With two inputs they
+        are pairs, which trace the line that :func:`indirect_nb.plots.sensitivity_contour` draws.
+    null, critical : float
+        The test rejects ``null`` where ``abs(z)`` exceeds ``critical``.
     """
 
     parameter: str
     table: pd.DataFrame
-    tipping_points: list[float]
+    tipping_points: list[Any]
     null: float
+    critical: float = 1.959964
 
     @property
-    def tipping_point(self) -> float | None:
+    def tipping_point(self) -> Any:
         """The first tipping point, or None if the conclusion never changes in the range."""
         return self.tipping_points[0] if self.tipping_points else None
 
     def summary(self) -> Summary:
         """Report the table and the tipping points."""
-        name, points = self.table.index.name, ", ".join(f"{x:.4g}" for x in self.tipping_points)
-        note = f"An end of the interval crosses {self.null:g} " + (
-            f"at {name} = {points}." if points else "nowhere in this range."
-        )
+        names = ", ".join(self.table.index.names)
+        points = "; ".join(", ".join(f"{x:.4g}" for x in np.ravel(p)) for p in self.tipping_points)
+        where = f"at {names} = {points}" if points else "nowhere in this range"
+        notes = [f"The test of {self.parameter} = {self.null:g} changes its verdict {where}."]
         shown = self.table.drop(columns="note")
+        if np.allclose(shown.iloc[:, 2:4], shown.iloc[:, -2:], equal_nan=True):
+            shown = shown.iloc[:, :-2]
         return Summary.build(
-            f"Sensitivity of {self.parameter} to {name}", shown, [note], self.warnings
+            f"Sensitivity of {self.parameter} to {names}", shown, notes, self.warnings
         )
 
 
-def _varying(bridge: BridgeLike, name: str) -> Callable[[float], BridgeLike]:
-    """A function from the assumed value to the bridge."""
+def _varying(bridge: BridgeLike, names: Sequence[str]) -> Callable[..., BridgeLike]:
+    """A function from the assumed values to the bridge."""
     if callable(bridge):
         return bridge
     if not isinstance(bridge, Bridge | list | tuple):
         check_function("bridge, unless it is one of inb.bridges,", bridge)
     whole = as_bridge(bridge)
-    if name not in whole.inputs():
-        raise ArgumentError(unknown("input", name, whole.inputs()))
-    return lambda value: whole.with_inputs(**{name: value})
+    for name in names:
+        if name not in whole.inputs():
+            raise ArgumentError(unknown("input", name, whole.inputs()))
+    return lambda *values: whole.with_inputs(**dict(zip(names, values, strict=True)))
+
+
+def _signed_root(fit: IndirectFit, parameter: str, null: float) -> float:
+    """Unlike the Wald statistic, this does not depend on how the bridge stretches the scale."""
+    gap = fit.params[parameter] - null
+    try:
+        return float(np.sign(gap) * np.sqrt(fit.lr_test({parameter: null}).statistic))
+    except IndirectError:
+        # The null is outside the parameter's range, or the parameter is held.
+        return float(gap / fit.bse[parameter])
 
 
 @records_doubts
@@ -87,20 +109,20 @@ def sensitivity(
     alpha: float = 0.05,
     **options: Any,
 ) -> Sensitivity:
-    """Repeat an adjustment over a range of one assumed input.
+    """Repeat an adjustment over a range of one or two assumed inputs.
 
     Parameters
     ----------
     naive : Estimate
     bridge : Bridge, list of Bridge or callable
-        A bridge or a list of them, or a function from the assumed value to a bridge.
+        A bridge or a list of them, or a function from the assumed values to a bridge.
     vary : dict
-        One entry: an argument of the bridge (or, for a function, any label) and its values.
-        If two bridges of a list have it, put the position first, as in ``"0.sensitivity"``.
+        One or two arguments of the bridge (or, for a function, any labels) and their values.
+        If two bridges of a list have one, put the position first, as in ``"0.sensitivity"``.
     parameter : str
         The adjusted parameter to follow.
     null, alpha : float
-        The conclusion is whether the ``1 - alpha`` interval excludes ``null``.
+        The conclusion is whether the rise in H rejects ``null`` at level ``alpha``.
     **options
         Passed to :func:`~indirect_nb.adjust`.
 
@@ -112,46 +134,69 @@ def sensitivity(
     --------
     >>> naive = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial")
     >>> bridge = inb.bridges.OmittedCovariate(effect=0.0, association={"no2": 0.01})
-    >>> sweep = inb.sensitivity(naive, bridge, {"effect": [0, 0.1, 0.2, 0.3]}, "no2")
+    >>> sweep = inb.sensitivity(naive, bridge, {"effect": [0, 0.1, 0.2, 0.3, 0.4]}, "no2")
     >>> round(sweep.tipping_point, 2)
     0.19
     """
-    check_estimate(naive, "naive")
-    if not isinstance(vary, Mapping) or len(vary) != 1:
-        raise ArgumentError("vary must hold one input and its values: {'error_var': [0, 1, 2]}.")
-    ((name, grid),) = vary.items()
-    values, alpha, null = np.unique(numbers(grid, name)), level(alpha), number(null, "null")
-    if not values.size:
-        raise ArgumentError(f"Give at least one value of {name!r}.")
-    make = _varying(bridge, name)
+    naive = as_estimate(naive)
+    if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
+        raise ArgumentError(
+            "vary must hold one input, or two, and its values: {'error_var': [0, 1, 2]}."
+        )
+    grids = {name: np.unique(numbers(grid, name)).tolist() for name, grid in vary.items()}
+    alpha, null, make = level(alpha), number(null, "null"), _varying(bridge, list(vary))
+    if not all(grids.values()):
+        raise ArgumentError("Give at least one value of each input.")
 
-    def fit(value: float) -> tuple[Estimate, list[str]]:
+    def fit(point: Sequence[float]) -> tuple[IndirectFit, list[str]]:
         with collect_doubts() as doubts:
-            return adjust(naive, make(value), **options), doubts
+            return adjust(naive, make(*point), **options), doubts
 
-    rows, errors = {}, []
-    for value in values.tolist():
+    rows: list[dict[str, Any]] = []
+    errors, points = [], list(itertools.product(*grids.values()))
+    for point in points:
         try:
-            result, doubts = fit(value)
+            result, doubts = fit(point)
         except IndirectError as error:
-            rows[value] = {"note": str(error)}
+            rows.append({"note": str(error)})
             errors.append(error)
             continue
         positions(result.names, [parameter])
-        rows[value] = {**result.to_frame(alpha).loc[parameter], "note": " ".join(doubts)}
-    if len(errors) == len(values):
+        row, critical = dict(result.to_frame(alpha).loc[parameter]), result.critical_value(alpha)
+        low, high = result.lopsided(alpha, parameter).get(parameter, (row["lower"], row["upper"]))
+        row |= {"z": _signed_root(result, parameter, null), "note": " ".join(doubts)}
+        rows.append(row | {"profile_lower": low, "profile_upper": high})
+    if len(errors) == len(points):
         raise errors[0]
-    table = pd.DataFrame.from_dict(rows, orient="index").loc[values].rename_axis(name)
-    table = table[["estimate", "se", "lower", "upper", "note"]]
+    index = pd.MultiIndex.from_tuples(points, names=list(vary))
+    table = pd.DataFrame(rows, index if len(vary) > 1 else index.get_level_values(0))[COLUMNS]
     if (noted := table.note[table.note != ""]).size:
-        doubt(f"At {len(noted)} of the values, first {name} = {noted.index[0]:g}: {noted.iloc[0]}")
+        doubt(
+            f"At {len(noted)} of the values, first {', '.join(vary)} = {noted.index[0]}: "
+            f"{noted.iloc[0]}"
+        )
 
-    def end(value: float, side: str) -> float:
-        return fit(value)[0].conf_int(alpha).loc[parameter, side] - null
+    def excess(share: float, first: Any, second: Any, level: float) -> float:
+        return _signed_root(fit(first + share * (second - first))[0], parameter, null) - level
 
-    tipping = set()
-    for side in ("lower", "upper"):
-        gap, precision = table[side].to_numpy() - null, 1e-7 * np.ptp(values)
-        for k in np.flatnonzero(gap[:-1] * gap[1:] <= 0):
-            tipping.add(scipy.optimize.brentq(end, *values[k : k + 2], (side,), xtol=precision))
-    return Sensitivity(parameter, table, sorted(tipping), null)
+    tipping, z = set(), dict(zip(points, table.z, strict=True))
+    for (first, second), edge in itertools.product(
+        _neighbours(list(grids.values())), (critical, -critical)
+    ):
+        if (z[first] - edge) * (z[second] - edge) <= 0:
+            ends = np.array(first), np.array(second)
+            share = scipy.optimize.brentq(
+                excess, 0, 1, (*ends, edge), xtol=1e-7 if len(vary) == 1 else 1e-3
+            )
+            tipping.add(tuple((ends[0] + share * (ends[1] - ends[0])).tolist()))
+    found = [point if len(vary) > 1 else point[0] for point in sorted(tipping)]
+    return Sensitivity(parameter, table, found, null, critical)
+
+
+def _neighbours(grids: list[list[float]]) -> Iterator[tuple[tuple[float, ...], tuple[float, ...]]]:
+    """The pairs of points that are adjacent along one input."""
+    for axis, grid in enumerate(grids):
+        following = dict(itertools.pairwise(grid))
+        for point in itertools.product(*grids):
+            if point[axis] in following:
+                yield point, (*point[:axis], following[point[axis]], *point[axis + 1 :])

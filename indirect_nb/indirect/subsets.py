@@ -1,7 +1,8 @@
-"""Best-subset search on a quadratic H, by branch and bound."""
+"""Best-subset search by branch and bound."""
 
 from __future__ import annotations
 
+import functools
 import heapq
 import time
 from collections.abc import Callable, Sequence
@@ -97,3 +98,38 @@ def search_subsets(
         if -cost <= best + window + 1e-9
     ]
     return Subsets(inside, not pending, truncated and len(inside) >= MOST_MODELS)
+
+
+def search_by_rise(
+    rise: Callable[[frozenset[int]], float],
+    groups: Sequence[Sequence[int]],
+    penalty: float,
+    window: float,
+    allowed: Callable[[frozenset[int], frozenset[int]], bool],
+    time_limit: float,
+) -> Subsets:
+    """The same for any H, given its ``rise`` on dropping some groups. It never falls as more go."""
+    deadline, rise = time.monotonic() + time_limit, functools.cache(rise)
+    charges = [penalty * len(group) for group in groups]
+    order = sorted(range(len(groups)), key=lambda g: charges[g] - rise(frozenset([g])))
+    none: frozenset[int] = frozenset()
+    pending, best = [(0, 0.0, none, none)], np.inf
+    found: list[tuple[float, float, frozenset[int]]] = []
+    while pending and (not found or time.monotonic() < deadline):
+        depth, height, kept, dropped = pending.pop()
+        cost = height + sum(charges[g] for g in kept)
+        if cost > best + window + 1e-9 or not allowed(kept, dropped):
+            continue
+        if depth == len(order):
+            best = min(best, cost)
+            found.append((cost, height, kept))
+            continue
+        group = order[depth]
+        higher = max(height, rise(frozenset([group])))
+        if cost + higher - height <= best + window + 1e-9:
+            higher = rise(dropped | {group})
+        keep = depth + 1, height, kept | {group}, dropped
+        drop = depth + 1, higher, kept, dropped | {group}
+        pending += [drop, keep] if higher - height > charges[group] else [keep, drop]
+    inside = [(height, kept) for cost, height, kept in found if cost <= best + window + 1e-9]
+    return Subsets(inside, not pending, False)

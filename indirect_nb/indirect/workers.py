@@ -46,11 +46,25 @@ def _run_remotely(token: str, path: str, payload: bytes | None, items: Sequence[
     return _run(_RECEIVED[token], items)
 
 
-def _local_pool(workers: int) -> Any:
-    # loky starts fresh interpreters, so a loaded R is never copied.
-    from joblib.externals.loky import get_reusable_executor
+_POOLS: dict[int, Any] = {}
 
-    return get_reusable_executor(workers, env=r.environment_for_workers())
+
+def _local_pool(workers: int) -> Any:
+    """A pool of our own, kept between calls; loky's shared one belongs to joblib."""
+    # loky starts fresh interpreters, so a loaded R is never copied.
+    from joblib.externals.loky import ProcessPoolExecutor as LokyPool
+
+    if workers not in _POOLS:
+        while _POOLS:
+            _POOLS.popitem()[1].shutdown(wait=False)
+        _POOLS[workers] = LokyPool(workers, timeout=60, env=r.environment_for_workers())
+    return _POOLS[workers]
+
+
+def _usable_cores() -> int:
+    from joblib import cpu_count
+
+    return cpu_count()
 
 
 class Workers:
@@ -71,7 +85,7 @@ class Workers:
         if executor is not None and not hasattr(executor, "submit"):
             raise ArgumentError("executor must be a concurrent.futures executor or a Dask client.")
         self.task, self.executor, self.progress, self.label = task, executor, progress, label
-        self.jobs = (os.cpu_count() or 1) if n_jobs == -1 else n_jobs or 1
+        self.jobs = _usable_cores() if n_jobs == -1 else n_jobs or 1
         self._sent: Any = None
         self._bar: Any = None
 
@@ -113,6 +127,7 @@ class Workers:
             with _thread_pools().limit(limits=1):
                 yield from self._collect(executor, futures, batches)
         except died as error:
+            _POOLS.clear()
             raise SimulationError(
                 f"A worker died ({error}), perhaps for want of memory. Use fewer workers; a Dask "
                 "client survives an occasional loss."

@@ -10,7 +10,7 @@ from typing import Any, Self
 from ..errors import ArgumentError, IdentificationError, doubt, listed, unknown
 from ..estimate import Estimate
 from ..indirect.problem import Bridge, Problem, Review
-from ..models.equations import Regression, regression_of
+from ..models.equations import Regression, offered_regression, regression_of
 from ..models.model_data import ModelData
 from .law import Law
 from .problem import first_coefficients, mean_problem
@@ -58,6 +58,14 @@ class RegressionBridge(RedrawnBridge):
         for bridge in bridges:
             setting.stages.append(bridge.stage(setting))
 
+    def keeps_covariance(self, naive: Estimate) -> bool:
+        """A model-based covariance needs the variance of the response, given the record."""
+        regression = offered_regression(naive)
+        if regression is None or naive.cov_kind != "model":
+            return True
+        plain = regression.risk_sets is None and regression.family.theta is None
+        return plain and not regression.correlated
+
     def gold_standard(self) -> Mapping[str, str]:
         """For each column that has one within the main data, its gold-standard column."""
         return {}
@@ -82,6 +90,8 @@ class RegressionBridge(RedrawnBridge):
 def law_of(bridges: Sequence[RegressionBridge], naive: Estimate) -> Law:
     """Make the bridges' stages, in an order that does not depend on that of the list."""
     regression = regression_of(naive, type(bridges[0]).__name__)
+    if any(bridge.single_event for bridge in bridges):
+        regression = regression.followed_from_entry()
     model, known = regression.model, list(regression.model.frame)
     claims: dict[str, RegressionBridge] = {}
     for bridge in bridges:
@@ -133,12 +143,12 @@ def combined_review(bridges: Sequence[RegressionBridge], naive: Estimate, fit: E
 
 
 def doubt_single_event(regression: Regression) -> None:
-    """Warn if nobody has two events, since survivors are then a selected group."""
-    if regression.risk_sets is not None and regression.units.total(regression.y).max() <= 1:
+    """Warn if follow-up ends at an event, since survivors are then a selected group."""
+    if regression.is_single_event():
         doubt(
             "For time to a single event this bridge is only approximate: it is exact for "
             "recurrent events, and close when events are rare. "
-            "MeasurementError(..., single_event=True) is the cure; so is bridges.Simulated."
+            "single_event=True is the cure; so is bridges.Simulated."
         )
 
 
@@ -171,6 +181,10 @@ class Combined(RedrawnBridge):
         """Match the fit's equations with the true means."""
         return staged_problem(self.bridges, naive)
 
+    def keeps_covariance(self, naive: Estimate) -> bool:
+        """Only if every bridge does."""
+        return all(bridge.keeps_covariance(naive) for bridge in self.bridges)
+
     def inputs(self) -> Mapping[str, Any]:
         """Each input as ``"position.name"``, and by name alone if only one bridge has it."""
         found: dict[str, Any] = {}
@@ -197,7 +211,10 @@ class Combined(RedrawnBridge):
         return first.combined_with(rest)
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
-        """Test the assumptions against an internal gold standard, if there is one."""
+        """Each bridge's own, but a gold standard is compared once, for them all."""
+        for bridge in self.bridges:
+            if not bridge.gold_standard():
+                bridge.review(naive, fit, problem)
         return combined_review(self.bridges, naive, fit)
 
     def redrawn(self, draw: Redraw) -> Bridge:

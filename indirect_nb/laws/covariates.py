@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from ..equations.data import floats
 from ..errors import DataError, FormulaError, listed, unknown
 from ..estimate import Array
 from ..formula.design import columns_in
@@ -43,16 +45,32 @@ def sole_variable(model: ModelData, name: str, wrappers: Sequence[str] = ()) -> 
             or used
         )
     plain = [name, quote_name(name), *(f"{wrapper}({quote_name(name)})" for wrapper in wrappers)]
-    if len(used) > 1 or used[0] not in plain:
+    if len(used) > 1 or not (used[0] in plain or line_of(model, name, used[0])):
         others = [code for code in used if code not in plain] or used
-        cure = ""
-        if len(used) == 1:
-            cure = f" If the error is additive on that scale, name {used[0]!r} as the column."
         raise FormulaError(
             f"{name!r} enters the model through {listed(others)}, which this bridge cannot "
-            f"correct.{cure} MeasurementError with a validation sample handles any transform."
+            "correct. Compute that as a column and name it, or use bridges.Validated."
         )
     return used[0]
+
+
+def line_of(model: ModelData, name: str, variable: str) -> tuple[float, float] | None:
+    """The intercept and slope of a variable in a column, if it is the column in other units."""
+    word, text = re.escape(quote_name(name)), re.escape(f'"{name}"')
+    picked = rf"[\w.]+(\${word}|\[\[{text}\]\]|\[, {text}\])"
+    if variable in (name, quote_name(name)) or re.fullmatch(picked, variable):
+        return 0.0, 1.0
+    value, data = model.frame[variable], model.source.data
+    if name not in data or data[name].dtype.kind not in "iuf" or np.ndim(value) > 1:
+        return None
+    own = floats(model.column(name), name)
+    # Any function of a column with two values is a line.
+    if not isinstance(value, np.ndarray) or len(np.unique(own)) < 3:
+        return None
+    slope = np.cov(own, value)[0, 1] / own.var(ddof=1)
+    intercept = value.mean() - slope * own.mean()
+    straight = np.abs(value - intercept - slope * own).max() <= 1e-9 * np.abs(value).max()
+    return (float(intercept), float(slope)) if straight else None
 
 
 def columns_with(model: ModelData, variables: Collection[str]) -> list[int]:

@@ -36,6 +36,18 @@ class Errors:
         """For measurements that depend on no input."""
         return cls(names, lambda _: list(measured.T), cov)
 
+    def rescaled(self, intercepts: Array, slopes: Array) -> Errors:
+        """The same errors, for the columns in other units."""
+        if not intercepts.any() and (slopes == 1).all():
+            return self
+        return Errors(
+            self.names,
+            lambda at: [
+                a + b * w for a, b, w in zip(intercepts, slopes, self.measured(at), strict=True)
+            ],
+            lambda at: self.cov(at) * np.outer(slopes, slopes),
+        )
+
     @classmethod
     def join(cls, parts: Sequence[Errors]) -> Errors:
         """The errors of several bridges, independent of one another."""

@@ -49,10 +49,12 @@ def mean_problem(law: Law, regression: Regression, start: Array) -> StagedProble
         at = law.at(theta)
         # The inputs come first, so that their temporaries are gone before the rows are made.
         inputs = noise_through(slopes_of(linearised(at.varying("inputs"))), width)
+        if regression.cov_kind == "model":
+            return regression.model_noise(*law.moments(at, 2)) + inputs
         rows = regression.rows(law.mean(at))
         if law.spreads:
             rows = np.column_stack([rows, *(terms for _, terms in law.own_equations(at))])
-        return regression.units.noise(rows).absorb(inputs)
+        return regression.corrected(regression.units.noise(rows).absorb(inputs))
 
     theta = np.concatenate([start, *(stage.variance.values for stage in law.spreads)])
     at = law.at(theta)

@@ -3,7 +3,8 @@
 Those still at risk are a selected group, so the hazard given the record is not proportional. Its
 integral is ``A_i(t) = -log E exp(-Lambda(t) exp(eta_i))`` over the true predictor, and
 ``events - A_i`` is a martingale. ``Lambda`` is taken as piecewise linear in the naive cumulative
-hazard, and its slopes are estimated alongside the coefficients.
+hazard, and its slopes are estimated alongside the coefficients. With delayed entry it runs from
+each row's start, and the covariates' law is that of the entrants.
 """
 
 from __future__ import annotations
@@ -44,10 +45,10 @@ class Piece:
 
 def _pieces(regression: Regression, sets: RiskSets) -> list[Piece]:
     """Cut each stratum's follow-up into pieces with about equally many events."""
-    hazard = sets.hazard(regression.fitted())[0]
+    hazard, _, exposed = sets.hazard(regression.fitted())
     clock = np.append(0, np.cumsum(hazard))
-    stop = clock[sets.last]
-    stop[sets.events] -= (hazard * np.bincount(sets.slot, sets.removed) / sets.counts)[sets.slot]
+    start = clock[sets.first]
+    stop = start + exposed
     exposure, events = np.zeros((2, MOST_PIECES, len(stop)))
     members: list[list[Array]] = [[] for _ in range(MOST_PIECES)]
     if len(strata := np.unique(sets.time_strata)) > MOST_STRATA:
@@ -59,7 +60,10 @@ def _pieces(regression: Regression, sets: RiskSets) -> list[Piece]:
         quotas = seen[-1] * np.arange(1, count + 1) // count
         ends = np.unique(slots[np.searchsorted(seen, quotas)]) + 1
         knots = clock[np.append(slots[0], ends)]
-        exposure[: len(ends), rows] = (stop[rows, None] - knots[:-1]).clip(0, np.diff(knots)).T
+        exposure[: len(ends), rows] = (
+            stop[rows, None].clip(knots[:-1], knots[1:])
+            - start[rows, None].clip(knots[:-1], knots[1:])
+        ).T
         mine = rows[sets.events]
         events[np.searchsorted(ends, sets.slot[mine], side="right"), sets.events[mine]] = 1
         for group in members[: len(ends)]:
@@ -86,10 +90,8 @@ class _Martingale:
         sets = law.regression.risk_sets
         if sets is None:
             raise ArgumentError("single_event=True is an option for Cox fits.")
-        if sets.counting:
-            raise ArgumentError(
-                "single_event=True needs Surv(time, event) data, followed from time 0."
-            )
+        if sets.counting and not law.regression.is_single_event():
+            raise ArgumentError("These are recurrent events. Leave out single_event=True.")
         self.law, self.regression = law, law.regression
         self.pieces = _pieces(law.regression, sets)
         self.log_slopes = Input(np.zeros(self.pieces[-1].positions.stop))
@@ -148,7 +150,8 @@ def single_event_problem(law: Law, start: Array) -> Problem:
     def noise(theta: Array) -> Noise:
         equations = system.true_equations(theta, "inputs")
         rows = np.hstack([pull * value_of(terms)[:, None] for pull, terms in equations])
-        return regression.units.noise(rows) + noise_through(slopes_of(equations), len(labels))
+        inputs = noise_through(slopes_of(equations), len(labels))
+        return regression.corrected(regression.units.noise(rows) + inputs)
 
     def forward(theta: Array) -> pd.Series:
         beta = theta[:size]

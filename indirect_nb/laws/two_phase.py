@@ -69,7 +69,7 @@ def two_phase(
     if source.units.codes is not None and sample.clusters is None:
         source = reweighting_of(naive, apart=True)
     _check_size(naive, source, sample, gold)
-    if source.units.codes is None and naive.cov_kind == "robust":
+    if source.units.codes is None and not source.note:
         everyone = naive.values, row_contributions(naive.noise)
     else:
         size = len(source.rows)

@@ -5,7 +5,7 @@ This is equation (7) of Jiang and Turnbull (2004).
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -143,11 +143,17 @@ def _with_shape(
 
 
 def validation_calibration(
-    setting: Setting, variables: Sequence[str], external: Any, true: Sequence[str]
+    setting: Setting,
+    variables: Sequence[str],
+    external: Any,
+    true: Mapping[str, tuple[float, float]],
 ) -> CalibratedCovariates:
-    """A normal linear model of the true values, fitted in the validation sample."""
+    """A normal linear model of the true values, fitted in the validation sample.
+
+    ``true`` has, for each gold-standard column, the line that puts it in its variable's units.
+    """
     model, strata = setting.model, setting.regression.stratum_indicators()
-    sample, x, offset = read_sample(setting, external, true)
+    sample, x, offset = read_sample(setting, external, list(true))
     everyone, weights = (
         np.column_stack([np.ones(len(model.x)), model.x, model.offset, *strata]),
         sample.weights,
@@ -166,7 +172,7 @@ def validation_calibration(
         np.array(["(Intercept)", *model.names, "offset", *["strata"] * len(strata)])[keep],
     )
     rows, change = conditioned(rows[:, keep])
-    gold = [floats(sample.table[name], f"Column {name!r}") for name in true]
+    gold = [a + b * floats(sample.table[n], f"Column {n!r}") for n, (a, b) in true.items()]
     units = sample.noise(np.zeros((len(rows), 0))).units if external is not None else len(rows)
     size, pairs, ones = rows.shape[1], upper_pairs(len(true)), np.ones((len(rows), 1))
 

@@ -10,9 +10,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
 
+import numpy as np
+
 from ..errors import ArgumentError
-from ..estimate import Array, Estimate, Units
-from ..numerics.linear import weighted_cross
+from ..estimate import Array, Estimate, Noise, Units, corrections
+from ..estimate.noise import MAIN
+from ..numerics.linear import inverse, weighted_cross
 from .families import NEGATIVE_BINOMIAL, Family
 from .irls import Scoring, fit_coefficients
 from .model_data import ModelData
@@ -40,6 +43,11 @@ class Regression:
         Whether a row's instruments use the covariates of other rows.
     risk_sets : RiskSets or None
         For a Cox fit, where a "mean" is a relative rate.
+    unit_breads : callable or None
+        Gives minus the derivative of each unit's equations.
+    cov_kind : str
+    lags : int or None
+        The covariance that the user chose for the fit.
     """
 
     model: ModelData
@@ -53,6 +61,9 @@ class Regression:
     refit: Callable[[Array], Array] | None = None
     correlated: bool = False
     risk_sets: RiskSets | None = None
+    unit_breads: Callable[[], Array] | None = None
+    cov_kind: str = "robust"
+    lags: int | None = None
 
     @property
     def shape(self) -> float | None:
@@ -98,6 +109,41 @@ class Regression:
         """A column for each stratum of the baseline but the first."""
         return []
 
+    def followed_from_entry(self) -> Regression:
+        """The same, for a bridge that allows for the selection of survivors."""
+        return self
+
+    def is_single_event(self) -> bool:
+        """Whether it is a model of the time to one event."""
+        return False
+
+    def corrected(self, noise: Noise) -> Noise:
+        """The noise of equations that begin with the fit's own, under the chosen covariance."""
+        if self.cov_kind in ("HC1", "HAC"):
+            return corrections.corrected(noise, self.cov_kind, self.lags, lambda: self.coef)
+        if self.unit_breads is None or self.cov_kind not in ("FG", *corrections.LEVERAGE_POWER):
+            return noise
+        # The naive fit's leverages stand in for those of the adjusted equations.
+        block, size = noise.blocks[MAIN], len(self.coef)
+        breads = self.unit_breads()[:, :size, :size]
+        bread, rows = breads.sum(axis=0), block.rows.copy()
+        influence = rows[:, :size] @ inverse(bread).T
+        rows[:, :size] = (
+            corrections.by_leverage(influence, breads, self.cov_kind, block.counts) @ bread.T
+        )
+        return Noise({**noise.blocks, MAIN: replace(block, rows=rows)}, noise.width)
+
+    def model_noise(self, mean: Array, square: Array) -> Noise:
+        """The model-based noise of the equations, given the moments of each row's true mean."""
+        variance, weights = self.family.variance.function(mean), self.model.weights
+        if self.family.unit_dispersion and not self.family.binary:
+            variance = variance + square - mean**2
+        variance = variance / weights
+        if not self.family.unit_dispersion:
+            spare = self.model.counts.sum() - len(self.coef)
+            variance = variance * np.sum((self.y - mean) ** 2 / variance) / spare
+        return Noise.from_cov(weighted_cross(self.instruments, variance, self.instruments))
+
 
 @runtime_checkable
 class OffersRegression(Protocol):
@@ -109,7 +155,17 @@ class OffersRegression(Protocol):
 
 def offered_regression(naive: Estimate) -> Regression | None:
     """The regression behind an estimate, if there is one."""
-    return naive.regression() if isinstance(naive, OffersRegression) else None
+    fit = naive.origin or naive
+    if not isinstance(fit, OffersRegression):
+        return None
+    regression = fit.regression()
+    if fit is naive:
+        return regression
+    units, weights = regression.units, regression.model.weights
+    if naive.cov_kind == "model" and regression.family.binary and units.codes is None:
+        # The model takes every trial as an independent person, and so must a bridge's inputs.
+        units = units if (weights % 1).any() else replace(units, counts=weights)
+    return replace(regression, units=units, cov_kind=naive.cov_kind, lags=naive.lags)
 
 
 def regression_of(naive: Estimate, bridge: str) -> Regression:

@@ -29,7 +29,7 @@ from ..formula.evaluate import evaluate, numeric
 from ..formula.terms import Formula, read_formula
 from ..numerics.linear import independent_columns
 
-OPTIONS = ("weights", "offset", "cluster", "time")
+OPTIONS = ("weights", "offset", "cluster", "time", "frequency")
 
 
 def stand_in(option: str) -> str:
@@ -39,10 +39,14 @@ def stand_in(option: str) -> str:
 
 @dataclass(frozen=True)
 class Source:
-    """A snapshot of the user's data, with the column that holds each per-row option."""
+    """A snapshot of the user's data, with the column that holds each per-row option.
+
+    With a ``survey`` design, the cluster column holds positions among its sampling units.
+    """
 
     data: pd.DataFrame
     options: Mapping[str, str]
+    survey: Units | None = None
 
     @classmethod
     def read(cls, data: Any, **options: Any) -> Source:
@@ -126,6 +130,10 @@ class ModelData:
         weights, given = source.numeric("weights"), source.numeric("offset")
         weights = np.ones(len(rows)) if weights is None else weights[rows]
         check_weights(weights)
+        if (counts := source.numeric("frequency")) is not None:
+            if not ((counts[rows] >= 0) & (counts[rows] % 1 == 0)).all() or not counts[rows].any():
+                raise DataError("frequency must hold whole numbers of people, none negative.")
+            weights = weights * counts[rows]
         offset = total_offset(design, frame, np.zeros(len(rows)) if given is None else given[rows])
         finite = np.isfinite([*x.sum(axis=0), offset.sum()])
         if not finite.all():
@@ -146,7 +154,8 @@ class ModelData:
         keep = weights > 0
         if keep.all():
             return replace(self, weights=weights), keep
-        doubt(f"Left out {(~keep).sum()} of {len(keep)} rows whose weight is zero.")
+        if unweighted := int((~keep & (self.counts > 0)).sum()):
+            doubt(f"Left out {unweighted} of {len(keep)} rows whose weight is zero.")
         frame = {name: value[keep] for name, value in self.frame.items()}
         arrays = {name: getattr(self, name)[keep] for name in ("x", "offset", "rows")}
         return replace(self, frame=frame, weights=weights[keep], **arrays), keep
@@ -172,6 +181,12 @@ class ModelData:
         return self.frame[self.design.formula.response]
 
     @property
+    def counts(self) -> Array:
+        """How many people each row stands for."""
+        counts = self.source.numeric("frequency")
+        return np.ones(len(self.rows)) if counts is None else counts[self.rows]
+
+    @property
     def labels(self) -> pd.Index:
         """The labels of the rows used."""
         index = self.source.data.index
@@ -183,11 +198,17 @@ class ModelData:
 
     def units(self, extra_parameters: int = 0) -> Units:
         """The independent units, checked to outnumber the parameters."""
-        if "cluster" in self.source.options:
-            units = Units.clusters(self.column(self.source.options["cluster"]))
+        options, survey = self.source.options, self.source.survey
+        counts = self.counts if "frequency" in options else None
+        if survey is not None:
+            units = replace(survey, codes=self.column(options["cluster"]).to_numpy())
+        elif "cluster" in options:
+            units = Units.clusters(self.column(options["cluster"]))
         else:
-            units = Units(self.labels, kind="R row" if self.source.data.attrs.get("R") else "row")
-        check_enough_units(units, len(self.rows), len(self.names) + extra_parameters)
+            kind = "R row" if self.source.data.attrs.get("R") else "row"
+            units = Units(self.labels, kind=kind, counts=counts)
+        people = len(self.rows) if counts is None else int(counts.sum())
+        check_enough_units(units, people, len(self.names) + extra_parameters)
         return units
 
     def terms(self) -> dict[str, list[str]]:
@@ -243,6 +264,8 @@ class ModelData:
             lambda data: values(self.with_data(data)),
             None if newton_step is None else lambda data: newton_step(self.with_data(data)),
             self.source.options.get("cluster"),
+            frequency=self.source.options.get("frequency"),
+            stratified=self.source.survey is not None,
             reweighting=reweighting or (lambda _: self.reweighting(fit)),
         )
 

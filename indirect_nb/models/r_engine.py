@@ -14,7 +14,7 @@ from ..equations.data import check_weights, column, report_dropped
 from ..errors import DataError, check_choice, doubt
 from ..estimate import Array
 from ..formula.columns import read_column
-from ..formula.design import Coding, Design, Frame
+from ..formula.design import Coding, Design, Frame, check_levels
 from ..formula.evaluate import BUILT_IN
 from ..formula.syntax import parse
 from ..formula.terms import Formula
@@ -60,6 +60,8 @@ def fit_in_r(
         for name in used
         if name in data or name not in BUILT_IN
     }
+    for name in {name for term in formula.terms for name in term} & set(columns):
+        check_levels(name, columns[name])
     weights = source.numeric("weights")
     if weights is not None:
         check_weights(weights[~np.isnan(weights)])
@@ -111,8 +113,10 @@ def read_model(described: dict[str, Any], source: Source, rows: Array, text: str
         name: Coding(coding["suffixes"], coding.get("levels"), coding.get("contrasts"))
         for name, coding in described["codings"].items()
     }
-    design = Design(formula, codings, dict(zip(variables, described["code"], strict=True)))
-    return ModelData.assemble(source, design, frame, described["names"], rows, described["x"])
+    names = described.get("shown", described["names"])
+    shown = dict(zip(described["names"], names, strict=True))
+    design = Design(formula, codings, dict(zip(variables, described["code"], strict=True)), shown)
+    return ModelData.assemble(source, design, frame, names, rows, described["x"])
 
 
 def as_series(value: Any) -> Any:

@@ -98,9 +98,10 @@ def bridge_curve(
     left, bottom = ax.get_xlim()[0], min(ax.get_ylim()[0], observed)
     path = [left, value, value], [observed, observed, bottom]
     ax.plot(*path, "--o", color=ORANGE, markevery=[1], label="naive estimate, inverted")
+    kind = "coefficient of " if any(parameter in group for group in fit.terms.values()) else ""
     ax.set(xlim=(left, None), ylim=(bottom, None))
-    ax.set_xlabel(f"true {short(parameter)}", **LITERAL)
-    ax.set_ylabel(f"naive {short(statistic)}", **LITERAL)
+    ax.set_xlabel(f"true {kind}{short(parameter)}", **LITERAL)
+    ax.set_ylabel(f"naive estimate of {short(statistic)}", **LITERAL)
     ax.legend(
         frameon=False, loc="upper left" if curve[statistic].diff().sum() >= 0 else "upper right"
     )
@@ -119,8 +120,14 @@ def sensitivity_band(
     >>> sweep = inb.sensitivity(naive, bridge, {"reliability": [0.6, 0.8, 1]}, "no2")
     >>> ax = inb.plots.sensitivity_band(sweep)
     """
+    if sweep.table.index.nlevels > 1:
+        raise ArgumentError("This sweep has two inputs. Draw it with sensitivity_contour.")
     ax, table = axes(ax), sweep.table
-    ax.fill_between(table.index, table.lower, table.upper, color=BLUE, alpha=0.2, linewidth=0)
+    # An unbounded end is drawn to the edge of the picture.
+    margin = (table.upper - table.lower).max()
+    ends = table.lower.min() - margin, table.upper.max() + margin
+    low, high = table.profile_lower.clip(*ends), table.profile_upper.clip(*ends)
+    ax.fill_between(table.index, low, high, color=BLUE, alpha=0.2, linewidth=0)
     ax.plot(table.index, table.estimate, color=BLUE, linewidth=2, label="adjusted, with interval")
     ax.axhline(sweep.null, color=GREY, linewidth=0.8)
     if points := sweep.tipping_points:

@@ -12,8 +12,21 @@ plain <- function(value) {
     return(factor(value, levels = levels(value), ordered = is.ordered(value), exclude = NULL))
   }
   if (is.matrix(value)) return(matrix(as.numeric(unclass(value)), nrow(value)))
+  if (inherits(value, "integer64")) return(integer64_values(value))
   if (is.logical(value)) as.vector(value) else as.numeric(value)
 }
+
+# bit64 keeps a 64-bit integer in the bytes of a double.
+integer64_values <- function(value) {
+  words <- matrix(readBin(writeBin(as.vector(unclass(value)), raw(), endian = "little"), "integer",
+                          4 * length(value), size = 2, signed = FALSE, endian = "little"), 4)
+  high <- words[4, ] - 65536 * (words[4, ] >= 32768)
+  result <- ((high * 65536 + words[3, ]) * 65536 + words[2, ]) * 65536 + words[1, ]
+  replace(result, result == -2^63, NA)
+}
+
+# A one-column matrix, as scale() makes, is a plain variable.
+plain_variable <- function(value) plain(if (is.matrix(value) && ncol(value) == 1) as.vector(value) else value)
 
 describe_coding <- function(value, contrasts) {
   if (!is.factor(value) && !is.logical(value) && !is.character(value)) {
@@ -47,7 +60,7 @@ describe_model <- function(frame, x, coefficients, contrasts = attr(x, "contrast
   fitted <- attr(terms, "predvars")
   if (is.null(fitted)) fitted <- attr(terms, "variables")
   list(
-    frame = stats::setNames(lapply(frame[seq_along(labels)], plain), labels),
+    frame = stats::setNames(lapply(frame[seq_along(labels)], plain_variable), labels),
     code = vapply(as.list(fitted)[-1], function(e) paste(deparse(e, backtick = TRUE, control = c(
       "keepNA", "keepInteger", "niceNames", "showAttributes", "digits17"
     )), collapse = " "), ""),
@@ -62,11 +75,21 @@ describe_model <- function(frame, x, coefficients, contrasts = attr(x, "contrast
 }
 
 evaluate_variable <- function(code, columns) {
-  list(value = plain(eval(str2lang(code), columns, formula_scope())))
+  list(value = plain_variable(eval(str2lang(code), columns, formula_scope())))
 }
 
 cox_specials <- function(frame) {
   calls <- as.list(attr(attr(frame, "terms"), "variables"))[-1]
   called <- vapply(calls, function(e) if (is.call(e)) as_code(e[[1]]) else "", "")
   which(called %in% c("strata", "cluster"))
+}
+
+# A Cox model's matrix. As numbers, strata add one column each to be removed, however many there are.
+cox_columns <- function(frame) {
+  terms <- attr(frame, "terms")
+  skip <- cox_specials(frame)
+  for (k in skip) frame[[k]] <- as.integer(frame[[k]])
+  x <- stats::model.matrix(terms, frame)
+  own <- which(colSums(as.matrix(attr(terms, "factors"))[skip, , drop = FALSE]) > 0)
+  structure(x[, !attr(x, "assign") %in% c(0, own), drop = FALSE], contrasts = attr(x, "contrasts"))
 }

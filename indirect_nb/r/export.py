@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import threading
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,13 @@ def to_r(estimate: Estimate) -> Any:
         nobs=estimate.nobs or np.nan,
         df=estimate.t_df or np.inf,
     )
+    if (
+        "rpy2.robjects" not in sys.modules
+        and threading.current_thread() is not threading.main_thread()
+    ):
+        # Its first import sets conversion rules for the importing thread alone, and the user's
+        # main thread would be left without any. R's functions take this plainer object too.
+        return value
     from rpy2 import robjects
 
     with robjects.default_converter.context():

@@ -74,7 +74,6 @@ fit_glm <- function(family, link, variance, ...) {
 
 fit_coxph <- function(ties, ...) {
   with_model_frame(..., fit = function(frame) {
-    terms <- attr(frame, "terms")
     y <- frame[[1]]
     penalised <- names(frame)[vapply(frame, inherits, NA, "coxph.penalty")]
     if (length(penalised)) stop("penalised terms are not supported: ", toString(penalised))
@@ -85,13 +84,8 @@ fit_coxph <- function(ties, ...) {
       stop("multi-state, left-censored and interval-censored responses are not supported")
     }
     skip <- cox_specials(frame)
-    # As numbers, strata add one column each to be removed, however many there are.
-    numbered <- frame
-    for (k in skip) numbered[[k]] <- as.integer(frame[[k]])
-    x <- stats::model.matrix(terms, numbered)
+    x <- cox_columns(frame)
     contrasts <- attr(x, "contrasts")
-    own <- which(colSums(as.matrix(attr(terms, "factors"))[skip, , drop = FALSE]) > 0)
-    x <- x[, !attr(x, "assign") %in% c(0, own), drop = FALSE]
     weights <- stats::model.weights(frame)
     offset <- stats::model.offset(frame)
     environment <- list2env(parent = formula_scope(), list(

@@ -10,7 +10,7 @@ guarded <- function(fun, arguments) {
     tryCatch(do.call(fun, arguments, quote = TRUE), error = function(e) {
       failure <<- conditionMessage(e)
       NULL
-    }),
+    }, interrupt = function(e) NULL),
     warning = function(w) {
       warnings <<- c(warnings, conditionMessage(w))
       invokeRestart("muffleWarning")

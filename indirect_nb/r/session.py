@@ -6,63 +6,32 @@ threads and callbacks, and whatever converter the user has activated.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib.resources
 import os
-import re
-import shutil
-import subprocess
+import signal
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..errors import RError, RUnavailableError, doubt
 from .convert import from_sexp, to_sexp
+from .installation import explain, known_problem
 
 _START = threading.Lock()
 _LIBRARY_PATH = "LD_LIBRARY_PATH"
-_R_FILES = ("guard.R", "describe.R", "fit.R", "import.R", "export.R")
-GET_R = (
-    "Install R (Debian or Ubuntu: sudo apt-get install r-base-dev r-cran-survival r-cran-mass; "
-    "conda: conda install -c conda-forge r-base r-survival r-mass rpy2)"
-)
-
-
-def r_version() -> tuple[int, int] | None:
-    """The version of the R on the PATH, if there is one."""
-    if (program := shutil.which("R")) is None:
-        return None
-    shown = subprocess.run([program, "--version"], capture_output=True, text=True, check=False)
-    match = re.search(r"version (\d+)\.(\d+)", shown.stdout + shown.stderr)
-    return (int(match[1]), int(match[2])) if match else None
-
-
-def rpy2_requirement(version: tuple[int, int] | None) -> str:
-    """The rpy2 that loads with a version of R; recent releases need R 4.5."""
-    return "rpy2>=3.5.17" if version and version >= (4, 5) else "rpy2==3.5.17"
-
-
-def _explain(error: BaseException) -> str:
-    version = r_version()
-    install = f'pip install --force-reinstall "{rpy2_requirement(version)}"'
-    otherwise = "Fits also run without R, with engine='numpy'."
-    if version is None:
-        return f"R was not found on the PATH. {GET_R}, then run: {install}. {otherwise}"
-    found = "R {}.{}".format(*version)
-    if isinstance(error, ModuleNotFoundError) and (error.name or "").startswith("rpy2"):
-        return f"{found} is installed but rpy2 is not. Run: {install}. {otherwise}"
-    return (
-        f"rpy2 does not load with {found} ({error}). Run: pip uninstall -y rpy2 rpy2-rinterface "
-        f"rpy2-robjects && {install}, then restart Python. {otherwise}"
-    )
+_R_FILES = ("guard.R", "describe.R", "fit.R", "import.R", "adapters.R", "tables.R", "export.R")
 
 
 @functools.cache
 def _start() -> tuple[Any, Any] | str:
     """The rpy2 module and a private environment of R functions, or why there are none."""
+    if not is_loaded() and (problem := known_problem()):
+        return problem
     library_path = os.environ.get(_LIBRARY_PATH)
     try:
         with warnings.catch_warnings():
@@ -78,7 +47,7 @@ def _start() -> tuple[Any, Any] | str:
                 code = importlib.resources.files(__package__).joinpath(name).read_text("utf-8")
                 base["eval"](rinterface.parse(code), functions)
     except Exception as error:  # A mismatched rpy2 fails in many ways.
-        return _explain(error)
+        return explain(error)
     finally:
         # rpy2 puts R's folders on this path. That cannot help the running process, and it makes
         # child processes load the system's libpython instead of their own.
@@ -127,6 +96,29 @@ def environment_for_workers() -> dict[str, str]:
     return {_LIBRARY_PATH: next((value for name, _, value in entries if name == _LIBRARY_PATH), "")}
 
 
+@contextlib.contextmanager
+def _interruptible(rinterface: Any) -> Iterator[None]:
+    """Let Ctrl-C unwind R, and raise it afterwards: rpy2's callbacks would swallow an exception."""
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield
+        return
+    pressed = []
+
+    def stop_r(*details: Any) -> None:
+        pressed.append(details)
+        rinterface.openrlib.rlib.R_interrupts_pending = 1
+
+    signal.signal(signal.SIGINT, stop_r)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        if pressed:
+            rinterface.openrlib.rlib.R_interrupts_pending = 0
+            raise KeyboardInterrupt
+
+
 def call(function: str, *, convert: bool = True, **arguments: Any) -> Any:
     """Call one of the package's R functions; its warnings and errors become Python's."""
     require()
@@ -135,7 +127,8 @@ def call(function: str, *, convert: bool = True, **arguments: Any) -> Any:
     rinterface, functions = started
     with rinterface.openrlib.rlock:
         packed = to_sexp(arguments, rinterface)
-        value, messages, failure = functions["guarded"](functions[function], packed)
+        with _interruptible(rinterface):
+            value, messages, failure = functions["guarded"](functions[function], packed)
         for message in messages:
             doubt(f"R warns: {message}")
         if len(failure):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ...errors import DataError
 from ...estimate import Array, Units
@@ -24,6 +25,7 @@ class CoxRegression(Regression):
     """A Cox fit's equations. ``y`` marks the events."""
 
     risk_sets: RiskSets = field(kw_only=True)
+    from_entry: bool = field(default=False, kw_only=True)
     _latest: list[tuple[Array, RiskSums]] = field(default_factory=list, init=False)
 
     @classmethod
@@ -88,14 +90,42 @@ class CoxRegression(Regression):
 
         Events split follow-up into rows, so otherwise subjects with many would count for more.
         """
-        if not self.risk_sets.counting:
+        if self.from_entry or not self.risk_sets.counting:
             return self.model.weights
         length = self.model.response[:, 1] - self.model.response[:, 0]
         return self.model.weights * length / self.units.spread(self.units.total(length))
 
     def stratum_indicators(self) -> list[Array]:
-        """A column for each stratum but the first."""
+        """A column for each stratum but the first, and one for late entry."""
         strata = self.risk_sets.strata
         if (count := strata.max() + 1) > MOST_STRATA:
             raise DataError(f"This bridge handles at most {MOST_STRATA} strata, not {count}.")
-        return [(strata == k).astype(float) for k in range(1, count)]
+        if count > 1 and len(strata) < 10 * count:
+            raise DataError(
+                "The strata are matched sets or nearly as small, so the true covariate's "
+                "distribution cannot be modelled within them. Use bridges.Simulated."
+            )
+        columns = [(strata == k).astype(float) for k in range(1, count)]
+        if self.from_entry and self.risk_sets.counting:
+            # Late entrants have been selected by survival, in proportion to the hazard so far.
+            clock = np.append(0, np.cumsum(self.risk_sets.hazard(self.fitted())[0]))
+            origin = np.searchsorted(self.risk_sets.time_strata, strata)
+            columns.append(clock[self.risk_sets.first] - clock[origin])
+        return columns
+
+    def followed_from_entry(self) -> Regression:
+        """The same, with the covariates modelled among those who enter each row."""
+        return replace(self, from_entry=True)
+
+    def is_single_event(self) -> bool:
+        """Whether follow-up ends at a person's event. A cluster may hold many people."""
+        if not self.risk_sets.counting or self.units.total(1.0 * self.y).max() <= 1:
+            return True
+        owner, (start, stop, _) = (
+            self.units.spread(np.arange(len(self.units))),
+            self.model.response.T,
+        )
+        order = np.lexsort((start, owner))
+        overlap = (np.diff(owner[order]) == 0) & (start[order][1:] < stop[order][:-1])
+        ends = pd.MultiIndex.from_arrays([owner[self.y], stop[self.y]])
+        return bool(overlap.any() and ends.isin(list(zip(owner, start, strict=True))).mean() < 0.5)

@@ -11,6 +11,7 @@ from ...estimate import Array, Noise
 from ...estimate.recipe import Recipe
 from ...formula.evaluate import strata as combine_strata
 from ...numerics.linear import conditioned, independent_columns, inverse
+from ..counts import doubt_units
 from ..model_data import ModelData
 from ..regression import RegressionFit
 from ..risk_sets import RiskSets, RiskSums
@@ -156,6 +157,7 @@ class CoxFit(RegressionFit):
             doubt(
                 "The coefficients do not maximise the partial likelihood: the fit is unconverged."
             )
+        doubt_units(model, units)
         if cox.risk_sets.counting and units.codes is None:
             doubt(
                 "The data are (start, stop] rows, and each row is taken as an independent subject. "

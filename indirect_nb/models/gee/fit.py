@@ -168,6 +168,7 @@ class GEEFit(MeanModelFit):
             model.x,
             model.offset,
             refit=self._coefficients_for,
+            unit_breads=self._unit_breads,
             correlated=self.corr != "independence",
         )
 

@@ -15,6 +15,7 @@ from ...estimate import Array, Noise, TestResult
 from ...estimate.core import Details
 from ...estimate.recipe import Recipe
 from ...numerics.linear import conditioned, inverse
+from ..counts import doubt_units
 from ..equations import Regression
 from ..families import NEGATIVE_BINOMIAL, Family
 from ..irls import (
@@ -87,6 +88,7 @@ class GLMFit(MeanModelFit):
         self._state, self._change = state, prepared.change
         if not report_separation(state, prepared.change, model.names):
             _check_leverage(state, model)
+        doubt_units(model, self.units, family.binary and bool((state.model.y % 1).any()))
         unbounded = shaped and not self._has_shape
         self._complete(
             [*model.names, "theta"] if shaped else model.names,
@@ -133,7 +135,7 @@ class GLMFit(MeanModelFit):
 
     def _unit_breads(self) -> Array:
         x, size = self.model.x, len(self.model.names)
-        breads = np.zeros((len(self.units), len(self.names), len(self.names)))
+        breads = np.zeros((len(self.units.labels), len(self.names), len(self.names)))
         for k in range(size):
             weighted = x[:, k] * self._state.working_weights
             breads[:, k, :size] = self.units.total(x * weighted[:, None])
@@ -155,13 +157,22 @@ class GLMFit(MeanModelFit):
             return fit_coefficients(scoring, model.names, coef)
 
         return Regression(
-            model, self.units, family, coef, self._y, instruments, model.x, model.offset, refit
+            model,
+            self.units,
+            family,
+            coef,
+            self._y,
+            instruments,
+            model.x,
+            model.offset,
+            refit,
+            unit_breads=self._unit_breads,
         )
 
     @property
     def df_resid(self) -> int:
         """Rows less coefficients."""
-        return len(self._y) - len(self.model.names)
+        return int(self.model.counts.sum()) - len(self.model.names)
 
     @property
     def deviance(self) -> float:
@@ -244,7 +255,7 @@ def _check_leverage(state: State, model: ModelData) -> None:
     suspects = np.flatnonzero(np.abs(state.model.y - state.mean) <= 1e-7 * np.abs(state.mean))
     x = state.model.x[suspects]
     leverage = ((x @ inverse(state.information)) * x).sum(axis=1) * state.working_weights[suspects]
-    if (alone := suspects[leverage > 1 - 1e-6]).size:
+    if (alone := suspects[leverage > (1 - 1e-6) * model.counts[suspects]]).size:
         doubt(
             f"Row {listed(model.labels[alone])} alone determines a coefficient, whose sandwich "
             "standard error is therefore too small. Merge rare levels, or use with_cov('model')."

@@ -1,0 +1,119 @@
+"""The rows, clusters and design of an R fit, from what ``import.R`` says of them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..equations.data import per_row
+from ..errors import ArgumentError, DataError, unknown
+from ..estimate import Units
+from ..estimate.noise import Strata
+from ..formula.design import columns_in
+from ..formula.evaluate import evaluate
+from ..formula.syntax import parse
+from ..models.model_data import ModelData, Source, stand_in
+from ..models.r_engine import as_series, read_model
+
+Described = dict[str, Any]
+
+
+def _labels(labels: Any) -> pd.Index:
+    """R's row names; as integers if they all are, so that they match a pandas index."""
+    if isinstance(labels, list) and all(
+        text.isdecimal() and text == str(int(text)) for text in labels
+    ):
+        return pd.Index([int(text) for text in labels])
+    return pd.Index(labels)
+
+
+def source_of(found: Described, cluster: Any = None, frequency: bool = False) -> Source:
+    """The data, with the fit's own clusters unless others are given."""
+    columns = dict(found.get("columns", {}))
+    for code, value in found.get("frame", {}).items():
+        plain = columns_in(code)[:1] if code.startswith("`") else [code]
+        if "columns" not in found or not set(columns_in(code)) <= set(columns):
+            columns.setdefault(plain[0] if plain else code, value)
+    extras = found.get("extras", {})
+    table = {name: as_series(value) for name, value in (columns | extras).items()}
+    data = pd.DataFrame(table, index=_labels(found["labels"]))
+    data.attrs["R"] = True
+    options = {key: stand_in(key) for key in ("weights", "offset") if stand_in(key) in extras}
+    if frequency:
+        if "weights" not in options:
+            raise ArgumentError(
+                "frequency=True reads the fit's weights as counts, and it has none."
+            )
+        options["frequency"] = options.pop("weights")
+    own = found.get("ids", extras.get("(cluster)", extras.get("(id)")))
+    for code, value in found.get("frame", {}).items():
+        own = value if code.startswith("cluster(") else own
+    if cluster is not None and (found["kind"] == ["gee"] or "survey" in found):
+        raise ArgumentError(f"A {found['class'][0]} fit has its own clusters. Leave out cluster=.")
+    ids = own if cluster is None else _cluster_ids(found, data, cluster)
+    if ids is not None:
+        if pd.isna(ids).any():
+            raise DataError("cluster is missing in rows that the fit used. Label them, or refit.")
+        options["cluster"] = cluster if isinstance(cluster, str) else stand_in("cluster")
+        data[options["cluster"]] = ids
+    return Source(data, options)
+
+
+def _cluster_ids(found: Described, data: pd.DataFrame, cluster: Any) -> Any:
+    if isinstance(cluster, str):
+        if cluster not in data:
+            gone = "" if "columns" in found else " The fit's data frame is gone or has changed."
+            raise DataError(f"{unknown('column', cluster, data)}{gone} You can pass an array.")
+        return data[cluster].array
+    ids = cluster.array if isinstance(cluster, pd.Series) else np.asarray(cluster)
+    if isinstance(cluster, pd.Series) and set(cluster.index) == set(data.index):
+        return per_row(data, cluster, "cluster", data.index).array
+    omitted = found.get("omitted", np.empty(0, dtype=int))
+    if ids.ndim == 1 and len(ids) != len(data):
+        if "total" in found and len(ids) == found["total"][0]:
+            return ids[found["rows"] - 1]
+        if len(ids) == len(data) + len(omitted):
+            return ids[np.delete(np.arange(len(ids)), omitted - 1)]
+    return per_row(data, ids, "cluster", data.index).array
+
+
+def model_of(found: Described, source: Source) -> ModelData:
+    """The regression's rows and design."""
+    model = read_model(found, source, np.arange(len(source.data)), found["formula"][0])
+    if "offset_code" not in found:
+        return model
+    # Written as a term, an offset argument can be evaluated on new data.
+    code, data = f"offset({found['offset_code'][0]})", source.data
+    given = source.numeric("offset")
+    try:
+        code = parse(code).code()
+        if code in model.frame or not np.allclose(evaluate(code, data), np.asarray(given)):
+            return model
+    except ValueError:
+        return model
+    formula = replace(model.design.formula, offsets=(*model.design.formula.offsets, code))
+    options = {key: name for key, name in source.options.items() if key != "offset"}
+    design, frame = replace(model.design, formula=formula), {**model.frame, code: given}
+    return replace(model, source=replace(source, options=options), design=design, frame=frame)
+
+
+def with_survey(source: Source, design: Described) -> Source:
+    """The same data, with a survey's sampling units and strata."""
+    strata = design["stratum"]
+    codes, pairs = pd.factorize(pd.MultiIndex.from_arrays([strata.codes, design["unit"]]))
+    first = np.unique(strata.codes, return_index=True)[1]
+    sampled, fraction = design["sampled"][first], design["fraction"][first]
+    present = pairs.get_level_values(0).to_numpy(dtype=int)
+    # Units with no row in the subpopulation still count, with totals of zero.
+    absent = np.repeat(np.arange(len(first)), (sampled - np.bincount(present)).astype(int))
+    labels = [f"{strata.categories[stratum]}/{unit}" for stratum, unit in pairs]
+    labels += [f"{strata.categories[stratum]}/(absent {k})" for k, stratum in enumerate(absent)]
+    factors = (1 - fraction) * sampled / (sampled - 1).clip(1)
+    units = Units(
+        pd.Index(labels), kind="cluster", strata=Strata(np.append(present, absent), factors)
+    )
+    data = source.data.assign(**{stand_in("cluster"): codes})
+    return Source(data, {**source.options, "cluster": stand_in("cluster")}, units)

@@ -1,0 +1,179 @@
+"""The efficient statistic for a normal random intercept: the score of the marginal likelihood.
+
+Each unit's integral is taken by Gauss-Hermite quadrature about its own mode, and the information
+by Louis's identity. The effect is ``sigma * z`` for a standard normal ``z``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from ..errors import ConvergenceError
+from ..estimate import Array, Noise
+from ..indirect.problem import Differentiable, Problem
+from ..models.equations import Regression
+from ..numerics.linear import inverse, weighted_cross
+
+NODES = 15
+# The score in the variance is regular at zero, and is taken just above it.
+LEAST_VARIANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class _Evaluation:
+    height: float
+    scores: Array
+    information: Array
+
+
+class _Marginal:
+    """The likelihood of units with sampling ``weights``, whose rows have numbers of ``trials``."""
+
+    def __init__(self, regression: Regression, trials: Array, weights: Array) -> None:
+        self.regression, self.trials = regression, trials
+        size, count = len(trials), len(regression.units.labels)
+        self.owner = regression.units.spread(np.arange(count))
+        self.adder = scipy.sparse.csr_array(
+            (np.ones(size), (self.owner, np.arange(size))), (count, size)
+        )
+        self.weights = (self.adder @ weights) / (self.adder @ np.ones(size)).clip(1)
+        self.modes = np.zeros((count, 1))
+
+    def _rows(self, eta: Array) -> tuple[Array, Array, Array, Array]:
+        """Each row's log-likelihood, score, and observed and expected information."""
+        family, y, trials = self.regression.family, self.regression.y[:, None], self.trials[:, None]
+        mean = family.link.mean(eta)
+        expected = (
+            trials * family.link.slope(eta, mean) * (multiplier := family.multiplier(eta, mean))
+        )
+        observed = expected
+        if family.link.name != family.variance.canonical:
+            observed = trials * family.observed_weights(y, eta, mean)
+        height = y * np.log(mean) + ((1 - y) * np.log1p(-mean) if family.binary else -mean)
+        return trials * height, trials * multiplier * (y - mean), observed, expected
+
+    def at(self, theta: Array) -> _Evaluation:
+        """The log-likelihood, each unit's score and the information, in ``(beta, variance)``."""
+        x, adder, weights = self.regression.x, self.adder, self.weights
+        eta = (x @ theta[:-1] + self.regression.offset)[:, None]
+        sigma, modes = np.sqrt(theta[-1]), self.modes
+        for _ in range(200):
+            _, score, _, expected = self._rows(eta + sigma * modes[self.owner])
+            curvature = 1 + sigma**2 * (adder @ expected)
+            step = (sigma * (adder @ score) - modes) / curvature
+            modes = modes + step.clip(-1 / sigma, 1 / sigma)
+            if not np.max(step**2 * curvature) > 1e-6:
+                break
+        self.modes = np.nan_to_num(modes)
+        nodes, shares = np.polynomial.hermite_e.hermegauss(NODES)
+        z = modes + nodes / np.sqrt(curvature)
+        height, score, observed, _ = self._rows(eta + sigma * z[self.owner])
+        logs = adder @ height + (nodes**2 - z**2 - np.log(curvature)) / 2 + np.log(shares)
+        peak = logs.max(axis=1, keepdims=True)
+        mass = np.exp(logs - peak).sum(axis=1, keepdims=True)
+        posterior = np.exp(logs - peak) / mass
+        scores, information = np.zeros((len(z), len(theta))), np.zeros((len(theta),) * 2)
+        for k in range(NODES):
+            design = np.column_stack([x, z[self.owner, k]])
+            complete, share = adder @ (design * score[:, k, None]), weights * posterior[:, k]
+            scores += complete * posterior[:, k, None]
+            information += weighted_cross(design, share[self.owner] * observed[:, k], design)
+            information -= weighted_cross(complete, share, complete)
+        information += weighted_cross(scores, weights, scores)
+        scores *= weights[:, None]
+        information[-1, -1] += scores[:, -1].sum() / sigma
+        to_variance = np.append(np.ones(x.shape[1]), 1 / (2 * sigma))
+        return _Evaluation(
+            float(weights @ (peak + np.log(mass))[:, 0]),
+            scores * to_variance,
+            information * np.outer(to_variance, to_variance),
+        )
+
+    def maximise(self, theta: Array) -> tuple[Array, _Evaluation]:
+        """Newton's method with step halving, keeping the variance above its floor."""
+        here = self.at(theta)
+        for _ in range(100):
+            score = here.scores.sum(axis=0)
+            free = slice(-1 if theta[-1] <= LEAST_VARIANCE and score[-1] < 0 else None)
+            step = np.zeros(len(theta))
+            step[free] = inverse(_positive(here)[free, free]) @ score[free]
+            if score @ step < 1e-9 * self.weights.mean():
+                return theta, here
+            for _ in range(30):
+                trial = theta + step
+                trial[-1] = max(
+                    trial[-1], LEAST_VARIANCE, theta[-1] / 10 if theta[-1] > 0.01 else 0
+                )
+                there = self.at(trial)
+                # Near the top, the quadrature's error is larger than the gain.
+                if there.height >= here.height or score @ step < 1e-2 * self.weights.mean():
+                    break
+                step /= 2
+            theta, here = trial, there
+        raise ConvergenceError(
+            "The marginal likelihood has no clear maximum, perhaps because each cluster's "
+            "responses all agree. Try method='moment'."
+        )
+
+
+def _positive(found: _Evaluation) -> Array:
+    """The information or, where the likelihood is not concave, the scores' cross-product."""
+    scale = np.sqrt(np.abs(np.diag(found.information)))
+    concave = np.linalg.eigvalsh(found.information / np.outer(scale, scale))[0] > 1e-12
+    return found.information if concave else found.scores.T @ found.scores
+
+
+def efficient_problem(
+    moment: Problem, regression: Regression, trials: Array, weights: Array
+) -> Problem:
+    """Replace the equations of the ``moment`` bridge by the root of the marginal score."""
+    people = np.ones(len(weights)) if regression.units.counts is None else regression.units.counts
+    marginal = _Marginal(regression, trials, weights / np.average(weights / people, weights=people))
+    root, found = marginal.maximise(np.append(regression.coef, 0.2))
+    bread = inverse(_positive(found))
+    each = marginal.weights / (1 if regression.units.counts is None else people)
+    model_based = bread * (marginal.weights @ each / marginal.weights.sum())
+    rows = (found.scores @ bread)[marginal.owner] / np.bincount(marginal.owner)[
+        marginal.owner, None
+    ]
+    noise = _at_least(regression.units.noise(rows), model_based)
+    # The variance's error grows about in proportion to the variance plus this much.
+    offset = max(np.sqrt(noise.cov[-1, -1] * len(regression.units) / 2) - root[-1], 0.01 * root[-1])
+    if root[-1] <= LEAST_VARIANCE:
+        # One step beyond the boundary leaves it to the bounds, as with any other statistic.
+        beyond = bread[-1, -1] * found.scores[:, -1].sum()
+        root = root + noise.cov[-1] / noise.cov[-1, -1] * beyond
+        offset = max(offset, -2 * root[-1])
+        # On the log scale that step is longer, and the coefficients must still return.
+        longer = (root[-1] + offset) * np.log1p(root[-1] / offset) - root[-1]
+        root[:-1] += noise.cov[-1, :-1] / noise.cov[-1, -1] * longer
+    scale = root[-1] + offset
+
+    def residual(theta: Array) -> Array:
+        return np.append(root[:-1] - theta[:-1], scale * np.log(scale / (theta[-1] + offset)))
+
+    def jacobian(theta: Array) -> Array:
+        return -np.diag(np.append(np.ones(len(theta) - 1), scale / (theta[-1] + offset)))
+
+    return replace(
+        moment,
+        start=np.append(root[:-1], max(root[-1], 0)),
+        residual=Differentiable(residual, jacobian),
+        noise=lambda _: noise,
+        own_equations={},
+        rough_cov=None,
+        passes=1,
+    )
+
+
+def _at_least(noise: Noise, floor: Array) -> Noise:
+    """Stretch a sandwich in the directions where it is below the model-based covariance.
+
+    A variance's squared scores have a long tail, so their sum is usually too small.
+    """
+    ratios, directions = scipy.linalg.eigh(noise.cov, floor)
+    stretch = np.sqrt(1 / ratios.clip(1e-6, 1))
+    return noise.map(floor @ (directions * stretch) @ directions.T)

@@ -1,0 +1,50 @@
+"""Telling a table of counts from a sample with weights, and doubting a sandwich of few units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import doubt
+from ..estimate import Array, Units
+from ..estimate.corrections import FEW_UNITS
+from .model_data import ModelData
+
+AMPLE_UNITS = 30
+
+
+def look_like_counts(weights: Array, response: Any, covariates: Sequence[Any]) -> bool:
+    """Whether the weights are whole numbers, one for each cell of a cross-classification."""
+    if (weights % 1).any() or not np.ptp(weights) or np.ndim(response) > 1:
+        return False
+    columns = [part for value in covariates for part in np.atleast_2d(np.asarray(value).T)]
+    table = pd.DataFrame(dict(enumerate([np.asarray(response), *columns])))
+    patterns = len(table.iloc[:, 1:].drop_duplicates()) if columns else 1
+    tabular = table[0].nunique() <= max(len(table) / 2, 2) and patterns <= 0.75 * len(table)
+    # A table with a column that the model leaves out repeats each cell a few times.
+    return bool(
+        tabular and len(table) <= (4 if weights.mean() >= 10 else 1) * len(table.drop_duplicates())
+    )
+
+
+def doubt_units(model: ModelData, units: Units, grouped: bool = False) -> None:
+    """Warn if the units are few, or are not what the user is likely to mean."""
+    weights, options = model.source.numeric("weights"), model.source.options
+    if units.codes is None and weights is not None and "frequency" not in options:
+        covariates = [model.frame[name] for name in model.design.predictors]
+        if look_like_counts(weights[model.rows], model.response, covariates):
+            doubt(
+                "The weights look like counts of people, but each row is taken as one unit, which "
+                "makes the errors far too large. If they are counts, pass them as frequency=."
+            )
+            return
+    if len(units) < AMPLE_UNITS and units.strata is None and (grouped or units.codes is not None):
+        kind, cure = ("clusters", "with_cov('MD')")
+        if units.codes is None:
+            kind, cure = "groups", "with_cov('model') if their members are independent"
+        elif np.ndim(model.response) == 2 and not grouped:
+            cure = "with_cov('HC1'), or strata() in place of the clusters"
+        doubt(f"{FEW_UNITS} {len(units)} {kind}, so it may be far too small. Use {cure}.")
