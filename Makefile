@@ -32,8 +32,7 @@ test-variants:
 bench: test-setup
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
-calibrate:
-	@scripts/setup.sh .venv demo
+calibrate: test-setup
 	$(BIN)/python benchmarks/calibrate.py $(ONLY)
 
 # The README's screenshots and the tutorials' stored outputs.

@@ -1,7 +1,8 @@
 """The calibration study: ``python benchmarks/calibrate.py [part of a name ...]``.
 
-With no names it runs every scenario and rewrites the table and figure in the docs. Finished
-pieces are kept in ``.calibration`` until the end, so an interrupted run resumes.
+The name ``real`` is the group of real cases.
+With no names it runs that and every scenario, and rewrites the table and figure in the docs.
+Finished pieces are kept in ``.calibration`` until the end, so an interrupted run resumes.
 """
 
 from __future__ import annotations
@@ -14,8 +15,12 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pandas as pd
+import real_errors
+import scenarios
+import untidy_scenarios
 from matplotlib.figure import Figure
-from scenarios import SCENARIOS, Scenario
+from measure import markdown
+from scenarios import SMALL_STUDY, Scenario
 from tqdm import tqdm
 
 import indirect_nb as inb
@@ -25,7 +30,7 @@ from indirect_nb.plots.style import BLUE, GREY, ORANGE
 ROOT = Path(__file__).parent.parent
 CACHE, PAGE = ROOT / ".calibration", ROOT / "docs" / "calibration.md"
 REPLICATIONS, PIECE = 1000, 100
-TABLE_MARK = "<!-- table -->"
+SCENARIOS = [*scenarios.SCENARIOS, *untidy_scenarios.SCENARIOS]
 
 
 def replicate(scenario: Scenario, size: int, index: int) -> list[float]:
@@ -65,14 +70,19 @@ def summarise(scenario: Scenario, size: int, results: np.ndarray) -> dict[str, o
         "Case": scenario.name + " *" * (not scenario.holds),
         "n": f"{size:,}",
         "Bias": "",
+        "SD": "",
         "SE / SD": "",
     }
     if scenario.parameter is not None:
         spread = estimate.std(ddof=1)
         kurtosis = np.mean((estimate - estimate.mean()) ** 4) / spread**4
         ratio = np.nanmean(error) / spread
+        row["SD"] = f"{spread:.3f}"
         row["Bias"] = f"{estimate.mean() - scenario.truth:.3f} ({spread / np.sqrt(count):.3f})"
         row["SE / SD"] = f"{ratio:.2f} ({ratio * np.sqrt((kurtosis - 1) / (4 * count)):.2f})"
+    largest = size == scenario.sizes[-1]
+    judged = size == SMALL_STUDY or (scenario.holds and largest)
+    excused = size == SMALL_STUDY and warned.mean() > 0.5
     return row | {
         "Coverage %": (
             f"{100 * coverage:.1f} ({100 * np.sqrt(coverage * (1 - coverage) / count):.1f})"
@@ -80,7 +90,7 @@ def summarise(scenario: Scenario, size: int, results: np.ndarray) -> dict[str, o
         "Warned %": f"{100 * warned.mean():.0f}",
         "Failed": len(results) - count,
         "coverage": coverage,
-        "judged": scenario.holds and size == scenario.sizes[-1] > scenario.sizes[0],
+        "missed": judged and not (0.93 <= coverage <= 0.97 or excused),
     }
 
 
@@ -105,8 +115,14 @@ def draw(table: pd.DataFrame) -> None:
     figure.savefig(PAGE.parent / "images" / "calibration.png")
 
 
-def main(names: list[str]) -> int:
-    """Run and report; the exit status is 1 if a large-sample coverage is outside 93-97%."""
+def publish(mark: str, table: str) -> None:
+    """Replace the table between two marks in the docs."""
+    before, _, after = PAGE.read_text().split(comment := f"<!-- {mark} -->")
+    PAGE.write_text(f"{before}{comment}\n{table}\n{comment}{after}")
+
+
+def synthetic(names: list[str]) -> list[str]:
+    """Run and report the synthetic cases; return those that cover badly."""
     chosen = [s for s in SCENARIOS if not names or any(name in s.name for name in names)]
     cells = [(scenario, size) for scenario in chosen for size in scenario.sizes]
     jobs = [
@@ -120,19 +136,25 @@ def main(names: list[str]) -> int:
     table = pd.DataFrame(
         [summarise(*cell, rows) for cell, rows in zip(cells, results, strict=True)]
     )
-    shown = table.drop(columns=["coverage", "judged"]).astype(str)
-    lines = [shown.columns, ["---"] * shown.shape[1], *shown.to_numpy()]
-    markdown = "\n".join("| " + " | ".join(line) + " |" for line in lines)
-    print(markdown)
+    print(shown := markdown(table.drop(columns=["coverage", "missed"])))
     if not names:
-        before, _, after = PAGE.read_text().split(TABLE_MARK)
-        PAGE.write_text(f"{before}{TABLE_MARK}\n{markdown}\n{TABLE_MARK}{after}")
+        publish("table", shown)
         draw(table)
     shutil.rmtree(CACHE)
-    outside = table.Case[table.judged & ~table.coverage.between(0.93, 0.97)]
-    if len(outside):
-        print("Outside 93-97% at the large n:", "; ".join(outside))
-    return int(len(outside) > 0)
+    return list((table.Case + ", n = " + table.n)[table.missed])
+
+
+def main(names: list[str]) -> int:
+    """Run and report; the exit status is 1 if a target was missed."""
+    missed = [] if names == ["real"] else synthetic(names)
+    if names in ([], ["real"]):
+        table, more = real_errors.study()
+        print(table)
+        publish("real", table)
+        missed += more
+    if missed:
+        print("Missed:", "; ".join(missed))
+    return int(bool(missed))
 
 
 if __name__ == "__main__":

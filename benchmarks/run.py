@@ -10,6 +10,7 @@ import sys
 import warnings
 
 import against_peers as peers
+import corrections
 import graph_search
 import scaling
 import wide_models
@@ -22,7 +23,7 @@ BENCHMARKS = {
         *(peers.glm, peers.measurement_error, peers.cox, peers.gee, peers.m_estimation),
         *(peers.validated, peers.simulation, peers.importing, peers.widgets),
         *(graph_search.proofs, graph_search.large_graphs, graph_search.recovery, scaling.scaling),
-        wide_models.wide_models,
+        *(wide_models.wide_models, corrections.random_effect, corrections.bias_analysis),
     )
 }
 

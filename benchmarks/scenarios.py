@@ -16,6 +16,8 @@ import indirect_nb as inb
 from indirect_nb import bridges, estimators
 
 Rng = np.random.Generator
+# Every case is also run at this many units.
+SMALL_STUDY = 500
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ class Scenario:
     holds: bool = True
 
 
-def _adjusted(formula: str, data: pd.DataFrame, family: str, bridge: Any, **options: Any) -> Any:
+def adjusted(formula: str, data: pd.DataFrame, family: str, bridge: Any, **options: Any) -> Any:
+    """A GLM, adjusted."""
     return inb.adjust(inb.glm(formula, data, family, engine="numpy", **options), bridge)
 
 
@@ -55,7 +58,7 @@ def _error(way: str, rng: Rng, n: int, skewed: bool = False) -> Any:
         "internal validation": {"true": "gold"},
     }.get(way, {"error_var": variance})
     kind = bridges.RegressionCalibration if way == "calibration" else bridges.MeasurementError
-    return _adjusted(
+    return adjusted(
         "y ~ z + w", _mismeasured(rng, n, variance, skewed), "binomial", kind("z", **inputs)
     )
 
@@ -64,7 +67,7 @@ def _two_errors(rng: Rng, n: int) -> Any:
     errors, x = np.array([[0.4, 0.2], [0.2, 0.4]]), rng.normal(size=(n, 2))
     data = pd.DataFrame(x + rng.multivariate_normal([0, 0], errors, n), columns=["a", "b"])
     data["y"] = rng.poisson(np.exp(x @ [0.4, -0.3]))
-    return _adjusted(
+    return adjusted(
         "y ~ a + b", data, "poisson", bridges.MeasurementError(["a", "b"], error_var=errors)
     )
 
@@ -73,7 +76,7 @@ def _trial(parametric: bool, rng: Rng, n: int) -> Any:
     data = inb.datasets.synthetic_trial(n, int(rng.integers(2**32)), counts=parametric)
     bridge = bridges.MeasurementError("selenium", replicates="selenium_repeat")
     if parametric:
-        return _adjusted("events ~ selenium + offset(log(days))", data, "negative.binomial", bridge)
+        return adjusted("events ~ selenium + offset(log(days))", data, "negative.binomial", bridge)
     naive = inb.coxph("Surv(start, stop, event) ~ selenium", data, cluster="id", engine="numpy")
     return inb.adjust(naive, bridge)
 
@@ -92,7 +95,7 @@ def _counts(truth: str, fitted: str, rng: Rng, n: int, size: int = 1, known: boo
     effect = rng.lognormal(0, 0.5, n) if truth == "normal" else rng.gamma(2, 0.5, n)
     data = pd.DataFrame({"id": ids, "x": x, "y": rng.poisson(np.exp(1.5 - 0.8 * x) * effect[ids])})
     bridge = bridges.RandomEffect(fitted, design=pd.DataFrame({"x": [0, 1]}) if known else None)
-    return _adjusted("y ~ x", data, "poisson", bridge, cluster="id" if size > 1 else None)
+    return adjusted("y ~ x", data, "poisson", bridge, cluster="id" if size > 1 else None)
 
 
 def _studentized(rng: Rng, n: int) -> pd.DataFrame:
@@ -109,7 +112,7 @@ def _clustered_binary(rng: Rng, n: int, link: str = "logit") -> pd.DataFrame:
 
 def _binary(link: str, rng: Rng, n: int) -> Any:
     data = _clustered_binary(rng, n, link)
-    return _adjusted("y ~ x", data, "binomial", bridges.RandomEffect(), cluster="id", link=link)
+    return adjusted("y ~ x", data, "binomial", bridges.RandomEffect(), cluster="id", link=link)
 
 
 def _misclassified(column: str, way: str, rng: Rng, n: int) -> Any:
@@ -130,13 +133,13 @@ def _misclassified(column: str, way: str, rng: Rng, n: int) -> Any:
         "external validation": {"validation": sample(n // 4), "true": "true"},
         "internal validation": {"true": "true"},
     }[way]
-    return _adjusted("y ~ x + w", data, "binomial", bridges.Misclassification(column, **inputs))
+    return adjusted("y ~ x + w", data, "binomial", bridges.Misclassification(column, **inputs))
 
 
 def _combined(family: str, rng: Rng, n: int) -> Any:
     b = rng.random(n) < 0.4
     x = b + rng.normal(size=n)
-    data = pd.DataFrame({"z": x + rng.normal(0, 0.6, n), "b": _flipped(b, 0.85, 0.9, rng)})
+    data = pd.DataFrame({"z": x + rng.normal(0, 0.6, n), "b": flipped(b, 0.85, 0.9, rng)})
     listed: list[Any] = [
         bridges.MeasurementError("z", error_var=0.36),
         bridges.Misclassification("b", sensitivity=0.85, specificity=0.9),
@@ -146,12 +149,13 @@ def _combined(family: str, rng: Rng, n: int) -> Any:
         data["y"] = rng.poisson(np.exp(1 + eta + rng.normal(0, 0.5, n)))
         listed.append(bridges.RandomEffect())
     else:
-        data["y"] = _flipped(rng.random(n) < expit(eta), 0.9, 0.95, rng)
+        data["y"] = flipped(rng.random(n) < expit(eta), 0.9, 0.95, rng)
         listed.append(bridges.Misclassification("y", sensitivity=0.9, specificity=0.95))
-    return _adjusted("y ~ z + b", data, family, listed)
+    return adjusted("y ~ z + b", data, family, listed)
 
 
-def _flipped(true: Any, sensitivity: Any, specificity: Any, rng: Rng) -> np.ndarray:
+def flipped(true: Any, sensitivity: Any, specificity: Any, rng: Rng) -> np.ndarray:
+    """A binary column, recorded with mistakes."""
     draw = rng.random(len(true))
     return 1.0 * np.where(true, draw < sensitivity, draw > specificity)
 
@@ -162,7 +166,7 @@ def _omitted(binary: bool, rng: Rng, n: int) -> Any:
     bridge = bridges.OmittedCovariate(
         1.0, prevalence=0.5 if binary else None, association={"x": 0.5}
     )
-    return _adjusted(
+    return adjusted(
         "y ~ x",
         pd.DataFrame({"x": x, "y": rng.random(n) < expit(0.7 * x + u - 1)}),
         "binomial",
@@ -274,7 +278,7 @@ def _conditional(rng: Rng, n: int) -> float:
     return field.lr_test([-1.4, 1.4]).pvalue
 
 
-def _scenario(
+def scenario(
     name: str,
     run: Any,
     *arguments: Any,
@@ -283,7 +287,10 @@ def _scenario(
     holds: bool = True,
     **options: Any,
 ) -> Scenario:
-    return Scenario(name, partial(run, *arguments, **options), *of, n, holds)
+    """A case that follows the parameter and truth ``of``, at the sizes ``n``."""
+    return Scenario(
+        name, partial(run, *arguments, **options), *of, tuple(sorted({*n, SMALL_STUDY})), holds
+    )
 
 
 _WAYS = ("variance", "variance per row", "estimated variance", "reliability", "replicates")
@@ -292,14 +299,14 @@ _SLOPE, _TEST, _N = ("z", 1.0), (None, 0.0), (200, 4000)
 
 SCENARIOS = [
     *(
-        _scenario(f"Error, logistic: {way}", _error, way, of=_SLOPE, n=_N)
+        scenario(f"Error, logistic: {way}", _error, way, of=_SLOPE, n=_N)
         for way in _WAYS + _SAMPLES
     ),
-    _scenario("Error, Poisson: covariance matrix", _two_errors, of=("a", 0.4), n=_N),
-    _scenario("Error, negative binomial", _trial, True, of=("selenium", -2.1), n=(300, 3000)),
-    _scenario("Error, recurrent events", _trial, False, of=("selenium", -2.1), n=(300, 3000)),
-    _scenario("Error, single event", _single_event, True, of=("z", 0.7), n=(200, 2000)),
-    _scenario(
+    scenario("Error, Poisson: covariance matrix", _two_errors, of=("a", 0.4), n=_N),
+    scenario("Error, negative binomial", _trial, True, of=("selenium", -2.1), n=(300, 3000)),
+    scenario("Error, recurrent events", _trial, False, of=("selenium", -2.1), n=(300, 3000)),
+    scenario("Error, single event", _single_event, True, of=("z", 0.7), n=(200, 2000)),
+    scenario(
         "Random effect, normal",
         _counts,
         "normal",
@@ -307,10 +314,10 @@ SCENARIOS = [
         of=("sigma", 0.5),
         n=(50, 2000, 10_000),
     ),
-    _scenario(
+    scenario(
         "Random effect, normal: slope", _counts, "normal", "normal", of=("x", -0.8), n=(50, 2000)
     ),
-    _scenario(
+    scenario(
         "Random effect, known design",
         _counts,
         "normal",
@@ -319,7 +326,7 @@ SCENARIOS = [
         of=("sigma", 0.5),
         n=(50, 2000, 10_000),
     ),
-    _scenario(
+    scenario(
         "Random effect, gamma",
         _counts,
         "gamma",
@@ -327,8 +334,8 @@ SCENARIOS = [
         of=("variance", 0.5),
         n=(50, 2000, 10_000),
     ),
-    _scenario("Random effect, gamma: bootstrap t", _studentized, of=("variance", 0.5), n=(100,)),
-    _scenario(
+    scenario("Random effect, gamma: bootstrap t", _studentized, of=("variance", 0.5), n=(100,)),
+    scenario(
         "Random effect, clustered counts",
         _counts,
         "normal",
@@ -338,11 +345,11 @@ SCENARIOS = [
         n=(50, 2000, 5000),
     ),
     *(
-        _scenario(f"Random effect, {link}", _binary, link, of=("sigma", 1.0), n=(50, 600))
+        scenario(f"Random effect, {link}", _binary, link, of=("sigma", 1.0), n=(50, 600))
         for link in ("logit", "probit")
     ),
     *(
-        _scenario(
+        scenario(
             f"Misclassified {role}: {way}",
             _misclassified,
             column,
@@ -353,52 +360,52 @@ SCENARIOS = [
         for role, column in (("outcome", "y"), ("exposure", "x"))
         for way in ("known rates", "estimated rates", *_SAMPLES)
     ),
-    _scenario("Three faulty columns", _combined, "binomial", of=("b", 0.6), n=(4000,)),
-    _scenario("Two faulty columns, random effect", _combined, "poisson", of=("b", 0.6), n=(2000,)),
-    _scenario("Omitted covariate, normal", _omitted, False, of=("x", 0.7), n=(100, 2000)),
-    _scenario("Omitted covariate, binary", _omitted, True, of=("x", 0.7), n=(100, 2000)),
-    _scenario("Selection, given", _selection, False, of=("mean(b)", 1.0), n=(100, 2000)),
-    _scenario("Selection, estimated", _selection, True, of=("mean(b)", 1.0), n=(100, 2000)),
-    _scenario("Censored exponential, one moment", _censored, 1, of=("mean", 2.0), n=(50, 2000)),
-    _scenario(
+    scenario("Three faulty columns", _combined, "binomial", of=("b", 0.6), n=(4000,)),
+    scenario("Two faulty columns, random effect", _combined, "poisson", of=("b", 0.6), n=(2000,)),
+    scenario("Omitted covariate, normal", _omitted, False, of=("x", 0.7), n=(100, 2000)),
+    scenario("Omitted covariate, binary", _omitted, True, of=("x", 0.7), n=(100, 2000)),
+    scenario("Selection, given", _selection, False, of=("mean(b)", 1.0), n=(100, 2000)),
+    scenario("Selection, estimated", _selection, True, of=("mean(b)", 1.0), n=(100, 2000)),
+    scenario("Censored exponential, one moment", _censored, 1, of=("mean", 2.0), n=(50, 2000)),
+    scenario(
         "Censored exponential, two moments", _censored, (1, 2), of=("mean", 2.0), n=(50, 2000)
     ),
-    _scenario("Zero-truncated Poisson", _truncated, of=("rate", 1.5), n=(50, 2000)),
-    _scenario("Multinomial", _linkage, False, of=("theta", 0.6), n=(100, 300, 2000)),
-    _scenario("Implicit", _linkage, True, of=("theta", 0.6), n=(100, 2000)),
-    _scenario(
+    scenario("Zero-truncated Poisson", _truncated, of=("rate", 1.5), n=(50, 2000)),
+    scenario("Multinomial", _linkage, False, of=("theta", 0.6), n=(100, 300, 2000)),
+    scenario("Implicit", _linkage, True, of=("theta", 0.6), n=(100, 2000)),
+    scenario(
         "Simulated, smooth", _simulated, False, "estimate", of=("log mean", 0.5), n=(50, 1000)
     ),
-    _scenario(
+    scenario(
         "Simulated, discrete", _simulated, True, "estimate", of=("log mean", 0.5), n=(50, 1000)
     ),
-    _scenario(
+    scenario(
         "Simulated, score form", _simulated, False, "score", of=("log mean", 0.5), n=(50, 1000)
     ),
-    _scenario("Simulated, own covariance", _series, of=("ma", 0.3), n=(100, 1000)),
-    _scenario("GEE", _gee, "robust", of=("x", 0.5), n=(16, 50, 400)),
-    _scenario("GEE, Mancl-DeRouen", _gee, "MD", of=("x", 0.5), n=(16, 400)),
-    _scenario("GMM", _gmm, of=("x", 1.0), n=(50, 300, 2000)),
-    _scenario(
+    scenario("Simulated, own covariance", _series, of=("ma", 0.3), n=(100, 1000)),
+    scenario("GEE", _gee, "robust", of=("x", 0.5), n=(16, 50, 400)),
+    scenario("GEE, Mancl-DeRouen", _gee, "MD", of=("x", 0.5), n=(16, 400)),
+    scenario("GMM", _gmm, of=("x", 1.0), n=(50, 300, 2000)),
+    scenario(
         "Quantile 0.75",
         lambda rng, n: estimators.quantiles(rng.exponential(size=n), 0.75),
         of=("q0.75", np.log(4)),
         n=(40, 4000),
     ),
     *(
-        _scenario(f"Graph test, {w} weight", _graph, w, of=_TEST, n=(50, 500, 4000))
+        scenario(f"Graph test, {w} weight", _graph, w, of=_TEST, n=(50, 500, 4000))
         for w in ("robust", "shrunk")
     ),
-    _scenario("Quasi-likelihood ratio, voters", _voters, of=_TEST, n=(10, 200)),
-    _scenario("Quasi-likelihood ratio, conditional score", _conditional, of=_TEST, n=(100, 2000)),
-    _scenario(
+    scenario("Quasi-likelihood ratio, voters", _voters, of=_TEST, n=(10, 200)),
+    scenario("Quasi-likelihood ratio, conditional score", _conditional, of=_TEST, n=(100, 2000)),
+    scenario(
         "Skewed covariate: variance", _error, "variance", skewed=True, of=_SLOPE, n=_N, holds=False
     ),
-    _scenario(
+    scenario(
         "Skewed covariate: validation", _error, "external validation", skewed=True, of=_SLOPE, n=_N
     ),
-    _scenario("Regression calibration", _error, "calibration", of=_SLOPE, n=_N, holds=False),
-    _scenario(
+    scenario("Regression calibration", _error, "calibration", of=_SLOPE, n=_N, holds=False),
+    scenario(
         "Single event, recurrent-event bridge",
         _single_event,
         False,
@@ -406,7 +413,7 @@ SCENARIOS = [
         n=(200, 2000),
         holds=False,
     ),
-    _scenario(
+    scenario(
         "Gamma frailty as normal: slope",
         _counts,
         "gamma",
@@ -416,7 +423,7 @@ SCENARIOS = [
         holds=False,
     ),
     # The standard deviation of the log of a gamma variable with shape 2.
-    _scenario(
+    scenario(
         "Gamma frailty as normal: sigma",
         _counts,
         "gamma",
@@ -425,7 +432,7 @@ SCENARIOS = [
         n=(50, 2000),
         holds=False,
     ),
-    _scenario(
+    scenario(
         "Graph test, normal weight on t data", _graph, "normal", of=_TEST, n=(50, 4000), holds=False
     ),
 ]

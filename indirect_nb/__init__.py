@@ -25,15 +25,18 @@ from .errors import (
 )
 from .estimate import Estimate, Summary, TestResult, stack
 from .estimate.imputations import ImputedFit, pool_imputations
+from .estimate.side_by_side import side_by_side
 from .estimators import moments
 from .formula.syntax import quote_name
 from .graphs import GraphFit, GraphSelection, fit_graph, select_graph
+from .importers.as_estimate import as_estimate
 from .importers.from_r import from_r
 from .indirect.adjust import adjust, pool
 from .indirect.bootstrap import Bootstrap, bootstrap
 from .indirect.fit import IndirectFit
 from .indirect.selection import Selection, bayes_factor, bayesian_cost, compare, select
 from .indirect.sensitivity import Sensitivity, sensitivity
+from .laws.bias_analysis import BiasAnalysis, bias_analysis
 from .laws.planning import ValidationPlan, plan_validation
 from .laws.recurrent_events import baseline_mean, frailty_and_rate
 from .models.cox.entry import coxph
@@ -48,6 +51,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ArgumentError",
+    "BiasAnalysis",
     "Bootstrap",
     "ConvergenceError",
     "CoxFit",
@@ -79,9 +83,11 @@ __all__ = [
     "UnreachableError",
     "ValidationPlan",
     "adjust",
+    "as_estimate",
     "baseline_mean",
     "bayes_factor",
     "bayesian_cost",
+    "bias_analysis",
     "bias_correct",
     "bootstrap",
     "bridges",
@@ -107,6 +113,7 @@ __all__ = [
     "select",
     "select_graph",
     "sensitivity",
+    "side_by_side",
     "stack",
     "voter_transitions",
 ]

@@ -93,6 +93,26 @@ def collect_doubts() -> Iterator[list[str]]:
         _collector.reset(token)
 
 
+_checks: ContextVar[list[str] | None] = ContextVar("checks", default=None)
+
+
+def checked(what: str) -> None:
+    """Note that an assumption was tested on the data, whatever the outcome."""
+    if (collected := _checks.get()) is not None and what not in collected:
+        collected.append(what)
+
+
+@contextmanager
+def collect_checks() -> Iterator[list[str]]:
+    """Gather what :func:`checked` is told."""
+    collected: list[str] = []
+    token = _checks.set(collected)
+    try:
+        yield collected
+    finally:
+        _checks.reset(token)
+
+
 def records_doubts(function: Callable[P, T]) -> Callable[P, T]:
     """Make doubts raised inside ``function`` both warnings and entries of ``result.warnings``."""
 

@@ -18,8 +18,8 @@ LAYERS = [
     ["graphs", "bridges"], ["plots"], ["widgets"],
 ]  # fmt: skip
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
-# Estimate.to_r imports what it needs when it is called.
-DEFERRED = {("estimate/core.py", "r")}
+# Estimate's to_r, predict, standardise and survival import what they need when they are called.
+DEFERRED = {("estimate/core.py", layer) for layer in ("importers", "models", "laws")}
 
 
 def imports():

@@ -96,7 +96,7 @@ def test_the_studentized_interval_of_sigma_leans_upwards(rats_fit):
     fit = inb.adjust(rats_fit, bridges.RandomEffect())
     low, high = inb.bootstrap(fit, 399).conf_int(method="studentized").loc["sigma"]
     assert 0 < low < fit.params["sigma"] < fit.conf_int().upper["sigma"] < high < 1
-    assert "studentized" in fit.summary()
+    assert "too short" in fit.summary()
 
 
 def test_intervals_workers_and_failures(rats_fit):

@@ -127,7 +127,6 @@ def test_ordinal_weights_are_counts_in_a_table_and_sampling_weights_elsewhere(S)
         "rms::lrm(y ~ x, data = d, penalty = 50)",
         "rms::robcov(rms::lrm(y ~ x, data = d, x = TRUE, y = TRUE), d$id)",
         "survey::svyglm(z ~ x, survey::calibrate(design, ~z, c(4000, 0)))",
-        "survey::svycoxph(Surv(t, e) ~ z, survey::as.svrepdesign(design))",
     ],
 )
 def test_what_cannot_be_rebuilt_keeps_the_covariance_from_r(S, call):

@@ -13,7 +13,7 @@ from indirect_nb.errors import IndirectError, collect_doubts
 from indirect_nb.estimate import Estimate
 from indirect_nb.formula.design import columns_in
 from indirect_nb.formula.syntax import quote_name
-from indirect_nb.laws.covariates import continuous_values, sole_variable
+from indirect_nb.laws.covariates import Entry
 from indirect_nb.models.equations import offered_regression
 
 
@@ -68,7 +68,7 @@ def applicable(naive: Estimate) -> Applicable:
     model = regression.model
 
     def additive(name: str) -> None:
-        (measured,) = continuous_values(model, [sole_variable(model, name)])
+        measured = Entry.of(model, name).measured
         found.continuous[name] = float(measured.var())
 
     for code in model.design.predictors:

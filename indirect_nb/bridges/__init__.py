@@ -13,6 +13,7 @@ from .omitted_covariate import OmittedCovariate
 from .probit_selection import ProbitSelection
 from .random_effect import RandomEffect
 from .regression_calibration import RegressionCalibration
+from .selection_bias import SelectionBias
 from .simulated import Simulated
 from .validated import Validated
 from .zero_truncated_poisson import ZeroTruncatedPoisson
@@ -32,6 +33,7 @@ __all__ = [
     "RandomEffect",
     "RegressionBridge",
     "RegressionCalibration",
+    "SelectionBias",
     "Simulated",
     "Stage",
     "Truth",

@@ -32,6 +32,10 @@ class CensoredExponential(Bridge):
 
     limit: float
 
+    def assumptions(self) -> list[str]:
+        """What must be true."""
+        return ["the times are exponential, and all censored at one limit"]
+
     def describe(self) -> str:
         """Name the bridge."""
         return f"the bridge for exponential times censored at {self.limit:g}"

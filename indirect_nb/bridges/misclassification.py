@@ -1,37 +1,41 @@
-"""A binary outcome or exposure that is sometimes recorded wrongly."""
+"""A binary outcome, or a categorical covariate, that is sometimes recorded wrongly."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..aliases import Table
-from ..errors import ArgumentError, DataError, FormulaError, UnreachableError, doubt
+from ..errors import ArgumentError, DataError, FormulaError, listed
 from ..estimate import Array, Estimate
-from ..formula.columns import as_factor, read_column
 from ..formula.syntax import parse, quote_name
 from ..laws.bridge import RegressionBridge
-from ..laws.categories import MisclassifiedCovariate, MisclassifiedOutcome, Mistakes
+from ..laws.categories import MisclassifiedCovariate, MisclassifiedOutcome, UndoneMistakes
 from ..laws.covariates import sole_variable
-from ..laws.inputs import Input, Point
+from ..laws.groups import Groups, codes_among, level_key
+from ..laws.mistakes import Mistakes, from_rates, from_sample, from_table
 from ..laws.samples import Validation
 from ..laws.setting import Setting
 from ..laws.stage import Stage
 from ..models.model_data import ModelData
-from ..numerics.dual import Number
+
+MOST_LEVELS = 12
+_FACTORS = ("factor", "as.factor", "C")
+Rate: TypeAlias = float | Estimate
 
 
 @dataclass(frozen=True, eq=False)
 class Misclassification(RegressionBridge):
-    """Correct a fit for nondifferential misclassification of a binary outcome or exposure.
+    """Correct a fit for misclassification of a binary outcome or a categorical covariate.
 
-    "Positive" is 1, True, or the second level. For an outcome the recorded mean is
-    ``1 - specificity + (sensitivity + specificity - 1) * mean``. For an exposure the true
-    prevalence is taken as logistic in the other covariates, and estimated.
+    "Positive" is the second level: 1, True, or the larger of two codes. For an outcome the
+    recorded mean is ``1 - specificity + (sensitivity + specificity - 1) * mean``. For a covariate
+    the true level is taken as logistic in the other covariates. If its mistakes depend on the
+    outcome, the rows are instead reweighted by the inverse of the matrix, which assumes no model.
 
     Parameters
     ----------
@@ -44,6 +48,13 @@ class Misclassification(RegressionBridge):
     true : str, optional
         The gold-standard column. Without ``validation``, it is a partly missing column of the
         main data, known in a random subsample.
+    matrix : DataFrame, optional
+        For any number of levels: the chance of each recorded level (across) for each true one.
+    by : str, optional
+        A column, the outcome included, between whose levels the mistakes differ. The inputs are
+        then dicts by its level.
+    single_event : bool
+        For a Cox fit of time to one event, allow for the selection of survivors.
 
     Examples
     --------
@@ -55,10 +66,13 @@ class Misclassification(RegressionBridge):
 
     column: str
     _: KW_ONLY
-    sensitivity: float | Estimate | None = None
-    specificity: float | Estimate | None = None
+    sensitivity: Rate | Mapping[Any, Rate] | None = None
+    specificity: Rate | Mapping[Any, Rate] | None = None
     validation: Table | None = None
     true: str | None = None
+    matrix: pd.DataFrame | Mapping[Any, pd.DataFrame] | None = None
+    by: str | None = None
+    single_event: bool = False
 
     order = 10
     models_covariates = True
@@ -67,11 +81,28 @@ class Misclassification(RegressionBridge):
         if not isinstance(self.column, str) or not isinstance(self.true, str | None):
             raise ArgumentError("column, and true if given, must each be one column name.")
         rates = [rate is not None for rate in (self.sensitivity, self.specificity)]
-        if not (all(rates) and self.validation is None if self.true is None else not any(rates)):
+        ways = any(rates) + (self.true is not None) + (self.matrix is not None)
+        if ways != 1 or any(rates) != all(rates) or (self.validation is not None and not self.true):
             raise ArgumentError(
-                "Give both sensitivity= and specificity=, or else true= (with validation= for an "
-                "external sample)."
+                "Give both sensitivity= and specificity=, or matrix=, or else true= (with "
+                "validation= for an external sample)."
             )
+        if self.by == self.column:
+            raise ArgumentError("by must name another column than the misclassified one.")
+        if self.by is None and any(
+            isinstance(v, Mapping) for v in (self.sensitivity, self.specificity, self.matrix)
+        ):
+            raise ArgumentError(
+                "Inputs given as dicts need by=, the column whose levels they name."
+            )
+
+    def assumptions(self) -> list[str]:
+        """What must be true."""
+        by = "" if self.by is None else f" and on {self.by!r}"
+        found = [f"mistakes in {self.column!r} depend only on its true value{by}"]
+        return found + (
+            [] if self.true is None else ["the validation sample has the same error rates"]
+        )
 
     def describe(self) -> str:
         """Name the column."""
@@ -85,111 +116,105 @@ class Misclassification(RegressionBridge):
         """The response, or the one variable through which the column enters."""
         if (response := model.design.formula.response) in model.variables_using(self.column):
             return [response]
-        return [sole_variable(model, self.column, ("factor", "as.factor"))]
+        return [sole_variable(model, self.column, _FACTORS)]
+
+    def reweights(self, model: ModelData) -> bool:
+        """Mistakes in a covariate may depend on the outcome, unless ``by`` is another covariate."""
+        if self.by is None or self.variables(model) == [model.design.formula.response]:
+            return False
+        return not set(model.variables_using(self.by)) & set(model.design.predictors)
+
+    def reweighting_is_exact(self, model: ModelData) -> bool:
+        """With no other covariate, both simply invert the matrix."""
+        return True
 
     def stage(self, setting: Setting) -> Stage:
-        """The stage for an outcome or for an exposure."""
+        """The stage for an outcome or for a covariate."""
         model = setting.model
         (variable,) = self.variables(model)
-        if variable == model.design.formula.response:
+        recorded, outcome = model.frame[variable], variable == model.design.formula.response
+        if outcome:
             self._check_outcome(setting)
-            share = float(setting.weights @ setting.regression.y)
-            return MisclassifiedOutcome(self._mistakes(setting, model.response, share))
-        recorded = model.frame[variable]
-        labels = list(recorded.categories) if isinstance(recorded, pd.Categorical) else []
-        seen = _binary(recorded, self.column, labels)
-        mistakes = self._mistakes(setting, recorded, float(setting.weights @ seen))
-        return MisclassifiedCovariate(
-            setting, variable, labels or [0, 1], seen.astype(int), mistakes
-        )
+        levels = self._levels(recorded, outcome)
+        seen = setting.regression.y if outcome else _positions(recorded, levels, self.column)
+        mistakes = self._mistakes(setting, levels, seen)
+        # Selection changes the share of positive outcomes, which then says nothing of the rates.
+        mistakes.check(self.column, seen, None if outcome and setting.weighted else setting.weights)
+        if outcome:
+            return MisclassifiedOutcome(mistakes)
+        if setting.weighted:
+            return UndoneMistakes(variable, levels, seen, mistakes)
+        return MisclassifiedCovariate(setting, variable, levels, seen, mistakes)
 
-    def _mistakes(self, setting: Setting, recorded: Any, share: float) -> Mistakes:
-        if self.true is None:
-            first = Input.read(self.sensitivity, "sensitivity", 0, 1)
-            places = [(first, 0), (Input.read(self.specificity, "specificity", 0, 1), 0)]
+    def _levels(self, recorded: Any, outcome: bool) -> list[Any]:
+        if isinstance(recorded, pd.Categorical):
+            levels = list(recorded.categories)
         else:
-            both = self._validated(setting, self.true, recorded)
-            places = [(both, 0), (both, 1)]
-        rates = np.array([source.values[k] for source, k in places])
-        if rates.sum() <= 1 + 1e-12:
-            raise ArgumentError(
-                f"sensitivity + specificity is {rates.sum():.3g}, and must exceed 1: otherwise "
-                f"{self.column!r} is no better than chance. Check the coding of positives."
+            levels = [0, 1] if outcome else np.unique(np.asarray(recorded, dtype=float)).tolist()
+        if len(levels) > (MOST_LEVELS if self.sensitivity is None else 2) or (
+            np.ndim(recorded) > 1 and not outcome
+        ):
+            raise DataError(
+                f"{self.column!r} has {len(levels)} values, but sensitivity and specificity are "
+                f"for two (0/1, logical or any two codes). For up to {MOST_LEVELS} levels give "
+                "matrix=; for a continuous column use MeasurementError."
             )
-        _check_reachable(self.column, share, rates)
+        return levels
 
-        def mistakes(at: Point) -> Number:
-            sensitivity, specificity = (at.value(*place) for place in places)
-            all_wrong = np.array([[0.0, 1.0], [1.0, 0.0]])
-            positives, negatives = np.array([[0, 0], [-1, 1]]), np.array([[1, -1], [0, 0]])
-            return all_wrong + sensitivity * positives + specificity * negatives
-
-        return mistakes
-
-    def _validated(self, setting: Setting, true: str, recorded: Any) -> Input:
-        sample = Validation.read(setting, self.validation, [true], [self.column])
+    def _mistakes(self, setting: Setting, levels: list[Any], seen: Array) -> Mistakes:
+        groups = Groups.of(setting.model, self.by)
+        if self.matrix is not None:
+            tables = groups.each(self.matrix, "matrix")
+            return Mistakes([from_table(table, levels, self.column) for table in tables], groups)
+        if self.true is None:
+            rates = (
+                groups.each(self.sensitivity, "sensitivity"),
+                groups.each(self.specificity, "specificity"),
+            )
+            return Mistakes(list(map(from_rates, *rates)), groups)
+        needed = [self.column] if self.by is None else [self.column, self.by]
+        sample = Validation.read(setting, self.validation, [self.true], needed)
         sample.check_size(2)
-        levels = list(recorded.categories) if isinstance(recorded, pd.Categorical) else []
-        seen, gold = (
-            _binary(read_column(sample.table[n], n), n, levels) for n in (self.column, true)
-        )
+        again, gold = (_positions(sample.table[n], levels, n) for n in (self.column, self.true))
         weights = sample.weights
         if sample.positions is not None:
             weights = setting.weights[sample.positions]
-            everyone = _binary(recorded, self.column, levels)[:, None]
-            sample.check_typical(seen[:, None], everyone, setting.model.weights, [self.column])
-        groups = np.column_stack([gold, 1 - gold]) * weights[:, None]
-        if (groups > 0).sum(axis=0).min() < 2:
-            raise DataError(
-                f"The validation sample is too small: {true!r} needs both values twice."
+            if self.by is None:
+                sample.check_typical(again[:, None], seen[:, None], setting.model, [self.column])
+        each = [
+            from_sample(
+                sample,
+                gold,
+                again,
+                weights * member,
+                len(levels),
+                f"{self.true!r}{groups.where(k)}",
             )
-        groups /= groups.sum(axis=0)
-        right = np.column_stack([seen, 1 - seen])
-        rates = (groups * right).sum(axis=0)
-        if np.isclose(rates, 1).any():
-            doubt(
-                "One kind of mistake never occurs in the validation sample, "
-                "so its rate is taken as 0."
-            )
-        return Input(rates.clip(0, 1), sample.noise(groups * (right - rates)).map)
+            for k, member in enumerate(groups.members(sample.table))
+        ]
+        return Mistakes(each, groups)
 
     def _check_outcome(self, setting: Setting) -> None:
-        response = parse(setting.model.design.formula.response)
-        counted = response.function == "cbind" and response.args[0].code() == quote_name(
-            self.column
-        )
+        response, own = parse(setting.model.design.formula.response), quote_name(self.column)
+        first = response.kind == "call" and response.args[0].code() == own
+        counted = first and response.function == "cbind" and self.true is None
         if not setting.regression.family.binary:
             raise ArgumentError("A misclassified outcome needs a binomial fit.")
-        if response.kind != "name" and not (counted and self.true is None):
+        if not (response.kind == "name" or counted or (first and response.function in _FACTORS)):
             raise FormulaError(
                 f"The response {response.code()!r} is computed from {self.column!r}. Store it as "
                 "a 0/1 column, fit that, and give its sensitivity and specificity."
             )
 
 
-def _check_reachable(column: str, share: float, rates: Array) -> None:
-    if not 1 - rates[1] < share < rates[0]:
-        raise UnreachableError(
-            f"{share:.1%} of {column!r} is positive, but these error rates can only produce "
-            f"{1 - rates[1]:.1%} to {rates[0]:.1%}. Check the sensitivity and specificity."
-        )
-
-
-def _binary(value: Any, name: str, levels: list[str]) -> Array:
-    """0 and 1, from a factor with the fit's two levels, a logical or numbers."""
-    if levels and (
-        isinstance(value, pd.Categorical) or set(as_factor(value).categories) <= set(levels)
-    ):
-        result = as_factor(value).set_categories(levels).codes.astype(float)
-    else:
-        result = (
-            np.full(1, -1.0)
-            if isinstance(value, pd.Categorical)
-            else np.asarray(value, dtype=float)
-        )
-    if len(levels) > 2 or result.ndim > 1 or not np.isin(result, (0, 1)).all():
+def _positions(values: Any, levels: list[Any], name: str) -> Array:
+    """Each value's position among the fit's levels. For two, 0 and 1 are always understood."""
+    codes = codes_among(values, levels)
+    if (codes < 0).any() and len(levels) == 2:
+        codes = codes_among(values, [0, 1])
+    if (codes < 0).any():
         raise DataError(
-            f"{name!r} must be 0/1, logical, or a factor with the fit's two levels. For more "
-            "levels or a continuous column, use MeasurementError with a validation sample."
+            f"{name!r} must be 0/1, logical, or have the fit's levels "
+            f"{listed(map(level_key, levels))}. Recode it."
         )
-    return result
+    return codes

@@ -12,6 +12,7 @@ from ..estimate import Estimate
 from ..estimate.arguments import positions
 from ..laws.bridge import RegressionBridge
 from ..laws.covariates import columns_with
+from ..laws.curves import Curved
 from ..laws.inputs import Input, Point
 from ..laws.setting import Setting
 from ..laws.stage import Stage, Truth
@@ -57,6 +58,11 @@ class OmittedCovariate(RegressionBridge):
         if not isinstance(self.association, Mapping | Estimate | None):
             raise ArgumentError("association must be a dict of coefficient name to slope.")
 
+    def assumptions(self) -> list[str]:
+        """What must be true."""
+        kind = "normal" if self.prevalence is None else "binary"
+        return [f"one {kind} covariate is missing, with the effect and associations given"]
+
     def describe(self) -> str:
         """Name the kind of covariate."""
         kind = "normal" if self.prevalence is None else "binary"
@@ -67,6 +73,12 @@ class OmittedCovariate(RegressionBridge):
         given = {} if self.association is None else self.association
         names = given.names if isinstance(given, Estimate) else list(given)
         effect = Input.read(self.effect, "effect")
+        curved = {k for stage in setting.stages if isinstance(stage, Curved) for k in stage.columns}
+        if curved & set(positions(setting.model.names, names)):
+            raise ArgumentError(
+                "OmittedCovariate cannot be associated with a transformed column that has "
+                "MeasurementError. Use bridges.Simulated."
+            )
         association = Input.read(given if names else [], "association", labels=names)
         related = positions(setting.model.names, names)
         if self.prevalence is None:

@@ -59,6 +59,10 @@ class ProbitSelection(RedrawnBridge):
         if (self.coefficients is None) == (self.depends_on is None):
             raise ArgumentError("Give the probit's coefficients, or depends_on= to estimate them.")
 
+    def assumptions(self) -> list[str]:
+        """What must be true."""
+        return ["the columns are jointly normal", "rows are complete with a probit chance"]
+
     def describe(self) -> str:
         """Name the bridge."""
         return "the bridge for probit selection"

@@ -74,6 +74,13 @@ class RandomEffect(RegressionBridge):
                 "the efficient fit is family='negative.binomial'."
             )
 
+    def assumptions(self) -> list[str]:
+        """What must be true."""
+        return [
+            f"each unit has a {self.distribution} effect, independent of the covariates",
+            "given it, the responses are independent and Poisson or binomial",
+        ]
+
     def describe(self) -> str:
         """Name the distribution."""
         return f"the bridge for a {self.distribution} random effect"
@@ -131,6 +138,11 @@ class RandomEffect(RegressionBridge):
         """Choose the second moment."""
         regression, normal = setting.regression, self.distribution == "normal"
         self._check(regression)
+        if setting.weighted:
+            raise ArgumentError(
+                "RandomEffect cannot be combined with SelectionBias, nor with a Misclassification "
+                "that depends on the outcome. Use bridges.Simulated."
+            )
         name, units = "sigma" if normal else "variance", regression.units
         if name in setting.model.names:
             raise DataError(f"The random effect's parameter is called {name!r}. Rename the column.")

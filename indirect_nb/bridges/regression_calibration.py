@@ -5,16 +5,23 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from ..errors import ArgumentError, listed
+import numpy as np
+
+from ..errors import ArgumentError, FormulaError, collect_doubts, doubt, listed
 from ..estimate import Estimate
-from ..indirect.problem import Bridge, Problem
+from ..estimate.ratios import ratio_names
+from ..indirect.problem import Bridge, Problem, Review
 from ..laws.bridge import doubt_single_event, law_of
+from ..laws.curves import Curved
 from ..laws.inputs import Point
 from ..laws.law import Law
 from ..laws.problem import first_coefficients, mean_problem
 from ..laws.stage import Stage, Truth
 from ..models.equations import offered_regression
 from .measurement_error import MeasurementError
+
+# A normal term of variance v shrinks the slopes by about the root of 1 + this * v.
+_BEND = {"logit": 0.346, "probit": 1.0}
 
 
 class _WithoutSpread(Stage):
@@ -45,6 +52,22 @@ class RegressionCalibration(MeasurementError):
         """It changes the fit's own equations, so it stands alone."""
         return "it is only an approximation. Use MeasurementError."
 
+    def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
+        """Warn if the spread that it ignores would move a slope by a good part of its error."""
+        regression = offered_regression(naive)
+        if regression is not None and (bend := _BEND.get(regression.family.link.name)):
+            with collect_doubts():
+                law = law_of([self], naive)
+            at = law.at(fit.values)
+            variance = np.mean(law.predictor(law.truths(at)[0], at)[1])
+            shrinkage = np.sqrt(1 + bend * variance) - 1
+            if shrinkage * fit.tvalues[ratio_names(fit.names, fit.terms)].abs().max() > 0.25:
+                doubt(
+                    f"Regression calibration leaves these slopes about {shrinkage:.0%} too small. "
+                    "MeasurementError is exact."
+                )
+        return super().review(naive, fit, problem)
+
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """The equations of a refit on the calibrated columns."""
         if self.single_event:
@@ -52,6 +75,11 @@ class RegressionCalibration(MeasurementError):
         if offered_regression(naive) is None:
             return super().problem(naive, start)
         setting = law_of([self], naive).setting
+        if curved := [stage.variables for stage in setting.stages if isinstance(stage, Curved)]:
+            raise FormulaError(
+                f"The column enters the model through {listed(curved[0])}, which regression "
+                "calibration cannot correct. Use MeasurementError."
+            )
         setting.stages.append(_WithoutSpread())
         law = Law(setting)
         doubt_single_event(law.regression)

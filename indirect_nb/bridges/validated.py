@@ -3,22 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NoReturn
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..aliases import Names, PerRow
+from ..equations.data import take_rows
 from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate
 from ..indirect.problem import Bridge, Differentiable, Problem, Review
+from ..laws.law import Law
+from ..laws.setting import Setting
 from ..laws.two_phase import TwoPhase, two_phase
+from ..laws.weighting import no_forward
+from ..models.equations import offered_regression
 
 
 @dataclass
 class _Solved(Problem):
     fits: TwoPhase = field(kw_only=True)
+    naive: Estimate = field(kw_only=True)
+
+    @cached_property
+    def law(self) -> Law | None:
+        """The validated rows, weighted, stand for the true values of all."""
+        regression, sample = offered_regression(self.naive), self.fits.sample
+        if regression is None:
+            return None
+        model, units = (
+            regression.model.part(sample.rows, self.fits.gold, sample.weights, False),
+            regression.units,
+        )
+        if units.codes is None:
+            counts = None if units.counts is None else units.counts[sample.rows]
+            units = replace(units, labels=units.labels[sample.rows], counts=counts)
+        else:
+            units = replace(units, codes=units.codes[sample.rows])
+        data = take_rows(regression.model.source.data, regression.model.rows[sample.rows])
+        source = replace(
+            model.source, data=data.assign(**self.fits.gold).assign(**model.source.data)
+        )
+        return Law(Setting(regression.on_rows(replace(model, source=source), units)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +94,14 @@ class Validated(Bridge):
             if isinstance(gold, str) and gold == name:
                 raise ArgumentError(f"{name!r} cannot be its own gold standard. Name another.")
 
+    def assumptions(self) -> list[str]:
+        """What must be true."""
+        if self.probability is not None:
+            design = "were chosen with the chances given"
+        else:
+            design = "are a random sample" + ("" if self.strata is None else " of each stratum")
+        return ["the gold standard is right", f"the validated rows {design}"]
+
     def describe(self) -> str:
         """Name the columns."""
         return f"a gold standard for {listed(self.true)}"
@@ -83,9 +119,10 @@ class Validated(Bridge):
             found.values.copy(),
             Differentiable(lambda theta: found.values - theta, lambda theta: -np.eye(len(theta))),
             lambda _: found.noise,
-            _no_forward,
+            no_forward,
             passes=1,
             fits=fits,
+            naive=naive,
         )
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
@@ -123,10 +160,3 @@ class Validated(Bridge):
             probability=moved(self.probability),
             strata=moved(self.strata),
         )
-
-
-def _no_forward(theta: Array) -> NoReturn:
-    raise ArgumentError(
-        "Validated has no model of the errors, so it cannot say what the naive fit would "
-        "estimate for other true values. MeasurementError and Misclassification can."
-    )

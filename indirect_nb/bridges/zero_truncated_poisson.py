@@ -34,6 +34,10 @@ class ZeroTruncatedPoisson(RegressionBridge):
 
     any_correlation = True
 
+    def assumptions(self) -> list[str]:
+        """What must be true."""
+        return ["the counts are Poisson, and every zero went unrecorded"]
+
     def describe(self) -> str:
         """Name the bridge."""
         return "the bridge for zero-truncated Poisson counts"

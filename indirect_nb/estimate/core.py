@@ -11,7 +11,7 @@ import pandas as pd
 import scipy
 from numpy.typing import ArrayLike
 
-from ..aliases import Hypothesis, Matrix, Names, PerRow, Vector
+from ..aliases import Hypothesis, Matrix, Named, Names, PerRow, Table, Vector
 from ..errors import (
     ArgumentError,
     DataError,
@@ -22,7 +22,7 @@ from ..errors import (
     records_doubts,
 )
 from ..numerics.derivatives import delta_jacobian
-from . import arguments, corrections, hypotheses
+from . import arguments, corrections, hypotheses, ratios
 from .noise import MAIN, Array, Noise
 from .recipe import Recipe
 from .results import Reportable, Summary, TestResult
@@ -42,6 +42,8 @@ class Details(TypedDict, total=False):
     cov_kind: str
     lags: int | None
     origin: Estimate | None
+    ratio: str | None
+    prevalence: float | None
 
 
 class Estimate(Reportable):
@@ -80,6 +82,9 @@ class Estimate(Reportable):
     origin : Estimate or None
     lags : int or None
         For a result of :meth:`with_cov`, the fit and the lags that it was given.
+    ratio : str or None
+    prevalence : float or None
+        What an exponentiated slope is called, and the share of units with the outcome.
 
     Examples
     --------
@@ -97,6 +102,8 @@ class Estimate(Reportable):
     cov_kind = "robust"
     lags: int | None = None
     origin: Estimate | None = None
+    ratio: str | None = None
+    prevalence: float | None = None
 
     def __init__(self, params: Vector, cov: Matrix | None, nobs: int | None = None) -> None:
         names, values = arguments.named_vector(params, "params")
@@ -258,6 +265,8 @@ class Estimate(Reportable):
                 w for w in self.warnings if plain or not w.startswith(corrections.FEW_UNITS)
             ),
             origin=self.origin or self,
+            ratio=self.ratio,
+            prevalence=self.prevalence,
             lags=lags,
             cov_kind=kind,
             t_df=self.noise.units - len(self.names) if small_sample else self.t_df,
@@ -310,6 +319,147 @@ class Estimate(Reportable):
         statistic = "z" if self.t_df is None else "t"
         columns = {"estimate": self.params, "se": self.bse, statistic: self.tvalues}
         return pd.DataFrame({**columns, "p": self.pvalues}).join(self.conf_int(alpha))
+
+    def ratios(
+        self, per: Named | None = None, *, alpha: float = 0.05, kind: str | None = None
+    ) -> pd.DataFrame:
+        """Odds, rate, risk or hazard ratios, with exponentiated intervals.
+
+        Parameters
+        ----------
+        per : dict, optional
+            By coefficient, the change in its covariate to compare; 1 by default.
+        alpha : float
+        kind : str, optional
+            What to call them, for an estimate on a log scale that does not know its link.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower``, ``upper`` and ``p`` for each slope, and for an adjusted fit
+            the naive ratio and interval too. ``columns.name`` says which kind they are.
+
+        Examples
+        --------
+        >>> fit = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial")
+        >>> fit.ratios({"no2": 10}).estimate.round(2).tolist()
+        [1.27]
+        """
+        if (kind := kind or self.ratio) is None:
+            raise ArgumentError(
+                "These coefficients are not known to be logarithms of ratios, which needs a log, "
+                "logit or cloglog link or a Cox model. If they are, pass kind='odds ratio' or such."
+            )
+        table = self.to_frame(alpha).loc[ratios.ratio_names(self.names, self.terms)]
+        return ratios.ratio_table(table, per).rename_axis(columns=kind)
+
+    def e_value(
+        self, parameter: str, *, per: float = 1.0, rare: bool | None = None, alpha: float = 0.05
+    ) -> pd.Series:
+        """How strong an unmeasured confounder must be to explain a ratio away.
+
+        That is its least risk ratio with both exposure and outcome (VanderWeele and Ding, 2017).
+
+        Parameters
+        ----------
+        parameter : str
+            A log ratio. Published numbers are taken as log risk ratios.
+        per : float
+            The change in the covariate to compare.
+        rare : bool, optional
+            Whether odds and hazard ratios can stand for risk ratios, or must be converted. By
+            default, whether under 15% of the rows have the outcome; say so in a case-control study.
+        alpha : float
+
+        Returns
+        -------
+        Series
+            For the ``estimate``, and for the end of the ``interval`` nearest 1.
+
+        Examples
+        --------
+        >>> inb.Estimate({"smoking": np.log(3.9)}, 0.1).e_value("smoking").round(2).tolist()
+        [7.26, 3.62]
+        """
+        kind = self.ratio or (None if self.terms else "risk ratio")
+        table = self.ratios({parameter: per}, alpha=alpha, kind=kind)
+        rare = (self.prevalence or 0) < ratios.RARE if rare is None else rare
+        return ratios.e_values(table.loc[parameter], str(kind), rare)
+
+    def predict(
+        self, data: Table | None = None, *, scale: str = "response", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Predict a regression's mean at true covariate values, with a confidence interval.
+
+        Any random effect or omitted covariate is held at zero; :meth:`standardise` averages over
+        them. A Cox fit gives the hazard relative to covariates of zero.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New rows; by default, those fitted. A row with a missing value gets NaN.
+        scale : {"response", "link"}
+            The interval is formed on the link scale and then mapped.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        from ..models.prediction import predict
+
+        return predict(self, data, scale, alpha)
+
+    def standardise(
+        self, column: str, levels: Sequence[object] | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """A GLM's mean or risk, were everyone at each level of one covariate.
+
+        It averages over the true values of the other covariates and over any unseen terms.
+
+        Parameters
+        ----------
+        column : str
+        levels : sequence, optional
+            By default all those of a categorical column. The first is the reference.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` of each level's ``mean``, and of its
+            ``difference`` from the reference and ``ratio`` to it.
+
+        Examples
+        --------
+        >>> fit = inb.glm("tumors ~ treated", inb.datasets.rats(), "poisson")
+        >>> fit.standardise("treated").estimate.round(2).tolist()
+        [6.04, 2.65, -3.39, 0.44]
+        """
+        from ..laws.standardising import standardise
+
+        return standardise(self, column, levels, alpha)
+
+    def survival(
+        self, data: Table, times: ArrayLike | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """A Cox fit's survival curve for each row of true covariate values, with a pointwise band.
+
+        Returns
+        -------
+        DataFrame
+            The label of the ``row``, ``time``, ``survival``, ``lower`` and ``upper``; and, as
+            there is a curve for each, ``stratum`` if the fit has strata.
+        """
+        from ..laws.survival_curves import survival
+
+        return survival(self, data, times, alpha)
+
+    @property
+    def source_fit(self) -> Estimate | None:
+        """The fit whose parameters these restate: one that was adjusted, or given a covariance."""
+        return self.origin
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Report the table, how it was made, and any doubts."""
@@ -433,12 +583,14 @@ class Estimate(Reportable):
             )
         return self.recipe
 
-    def to_r(self) -> Any:
-        """An R object on which ``coef``, ``vcov``, ``confint`` and ``nobs`` work."""
-        # Imported here so that R is loaded only on request.
-        from ..r.export import to_r
+    def to_r(self, name: str | None = None) -> Any:
+        """An R object for ``summary``, ``predict``, ``confint``, broom, lmtest and emmeans.
 
-        return to_r(self)
+        With a ``name``, it is also stored under that name in R's workspace.
+        """
+        from ..importers.to_r import to_r
+
+        return to_r(self, name)
 
     def __getstate__(self) -> bytes:
         # Estimates keep the user's functions, often lambdas, which plain pickle refuses.

@@ -38,9 +38,16 @@ class ImputedFit(Estimate):
             notes=(f"{count} imputations, combined by Rubin's rules.",),
             warnings=tuple(dict.fromkeys(text for fit in fits for text in fit.warnings)),
             terms=first.terms,
+            ratio=first.ratio,
+            prevalence=first.prevalence,
             undefined=frozenset().union(*(fit.undefined for fit in fits)),
             t_df=max(round(1 / (missing**2 / (count - 1) + 1 / observed)), 1),
         )
+
+    @property
+    def source_fit(self) -> Estimate:
+        """The first imputation's, whose design they all share."""
+        return self.fits[0]
 
     def with_cov(self, kind: str, *, lags: int | None = None) -> Estimate:
         """The same, with another covariance within each imputation."""

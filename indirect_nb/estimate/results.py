@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
+
+_MARKDOWN = re.compile(r"[\\`*_\[\]<>|$~&#]")
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"[": "{[}", "*": "{*}", "<": "$<$", ">": "$>$", "|": "$|$", "\\": r"\textbackslash{}"}
+    | {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+)
 
 
 def format_number(value: Any) -> str:
@@ -46,6 +54,8 @@ class Summary(str):
 
     table: pd.DataFrame
     html: str
+    _title: str
+    _lines: list[str]
 
     @classmethod
     def build(
@@ -55,13 +65,51 @@ class Summary(str):
         lines = [*notes, *(f"Warning: {text}" for text in warnings)]
         wrapped = [textwrap.fill(line, 100, subsequent_indent="  ") for line in lines]
         summary = cls("\n".join([title, "", table.map(format_number).to_string(), "", *wrapped]))
-        summary.table = table
+        summary.table, summary._title, summary._lines = table, title, lines
         paragraphs = "".join(f"<div><small>{escape(line)}</small></div>" for line in lines)
         summary.html = (
             f'<div class="tex2jax_ignore mathjax_ignore"><strong>{escape(title)}</strong>'
             f"{html_table(table)}{paragraphs}</div>"
         )
         return summary
+
+    def to_html(self) -> str:
+        """The report as HTML."""
+        return self.html
+
+    def to_markdown(self) -> str:
+        """The report as Markdown."""
+        head, *body = ([_MARKDOWN.sub(r"\\\g<0>", cell) for cell in row] for row in self._cells())
+        rule = [":--", *["--:"] * (len(head) - 1)]
+        table = "\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *body))
+        title, *lines = (_MARKDOWN.sub(r"\\\g<0>", line) for line in (self._title, *self._lines))
+        return "\n\n".join([f"**{title}**", table, *lines]) + "\n"
+
+    def to_latex(self) -> str:
+        """The report as a LaTeX table, which needs no further package."""
+        head, *body = (
+            " & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in self._cells()
+        )
+        notes = " ".join(self._lines).translate(_LATEX)
+        return "\n".join(
+            [
+                r"\begin{table}",
+                rf"\caption{{{self._title.translate(_LATEX)}}}",
+                rf"\begin{{tabular}}{{l{'r' * self.table.shape[1]}}}",
+                *(r"\hline", head, r"\hline", *body, r"\hline"),
+                r"\end{tabular}",
+                rf"\par\smallskip{{\footnotesize {notes}}}",
+                r"\end{table}",
+            ]
+        )
+
+    def _cells(self) -> list[list[str]]:
+        rows = [["", *self.table.columns]]
+        for label, *values in self.table.itertuples():
+            rows.append(
+                [", ".join(map(str, label)) if isinstance(label, tuple) else str(label), *values]
+            )
+        return [[" ".join(format_number(cell).split()) for cell in row] for row in rows]
 
     def __repr__(self) -> str:
         return str(self)

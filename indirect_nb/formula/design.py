@@ -17,6 +17,7 @@ from .. import r
 from ..equations.data import column
 from ..errors import DataError, FormulaError, listed
 from ..estimate import Array
+from .bases import BASES
 from .columns import as_factor, is_logical, read_column
 from .evaluate import BUILT_IN, UnreadableError, evaluate, numeric
 from .syntax import parse, words_in
@@ -37,6 +38,8 @@ class Coding:
     def default(cls, name: str, value: Any) -> Coding:
         """Treatment contrasts, or orthogonal polynomials for an ordered factor."""
         if not (isinstance(value, pd.Categorical) or is_logical(value)):
+            if value.ndim > 1 and parse(name).function in BASES:
+                return cls([str(k + 1) for k in range(value.shape[1])])
             if value.ndim > 1:
                 raise UnreadableError(f"The NumPy engine cannot use the matrix term {name!r}.")
             return cls()
@@ -76,7 +79,7 @@ class Design:
     Attributes
     ----------
     r_code : dict
-        For variables of an R fit, code that evaluates them with their fitted knots and scales.
+        Code that evaluates each variable with its fitted knots and scales.
     shown : dict
         Another package's names for the columns, by R's.
     """
@@ -144,7 +147,7 @@ class Design:
         if name in data and (not needed or any(item not in data for item in needed)):
             return read_column(data[name], name)
         try:
-            return evaluate(name, data)
+            return evaluate(self.r_code.get(name, name), data)
         except FormulaError:
             if name not in self.r_code:
                 raise

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 from ..equations.data import column
 from ..errors import DataError, FormulaError, IndirectError
 from ..estimate import Array
+from .bases import BASES, as_r
 from .columns import as_factor, is_logical, level_label, read_column
 from .syntax import Node, parse
 
@@ -43,7 +45,7 @@ def evaluate(code: str, data: pd.DataFrame) -> Any:
             value = _value(parse(code), data)
     except IndirectError:
         raise
-    except (TypeError, ValueError, NotImplementedError) as error:
+    except (TypeError, ValueError, KeyError, NotImplementedError) as error:
         raise UnreadableError(
             f"The NumPy engine cannot read the term {code!r} as R does: {error}. Compute it as "
             "a column first, or use engine='r'."
@@ -83,6 +85,10 @@ def _value(node: Node, data: pd.DataFrame) -> Any:
         return _CONSTANTS[node.text]
     if node.kind == "operator":
         return _operate(node.text, *(_value(arg, data) for arg in node.args))
+    if node.function in BASES:
+        x, constants = _basis_constants(node, data)
+        columns = BASES[node.function][1](x, **constants)
+        return columns[:, 0] if columns.shape[1:] == (1,) else columns
     if node.function not in _FUNCTIONS and node.function not in _ELEMENTWISE:
         raise NotImplementedError(f"it has no {node.text}()")
     pairs = [(key, _value(arg, data)) for key, arg in zip(node.keys, node.args, strict=True)]
@@ -93,6 +99,37 @@ def _value(node: Node, data: pd.DataFrame) -> Any:
     if named or len(args) != 1:
         raise TypeError(f"{node.text}() takes one argument")
     return _ELEMENTWISE[node.function](numeric(args[0]))
+
+
+def _basis_constants(node: Node, data: pd.DataFrame) -> tuple[Array, dict[str, Any]]:
+    pairs = [(key, _value(arg, data)) for key, arg in zip(node.keys, node.args, strict=True)]
+    named = {key: value for key, value in pairs if key}
+    rest = [value for key, value in pairs if not key]
+    x = named.pop("x") if "x" in named or not rest else rest.pop(0)
+    if np.ndim(x := numeric(x)) != 1 or (node.function == "poly" and any(map(np.ndim, rest))):
+        raise TypeError(f"{node.text}() takes one column")
+    # scale() reads TRUE as "find it" and a number as the constant itself.
+    keys = [
+        key or position for key, position in zip(node.keys, ("x", "center", "scale"), strict=False)
+    ]
+    logical = ("TRUE", "FALSE", "T", "F")
+    given = {key for key, arg in zip(keys, node.args, strict=False) if arg.text not in logical}
+    return x, BASES[node.function][0](x[~np.isnan(x)], *rest, **named, given=given)
+
+
+def frozen(code: str, data: pd.DataFrame) -> str:
+    """The same code, with the knots and scales that it takes from ``data`` written out."""
+
+    def freeze(node: Node) -> Node:
+        if node.function not in BASES:
+            return replace(node, args=tuple(map(freeze, node.args)))
+        constants = {k: v for k, v in _basis_constants(node, data)[1].items() if v is not None}
+        x = node.args[node.keys.index("x" if "x" in node.keys else "")]
+        values = (parse(as_r(value)) for value in constants.values())
+        return Node("call", node.text, (freeze(x), *values), ("", *constants))
+
+    with np.errstate(all="ignore"):
+        return freeze(parse(code)).code(exact=True)
 
 
 def _operate(symbol: str, left: Any, right: Any = None) -> Any:
@@ -179,10 +216,13 @@ def strata(*parts: Any) -> pd.Categorical:
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": lambda x: x,
-    "c": lambda *items: list(items),
+    "c": lambda *items, **named: [*items, *named.values()],
+    "list": dict,
+    "numeric": lambda size: [0.0] * int(size),
     "log": _log,
     "factor": _factor,
     "as.factor": as_factor,
+    "C": as_factor,
     "relevel": _relevel,
     "ifelse": _ifelse,
     "pmin": lambda a, b: np.minimum(numeric(a), numeric(b)),

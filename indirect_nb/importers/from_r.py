@@ -98,6 +98,8 @@ def _checked(located: Any, found: Described, cluster: Any, frequency: bool) -> E
             _verify(found, fit, own or _as_in_r(found, fit))
     for text in doubts:
         doubt(text)
+    if found["class"] == ["clogit"]:
+        return fit.with_details(ratio="odds ratio")
     if "df" in found.get("survey", {}):
         return fit.with_details(t_df=max(int(found["survey"]["df"][0]), 1))
     return fit if fit.recipe else fit.with_details(recipe=r_recipe(located, found, source))

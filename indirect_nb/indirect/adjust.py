@@ -16,15 +16,16 @@ from ..errors import (
     IdentificationError,
     SingularCovarianceError,
     UnreachableError,
+    collect_checks,
     doubt,
     listed,
     records_doubts,
 )
 from ..estimate import Array, Estimate, Noise, stack
 from ..estimate.arguments import as_list, is_named, named_vector, numbers, positions, vector_for
-from ..estimate.core import check_estimate
 from ..estimate.imputations import ImputedFit
 from ..estimate.recipe import Recipe
+from ..importers.as_estimate import as_estimate
 from ..numerics.linear import inverse
 from ..numerics.solver import Solution
 from .fit import IndirectFit
@@ -51,6 +52,7 @@ def adjust(
     Parameters
     ----------
     naive : Estimate
+        Or any fit that :func:`~indirect_nb.as_estimate` takes.
     bridge : callable, Bridge or list of Bridge
         A function from ``theta`` to what the naive fit estimates, or one of
         :mod:`indirect_nb.bridges`. A list, in any order, corrects a regression for several
@@ -73,13 +75,24 @@ def adjust(
     >>> inb.adjust(naive, inb.bridges.RandomEffect()).params.round(4).to_dict()
     {'(Intercept)': 1.696, 'treated': -0.823, 'sigma': 0.4526}
     """
-    check_estimate(naive, "naive")
-    bridge = as_bridge(bridge)
+    naive, bridge = as_estimate(naive), as_bridge(bridge)
     options: dict[str, Any] = {"start": start, "bounds": bounds, "fixed": fixed}
     if isinstance(naive, ImputedFit):
         return _over_imputations(naive, bridge, options)
-    fit = invert(naive, bridge, **options)
-    return fit.reviewed(bridge.review(fit.naive, fit, fit.likelihood.problem))
+    with collect_checks() as checks:
+        fit = invert(naive, bridge, **options)
+        review = bridge.review(fit.naive, fit, fit.likelihood.problem)
+    return fit.reviewed(replace(review, notes=[*review.notes, *_in_words(bridge, checks)]))
+
+
+def _in_words(bridge: Bridge, checks: list[str]) -> list[str]:
+    if not (assumed := bridge.assumptions()):
+        return []
+    return [
+        f"Assumed: {'; '.join(assumed)}.",
+        *([f"Taken as exact: {', '.join(exact)}."] if (exact := bridge.exact_inputs()) else []),
+        f"Checked: {'; '.join(checks) or 'nothing, as these data cannot test it'}.",
+    ]
 
 
 def _over_imputations(naive: ImputedFit, bridge: Bridge, options: dict[str, Any]) -> IndirectFit:
@@ -104,7 +117,11 @@ def _over_imputations(naive: ImputedFit, bridge: Bridge, options: dict[str, Any]
     result = IndirectFit(
         naive, bridge, likelihood.holding(held), problem.start, pooled.noise, noise.cov, 0.0, 0
     )
-    return result.with_details(t_df=pooled.t_df, title=first.title)
+    return result.with_details(
+        t_df=pooled.t_df,
+        title=first.title,
+        notes=(*result.notes, *_in_words(bridge, ["in each imputation"])),
+    )
 
 
 @records_doubts

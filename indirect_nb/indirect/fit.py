@@ -9,12 +9,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..aliases import Hypothesis, Names, Vector
+from ..aliases import Hypothesis, Named, Names, Vector
 from ..equations.score_tests import null_values
 from ..errors import ArgumentError, IndirectError, check_choice, collect_doubts, listed
 from ..estimate import Array, Estimate, Noise, Summary, TestResult, corrections
 from ..estimate.arguments import is_named, positions
 from ..estimate.hypotheses import named_function, whitener
+from ..estimate.ratios import ratio_table
 from ..estimate.results import chi_square_tail
 from . import efficiency
 from .likelihood import Likelihood
@@ -84,6 +85,30 @@ class IndirectFit(Estimate):
             undefined=frozenset(self.at_boundary),
             t_df=naive.t_df,
             cov_kind=naive.cov_kind,
+            ratio=naive.ratio if set(naive.names) & set(names) else None,
+            prevalence=naive.prevalence,
+        )
+
+    @property
+    def source_fit(self) -> Estimate:
+        """The naive fit."""
+        return self.naive
+
+    @property
+    def working(self) -> Array:
+        """The parameters as the bridge's problem takes them, nuisances included."""
+        return self._theta
+
+    def ratios(
+        self, per: Named | None = None, *, alpha: float = 0.05, kind: str | None = None
+    ) -> pd.DataFrame:
+        """As for any Estimate, with the naive ratios beside."""
+        table = super().ratios(per, alpha=alpha, kind=kind)
+        if not set(table.index) <= set(self.naive.names):
+            return table
+        before = ratio_table(self.naive.to_frame(alpha).loc[table.index], per)
+        return table.assign(
+            naive=before.estimate, naive_lower=before.lower, naive_upper=before.upper
         )
 
     def reviewed(self, review: Review) -> Self:

@@ -139,7 +139,7 @@ class Likelihood:
         if found.status != "converged" and penalty is None:
             found = self.onto_bound(found, cov) or found
         # Where another parameter runs off, H has levelled out at the value that was reached.
-        if found.status != "stalled":
+        if found.status not in ("stalled", "deficient") or not np.isfinite(found.residual).all():
             found.check(self.problem.names, "The restricted bridge")
         return self.height(found.residual, cov), found
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -139,6 +140,22 @@ class Bridge:
     def describe(self) -> str:
         """A phrase for the title of the summary."""
         return type(self).__name__
+
+    def assumptions(self) -> list[str]:
+        """Clauses for the summary that say what must be true."""
+        return []
+
+    def exact_inputs(self) -> list[str]:
+        """The inputs that were given as plain numbers, and so add no noise."""
+        defaults, found = {name: getattr(type(self), name, None) for name in self.inputs()}, []
+        for name, value in self.inputs().items():
+            for key, item in value.items() if isinstance(value, Mapping) else [(None, value)]:
+                label = name if key is None else f"{name}[{key}]"
+                if isinstance(item, Real) and not isinstance(item, bool) and item != defaults[name]:
+                    found.append(f"{label} = {float(item):g}")
+                elif name in ("matrix", "probabilities", "error_var", "reliability", "design"):
+                    found += [] if item is None or isinstance(item, Estimate) else [label]
+        return found
 
     def keeps_covariance(self, naive: Estimate) -> bool:
         """Whether the covariance that ``with_cov`` gave the naive fit reaches the result."""

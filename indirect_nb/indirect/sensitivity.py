@@ -82,10 +82,30 @@ def _varying(bridge: BridgeLike, names: Sequence[str]) -> Callable[..., BridgeLi
     if not isinstance(bridge, Bridge | list | tuple):
         check_function("bridge, unless it is one of inb.bridges,", bridge)
     whole = as_bridge(bridge)
+    known = sweepable(whole)
     for name in names:
-        if name not in whole.inputs():
-            raise ArgumentError(unknown("input", name, whole.inputs()))
-    return lambda *values: whole.with_inputs(**dict(zip(names, values, strict=True)))
+        if name not in known:
+            raise ArgumentError(unknown("input", name, known))
+
+    def make(*values: float) -> Bridge:
+        changed = whole
+        for name, value in zip(names, values, strict=True):
+            argument, *key = known[name]
+            new = {**changed.inputs()[argument], key[0]: value} if key else value
+            changed = changed.with_inputs(**{argument: new})
+        return changed
+
+    return make
+
+
+def sweepable(bridge: Bridge) -> dict[str, tuple[Any, ...]]:
+    """Each input that a sweep can name, with its argument and, inside a dict, its key."""
+    found: dict[str, tuple[Any, ...]] = {}
+    for name, value in bridge.inputs().items():
+        found[name] = (name,)
+        if isinstance(value, Mapping):
+            found |= {f"{name}[{key}]": (name, key) for key in value}
+    return found
 
 
 def _signed_root(fit: IndirectFit, parameter: str, null: float) -> float:
@@ -118,7 +138,8 @@ def sensitivity(
         A bridge or a list of them, or a function from the assumed values to a bridge.
     vary : dict
         One or two arguments of the bridge (or, for a function, any labels) and their values.
-        If two bridges of a list have one, put the position first, as in ``"0.sensitivity"``.
+        If two bridges of a list have one, put the position first, as in ``"0.sensitivity"``. An
+        entry of a dict is named as in ``"sensitivity[1]"``.
     parameter : str
         The adjusted parameter to follow.
     null, alpha : float

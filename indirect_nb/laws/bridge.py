@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from ..errors import ArgumentError, IdentificationError, doubt, listed, unknown
+from ..errors import ArgumentError, DataError, IdentificationError, doubt, listed, unknown
 from ..estimate import Estimate
 from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import Regression, offered_regression, regression_of
@@ -20,6 +20,7 @@ from .single_event import single_event_problem
 from .spreads import Shape
 from .stage import Stage
 from .two_phase import against_validated
+from .weighting import weighted_problem
 
 
 class RegressionBridge(RedrawnBridge):
@@ -37,12 +38,27 @@ class RegressionBridge(RedrawnBridge):
         Whether it holds when a row's instruments use other rows' covariates, as in a GEE.
     single_event : bool
         Whether to allow for the selection of survivors in a Cox fit.
+    by : str or None
+        A column between whose levels its inputs differ.
     """
 
     order = 50
     models_covariates = False
     any_correlation = False
     single_event = False
+    by: str | None = None
+
+    def reweights(self, model: ModelData) -> bool:
+        """Whether it needs the rows reweighted; see :mod:`indirect_nb.laws.weighting`."""
+        return False
+
+    def reweighting_is_exact(self, model: ModelData) -> bool:
+        """Whether, in a saturated model, reweighting gives the same answer as its own stage."""
+        return False
+
+    def recalibrates(self) -> bool:
+        """Whether the equations should use the expected true covariates, not those recorded."""
+        return False
 
     def variables(self, model: ModelData) -> list[str]:
         """The variables of the formula that it corrects. No other bridge may do so too."""
@@ -64,7 +80,7 @@ class RegressionBridge(RedrawnBridge):
         if regression is None or naive.cov_kind != "model":
             return True
         plain = regression.risk_sets is None and regression.family.theta is None
-        return plain and not regression.correlated
+        return plain and not (regression.correlated or self.reweights(regression.model))
 
     def gold_standard(self) -> Mapping[str, str]:
         """For each column that has one within the main data, its gold-standard column."""
@@ -115,7 +131,16 @@ def law_of(bridges: Sequence[RegressionBridge], naive: Estimate) -> Law:
         return bridge.order, type(bridge).__name__, places
 
     modelled = [name for name in known[1:] if name in claims and claims[name].models_covariates]
-    setting = Setting(regression, modelled)
+    groupings = [b.by for b in bridges if b.by is not None and not b.reweights(model)]
+    for name in groupings:
+        if clash := set(model.variables_using(name)) & set(claims):
+            raise ArgumentError(
+                f"by={name!r} must be exact, but {listed(clash)} is being corrected."
+            )
+    weighted = any(bridge.reweights(model) for bridge in bridges)
+    if weighted and regression.family.binary and (regression.y % 1).any():
+        raise DataError("This needs a row for each outcome, 0 or 1. Give the counts as frequency=.")
+    setting = Setting(regression, modelled, weighted, groupings)
     for _, group in itertools.groupby(sorted(bridges, key=rank), type):
         alike = list(group)
         alike[0].stages(alike, setting)
@@ -127,7 +152,13 @@ def law_of(bridges: Sequence[RegressionBridge], naive: Estimate) -> Law:
 def staged_problem(bridges: Sequence[RegressionBridge], naive: Estimate) -> Problem:
     """The equations of any stack of stages."""
     law = law_of(bridges, naive)
+    if law.setting.weighted:
+        return weighted_problem(law)
     regression, start = law.regression, first_coefficients(law)
+    if any(bridge.recalibrates() for bridge in bridges):
+        if regression.correlated:
+            raise ArgumentError("average=True needs corr='independence'. Refit with that.")
+        regression = law.regression = regression.on_covariates(law.expected_design()[0], start)[0]
     if any(bridge.single_event for bridge in bridges):
         return single_event_problem(law, start)
     doubt_single_event(regression)
@@ -176,6 +207,15 @@ class Combined(RedrawnBridge):
     def describe(self) -> str:
         """Name each bridge."""
         return " and ".join(bridge.describe() for bridge in self.bridges)
+
+    def assumptions(self) -> list[str]:
+        """Each bridge's, and their independence."""
+        own = [clause for bridge in self.bridges for clause in bridge.assumptions()]
+        return [*dict.fromkeys(own), "errors of different kinds are independent"]
+
+    def exact_inputs(self) -> list[str]:
+        """Each bridge's."""
+        return [text for bridge in self.bridges for text in bridge.exact_inputs()]
 
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """Match the fit's equations with the true means."""

@@ -7,16 +7,19 @@ gives the mean.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import DataError, doubt, listed
+from ..errors import DataError, checked, doubt, listed
 from ..estimate import Array
+from ..estimate.results import chi_square_tail
 from ..numerics.dual import Number, inverse_of, log_determinant, total
+from ..numerics.linear import conditioned, independent_columns
 from .dependence import Predictors
 from .error_models import Errors
+from .groups import Groups
 from .inputs import Equation, Input, Point, estimate_input, symmetric
 from .setting import Setting
 from .stage import Stage, Truth
@@ -40,11 +43,17 @@ def upper_pairs(size: int) -> list[tuple[int, int]]:
 
 
 class NormalCovariates(Stage):
-    """Measurements are true values plus normal errors; true values are normal, given the rest."""
+    """Measurements are true values plus normal errors; true values are normal, given the rest.
 
-    def __init__(self, setting: Setting, variables: Sequence[str], errors: Errors) -> None:
-        self.variables, self.errors = variables, errors
-        self.recorded_values = [setting.model.frame[name] for name in variables]
+    Their spread differs with the setting's partners if the data show that it does, or ``always``.
+    """
+
+    def __init__(
+        self, setting: Setting, recorded: Mapping[str, Array], errors: Errors, always: bool = False
+    ) -> None:
+        self.variables = variables = list(recorded)
+        self.errors = errors
+        self.recorded_values = list(recorded.values())
         self.predictors = predictors = Predictors(setting)
         units, pairs = setting.regression.units, upper_pairs(len(variables))
         unbias = len(units) / max(len(units) - predictors.size, 1)
@@ -66,7 +75,52 @@ class NormalCovariates(Stage):
         start = np.zeros(predictors.size * len(variables))
         self.coef = estimate_input(mean_equations, start, units.noise)
         self.true_cov = estimate_input(spread_equations, np.zeros(len(pairs)), units.noise)
+        self.log_spread: Input | None = None
         self._check(setting)
+        if setting.partners:
+            self._let_spread_differ(setting, unbias, always)
+
+    def _let_spread_differ(self, setting: Setting, unbias: float, always: bool) -> None:
+        """Take the true variance as log-linear in the partners."""
+        basis = np.column_stack([setting.ones, *setting.partners])
+        self.basis = basis = conditioned(basis[:, independent_columns(basis)])[0]
+        units, weights, at = setting.regression.units, setting.population(), Point()
+
+        def excess(at: Point, k: int, true: Number) -> Number:
+            expected = self.errors.cov(at)[:, k, k] + true
+            parts = [(t.chance, self._residuals(self.coef, t, at)[k]) for t in setting.unbiased(at)]
+            return total(chance * (r * r * unbias - expected) for chance, r in parts)
+
+        checked("equal spread across interacting covariates")
+        centred, variances = (
+            (basis - weights @ basis)[:, 1:],
+            np.diag(symmetric(self.true_cov.values)),
+        )
+        differ = []
+        for k, variance in enumerate(variances):
+            terms = excess(at, k, variance)
+            score, cov = terms @ centred, units.noise(centred * terms[:, None]).cov
+            differ.append(chi_square_tail(score @ np.linalg.pinv(cov) @ score, len(score)) < 0.01)
+        if len(variances) > 1 and any(differ):
+            doubt(
+                f"The spread of {listed(np.array(self.errors.names)[differ])} differs with what it "
+                "interacts with, which is allowed for only when one column is mismeasured."
+            )
+        elif len(variances) == 1 and (always or differ[0]):
+            self.log_spread = estimate_input(
+                lambda at, coef: [(basis, excess(at, 0, np.exp(at.linear(coef, basis))))],
+                np.linalg.lstsq(basis, np.full(len(basis), np.log(variances[0])), rcond=None)[0],
+                units.noise,
+                DataError(
+                    f"In some group the error variance of {listed(self.errors.names)} leaves no "
+                    "true variation. Give each group its own error, with by=."
+                ),
+            )
+
+    def _true_cov(self, at: Point) -> Number:
+        if self.log_spread is None:
+            return at.symmetric(self.true_cov)
+        return np.exp(at.linear(self.log_spread, self.basis))[:, None, None]
 
     def _residuals(self, coef: Input, truth: Truth, at: Point) -> list[Number]:
         size = self.predictors.size
@@ -78,7 +132,7 @@ class NormalCovariates(Stage):
     def truths(self, truth: Truth, at: Point) -> list[Truth]:
         """Shrink each measurement towards its regression on the other covariates."""
         error, residuals = self.errors.cov(at), self._residuals(self.coef, truth, at)
-        observed = at.symmetric(self.true_cov) + error
+        observed = self._true_cov(at) + error
         precision, size = inverse_of(observed), range(len(residuals))
         one = len(residuals) == 1
         share = error * precision if one else error @ precision
@@ -113,14 +167,20 @@ class NormalCovariates(Stage):
                 "variation. Check its units, and that it is a variance and not a standard "
                 "deviation."
             )
+        checked("that the error leaves some true variation")
         errors = np.diag(symmetric(np.sqrt(np.diag(self.true_cov.noise.cov))))
         if (vague := errors > 0.25 * np.diag(true)).any():
             doubt(
                 f"The true variance of {listed(names[vague])} is poorly determined, so the "
                 "correction is unstable and its interval is lopsided. Compare inb.bootstrap(fit)."
             )
-        if setting.regression.family.link.name == "identity" or not error.any():
+
+    def doubt_skewness(self, setting: Setting) -> None:
+        """Warn if the true values are plainly not normal."""
+        at, names = Point(), np.array(self.errors.names)
+        if not self.errors.cov(at).any():
             return
+        checked("skewness of the true values")
         parts = [
             (t.chance, np.array(self._residuals(self.coef, t, at))) for t in setting.unbiased(at)
         ]
@@ -131,25 +191,52 @@ class NormalCovariates(Stage):
         ).any():
             doubt(
                 f"{listed(names[skewed])} is skewed given the other covariates, but this "
-                "bridge takes its true value as normal. Transform it, or use a validation sample."
+                "bridge takes its true value as normal. Use distribution='flexible', or "
+                "multiplicative=True."
             )
 
 
 @dataclass(frozen=True)
-class CalibratedCovariates(Stage):
-    """True values are normal, about a regression on the record that a validation sample gave."""
+class Calibration:
+    """A regression of the true values on ``predictors``, and their covariance about it."""
 
-    variables: Sequence[str]
-    recorded_values: Sequence[Array]
     predictors: Array
     coef: Input
     cov: Input
 
+
+@dataclass(frozen=True)
+class CalibratedCovariates(Stage):
+    """True values are normal, about a calibration that a sample gave for each group."""
+
+    columns: Mapping[str, Array]
+    calibrations: Sequence[Calibration]
+    groups: Groups
+
     def truths(self, truth: Truth, at: Point) -> list[Truth]:
         """The calibration line, and the spread about it."""
-        size = self.predictors.shape[1]
+
+        def line(own: Calibration, k: int) -> Number:
+            size = own.predictors.shape[1]
+            return at.linear(own.coef, own.predictors, range(k * size, (k + 1) * size))
+
         shifts = [
-            at.linear(self.coef, self.predictors, range(k * size, (k + 1) * size)) - recorded
-            for k, recorded in enumerate(self.recorded_values)
+            self.groups.by_row([line(own, k) for own in self.calibrations]) - recorded
+            for k, recorded in enumerate(self.columns.values())
         ]
-        return [with_normal(truth, self.variables, shifts, at.symmetric(self.cov))]
+        cov = self.groups.by_row([at.symmetric(own.cov) for own in self.calibrations], 2)
+        return [with_normal(truth, list(self.columns), shifts, cov)]
+
+
+@dataclass(frozen=True)
+class BerksonCovariates(Stage):
+    """True values scatter normally about what ``errors`` measured, whatever their own law."""
+
+    columns: Mapping[str, Array]
+    errors: Errors
+
+    def truths(self, truth: Truth, at: Point) -> list[Truth]:
+        """The assigned values, and the scatter."""
+        pairs = zip(self.errors.measured(at), self.columns.values(), strict=True)
+        shifts = [measured - recorded for measured, recorded in pairs]
+        return [with_normal(truth, list(self.columns), shifts, self.errors.cov(at))]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -13,11 +13,9 @@ from ..estimate import Array
 from ..numerics.dual import Number, inverse_of, total, value_of
 from .dependence import Predictors
 from .inputs import Equation, Input, Point, estimate_input
+from .mistakes import Mistakes
 from .setting import Setting
 from .stage import Stage, Truth
-
-# A point to the chance of each recorded level (across) for each true one (down).
-Mistakes = Callable[[Point], Number]
 
 
 @dataclass(frozen=True)
@@ -28,8 +26,26 @@ class MisclassifiedOutcome(Stage):
 
     def recorded(self, at: Point) -> tuple[Number, Number]:
         """The false positive rate, and Youden's index."""
-        matrix = self.mistakes(at)
-        return matrix[0, 1], matrix[1, 1] - matrix[0, 1]
+        matrices, group = self.mistakes.matrices(at), self.mistakes.group
+        return matrices[group, 0, 1], matrices[group, 1, 1] - matrices[group, 0, 1]
+
+
+@dataclass(frozen=True)
+class UndoneMistakes(Stage):
+    """A covariate's mistakes, undone by the inverse of their matrix."""
+
+    variable: str
+    levels: Sequence[object]
+    seen: Array
+    mistakes: Mistakes
+
+    def unbiased(self, at: Point) -> list[Truth]:
+        """Each level, with the weight that is right on average."""
+        undo = inverse_of(self.mistakes.matrices(at))
+        return [
+            Truth(undo[self.mistakes.group, self.seen, k], levels={self.variable: level})
+            for k, level in enumerate(self.levels)
+        ]
 
 
 class MisclassifiedCovariate(Stage):
@@ -58,9 +74,9 @@ class MisclassifiedCovariate(Stage):
             np.zeros(self.predictors.size * (len(levels) - 1)),
             setting.regression.units.noise,
             UnreachableError(
-                f"For some covariate values the share of positives in {variable!r} lies outside "
-                "the range from 1 - specificity to sensitivity. Check both, "
-                "or use fewer covariates."
+                f"For some covariate values the shares of the levels of {variable!r} lie outside "
+                "the range that these error rates can produce. Check them, or use fewer "
+                "covariates."
             ),
         )
 
@@ -74,16 +90,14 @@ class MisclassifiedCovariate(Stage):
 
     def truths(self, truth: Truth, at: Point) -> list[Truth]:
         """Each level, by Bayes' rule."""
-        matrix, prior = self.mistakes(at), self._prior(self.prevalence, truth, at)
+        matrices, prior = self.mistakes.matrices(at), self._prior(self.prevalence, truth, at)
         return [
-            truth.at_level(self.variable, level).weighted(prior[k] * matrix[k, self.seen])
+            truth.at_level(self.variable, level).weighted(
+                prior[k] * matrices[self.mistakes.group, k, self.seen]
+            )
             for k, level in enumerate(self.levels)
         ]
 
     def unbiased(self, at: Point) -> list[Truth]:
         """The inverse of the matrix undoes the mistakes on average."""
-        undo = inverse_of(self.mistakes(at))
-        return [
-            Truth(undo[self.seen, k], levels={self.variable: level})
-            for k, level in enumerate(self.levels)
-        ]
+        return UndoneMistakes(self.variable, self.levels, self.seen, self.mistakes).unbiased(at)

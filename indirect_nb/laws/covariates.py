@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -91,22 +92,77 @@ def partners_of(model: ModelData, variables: Collection[str]) -> list[Array]:
     return found
 
 
-def continuous_values(model: ModelData, variables: Sequence[str]) -> list[Array]:
-    """The recorded values of variables, which must be continuous and enter linearly."""
+def log_of(values: Array) -> Array:
+    """The scale of multiplicative error."""
+    if (values <= 0).any():
+        raise DataError(
+            "Multiplicative error needs positive values. Drop the others, or add a constant."
+        )
+    return np.log(values)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """How a continuous column enters: along a ``line`` in one variable, or else ``curved``.
+
+    ``measured`` is the column on the scale of its errors, which may be its ``logarithm``.
+    """
+
+    column: str
+    variables: list[str]
+    measured: Array
+    line: tuple[float, float]
+    curved: bool
+    logarithm: bool
+
+    @classmethod
+    def of(cls, model: ModelData, name: str, logarithm: bool = False) -> Entry:
+        """Find every use of a column, or of a term that is named as one."""
+        if name in model.source.data and model.source.data[name].dtype.kind in "iuf":
+            used = uses_of(model, name)
+            line = None if logarithm or len(used) > 1 else line_of(model, name, used[0])
+        elif logarithm:
+            raise DataError(f"multiplicative=True needs a numeric column, and {name!r} is not one.")
+        else:
+            used = [sole_variable(model, name)]
+            line = line_of(model, name, used[0]) or (0.0, 1.0)
+        values = model.frame[used[0]] if line else floats(model.column(name), name)
+        numeric = isinstance(values, np.ndarray) and values.ndim == 1
+        if not numeric or ((values == values.min()) | (values == values.max())).all():
+            raise DataError(
+                f"{name!r} is not a continuous column, so its error cannot be additive. "
+                "For a categorical one, use bridges.Misclassification."
+            )
+        if not columns_with(model, used):
+            raise DataError(f"{listed(used)} was left out of the fit as aliased.")
+        if line is None:
+            return cls(
+                name, used, log_of(values) if logarithm else values, (0.0, 1.0), True, logarithm
+            )
+        measured = values if line == (0, 1) else (values - line[0]) / line[1]
+        return cls(name, used, measured, line, False, False)
+
+    @property
+    def key(self) -> str:
+        """The name under which stages shift it."""
+        return self.column if self.curved else self.variables[0]
+
+    @property
+    def recorded(self) -> Array:
+        """The values that those shifts start from."""
+        return self.measured if self.line == (0, 1) else self.line[0] + self.line[1] * self.measured
+
+    @property
+    def scale(self) -> Callable[[Array], Array]:
+        """Puts other measurements of the column on the scale of ``recorded``."""
+        return log_of if self.logarithm else lambda values: self.line[0] + self.line[1] * values
+
+
+def check_apart(model: ModelData, entries: Sequence[Entry]) -> None:
+    """Refuse a term that holds two mismeasured columns."""
     for term in model.design.formula.terms:
-        if len(set(term) & set(variables)) > 1:
+        if sum(bool(set(term) & set(entry.variables)) for entry in entries) > 1:
             raise FormulaError(
                 f"The term {':'.join(term)!r} multiplies mismeasured columns, which needs a "
                 "validation sample or bridges.Simulated."
             )
-    for variable in variables:
-        value = model.frame[variable]
-        numeric = isinstance(value, np.ndarray) and value.ndim == 1
-        if not numeric or ((value == value.min()) | (value == value.max())).all():
-            raise DataError(
-                f"{variable!r} is not a continuous column, so its error cannot be additive. "
-                "For a binary one, use bridges.Misclassification."
-            )
-        if not columns_with(model, [variable]):
-            raise DataError(f"{listed([variable])} was left out of the fit as aliased.")
-    return [model.frame[variable] for variable in variables]

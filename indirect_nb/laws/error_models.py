@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ..equations.data import floats, per_row
-from ..errors import ArgumentError, DataError, doubt, listed
+from ..errors import ArgumentError, DataError, checked, doubt, listed
 from ..estimate import Array, Estimate, Units
 from ..estimate.arguments import as_list, covariance_for, numbers
 from ..formula.evaluate import numeric
 from ..models.model_data import ModelData
 from ..numerics.dual import Number, total
-from .inputs import Input, Point, symmetric
+from .groups import Groups
+from .inputs import Input, Point, refuse_distribution, symmetric
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,36 @@ class Errors:
                 a + b * w for a, b, w in zip(intercepts, slopes, self.measured(at), strict=True)
             ],
             lambda at: self.cov(at) * np.outer(slopes, slopes),
+        )
+
+    def on_line(
+        self, lines: Sequence[Callable[[Point], tuple[Number, Number]]], berkson: bool
+    ) -> Errors:
+        """For a record that is a line in the truth or, with ``berkson``, the reverse."""
+
+        def measured(at: Point) -> list[Number]:
+            pairs = zip(self.measured(at), (line(at) for line in lines), strict=True)
+            return [a + b * w if berkson else (w - a) / b for w, (a, b) in pairs]
+
+        def cov(at: Point) -> Number:
+            shrink = _diagonal([1.0 if berkson else 1 / line(at)[1] for line in lines])
+            return (
+                shrink * shrink * self.cov(at)
+                if len(lines) == 1
+                else shrink @ self.cov(at) @ shrink
+            )
+
+        return Errors(self.names, measured, cov)
+
+    @classmethod
+    def by_group(cls, parts: Sequence[Errors], groups: Groups) -> Errors:
+        """One column's errors, where each row has those of its group."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            parts[0].names,
+            lambda at: [groups.by_row([part.measured(at)[0] for part in parts])],
+            lambda at: groups.by_row([part.cov(at) for part in parts], 2),
         )
 
     @classmethod
@@ -87,6 +118,7 @@ def is_per_row(value: Any, columns: int) -> bool:
 def from_variance(value: Any, model: ModelData, names: Sequence[str], measured: Array) -> Errors:
     """Errors from variances, a covariance matrix, a value per row, or an Estimate."""
     size = len(names)
+    refuse_distribution(value, "error_var")
     labels = (
         [] if isinstance(value, Estimate | Mapping | pd.DataFrame) else as_list(value)[: size + 1]
     )
@@ -156,6 +188,7 @@ def from_replicates(
     measured: Array,
     weights: Array,
     units: Units,
+    scale: Callable[[Array], Array] = np.asarray,
 ) -> Errors:
     """Errors from the spread of repeated measurements, whose mean then stands in for the first."""
     lists = (
@@ -188,7 +221,10 @@ def from_replicates(
     repeats = np.array(
         [
             measured,
-            *(np.column_stack([read(n) for n in group]) for group in zip(*lists, strict=True)),
+            *(
+                np.column_stack([scale(read(n)) for n in group])
+                for group in zip(*lists, strict=True)
+            ),
         ]
     )
     if np.isinf(repeats).any():
@@ -199,7 +235,7 @@ def from_replicates(
     if (partial := (~seen & ~np.isnan(repeats).all(axis=2)).sum()) > 0:
         doubt(f"Left out {partial} replicate occasions on which only some columns were measured.")
     counts = seen.sum(axis=0)
-    repeated = int((units.total((counts > 1).astype(float)) > 0).sum())
+    repeated = int((units.total((counts > 1) * (weights != 0) * 1.0) > 0).sum())
     if repeated <= len(names) + 1:
         raise DataError(
             f"Only {repeated} units have a replicate in {listed(flat)}; that is too few."
@@ -220,6 +256,7 @@ def from_replicates(
 
 
 def _doubt_drift(repeats: Array, seen: Array, lists: Sequence[Sequence[str]], units: Units) -> None:
+    checked("drift between repeats")
     for occasion in range(1, len(repeats)):
         gaps = units.total(np.where(seen[occasion, :, None], repeats[occasion] - repeats[0], 0))
         for k in np.flatnonzero(gaps.sum(axis=0) ** 2 > 16 * (gaps**2).sum(axis=0)).tolist():

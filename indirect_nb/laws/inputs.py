@@ -51,6 +51,7 @@ class Input:
     ) -> Input:
         """A user's number or Estimate, called ``what``; or one for each of ``labels``."""
         labels, noise = [what] if labels is None else labels, None
+        refuse_distribution(value, what)
         if isinstance(value, Estimate):
             if set(value.names) == set(labels):
                 value = value.subset(labels)
@@ -77,6 +78,12 @@ class Input:
     def depth(self) -> int:
         """How many generations of parents lie behind it."""
         return 1 + max((parent.depth for parent in self.parents), default=0)
+
+
+def refuse_distribution(value: object, what: str) -> None:
+    """Point an input that is a SciPy distribution to the function that takes it."""
+    if hasattr(value, "ppf"):
+        raise ArgumentError(f"{what} is a distribution. Use inb.bias_analysis, not inb.adjust.")
 
 
 @dataclass(frozen=True, eq=False)

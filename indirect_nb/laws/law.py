@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -44,7 +46,18 @@ class Law:
         self.coefficients = Input(self.regression.coef)
         self.unknowns = [self.coefficients, *(stage.variance for stage in self.spreads)]
         self._latest: tuple[bytes, Point] | None = None
-        self._truths = self._split(Point())
+        self.known = setting.unbiased(Point())[0].levels if setting.weighted else {}
+
+    def given(self, levels: Mapping[str, object]) -> Law:
+        """The same law for rows whose true ``levels`` are known."""
+        other = copy.copy(self)
+        other.known = levels
+        vars(other).pop("_truths", None)
+        return other
+
+    @cached_property
+    def _truths(self) -> list[Truth]:
+        return self._split(Point())
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_latest": None}
@@ -59,7 +72,7 @@ class Law:
         return latest[1]
 
     def _split(self, at: Point) -> list[Truth]:
-        truths = [Truth()]
+        truths = [Truth(levels=self.known)]
         for stage in self.stages:
             truths = [new for old in truths for new in stage.truths(old, at)]
         if len(truths) == 1:
@@ -87,6 +100,13 @@ class Law:
             columns, block = setting.design(truth.levels)
             parts += [at.linear(beta, block, columns)]
             parts += [-at.linear(beta, setting.recorded(columns), columns)]
+        for placed in truth.placed:
+            # The levels' own block, above, holds these columns as recorded.
+            columns, coef = placed.columns, at.unknowns.get(beta, beta.values)
+            parts += [at.linear(beta, placed.block, columns)]
+            parts += [-at.linear(beta, setting.at_levels(truth.levels, columns), columns)]
+            if isinstance(placed.value, Dual):
+                parts += [chain(0.0, (placed.slopes @ coef[columns], placed.value))]
         parts += [extra * setting.column(truth.levels, k) for k, extra in truth.terms.items()]
         slopes = {}
         for variable, shift in truth.shifts.items():
@@ -125,7 +145,10 @@ class Law:
     def moments(self, at: Point, top: int = 1) -> list[Number]:
         """The same, averaged over all truths."""
         truths = self.truths(at)
-        parts = [self.powers(*self.predictor(t, at), at, top, k) for k, t in enumerate(truths)]
+        parts = [
+            self.powers(*self.predictor(t, at), at, top, (k, *self.known.values()))
+            for k, t in enumerate(truths)
+        ]
         if len(parts) == 1:
             return parts[0]
         return [

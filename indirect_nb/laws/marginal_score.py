@@ -133,7 +133,10 @@ def efficient_problem(
     people = np.ones(len(weights)) if regression.units.counts is None else regression.units.counts
     marginal = _Marginal(regression, trials, weights / np.average(weights / people, weights=people))
     root, found = marginal.maximise(np.append(regression.coef, 0.2))
-    bread = inverse(_positive(found))
+    # On the boundary the likelihood is not near a peak, and its curvature says little.
+    on_boundary = root[-1] <= LEAST_VARIANCE
+    outer = weighted_cross(found.scores, 1 / marginal.weights.clip(1e-300), found.scores)
+    bread = inverse(outer if on_boundary else _positive(found))
     each = marginal.weights / (1 if regression.units.counts is None else people)
     model_based = bread * (marginal.weights @ each / marginal.weights.sum())
     rows = (found.scores @ bread)[marginal.owner] / np.bincount(marginal.owner)[
@@ -142,7 +145,7 @@ def efficient_problem(
     noise = _at_least(regression.units.noise(rows), model_based)
     # The variance's error grows about in proportion to the variance plus this much.
     offset = max(np.sqrt(noise.cov[-1, -1] * len(regression.units) / 2) - root[-1], 0.01 * root[-1])
-    if root[-1] <= LEAST_VARIANCE:
+    if on_boundary:
         # One step beyond the boundary leaves it to the bounds, as with any other statistic.
         beyond = bread[-1, -1] * found.scores[:, -1].sum()
         root = root + noise.cov[-1] / noise.cov[-1, -1] * beyond

@@ -12,11 +12,10 @@ from ..estimate import Estimate
 from ..estimate.arguments import numbers, vector_for
 from ..estimate.core import check_estimate
 from ..indirect.fit import IndirectFit
-from ..models.cox.fit import strata_of
+from ..models.cox.equations import strata_of
 from ..models.equations import offered_regression
 from .inputs import noise_through, slopes_of
 from .law import Law
-from .problem import StagedProblem
 from .setting import Setting
 
 MOST_TIMES = 100
@@ -124,9 +123,10 @@ def baseline_mean(
 
 
 def law_behind(fit: Estimate) -> Law | None:
-    """The law of a naive regression, or of one adjusted by stages."""
+    """The law of a naive regression, or the one that its bridge supplies."""
     if isinstance(fit, IndirectFit):
-        problem = fit.likelihood.problem
-        return problem.law if isinstance(problem, StagedProblem) else None
+        return getattr(fit.likelihood.problem, "law", None)
+    if fit.origin is not None:
+        return law_behind(fit.origin)
     regression = offered_regression(fit)
     return None if regression is None else Law(Setting(regression))

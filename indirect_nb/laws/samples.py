@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..equations.data import as_frame, report_dropped
-from ..errors import DataError, doubt, listed, unknown
+from ..errors import DataError, checked, doubt, listed, unknown
 from ..estimate import Array, Noise, Units
 from ..estimate.arguments import numbers
 from ..models.model_data import ModelData
@@ -27,12 +27,15 @@ class Validation:
         A term for each row to the Noise of their sum.
     positions : array or None
         For an internal sample, where its rows lie among those fitted.
+    people : array
+        How many people each row stands for.
     """
 
     table: pd.DataFrame
     weights: Array
     noise: Callable[[Array], Noise]
     positions: Array | None
+    people: Array
 
     @classmethod
     def read(
@@ -62,24 +65,32 @@ class Validation:
             everyone[positions] = rows
             return units.noise(everyone)
 
-        return cls(table.iloc[positions], model.weights[positions], noise, positions)
+        return cls(
+            table.iloc[positions],
+            model.weights[positions],
+            noise,
+            positions,
+            model.counts[positions],
+        )
 
     @classmethod
     def _external(
         cls, model: ModelData, table: pd.DataFrame, used: list[str], source: str
     ) -> Validation:
-        ids, weights = (model.source.options.get(option) for option in ("cluster", "weights"))
-        used += [name for name in (ids, weights) if name is not None and name in table]
+        ids, weights, counts = map(model.source.options.get, ("cluster", "weights", "frequency"))
+        used += [name for name in (ids, weights, counts) if name is not None and name in table]
         missing = {f"{name} (validation)": table[name].isna().to_numpy() for name in used}
         table = table[report_dropped(missing, len(table))]
-        units = Units.clusters(table[ids]) if ids in table else Units(table.index)
-        units = Units(units.labels, units.codes, units.kind, source)
+        table = table[table[counts] > 0] if counts in table else table
+        people = numbers(table[counts], "frequency") if counts in table else np.ones(len(table))
+        units = Units(table.index, counts=people if counts in table else None)
+        units = replace(Units.clusters(table[ids]) if ids in table else units, source=source)
         shares = numbers(table[weights], "weights") if weights in table else np.ones(len(table))
-        return cls(table, shares, units.noise, None)
+        return cls(table, shares * people, units.noise, None, people)
 
     def check_size(self, parameters: int) -> None:
         """Refuse or doubt a sample that is too small for what it must estimate."""
-        size = len(self.table)
+        size = int(self.people.sum())
         if size <= parameters + 1:
             raise DataError(
                 f"The validation sample is too small: {size} complete rows for {parameters} "
@@ -92,10 +103,13 @@ class Validation:
             )
 
     def check_typical(
-        self, sample: Array, everyone: Array, weights: Array, names: Sequence[str]
+        self, sample: Array, everyone: Array, model: ModelData, names: Sequence[str]
     ) -> None:
         """Doubt a sample whose columns differ in mean or spread from the main data's."""
-        scale = sum((w @ w) / w.sum() ** 2 for w in (self.weights, weights))
+        checked("that the validation sample resembles the main data")
+        weights = model.weights
+        pairs = (self.weights, self.people), (weights, model.counts)
+        scale = sum(w @ (w / people) / w.sum() ** 2 for w, people in pairs)
         centre = np.average(everyone, axis=0, weights=weights)
         varies = np.ptp(everyone, axis=0) > 0
         # Absolute deviations have lighter tails than squares, so their test is more reliable.

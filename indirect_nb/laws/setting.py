@@ -10,8 +10,10 @@ import numpy as np
 from ..estimate import Array
 from ..estimate.noise import new_source
 from ..models.equations import Regression
+from ..numerics.dual import total
 from ..numerics.linear import conditioned, independent_columns
 from .covariates import columns_with, partners_of
+from .groups import Groups
 from .inputs import Point
 from .stage import Stage, Truth
 
@@ -27,9 +29,20 @@ class Setting:
         The variables whose true values some stage models from the other covariates.
     stages : list of Stage
         Those made so far.
+    weighted : bool
+        Whether rows are reweighted to stand for the population, and to undo misclassification.
+    groupings : list of str
+        Further exact columns, whose levels may differ in their true covariates.
     """
 
-    def __init__(self, regression: Regression, faulty: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        regression: Regression,
+        faulty: Sequence[str] = (),
+        weighted: bool = False,
+        groupings: Sequence[str] = (),
+    ) -> None:
+        self.weighted, self.groupings = weighted, groupings
         self.regression, self.model, self.faulty = regression, regression.model, list(faulty)
         self.stages: list[Stage] = []
         self._blocks: dict[tuple[object, ...], tuple[list[int], Array]] = {}
@@ -53,10 +66,25 @@ class Setting:
         faulty = set(columns_with(model, self.faulty))
         candidates = [column for k, column in enumerate(model.x.T) if k not in faulty]
         candidates += [model.offset, *self.regression.stratum_indicators()]
-        candidates += partners_of(model, self.faulty)
+        candidates += self.partners
         matrix = np.array([self.ones[:, 0], *(c for c in candidates if np.ptp(c) > 0)]).T
         keep = independent_columns(matrix)
         return conditioned(matrix if keep.all() else matrix[:, keep])[0]
+
+    @cached_property
+    def partners(self) -> list[Array]:
+        """What the faulty columns interact with, and the groups that their errors differ by."""
+        groups = [Groups.of(self.model, name).members()[1:] for name in self.groupings]
+        return partners_of(self.model, self.faulty) + [
+            column for group in groups for column in group
+        ]
+
+    def population(self) -> Array:
+        """Each row's share in the population, once the earlier stages have undone selection."""
+        if not self.weighted:
+            return self.weights
+        shares = total(truth.chance for truth in self.unbiased(Point()))
+        return shares / shares.sum()
 
     def unbiased(self, at: Point) -> list[Truth]:
         """Every combination of the earlier stages' levels; see :meth:`Stage.unbiased`."""
@@ -67,6 +95,8 @@ class Setting:
                 for second in stage.unbiased(at)
                 for first in found
             ]
+        for stage in self.stages if self.weighted else []:
+            found = [truth.weighted(1 / stage.kept(truth)) for truth in found]
         return found
 
     def design(self, levels: Mapping[str, object], slope_in: str = "") -> tuple[list[int], Array]:
@@ -100,6 +130,14 @@ class Setting:
         key = (None, *columns)
         if key not in self._blocks:
             self._blocks[key] = columns, self.model.x[:, columns]
+        return self._blocks[key][1]
+
+    def at_levels(self, levels: Mapping[str, object], columns: list[int]) -> Array:
+        """Some columns of the design at ``levels``."""
+        key = (None, *columns, *levels.items())
+        if key not in self._blocks:
+            parts = [np.broadcast_to(self.column(levels, k), len(self.model.x)) for k in columns]
+            self._blocks[key] = columns, np.column_stack(parts)
         return self._blocks[key][1]
 
     def source_of(self, sample: object) -> str:

@@ -29,6 +29,11 @@ def truths_are_shared(setting: Setting) -> bool:
         truths = stage.truths(truth, Point())
         truth = truths[-1]
         unseen |= bool(np.any(truth.offset) or np.any(truth.variance))
+    if truth.placed:
+        raise ArgumentError(
+            "RandomEffect cannot be combined with MeasurementError in a transformed column. Use "
+            "bridges.Simulated."
+        )
     variables = [name for name in model.frame if name in truth.levels or name in truth.shifts]
     recorded = {
         v: np.column_stack(model.design.codings[v].columns(v, model.frame[v], False))

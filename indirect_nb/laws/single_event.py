@@ -9,7 +9,7 @@ each row's start, and the covariates' law is that of the entrants.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -35,12 +35,21 @@ class Piece:
     """The k-th piece of the baseline in every stratum that has one.
 
     ``members`` has a column for each such stratum, whose slopes lie at ``positions``.
+    ``knots`` has each one's number, and the naive cumulative hazard at the piece's two ends.
     """
 
     members: Array
     positions: range
     exposure: Array
     events: Array
+    knots: list[tuple[int, float, float]]
+
+
+@dataclass
+class SingleEventProblem(Problem):
+    """A Problem that keeps the pieces of its baseline, whose log slopes are its last parameters."""
+
+    pieces: list[Piece] = field(kw_only=True)
 
 
 def _pieces(regression: Regression, sets: RiskSets) -> list[Piece]:
@@ -51,6 +60,7 @@ def _pieces(regression: Regression, sets: RiskSets) -> list[Piece]:
     stop = start + exposed
     exposure, events = np.zeros((2, MOST_PIECES, len(stop)))
     members: list[list[Array]] = [[] for _ in range(MOST_PIECES)]
+    spans: list[list[tuple[int, float, float]]] = [[] for _ in range(MOST_PIECES)]
     if len(strata := np.unique(sets.time_strata)) > MOST_STRATA:
         raise DataError(f"single_event=True handles at most {MOST_STRATA} strata.")
     for stratum in strata:
@@ -66,11 +76,14 @@ def _pieces(regression: Regression, sets: RiskSets) -> list[Piece]:
         ).T
         mine = rows[sets.events]
         events[np.searchsorted(ends, sets.slot[mine], side="right"), sets.events[mine]] = 1
-        for group in members[: len(ends)]:
-            group.append(1.0 * rows)
+        for k in range(len(ends)):
+            members[k].append(1.0 * rows)
+            spans[k].append((stratum, knots[k], knots[k + 1]))
     edges = np.cumsum([0, *map(len, members)])
     return [
-        Piece(np.column_stack(group), range(edges[k], edges[k + 1]), exposure[k], events[k])
+        Piece(
+            np.column_stack(group), range(edges[k], edges[k + 1]), exposure[k], events[k], spans[k]
+        )
         for k, group in enumerate(members)
         if group
     ]
@@ -174,4 +187,13 @@ def single_event_problem(law: Law, start: Array) -> Problem:
         return pd.Series(found.check(labels, "The Cox score").x[:size], names)
 
     first = np.append(start, np.zeros(pieces))
-    return Problem(labels, first, residual, noise, forward, hidden=pieces, rough_cov=rough)
+    return SingleEventProblem(
+        labels,
+        first,
+        residual,
+        noise,
+        forward,
+        hidden=pieces,
+        rough_cov=rough,
+        pieces=system.pieces,
+    )

@@ -5,9 +5,20 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from ..estimate import Array
 from ..models.links import Link
 from ..numerics.dual import Number
 from .inputs import Point
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Some design ``columns`` when a covariate has the true ``value``, and their slopes in it."""
+
+    columns: list[int]
+    block: Array
+    slopes: Array
+    value: Number
 
 
 @dataclass(frozen=True)
@@ -24,6 +35,8 @@ class Truth:
         For continuous variables that enter linearly, the true mean less the recorded value.
     covariances : dict
         By pair of those variables, the covariance of their normal true values.
+    placed : tuple of Placed
+        For columns that enter through transforms, the design at their true values.
     terms : dict
         By position of a design column, an unseen addition to its coefficient.
     offset, variance
@@ -40,6 +53,7 @@ class Truth:
     levels: Mapping[str, object] = field(default_factory=dict)
     shifts: Mapping[str, Number] = field(default_factory=dict)
     covariances: Mapping[tuple[str, str], Number] = field(default_factory=dict)
+    placed: tuple[Placed, ...] = ()
     terms: Mapping[int, Number] = field(default_factory=dict)
     offset: Number = 0.0
     variance: Number = 0.0
@@ -84,6 +98,10 @@ class Stage:
     def recorded(self, at: Point) -> tuple[Number, Number] | None:
         """How the outcome was recorded: the intercept and slope of its mean on the true one."""
         return None
+
+    def kept(self, truth: Truth) -> Number:
+        """Who was selected: the chance that a row with these true levels is in the study."""
+        return 1.0
 
     def unbiased(self, at: Point) -> list[Truth]:
         """Levels whose chances, some negative, turn sums over records into sums over truths.

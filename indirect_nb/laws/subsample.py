@@ -11,7 +11,7 @@ import pandas as pd
 import scipy
 
 from ..equations.data import floats
-from ..errors import DataError, doubt, listed
+from ..errors import DataError, checked, doubt, listed
 from ..estimate import Array, Units
 from ..estimate.recipe import Reweighting
 from .gold_standard import is_numeric, row_values
@@ -87,6 +87,7 @@ class Subsample:
 
     def check(self, columns: Mapping[str, pd.Series], designed: bool) -> None:
         """Doubt the design if the weighted validated rows do not resemble all the rows."""
+        checked("that who was validated fits the design")
         # A large study shows any flaw that matters in a part of its rows.
         every = max(len(self.chance) // 100_000, 1) if self.clusters is None else 1
         excess = np.full(len(self.chance), -1.0)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, IndirectError, collect_doubts, doubt
+from ..errors import DataError, IndirectError, checked, collect_doubts, doubt
 from ..estimate import Array, Estimate, Noise
 from ..estimate.recipe import Reweighting, row_contributions
 from ..estimate.results import chi_square_tail
@@ -40,6 +40,7 @@ class TwoPhase:
     sample: Subsample
     residuals: Array
     note: str
+    gold: Mapping[str, Any]
 
 
 def refitted(
@@ -104,6 +105,7 @@ def two_phase(
         sample,
         residuals / (1 - leverage)[:, None],
         source.note,
+        gold,
     )
 
 
@@ -184,6 +186,7 @@ def against_validated(naive: Estimate, fit: Estimate, true: Mapping[str, str]) -
     # Where the two nearly coincide their gap is of second order; the floor keeps it from counting.
     cov = (ours.noise - theirs.noise).cov + 0.05 * theirs.noise.cov
     statistic = float(gap @ np.linalg.solve(cov, gap))
+    checked("agreement with the validated rows")
     chance = chi_square_tail(statistic, len(names))
     test = f"chi-square {statistic:.1f} on {len(names)} df, p = {chance:.2g}"
     if chance < ASSUMPTION_LEVEL:

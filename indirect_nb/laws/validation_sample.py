@@ -5,47 +5,45 @@ This is equation (7) of Jiang and Turnbull (2004).
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..equations.data import floats
 from ..errors import DataError, listed
 from ..estimate import Array, Noise
 from ..formula.design import columns_in
 from ..indirect.problem import Problem
 from ..models.irls import Scoring, fit_coefficients
 from ..numerics.linear import conditioned, independent_columns, inverse
-from .calibration import CalibratedCovariates, upper_pairs
-from .inputs import Equation, Input, Point, estimate_input
 from .samples import Validation
 from .setting import Setting
 from .spreads import Shape, shape_weights, squared_error
 
 
 def read_sample(
-    setting: Setting, external: Any, true: Sequence[str]
+    setting: Setting, external: Any, true: Sequence[str], also: Sequence[str] = ()
 ) -> tuple[Validation, Array, Array]:
     """The validation sample, with its design matrix and offset as measured."""
     model = setting.model
     variables = [*model.design.predictors, *model.design.formula.offsets]
     needed = [name for code in variables for name in columns_in(code)]
     needed += [model.source.options["offset"]] if "offset" in model.source.options else []
-    sample = Validation.read(setting, external, true, needed)
+    sample = Validation.read(setting, external, true, [*needed, *also])
     sample.check_size(len(model.names))
     if sample.positions is None:
         x, offset = model.design_for(sample.table)
     else:
         x, offset = model.x[sample.positions], model.offset[sample.positions]
-    _check_design(x, model.names)
-    sample.check_typical(x, model.x, model.weights, model.names)
+    check_design(x, model.names)
+    sample.check_typical(x, model.x, model, model.names)
     return sample, x, offset
 
 
-def _check_design(x: Array, names: Sequence[str] | Array) -> None:
+def check_design(x: Array, names: Sequence[str] | Array) -> None:
+    """Refuse validation rows that cannot estimate every column."""
     if not np.isfinite(x).all():
         bad = np.array(names)[~np.isfinite(x).all(axis=0)]
         raise DataError(f"{listed(bad)} is not finite in some validation rows. Drop them.")
@@ -64,12 +62,10 @@ def validation_problem(
     sample, x, offset = read_sample(setting, external, true)
     if sample.positions is not None:
         response = [model.design.formula.response]
-        sample.check_typical(
-            naive.y[sample.positions, None], naive.y[:, None], model.weights, response
-        )
+        sample.check_typical(naive.y[sample.positions, None], naive.y[:, None], model, response)
     gold = {name: sample.table[label].array for name, label in zip(columns, true, strict=True)}
     true_x, _ = model.design_for(sample.table.assign(**gold))
-    _check_design(true_x, model.names)
+    check_design(true_x, model.names)
     family, shares, coef = naive.family, sample.weights / sample.weights.sum(), naive.coef
     fitted = Scoring(family, x, offset, shares, offset).at(coef)
     instruments = x * fitted.multiplier[:, None]
@@ -140,59 +136,3 @@ def _with_shape(
         powers={shape.name: shape.power},
         own_equations={shape.name: len(problem.names)},
     )
-
-
-def validation_calibration(
-    setting: Setting,
-    variables: Sequence[str],
-    external: Any,
-    true: Mapping[str, tuple[float, float]],
-) -> CalibratedCovariates:
-    """A normal linear model of the true values, fitted in the validation sample.
-
-    ``true`` has, for each gold-standard column, the line that puts it in its variable's units.
-    """
-    model, strata = setting.model, setting.regression.stratum_indicators()
-    sample, x, offset = read_sample(setting, external, list(true))
-    everyone, weights = (
-        np.column_stack([np.ones(len(model.x)), model.x, model.offset, *strata]),
-        sample.weights,
-    )
-    if sample.positions is not None:
-        rows, weights = everyone[sample.positions], setting.weights[sample.positions]
-    elif strata:
-        raise DataError(
-            "A stratified Cox fit needs an internal validation sample; use true= alone."
-        )
-    else:
-        rows = np.column_stack([np.ones(len(x)), x, offset])
-    keep = independent_columns(everyone)
-    _check_design(
-        rows[:, keep],
-        np.array(["(Intercept)", *model.names, "offset", *["strata"] * len(strata)])[keep],
-    )
-    rows, change = conditioned(rows[:, keep])
-    gold = [a + b * floats(sample.table[n], f"Column {n!r}") for n, (a, b) in true.items()]
-    units = sample.noise(np.zeros((len(rows), 0))).units if external is not None else len(rows)
-    size, pairs, ones = rows.shape[1], upper_pairs(len(true)), np.ones((len(rows), 1))
-
-    def residuals(at: Point, coef: Input) -> list[Array]:
-        return [
-            y - at.linear(coef, rows, range(k * size, (k + 1) * size)) for k, y in enumerate(gold)
-        ]
-
-    def spread(at: Point, cov: Input) -> list[Equation]:
-        r, unbias = residuals(at, coef), units / max(units - size, 1)
-        return [
-            (ones, weights * (r[j] * r[k] * unbias - at.value(cov, t)))
-            for t, (j, k) in enumerate(pairs)
-        ]
-
-    coef = estimate_input(
-        lambda at, coef: [(rows, weights * r) for r in residuals(at, coef)],
-        np.zeros(size * len(true)),
-        sample.noise,
-    )
-    cov = estimate_input(spread, np.zeros(len(pairs)), sample.noise)
-    recorded = [model.frame[name] for name in variables]
-    return CalibratedCovariates(variables, recorded, everyone[:, keep] @ change, coef, cov)

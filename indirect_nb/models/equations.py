@@ -109,6 +109,10 @@ class Regression:
         """A column for each stratum of the baseline but the first."""
         return []
 
+    def on_rows(self, model: ModelData, units: Units) -> Regression:
+        """The same model with another design, for averaging over it; it has no equations."""
+        return replace(self, model=model, units=units, x=model.x, offset=model.offset)
+
     def followed_from_entry(self) -> Regression:
         """The same, for a bridge that allows for the selection of survivors."""
         return self

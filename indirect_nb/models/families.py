@@ -200,12 +200,15 @@ class Family:
                 f"The response {name!r} is {y[0]:g} in every row; nothing can be fitted."
             )
 
-    def log_likelihood(self, y: Array, mean: Array, weights: Array, trials: Array) -> float:
+    def log_likelihood(
+        self, y: Array, mean: Array, weights: Array, trials: Array, counts: Array
+    ) -> float:
         """The log-likelihood as R computes it; NaN for a quasi family."""
         lgamma, xlogy = scipy.special.gammaln, scipy.special.xlogy
         scale = weights @ self.variance.deviance(y, mean) / weights.sum()
         if self.name == "gaussian":
-            return np.sum(np.log(weights * len(y) / weights.sum() / (2 * np.pi * scale)) - 1) / 2
+            each = weights / counts * counts.sum() / weights.sum()
+            return float(counts @ (np.log(each / (2 * np.pi * scale)) - 1) / 2)
         if self.name == "binomial":
             hits, misses = (trials * y).round(), trials.round() - (trials * y).round()
             ways = lgamma(hits + misses + 1) - lgamma(hits + 1) - lgamma(misses + 1)

@@ -23,9 +23,11 @@ from ..equations.data import (
 from ..errors import ArgumentError, DataError, FormulaError, doubt, listed
 from ..estimate import Array, Estimate, Units
 from ..estimate.recipe import Recipe, Reweighting, row_contributions
+from ..formula.bases import BASES
 from ..formula.columns import as_factor, is_logical, missing_rows, read_column
 from ..formula.design import Coding, Design, Frame, columns_in
-from ..formula.evaluate import evaluate, numeric
+from ..formula.evaluate import evaluate, frozen, numeric
+from ..formula.syntax import words_in
 from ..formula.terms import Formula, read_formula
 from ..numerics.linear import independent_columns
 
@@ -108,7 +110,8 @@ class ModelData:
             for name, value in frame.items()
         }
         used = dict.fromkeys(name for term in formula.terms for name in term)
-        design = Design(formula, {name: Coding.default(name, frame[name]) for name in used})
+        codes = {name: frozen(name, source.data) for name in frame if BASES.keys() & words_in(name)}
+        design = Design(formula, {name: Coding.default(name, frame[name]) for name in used}, codes)
         names = [name for group in design.term_columns().values() for name in group]
         return cls.assemble(source, design, frame, names, rows)
 
@@ -238,9 +241,17 @@ class ModelData:
         return [code for code in self.frame if code == name or name in columns_in(code)]
 
     def variables_at(self, values: Mapping[str, object]) -> Frame:
-        """Some variables, were each at one value in every row."""
-        changed = {}
+        """The variables that change, were some variables or columns at one value in every row."""
+        changed, rows = {}, np.arange(len(self.rows))
         for name, value in values.items():
+            for code in set(self.variables_using(name)) - {name}:
+                if name in self.source.data:
+                    same = pd.Series([value] * len(rows))
+                    if isinstance(self.source.data[name].dtype, pd.CategoricalDtype):
+                        same = same.astype(self.source.data[name].dtype)
+                    changed[code] = self.variable_with(code, rows, {name: same.array})
+            if name not in self.frame:
+                continue
             recorded = self.frame[name]
             filled = np.full(len(self.rows), value)
             if isinstance(recorded, pd.Categorical):
@@ -292,7 +303,8 @@ class ModelData:
         else:
             needed = [name for name in columns_in(code) if name in self.source.data]
             data = take_rows(self.source.data[needed], self.rows[rows])
-            if not _same(self.design.evaluate(code, data), recorded):
+            half = slice(len(rows) // 2 + 1)
+            if not _same(self.design.evaluate(code, data[half]), recorded[half]):
                 raise FormulaError(
                     f"The value of {code!r} in a row depends on the other rows, so it cannot be "
                     "found for other values of its columns. Write its constants as numbers."

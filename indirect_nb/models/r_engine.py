@@ -65,6 +65,8 @@ def fit_in_r(
     weights = source.numeric("weights")
     if weights is not None:
         check_weights(weights[~np.isnan(weights)])
+    if (counts := source.numeric("frequency")) is not None:
+        weights = counts.clip(0) * (1 if weights is None else weights)
     missing = source.missing()
     usable = ~np.any([np.zeros(len(data), dtype=bool), *missing.values()], axis=0)
     described = r.call(

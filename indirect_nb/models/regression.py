@@ -12,6 +12,7 @@ from ..estimate.core import Details
 from .equations import Regression
 from .families import Family
 from .model_data import ModelData
+from .prediction import predict
 
 
 class RegressionFit(Estimate):
@@ -32,7 +33,18 @@ class RegressionFit(Estimate):
     def _details(self, kind: str, *notes: str) -> Details:
         fitter = "Fitted by R." if self.engine == "r" else "Fitted by the NumPy engine."
         title = f"{kind}: {self.formula}"
-        return Details(title=title, terms=self.model.terms(), notes=(fitter, *notes))
+        ratio, prevalence = self._ratio()
+        return Details(
+            title=title,
+            terms=self.model.terms(),
+            notes=(fitter, *notes),
+            ratio=ratio,
+            prevalence=prevalence,
+        )
+
+    def _ratio(self) -> tuple[str | None, float | None]:
+        """What an exponentiated slope is called, and the share with the outcome."""
+        raise NotImplementedError
 
     def regression(self) -> Regression:
         """The design, equations and units, for a bridge to build on."""
@@ -58,6 +70,16 @@ class MeanModelFit(RegressionFit):
 
     _family: Family
     _y: Array
+
+    def _ratio(self) -> tuple[str | None, float | None]:
+        family, weights = self._family, self.model.weights
+        share = float(weights @ self._y / weights.sum())
+        if family.link.name != "log":
+            return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(family.link.name), share
+        if family.binary or (np.isin(self._y, (0, 1)).all() and not self.model.offset.any()):
+            return "risk ratio", share
+        counts = family.variance.name == "mu" or family.theta is not None
+        return "rate ratio" if counts else "ratio of means", None
 
     @property
     def family(self) -> str:
@@ -117,21 +139,4 @@ class MeanModelFit(RegressionFit):
         DataFrame
             Columns ``estimate``, ``se``, ``lower`` and ``upper``.
         """
-        check_choice("scale", scale, ("response", "link"))
-        model, link = self.model, self._family.link
-        x, offset = (model.x, model.offset) if data is None else model.design_for(data)
-        chosen = self.with_cov(cov)
-        size = x.shape[1]
-        eta = x @ self._coef + offset
-        error = np.sqrt(((x @ chosen.noise.cov[:size, :size]) * x).sum(axis=1).clip(0))
-        half = chosen.critical_value(alpha) * error
-        centre, ends = eta, np.array([eta - half, eta + half])
-        if scale == "response":
-            with np.errstate(all="ignore"):
-                if link.positive or link.name == "inverse":
-                    # These links turn back at zero, so an interval must stop there.
-                    ends = np.where(ends * eta < 0, np.copysign(0.0, eta), ends)
-                centre, ends = link.mean(eta), np.sort(link.mean(ends), axis=0)
-            error = error * np.abs(link.slope(eta, centre))
-        columns = {"estimate": centre, "se": error, "lower": ends[0], "upper": ends[1]}
-        return pd.DataFrame(columns, model.labels if data is None else getattr(data, "index", None))
+        return predict(self.with_cov(cov), data, scale, alpha)

@@ -55,7 +55,7 @@ class Dual(NDArrayOperatorsMixin):
         )
 
     def __getitem__(self, key: Any) -> Dual:
-        return _mapped(self, self.value[key], lambda partial: partial[key])
+        return _mapped(self, np.asarray(self.value)[key], lambda partial: partial[key])
 
 
 def value_of(number: Number) -> Any:

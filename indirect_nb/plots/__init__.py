@@ -1,15 +1,19 @@
 """Pictures. Each function draws on given matplotlib axes, or new ones, and returns them."""
 
 from .adjustment import baseline, bridge_curve, forest, model_costs, sensitivity_band
+from .curves import dose_response, survival
 from .diagnostics import diagnostics
 from .fields import confidence_region, quasi_likelihood, vector_field
 from .graphs import graph, graph_costs, graph_layout, graph_window, histograms
+from .uncertain_inputs import bias_distribution, sensitivity_contour
 
 __all__ = [
     "baseline",
+    "bias_distribution",
     "bridge_curve",
     "confidence_region",
     "diagnostics",
+    "dose_response",
     "forest",
     "graph",
     "graph_costs",
@@ -19,5 +23,7 @@ __all__ = [
     "model_costs",
     "quasi_likelihood",
     "sensitivity_band",
+    "sensitivity_contour",
+    "survival",
     "vector_field",
 ]

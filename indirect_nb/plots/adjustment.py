@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..aliases import Vector
+from ..aliases import Named, Vector
 from ..errors import ArgumentError, IndirectError, collect_doubts
 from ..estimate import Estimate
 from ..estimate.arguments import as_list, positions
@@ -16,10 +16,11 @@ from ..indirect.fit import IndirectFit
 from ..indirect.selection import Selection
 from ..indirect.sensitivity import Sensitivity
 from ..laws.recurrent_events import baseline_mean
-from .style import BLUE, GREY, LITERAL, ORANGE, axes, short
+from .style import BLUE, GREY, LITERAL, ORANGE, axes, log_axis, short
 
 
-def _stages(fit: Estimate) -> list[tuple[str, Estimate, str]]:
+def stages_of(fit: Estimate) -> list[tuple[str, Estimate, str]]:
+    """What to draw of a fit: each label, estimate and colour."""
     if isinstance(fit, IndirectFit):
         return [("naive", fit.naive, ORANGE), ("adjusted", fit, BLUE)]
     return [("estimate", fit, BLUE)]
@@ -31,28 +32,42 @@ def forest(
     *,
     alpha: float = 0.05,
     ax: Axes | None = None,
+    ratios: bool = False,
+    per: Named | None = None,
 ) -> Axes:
     """Estimates with intervals; for an adjusted fit, naive above adjusted.
 
-    By default it shows every parameter but the intercept.
+    By default it shows every parameter but the intercept. With ``ratios`` it shows those of
+    :meth:`~indirect_nb.Estimate.ratios`, on a log axis.
 
     Examples
     --------
     >>> ax = inb.plots.forest(inb.glm("tumors ~ treated", inb.datasets.rats(), "poisson"))
     """
     names = as_list(parameters) or [n for n in fit.names if n != "(Intercept)"] or fit.names
-    positions(fit.names, names)
-    ax, stages = axes(ax, (6, 1.4 + 0.5 * len(names))), _stages(fit)
-    ax.axvline(0, color=GREY, linewidth=0.8)
+    if per is not None and not ratios:
+        raise ArgumentError("per= goes with ratios=True.")
+    if ratios:
+        known = list(fit.ratios().index)
+        names = as_list(parameters) or known
+    positions(known if ratios else fit.names, names)
+    ax, stages = axes(ax, (6, 1.4 + 0.5 * len(names))), stages_of(fit)
+    ax.axvline(int(ratios), color=GREY, linewidth=0.8)
     for k, (label, stage, colour) in enumerate(stages):
-        table = stage.to_frame(alpha).reindex(names)
+        table = (stage.ratios(per, alpha=alpha) if ratios else stage.to_frame(alpha)).reindex(names)
         heights = np.arange(len(names)) + 0.24 * (k - (len(stages) - 1) / 2)
         ax.hlines(heights, table.lower, table.upper, color=colour, linewidth=2)
         ax.plot(
             table.estimate, heights, "s" if label == "naive" else "o", color=colour, label=label
         )
-    ax.set_yticks(range(len(names)), [short(name) for name in names], **LITERAL)
-    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"estimate and {1 - alpha:.0%} interval")
+    units = {name: f" (per {size:g})" for name, size in dict({} if per is None else per).items()}
+    ax.set_yticks(
+        range(len(names)), [short(name) + units.get(name, "") for name in names], **LITERAL
+    )
+    ax.set(ylim=(len(names) - 0.5, -0.5))
+    ax.set_xlabel(f"{fit.ratio if ratios else 'estimate'} and {1 - alpha:.0%} interval")
+    if ratios:
+        log_axis(ax, "x")
     if len(stages) > 1:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderpad=0)
     return ax
@@ -170,7 +185,7 @@ def baseline(
     >>> ax = inb.plots.baseline(inb.coxph("Surv(start, stop, event) ~ treated", trial, id="id"))
     """
     ax = axes(ax)
-    for label, stage, colour in _stages(fit):
+    for label, stage, colour in stages_of(fit):
         table = baseline_mean(stage, at=at, alpha=alpha)
         for k, (name, part) in enumerate(
             table.groupby("stratum", sort=False) if "stratum" in table else [("", table)]

@@ -38,5 +38,5 @@ formula_scope <- function() {
     exported <- getNamespaceExports(package)
     importIntoEnv(scope, exported, asNamespace(package), exported)
   }
-  new.env(parent = scope)
+  list2env(list(C = as_factor), parent = scope)
 }

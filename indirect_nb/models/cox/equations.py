@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...errors import DataError
 from ...estimate import Array, Units
+from ...formula.evaluate import strata as combine_strata
 from ...numerics.linear import weighted_cross
 from ...numerics.solver import solve
 from ..equations import Regression
@@ -18,6 +19,15 @@ from ..model_data import ModelData
 from ..risk_sets import RiskSets, RiskSums
 
 MOST_STRATA = 200
+
+
+def strata_of(model: ModelData) -> tuple[Array, list[str]]:
+    """Each row's stratum, and the strata's labels."""
+    parts = [value for code, value in model.frame.items() if code.startswith("strata(")]
+    if not parts:
+        return np.zeros(len(model.rows), dtype=int), [""]
+    cells = combine_strata(*parts)
+    return cells.codes.astype(int), list(cells.categories)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +122,12 @@ class CoxRegression(Regression):
             origin = np.searchsorted(self.risk_sets.time_strata, strata)
             columns.append(clock[self.risk_sets.first] - clock[origin])
         return columns
+
+    def on_rows(self, model: ModelData, units: Units) -> Regression:
+        """The same model on other rows, with their own risk sets."""
+        ties = "efron" if self.risk_sets.removed.any() else "breslow"
+        sets = RiskSets(model.response, strata_of(model)[0], model.weights, ties, True)
+        return self.of(model, units, self.coef, sets)
 
     def followed_from_entry(self) -> Regression:
         """The same, with the covariates modelled among those who enter each row."""

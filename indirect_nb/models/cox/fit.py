@@ -9,22 +9,12 @@ import numpy as np
 from ...errors import ConvergenceError, DataError, FormulaError, doubt, listed, records_doubts
 from ...estimate import Array, Noise
 from ...estimate.recipe import Recipe
-from ...formula.evaluate import strata as combine_strata
 from ...numerics.linear import conditioned, independent_columns, inverse
 from ..counts import doubt_units
 from ..model_data import ModelData
 from ..regression import RegressionFit
 from ..risk_sets import RiskSets, RiskSums
-from .equations import CoxRegression
-
-
-def strata_of(model: ModelData) -> tuple[Array, list[str]]:
-    """Each row's stratum, and the strata's labels."""
-    parts = [value for code, value in model.frame.items() if code.startswith("strata(")]
-    if not parts:
-        return np.zeros(len(model.rows), dtype=int), [""]
-    cells = combine_strata(*parts)
-    return cells.codes.astype(int), list(cells.categories)
+from .equations import CoxRegression, strata_of
 
 
 def centre_within(values: Array, strata: Array) -> Array:
@@ -167,6 +157,10 @@ class CoxFit(RegressionFit):
     def regression(self) -> CoxRegression:
         """The design, equations and units, for a bridge to build on."""
         return CoxRegression.of(self.model, self.units, self._coef, self._cox.risk_sets)
+
+    def _ratio(self) -> tuple[str | None, float | None]:
+        people = len(self.units) if self._cox.risk_sets.counting else len(self.model.rows)
+        return "hazard ratio", self.n_events / people
 
     def _model_noise(self) -> Noise:
         return Noise.from_cov((self._model_cov + self._model_cov.T) / 2)

@@ -25,6 +25,7 @@ def glm(
     cluster: PerRow | None = None,
     engine: str = "auto",
     variance: str | Callable[[Array], Array] | None = None,
+    frequency: PerRow | None = None,
 ) -> GLMFit:
     """Fit a generalised linear model, with sandwich standard errors.
 
@@ -50,6 +51,9 @@ def glm(
     variance : str or callable, optional
         For ``"quasi"``: ``"constant"``, ``"mu(1-mu)"``, ``"mu"``, ``"mu^2"``, ``"mu^3"``, or a
         function of the mean, which needs the NumPy engine.
+    frequency : str or array_like, optional
+        How many independent people each row stands for. A table of counts then gives what its
+        expanded rows would.
 
     Returns
     -------
@@ -62,7 +66,7 @@ def glm(
     {'(Intercept)': 1.7984, 'treated': -0.823}
     """
     chosen = Family.named(family, link, variance)
-    source = Source.read(data, weights=weights, offset=offset, cluster=cluster)
+    source = Source.read(data, weights=weights, offset=offset, cluster=cluster, frequency=frequency)
     terms = source.formula(formula)
     if callable(variance) and engine == "r":
         raise ArgumentError("R cannot use a Python variance function. Use engine='numpy'.")

@@ -199,7 +199,9 @@ class GLMFit(MeanModelFit):
         """The log-likelihood; NaN for the quasi families."""
         response, weights = np.asarray(self.model.response), self.model.weights
         trials = response.sum(axis=1) if response.ndim == 2 else weights
-        return self._family.log_likelihood(self._y, self._state.mean, weights, trials)
+        return self._family.log_likelihood(
+            self._y, self._state.mean, weights, trials, self.model.counts
+        )
 
     @property
     def aic(self) -> float:
@@ -283,7 +285,7 @@ def _recipe(original: Prepared, fitted: State) -> Recipe:
     def newton_step(new: ModelData) -> Array:
         y, weights = family.read_response(new.response, new.weights, new.design.formula.response)
         state = Scoring(family, new.x, y, weights, new.offset).at(coef)
-        size = len(model.rows) / len(y)
+        size = model.counts.sum() / new.counts.sum()
         step = change @ inverse(fitted.information) @ change.T @ state.score * size
         if len(values) > len(coef):
             information = theta_derivatives(fitted, values[-1])[1].sum()

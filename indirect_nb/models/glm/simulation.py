@@ -28,6 +28,8 @@ def simulator_for(fit: Estimate) -> Callable[[Array, np.random.Generator], pd.Da
     if any(target.kind != "name" for target in targets):
         raise ArgumentError("The response must be plain columns to be simulated. Pass simulate=.")
     trials = np.asarray(model.response).sum(axis=1) if len(targets) == 2 else weights
+    if fit.units.counts is not None:
+        raise ArgumentError("A table of counts cannot simulate itself. Expand it to a row each.")
     if (counted and (weights != 1).any()) or (
         family.binary and not np.allclose(weights, trials.round())
     ):

@@ -38,7 +38,7 @@ def deviances_in_turn(fit: Regression) -> dict[str, tuple[int, float]]:
     names, rows = [], {}
     for label, columns in {"NULL": terms.pop("(Intercept)", []), **terms}.items():
         names += columns
-        rows[label] = (len(fit.y) - len(names), deviance_with(fit, names))
+        rows[label] = (int(fit.model.counts.sum()) - len(names), deviance_with(fit, names))
     return rows
 
 
@@ -83,4 +83,6 @@ def score_test(fit: Regression, null: dict[str, float]) -> TestResult:
     coef[tested] = list(null.values())
     state = _restricted(fit, [k for k in range(len(names)) if k not in tested], coef)
     scores = fit.units.total(fit.model.x * state.row_scores[:, None])
+    if (counts := fit.units.counts) is not None:
+        scores = np.repeat(scores / counts[:, None], counts.astype(int), axis=0)
     return generalised_score_test(scores, state.information, tested, names)

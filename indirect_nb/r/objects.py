@@ -1,4 +1,4 @@
-"""Sending an Estimate to R."""
+"""Handing an R value to the user."""
 
 from __future__ import annotations
 
@@ -6,23 +6,9 @@ import sys
 import threading
 from typing import Any
 
-import numpy as np
 
-from ..estimate import Estimate
-from .session import call
-
-
-def to_r(estimate: Estimate) -> Any:
-    """An rpy2 object of class ``indirect_nb_estimate``."""
-    value = call(
-        "new_estimate",
-        convert=False,
-        names=estimate.names,
-        values=estimate.values,
-        cov=estimate.cov_params().to_numpy(),
-        nobs=estimate.nobs or np.nan,
-        df=estimate.t_df or np.inf,
-    )
+def for_user(value: Any) -> Any:
+    """A list as rpy2's high-level object, which prints and converts as users expect."""
     if (
         "rpy2.robjects" not in sys.modules
         and threading.current_thread() is not threading.main_thread()

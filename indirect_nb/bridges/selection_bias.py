@@ -1,0 +1,107 @@
+"""A study whose members were selected by their outcome or covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ArgumentError, DataError, listed
+from ..estimate import Array
+from ..estimate.arguments import numbers
+from ..laws.bridge import RegressionBridge
+from ..laws.groups import codes_among, level_key
+from ..laws.inputs import Point
+from ..laws.setting import Setting
+from ..laws.stage import Stage, Truth
+from ..models.model_data import ModelData
+
+
+@dataclass(frozen=True, eq=False)
+class SelectionBias(RegressionBridge):
+    """Correct a GLM for known or assumed chances of being in the study.
+
+    Each row is weighted by the reciprocal of its chance, so the result, and the inputs of any
+    other bridge in the list, refer to the population. That covers case-control sampling.
+
+    Parameters
+    ----------
+    probabilities : DataFrame
+        Some of the model's columns, with a row for each combination of their values, and
+        ``"probability"``. Only the ratios matter. A covariate that is also misclassified is
+        taken at its true level, and the outcome as recorded.
+
+    Examples
+    --------
+    >>> naive = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial")
+    >>> chances = pd.DataFrame({"ill": [0, 1], "probability": [0.1, 1.0]})
+    >>> fit = inb.adjust(naive, inb.bridges.SelectionBias(chances))
+    >>> bool(fit.params["(Intercept)"] < naive.params["(Intercept)"] - 2)
+    True
+    """
+
+    probabilities: pd.DataFrame
+
+    order = 15
+
+    def __post_init__(self) -> None:
+        table = self.probabilities
+        if not isinstance(table, pd.DataFrame) or "probability" not in table or table.shape[1] < 2:
+            raise ArgumentError(
+                "probabilities must be a DataFrame with some of the model's columns and "
+                "'probability', such as pd.DataFrame({'case': [0, 1], 'probability': [0.1, 1]})."
+            )
+
+    def assumptions(self) -> list[str]:
+        """What must be true."""
+        return ["selection depends only on those columns, in the proportions given"]
+
+    def describe(self) -> str:
+        """Name the columns."""
+        return f"selection on {listed(self.probabilities.columns.drop('probability'))}"
+
+    def reweights(self, model: ModelData) -> bool:
+        """Always."""
+        return True
+
+    def stage(self, setting: Setting) -> Stage:
+        """Look up each row's chance, at each level that its covariates may have."""
+        chances = numbers(self.probabilities["probability"], "probability")
+        if not ((chances > 0) & (chances <= 1)).all():
+            raise ArgumentError("Each probability must be above 0, and at most 1.")
+        keys = self.probabilities.drop(columns="probability")
+        if keys.duplicated().any():
+            raise ArgumentError("probabilities lists a combination twice. Give each one row.")
+        found = [truth.levels for truth in setting.unbiased(Point())]
+        return _Selected({tuple(own.items()): chances[_rows(keys, setting, own)] for own in found})
+
+
+def _rows(keys: pd.DataFrame, setting: Setting, levels: Mapping[str, object]) -> Array:
+    model, values, theirs, ours = setting.model, {}, [], []
+    for name, column in keys.items():
+        variables = model.variables_using(name)
+        if set(variables) & set(setting.faulty) - set(levels):
+            raise ArgumentError(
+                f"SelectionBias cannot depend on {name!r}, which has MeasurementError."
+            )
+        true = [levels[variable] for variable in variables if variable in levels]
+        values[name] = pd.Series(true * len(model.rows)) if true else model.column(name)
+        theirs.append(codes_among(column, column.unique()))
+        ours.append(codes_among(values[name], column.unique()))
+    rows = pd.MultiIndex.from_arrays(theirs).get_indexer(pd.MultiIndex.from_arrays(ours))
+    if (rows < 0).any():
+        absent = ", ".join(f"{n} = {level_key(v.iloc[np.argmin(rows)])}" for n, v in values.items())
+        raise DataError(
+            f"probabilities has no row for {absent}. Give every combination that occurs."
+        )
+    return rows
+
+
+@dataclass(frozen=True)
+class _Selected(Stage):
+    chances: Mapping[tuple[object, ...], Array]
+
+    def kept(self, truth: Truth) -> Array:
+        return self.chances[tuple(truth.levels.items())]

@@ -1,0 +1,83 @@
+"""Several fits in one table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..aliases import Named
+from ..errors import ArgumentError, check_count
+from .core import Estimate, check_estimate
+from .results import Summary
+
+
+def side_by_side(
+    fits: Mapping[str, Estimate],
+    *,
+    ratios: bool = False,
+    per: Named | None = None,
+    alpha: float = 0.05,
+    digits: int = 3,
+) -> Summary:
+    """A table for a paper: a column for each fit, holding its estimates and intervals.
+
+    Parameters
+    ----------
+    fits : dict of Estimate
+        By column heading.
+    ratios : bool
+        Show odds, rate, risk or hazard ratios; ``per`` is as for :meth:`Estimate.ratios`.
+    alpha : float
+    digits : int
+        Significant digits. A ratio near 1 gets as many more as its interval needs.
+
+    Returns
+    -------
+    Summary
+        It has ``to_latex``, ``to_markdown`` and ``to_html``.
+
+    Examples
+    --------
+    >>> naive = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial")
+    >>> fit = inb.adjust(naive, inb.bridges.MeasurementError("no2", reliability=0.9))
+    >>> table = inb.side_by_side({"naive": naive, "adjusted": fit}, ratios=True, per={"no2": 10})
+    >>> table.table.loc["no2 (per 10)", "naive"]
+    '1.27 (1.02 to 1.58)'
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise ArgumentError("fits must be a dict of heading to fit, such as {'naive': naive}.")
+    if per is not None and not ratios:
+        raise ArgumentError("per= goes with ratios=True.")
+    check_count("digits", digits, 1)
+    columns, kinds, units = {}, [], dict({} if per is None else per)
+    for label, fit in fits.items():
+        check_estimate(fit, f"The fit {label!r}")
+        own = {name: size for name, size in units.items() if name in fit.names}
+        table = fit.ratios(own or None, alpha=alpha) if ratios else fit.to_frame(alpha)
+        kinds.append(table.columns.name or "estimate")
+        cells = [_cell(row.estimate, row.lower, row.upper, digits) for row in table.itertuples()]
+        columns[str(label)] = pd.Series(cells, table.index)
+    table = pd.concat(columns, axis=1).fillna("")
+    if unused := set(units) - set(table.index):
+        raise ArgumentError(f"per names {sorted(unused)}, which no fit has.")
+    table = table.rename(index={name: f"{name} (per {size:g})" for name, size in units.items()})
+    notes = [
+        "Units: "
+        + ", ".join(f"{label} {fit.nobs:,}" for label, fit in fits.items() if fit.nobs)
+        + "."
+    ]
+    warnings = [f"{label}: {text}" for label, fit in fits.items() for text in fit.warnings]
+    title = f"{' or '.join(dict.fromkeys(kinds)).capitalize()} and {100 * (1 - alpha):g}% interval"
+    return Summary.build(
+        title, table, notes if any(fit.nobs for fit in fits.values()) else [], warnings
+    )
+
+
+def _cell(estimate: float, low: float, high: float, digits: int) -> str:
+    if not (np.isfinite(high - low) and high > low):
+        return f"{estimate:.{digits}g}"
+    magnitude = np.floor(np.log10(max(abs(estimate), (high - low) / 2)))
+    decimals = int(max(digits - 1 - magnitude, 1 - np.floor(np.log10(high - low)), 0))
+    return f"{estimate:.{decimals}f} ({low:.{decimals}f} to {high:.{decimals}f})"

@@ -1,0 +1,196 @@
+"""Probabilistic bias analysis: an adjustment whose inputs are distributions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import (
+    ArgumentError,
+    IndirectError,
+    UnreachableError,
+    check_count,
+    collect_doubts,
+    doubt,
+    records_doubts,
+)
+from ..estimate import Array, Estimate, Summary
+from ..estimate.arguments import level
+from ..estimate.imputations import ImputedFit
+from ..estimate.results import Reportable
+from ..importers.as_estimate import as_estimate
+from ..indirect.adjust import adjust, as_bridge, invert
+from ..indirect.problem import Bridge, BridgeLike
+from ..indirect.workers import Workers
+from .tables import closed_form
+
+
+@dataclass(repr=False)
+class BiasAnalysis(Reportable):
+    """The result of :func:`bias_analysis`; :func:`indirect_nb.plots.bias_distribution` draws it.
+
+    Attributes
+    ----------
+    naive : Estimate
+    inputs : DataFrame
+        Every draw of the uncertain inputs.
+    systematic, total : DataFrame
+        The adjusted estimate for each draw that the data allow, without and with random error.
+    failures : list of str
+        Why each of the others is ruled out.
+    """
+
+    naive: Estimate
+    inputs: pd.DataFrame
+    systematic: pd.DataFrame
+    total: pd.DataFrame
+    failures: list[str]
+
+    @property
+    def ruled_out(self) -> float:
+        """The share of the draws that cannot have produced the data."""
+        return len(self.failures) / len(self.inputs)
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The ``median``, ``lower`` and ``upper`` of each parameter, for each kind of error."""
+        levels = [0.5, level(alpha) / 2, 1 - alpha / 2]
+        kinds = {"systematic": self.systematic, "total": self.total}
+        table = pd.concat({kind: draws.quantile(levels).T for kind, draws in kinds.items()})
+        table.columns = ["median", "lower", "upper"]
+        return table.swaplevel().loc[list(self.total)].rename_axis(["parameter", "error"])
+
+    def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The same as odds, rate, risk or hazard ratios."""
+        return np.exp(self.to_frame(alpha).loc[list(self.naive.ratios().index)])
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Report the medians and intervals."""
+        notes = [
+            "'systematic' reflects the uncertain inputs alone, and 'total' adds random error.",
+            f"The data rule out {self.ruled_out:.1%} of {len(self.inputs):,} draws.",
+        ]
+        title = f"{self.naive.title}, bias analysis"
+        return Summary.build(title, self.to_frame(alpha), notes, self.warnings)
+
+
+def _replaced(value: Any, label: str, pick: Callable[[str, Any], float]) -> Any:
+    """An input with each distribution in it replaced by ``pick(its label, itself)``."""
+    if hasattr(value, "ppf"):
+        return pick(label, value)
+    if isinstance(value, Mapping):
+        return {key: _replaced(item, f"{label}[{key}]", pick) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_replaced(item, f"{label}[{k}]", pick) for k, item in enumerate(value)]
+    if isinstance(value, pd.DataFrame):
+        held = [name for name in value if value[name].dtype == object]
+        return value.assign(**{n: _replaced(list(value[n]), f"{label}.{n}", pick) for n in held})
+    return value
+
+
+@records_doubts
+def bias_analysis(
+    naive: Estimate,
+    bridge: BridgeLike,
+    draws: int = 2000,
+    *,
+    seed: int = 0,
+    executor: Executor | None = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> BiasAnalysis:
+    """Repeat an adjustment with its uncertain inputs drawn from distributions.
+
+    Parameters
+    ----------
+    naive : Estimate
+    bridge : Bridge or list of Bridge
+        Any input may be a frozen ``scipy.stats`` distribution, also inside a dict, list or
+        DataFrame. All are drawn independently, even if one object is used twice.
+    draws : int
+    seed, executor, n_jobs, progress
+        As for :class:`~indirect_nb.bridges.Simulated`.
+
+    Returns
+    -------
+    BiasAnalysis
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> table = pd.DataFrame({"case": [1, 1, 0, 0], "exposed": [1, 0, 1, 0]})
+    >>> naive = inb.glm("case ~ exposed", table, "binomial", frequency=[45, 94, 257, 945])
+    >>> rate = stats.uniform(0.9, 0.1)
+    >>> bridge = inb.bridges.Misclassification("exposed", sensitivity=rate, specificity=rate)
+    >>> inb.bias_analysis(naive, bridge, 200).ratios()["median"].round().tolist()
+    [2.0, 2.0]
+    """
+    check_count("draws", draws, 2)
+    check_count("seed", seed, 0)
+    naive, whole, rng = as_estimate(naive), as_bridge(bridge), np.random.default_rng(seed)
+    given = whole.inputs()
+    # A list's inputs have two names each, and those with a position are complete.
+    given = {name: value for name, value in given.items() if "." in name} or given
+    columns: dict[str, Array] = {}
+
+    def draw(label: str, law: Any) -> float:
+        columns[label] = law.ppf(rng.random(draws))
+        return 0.0
+
+    uncertain = {}
+    for name, value in given.items():
+        before = len(columns)
+        _replaced(value, name, draw)
+        if len(columns) > before:
+            uncertain[name] = value
+    if not columns:
+        raise ArgumentError(
+            "No input is a distribution. Pass one such as scipy.stats.beta(90, 10)."
+        )
+
+    def at(index: int) -> Bridge:
+        def pick(label: str, _: Any) -> float:
+            return float(columns[label][index])
+
+        return whole.with_inputs(**{n: _replaced(v, n, pick) for n, v in uncertain.items()})
+
+    quick = closed_form(naive, at(0))
+
+    def replicate(index: int) -> tuple[Array, Array] | str:
+        try:
+            with collect_doubts(), np.errstate(all="ignore"):
+                if quick is not None:
+                    return quick(at(index))
+                fit = (adjust if isinstance(naive, ImputedFit) else invert)(naive, at(index))
+                return fit.values, fit.noise.cov
+        except IndirectError as error:
+            return str(error)
+
+    workers = Workers(replicate, executor, n_jobs, progress, "Bias analysis")
+    try:
+        results = workers.map(range(draws), total=draws)
+    finally:
+        workers.close()
+    failures = [result for result in results if isinstance(result, str)]
+    kept = {k: result for k, result in enumerate(results) if not isinstance(result, str)}
+    if not kept:
+        raise UnreachableError(f"No draw of the inputs suits these data. The first: {failures[0]}")
+    if len(failures) > 0.05 * draws:
+        doubt(
+            f"The data rule out {len(failures) / draws:.0%} of the draws, so the result rests on "
+            f"narrower distributions than those given. The first: {failures[0]}"
+        )
+    values, covs = (np.array(part) for part in zip(*kept.values(), strict=True))
+    spreads, directions = np.linalg.eigh(covs)
+    shocks = np.einsum(
+        "ijk,ik->ij", directions, np.sqrt(spreads.clip(0)) * rng.normal(size=values.shape)
+    )
+    # A typical draw gives the names, and any doubts about the bridge itself.
+    typical = list(kept)[np.argsort(values[:, -1])[len(values) // 2]]
+    names = adjust(naive, at(typical)).names
+    systematic, total = (pd.DataFrame(v, list(kept), names) for v in (values, values + shocks))
+    return BiasAnalysis(naive, pd.DataFrame(columns), systematic, total, failures)

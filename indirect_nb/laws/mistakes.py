@@ -1,0 +1,128 @@
+"""The ways of knowing how often each level is recorded as each other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ArgumentError, DataError, UnreachableError, checked, doubt, listed
+from ..estimate import Array
+from ..estimate.arguments import numbers
+from ..numerics.dual import Number, total
+from .groups import Groups, codes_among, level_key
+from .inputs import Input, Point
+from .samples import Validation
+
+# A point to the chance of each recorded level (across) for each true one (down).
+Matrix = Callable[[Point], Number]
+
+
+@dataclass(frozen=True)
+class Mistakes:
+    """A matrix for each group of rows."""
+
+    each: Sequence[Matrix]
+    groups: Groups
+
+    @property
+    def group(self) -> Any:
+        """The index of each row's matrix."""
+        return self.groups.codes if len(self.each) > 1 else 0
+
+    def matrices(self, at: Point) -> Number:
+        """All the matrices, stacked."""
+        places = np.eye(len(self.each))[:, :, None, None]
+        return total(matrix(at) * place for matrix, place in zip(self.each, places, strict=True))
+
+    def check(self, column: str, seen: Array, weights: Array | None) -> None:
+        """Refuse mistakes that cannot be undone, or cannot have produced the recorded shares."""
+        checked("that the error rates can produce the data")
+        for k, matrix in enumerate(self.matrices(Point())):
+            where, rows = self.groups.where(k), self.groups.codes == k
+            if len(matrix) == 2 and matrix.trace() <= 1 + 1e-12:
+                raise ArgumentError(
+                    f"sensitivity + specificity is {matrix.trace():.3g}{where}, and must exceed 1: "
+                    f"otherwise {column!r} is no better than chance. Check the coding of positives."
+                )
+            if weights is None:
+                continue
+            if len(matrix) == 2:
+                share = weights[rows] @ seen[rows] / weights[rows].sum()
+                if not matrix[0, 1] < share < matrix[1, 1]:
+                    raise UnreachableError(
+                        f"{share:.1%} of {column!r} is positive{where}, but these error rates can "
+                        f"only produce {matrix[0, 1]:.1%} to {matrix[1, 1]:.1%}. Check the "
+                        "sensitivity and specificity."
+                    )
+            elif np.linalg.cond(matrix) > 1e8:
+                raise ArgumentError(
+                    f"The matrix is singular{where}: some levels of {column!r} are recorded alike, "
+                    "so they cannot be told apart. Merge them."
+                )
+            elif (
+                np.linalg.solve(matrix.T, np.bincount(seen[rows], weights[rows], len(matrix))) <= 0
+            ).any():
+                raise UnreachableError(
+                    f"No true shares of the levels of {column!r} could give those recorded{where}. "
+                    "Check the matrix: true levels go down, and recorded ones across."
+                )
+
+
+def from_rates(sensitivity: Any, specificity: Any) -> Matrix:
+    """For two levels, of which the second is positive."""
+    found, cleared = (
+        Input.read(sensitivity, "sensitivity", 0, 1),
+        Input.read(specificity, "specificity", 0, 1),
+    )
+    return lambda at: _ALL_WRONG + at.value(found) * _POSITIVES + at.value(cleared) * _NEGATIVES
+
+
+_ALL_WRONG = np.array([[0.0, 1.0], [1.0, 0.0]])
+_POSITIVES, _NEGATIVES = np.array([[0, 0], [-1, 1]]), np.array([[1, -1], [0, 0]])
+
+
+def from_table(table: Any, levels: Sequence[object], column: str) -> Matrix:
+    """A user's matrix, matched to the levels by its labels."""
+    if not isinstance(table, pd.DataFrame):
+        raise ArgumentError("matrix must be a DataFrame: true levels down, recorded ones across.")
+    down, across = codes_among(table.index, levels), codes_among(table.columns, levels)
+    if not sorted(down) == sorted(across) == list(range(len(levels))):
+        raise ArgumentError(
+            f"matrix has the rows {listed(table.index)} and the columns {listed(table.columns)}, "
+            f"but the levels of {column!r} are {listed(map(level_key, levels))}."
+        )
+    matrix = numbers(table, "matrix")[np.ix_(np.argsort(down), np.argsort(across))]
+    if not (matrix >= 0).all() or not np.allclose(matrix.sum(axis=1), 1, atol=1e-6, rtol=0):
+        turned = (
+            " Its columns do, so it may be transposed."
+            if np.allclose(matrix.sum(axis=0), 1)
+            else ""
+        )
+        raise ArgumentError(f"Each row of matrix must hold chances that sum to 1.{turned}")
+    return lambda _: matrix
+
+
+def from_sample(
+    sample: Validation, true: Array, seen: Array, weights: Array, size: int, what: str
+) -> Matrix:
+    """The shares in a validation sample, given the positions of its true and recorded levels."""
+    identity = np.eye(size)
+    if (np.bincount(true, sample.people * (weights > 0), size) < 2).any():
+        raise DataError(
+            f"The validation sample is too small: {what} needs each of its values twice."
+        )
+    shares = identity[true] * weights[:, None]
+    shares /= shares.sum(axis=0)
+    matrix = shares.T @ identity[seen]
+    if np.isclose(np.diag(matrix), 1).any():
+        doubt(
+            "One kind of mistake never occurs in the validation sample, so its rate is taken as 0."
+        )
+    rows = shares[:, :, None] * (identity[seen][:, None, :] - matrix)
+    rates = Input(matrix.ravel(), sample.noise(rows.reshape(len(rows), -1)).map)
+    cells = np.eye(size**2).reshape(-1, size, size)
+    return lambda at: total(at.value(rates, k) * cell for k, cell in enumerate(cells))

@@ -1,0 +1,103 @@
+"""A continuous outcome whose recorded mean is a line in its true value."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..equations.data import floats
+from ..errors import DataError, doubt
+from ..estimate import Array
+from ..numerics.dual import Number
+from .groups import Groups
+from .inputs import Equation, Input, Point, estimate_input
+from .reference_samples import Standard
+from .samples import Validation
+from .setting import Setting
+from .stage import Stage
+
+# A point to an intercept and a slope.
+Line = Callable[[Point], tuple[Number, Number]]
+
+
+@dataclass(frozen=True)
+class MismeasuredOutcome(Stage):
+    """One line for each group."""
+
+    lines: Sequence[Line]
+    groups: Groups
+
+    def recorded(self, at: Point) -> tuple[Number, Number]:
+        """Each row's intercept and slope."""
+        intercepts, slopes = zip(*(line(at) for line in self.lines), strict=True)
+        return self.groups.by_row(intercepts), self.groups.by_row(slopes)
+
+
+def berkson_line(
+    setting: Setting, weights: Array, forward: Line, variance: Callable[[Point], Number]
+) -> Line:
+    """Where the truth scatters about a line in the record, the record's regression on the truth."""
+    y, shares = setting.regression.y, weights / weights.sum()
+    squares = (y - shares @ y) ** 2
+    rows = np.column_stack([y - shares @ y, squares - shares @ squares]) * shares[:, None]
+    moments = Input(
+        np.array([shares @ y, shares @ squares]), setting.regression.units.noise(rows).map
+    )
+
+    def line(at: Point) -> tuple[Number, Number]:
+        (intercept, slope), mean, spread = forward(at), at.value(moments, 0), at.value(moments, 1)
+        back = slope * spread / (slope * slope * spread + variance(at))
+        return mean - back * (intercept + slope * mean), back
+
+    return line
+
+
+def estimated_lines(
+    setting: Setting, column: str, standard: Standard, external: Any, groups: Groups
+) -> list[Line]:
+    """Regress the record on the standard. A noisy one needs an instrument."""
+    needed = [column] if groups.name is None else [column, groups.name]
+    repeated = len(standard.names) > 1
+    sample = Validation.read(setting, external, standard.names[:2], needed)
+    sample.check_size(2 * len(groups.levels))
+    values, recorded = standard.values(sample), floats(sample.table[column], column)
+    instrument = values[:, int(repeated)]
+    if standard.noisy and not repeated:
+        x, offset = setting.model.design_for(sample.table)
+        instrument = x @ setting.regression.coef + offset
+    ones, lines = np.ones(len(values)), []
+    design = np.column_stack([ones, values[:, 0]])
+    for k, member in enumerate(groups.members(sample.table)):
+        weights, rows = sample.weights * member, member > 0
+        if len(np.unique(instrument[rows])) < 2:
+            raise DataError(
+                f"The sample cannot calibrate {column!r}{groups.where(k)}. It needs a second "
+                "reference, or more rows."
+            )
+        if np.corrcoef(values[rows, 0], instrument[rows])[0, 1] ** 2 * rows.sum() < 10:
+            doubt(
+                f"The calibration of {column!r}{groups.where(k)} is weak, so the intervals may "
+                "miss. Add a second reference."
+            )
+
+        def equations(at: Point, line: Input, weights: Array = weights) -> list[Equation]:
+            if not repeated:
+                pull = np.column_stack([ones, instrument])
+                return [(pull, weights * (recorded - at.linear(line, design)))]
+            # Each reference is the instrument for the other.
+            gaps = [recorded - at.value(line, 0) - at.value(line, 1) * values[:, j] for j in (0, 1)]
+            crossed = gaps[0] * values[:, 1] + gaps[1] * values[:, 0]
+            return [
+                (ones[:, None], weights * (gaps[0] + gaps[1])),
+                (ones[:, None], weights * crossed),
+            ]
+
+        lines.append(_line_of(estimate_input(equations, np.zeros(2), sample.noise)))
+    return lines
+
+
+def _line_of(coef: Input) -> Line:
+    return lambda at: (at.value(coef, 0), at.value(coef, 1))

@@ -1,0 +1,169 @@
+"""Standardised means: a regression averaged over the true covariates, with one of them set."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ArgumentError, DataError, listed
+from ..estimate import Estimate, Noise
+from ..estimate.arguments import as_list
+from ..estimate.imputations import ImputedFit
+from ..indirect.adjust import adjust
+from ..indirect.fit import IndirectFit
+from ..models.prediction import require_regression
+from ..numerics.dual import Number, chain, total, value_of
+from .covariates import columns_with, uses_of
+from .curves import Curved
+from .groups import codes_among
+from .inputs import Point, noise_through, slopes_of
+from .law import Law
+from .normal_means import normal_mean
+from .recurrent_events import law_behind
+from .setting import Setting
+from .stage import Truth
+
+MOST_LEVELS = 12
+
+
+def standardise(
+    fit: Estimate, column: str, levels: Sequence[object] | None, alpha: float
+) -> pd.DataFrame:
+    """See :meth:`Estimate.standardise`."""
+    regression = require_regression(fit, "standardise")
+    if regression.risk_sets is not None:
+        raise ArgumentError("A Cox fit has no mean to standardise. Use its survival method.")
+    uses_of(regression.model, column)
+    if levels is None:
+        levels = list(pd.factorize(regression.model.column(column), sort=True)[1])
+        if len(levels) > MOST_LEVELS:
+            raise ArgumentError(f"{column!r} has many values. Give those to compare as levels=.")
+    means, others = _means(fit, column, list(levels)), range(1, len(levels))
+    tables = {"mean": means.to_frame(alpha).set_axis(levels)}
+    if others:
+        tables["difference"] = (
+            means.transform(lambda m: m[1:] - m[0]).to_frame(alpha).set_axis(levels[1:])
+        )
+    if others and (means.values > 0).all():
+        logs = means.transform(lambda m: np.log(m[1:] / m[0])).to_frame(alpha).set_axis(levels[1:])
+        tables["ratio"] = np.exp(logs[["estimate", "lower", "upper"]]).assign(
+            se=logs.se * np.exp(logs.estimate)
+        )
+    return pd.concat(tables, names=["quantity", column])[["estimate", "se", "lower", "upper"]]
+
+
+def _law_for(fit: Estimate, column: str) -> Law:
+    """Where the only faulty covariate is the one being set, the records will do."""
+    regression = require_regression(fit, "standardise")
+    bridge: Any = getattr(fit.origin or fit, "bridge", None)
+    true = getattr(bridge, "true", None)
+    faulty = as_list(getattr(bridge, "column", true)) if true else []
+    predictors = set(regression.model.design.predictors)
+    if faulty and not any(
+        predictors & set(regression.model.variables_using(n)) for n in faulty if n != column
+    ):
+        return Law(Setting(regression))
+    if (law := law_behind(fit)) is None:
+        raise ArgumentError(
+            "This bridge does not give the distribution of the true covariates, so there is "
+            "nothing to average over. Use predict, or bridges.Validated."
+        )
+    return law
+
+
+def _means(fit: Estimate, column: str, levels: list[Any]) -> Estimate:
+    if isinstance(fit, ImputedFit):
+        return ImputedFit([_means(part, column, levels) for part in fit.fits])
+    if isinstance(fit, IndirectFit) and isinstance(fit.naive, ImputedFit):
+        return ImputedFit(
+            [_means(adjust(part, fit.bridge), column, levels) for part in fit.naive.fits]
+        )
+    law = _law_for(fit, column)
+    setting, size = law.setting, len(law.coefficients.values)
+    powers = np.array([*[1.0] * size, *(stage.power for stage in law.spreads)])
+    reported = fit.values[: len(powers)]
+    point = law.at(reported**powers)
+    with np.errstate(all="ignore"):
+        to_working = (
+            np.eye(len(powers), len(fit.values))
+            * np.nan_to_num(powers * reported ** (powers - 1))[:, None]
+        )
+
+    def parts(level: object, at: Point) -> tuple[Number, Number]:
+        """Each row's weight, and that times its mean."""
+        rows = setting.unbiased(at) if setting.weighted else [Truth(setting.weights)]
+        laws = [law.given(row.levels) if setting.weighted else law for row in rows]
+        means = [
+            total(t.chance * _mean_at(part, t, column, level, at) for t in part.truths(at))
+            for part in laws
+        ]
+        return total(row.chance for row in rows), total(
+            r.chance * m for r, m in zip(rows, means, strict=True)
+        )
+
+    values, noises = [], []
+    for level in (_as_fitted(setting, column, level) for level in levels):
+        weight, weighted = parts(level, point.varying("inputs"))
+        mass = np.sum(value_of(weight))
+        values.append(np.sum(value_of(weighted)) / mass)
+        terms = (weighted - values[-1] * weight) / mass
+        slopes = slopes_of([(setting.ones, parts(level, point.varying("unknowns"))[1] / mass)])
+        slope = np.hstack([slopes.get(u, np.zeros((1, len(u.values)))) for u in law.unknowns])
+        own = law.regression.units.noise(value_of(terms)[:, None])
+        inputs = noise_through(slopes_of([(setting.ones, terms)]), 1)
+        noises.append(fit.noise.map(slope @ to_working) + own + inputs)
+    return fit.derive(
+        [f"level {k}" for k in range(len(levels))], np.array(values), Noise.join(noises)
+    )
+
+
+def _as_fitted(setting: Setting, column: str, level: object) -> object:
+    recorded = setting.model.frame.get(column)
+    if not isinstance(recorded, pd.Categorical):
+        return level
+    (position,) = codes_among([level], list(recorded.categories))
+    if position < 0:
+        raise DataError(f"{level!r} is not a level of {column!r}: {listed(recorded.categories)}.")
+    return recorded.categories[position]
+
+
+def _mean_at(law: Law, truth: Truth, column: str, level: object, at: Point) -> Number:
+    """The true mean when the column is set. What goes with its natural value stays as it was."""
+    variables = law.setting.model.variables_using(column)
+    changed = columns_with(law.setting.model, variables)
+    tied = {k: extra for k, extra in truth.terms.items() if k in changed}
+    others = {name: shift for name, shift in truth.shifts.items() if name not in variables}
+    if tied and others and len(others) < len(truth.shifts):
+        raise ArgumentError(
+            f"An omitted covariate tied to {column!r} cannot be averaged beside other errors."
+        )
+    if tied:
+        unseen = replace(truth, terms=tied, placed=(), offset=0.0, variance=0.0)
+        without = Point({law.coefficients: 0 * law.coefficients.values})
+        offset, variance = law.predictor(unseen, without)
+        truth = truth.plus(offset - law.regression.offset, variance)
+    curved = [
+        stage.column
+        for stage in law.stages
+        if isinstance(stage, Curved) and set(stage.columns) & set(changed)
+    ]
+    if set(curved) - {column}:
+        raise ArgumentError(f"{column!r} interacts with a transformed faulty column. Use predict.")
+    fixed = replace(
+        truth,
+        levels={**{k: v for k, v in truth.levels.items() if k not in variables}, column: level},
+        shifts=others,
+        covariances={
+            pair: c for pair, c in truth.covariances.items() if not set(pair) & set(variables)
+        },
+        placed=tuple(p for p in truth.placed if not set(p.columns) & set(changed)),
+        terms={k: extra for k, extra in truth.terms.items() if k not in tied},
+    )
+    eta, variance = law.predictor(fixed, at)
+    spread = value_of(variance) if np.any(value_of(variance)) else None
+    value, by_eta, by_variance = normal_mean(law.regression.family.link, value_of(eta), spread)
+    return chain(value, (by_eta, eta), (by_variance, variance))

@@ -1,0 +1,102 @@
+"""Dose-response and survival curves."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from ..aliases import Table
+from ..equations.data import floats
+from ..estimate import Estimate
+from ..estimate.arguments import number, numbers
+from ..laws.covariates import uses_of
+from ..models.prediction import require_regression
+from .adjustment import stages_of
+from .style import GREY, LITERAL, axes, log_axis, short
+
+
+def dose_response(
+    fit: Estimate,
+    column: str,
+    values: ArrayLike | None = None,
+    *,
+    reference: float | None = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """The effect of one covariate against a ``reference`` value, with its pointwise band.
+
+    It is a ratio where the link gives one. An adjusted curve has the naive one beside it. By
+    default it spans the central 90% of the records and the reference is their median. Covariates
+    that interact with the column are held at their median or commonest value.
+
+    Examples
+    --------
+    >>> data = inb.datasets.nhanes().assign(diabetes=lambda d: d.hba1c >= 6.5)
+    >>> naive = inb.glm("diabetes ~ ns(reported_bmi, 3) + age", data, "binomial")
+    >>> ax = inb.plots.dose_response(naive, "reported_bmi", reference=25)
+    """
+    model = require_regression(fit, "dose_response").model
+    uses_of(model, column)
+    recorded, used = floats(model.column(column), column), model.source.data.iloc[model.rows]
+    low, high = np.quantile(recorded, [0.05, 0.95])
+    grid = np.linspace(low, high, 80) if values is None else np.ravel(numbers(values, "values"))
+    reference = float(np.median(recorded)) if reference is None else number(reference, "reference")
+    rows = used.iloc[np.zeros(len(grid) + 1, dtype=int)].reset_index(drop=True)
+    for name in (name for name in used if model.variables_using(name)):
+        own = used[name]
+        rows[name] = (
+            own.quantile(0.5, interpolation="lower")
+            if own.dtype.kind in "iuf"
+            else pd.Series([own.mode()[0]] * len(rows), dtype=own.dtype)
+        )
+    x = model.design_for(rows.assign(**{column: np.append(grid, reference)}))[0]
+    gaps, size, ax = x[:-1] - x[-1], x.shape[1], axes(ax)
+    shown = np.exp if fit.ratio else np.asarray
+    for label, stage, colour in stages_of(fit):
+        centre = gaps @ stage.values[:size]
+        half = stage.critical_value(alpha) * np.sqrt(
+            ((gaps @ stage.noise.cov[:size, :size]) * gaps).sum(axis=1).clip(0)
+        )
+        ax.plot(grid, shown(centre), "--" if label == "naive" else "-", color=colour, label=label)
+        ax.fill_between(
+            grid, shown(centre - half), shown(centre + half), color=colour, alpha=0.18, linewidth=0
+        )
+    ax.axhline(shown(0), color=GREY, linewidth=0.8)
+    ax.set_xlabel(short(column), **LITERAL)
+    ax.set_ylabel(f"{fit.ratio or 'difference'} against {reference:.4g}")
+    if fit.ratio:
+        log_axis(ax, "y")
+    ax.legend(frameon=False)
+    return ax
+
+
+def survival(fit: Estimate, data: Table, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+    """A Cox fit's survival curve, with its band, for each row of ``data``.
+
+    Examples
+    --------
+    >>> trial = inb.datasets.synthetic_trial(300).drop_duplicates("id")
+    >>> fit = inb.coxph("Surv(stop, event) ~ treated", trial)
+    >>> ax = inb.plots.survival(fit, pd.DataFrame({"treated": [0, 1]}, ["placebo", "treated"]))
+    """
+    ax, table = axes(ax), fit.survival(data, alpha=alpha)
+    for labels, part in table.groupby(list(table.filter(["row", "stratum"])), sort=False):
+        (line,) = ax.step(
+            part.time, part.survival, where="post", label=short(", ".join(map(str, labels)))
+        )
+        ax.fill_between(
+            part.time,
+            part.lower,
+            part.upper,
+            step="post",
+            color=line.get_color(),
+            alpha=0.18,
+            linewidth=0,
+        )
+    ax.set(xlabel="time", ylabel="survival", ylim=(0, 1.02))
+    for text in ax.legend(frameon=False).get_texts():
+        text.set(**LITERAL)
+    return ax
