@@ -17,7 +17,7 @@ from ..indirect.problem import Differentiable, Problem
 from ..models.equations import Regression
 from ..numerics.linear import inverse, weighted_cross
 
-NODES = 15
+NODES, SHARES = np.polynomial.hermite_e.hermegauss(15)
 # The score in the variance is regular at zero, and is taken just above it.
 LEAST_VARIANCE = 1e-6
 
@@ -68,20 +68,24 @@ class _Marginal:
             if not np.max(step**2 * curvature) > 1e-6:
                 break
         self.modes = np.nan_to_num(modes)
-        nodes, shares = np.polynomial.hermite_e.hermegauss(NODES)
-        z = modes + nodes / np.sqrt(curvature)
+        z = modes + NODES / np.sqrt(curvature)
         height, score, observed, _ = self._rows(eta + sigma * z[self.owner])
-        logs = adder @ height + (nodes**2 - z**2 - np.log(curvature)) / 2 + np.log(shares)
+        logs = adder @ height + (NODES**2 - z**2 - np.log(curvature)) / 2 + np.log(SHARES)
         peak = logs.max(axis=1, keepdims=True)
         mass = np.exp(logs - peak).sum(axis=1, keepdims=True)
         posterior = np.exp(logs - peak) / mass
-        scores, information = np.zeros((len(z), len(theta))), np.zeros((len(theta),) * 2)
-        for k in range(NODES):
-            design = np.column_stack([x, z[self.owner, k]])
-            complete, share = adder @ (design * score[:, k, None]), weights * posterior[:, k]
-            scores += complete * posterior[:, k, None]
-            information += weighted_cross(design, share[self.owner] * observed[:, k], design)
-            information -= weighted_cross(complete, share, complete)
+        # Each unit's score were its effect known, by parameter, unit and node.
+        complete = np.array(
+            [*(adder @ (column[:, None] * score) for column in x.T), z * (adder @ score)]
+        )
+        scores, share = np.einsum("jik,ik->ij", complete, posterior), weights[:, None] * posterior
+        bend, own = share[self.owner] * observed, z[self.owner]
+        cross = (bend * own).sum(axis=1) @ x
+        information = np.empty((len(theta),) * 2)
+        information[:-1, :-1] = weighted_cross(x, bend.sum(axis=1), x)
+        information[-1] = information[:, -1] = np.append(cross, (bend * own**2).sum())
+        flat = complete.reshape(len(theta), -1).T
+        information -= weighted_cross(flat, share.ravel(), flat)
         information += weighted_cross(scores, weights, scores)
         scores *= weights[:, None]
         information[-1, -1] += scores[:, -1].sum() / sigma
