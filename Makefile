@@ -20,14 +20,14 @@ test: test-setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy indirect_nb widgets
-	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS)
+	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS) -m 'not lifelines'
 
-# The suite under pandas 2 with rpy2 3.6, and again without R.
+# The suite under pandas 2 with rpy2 3.6 and lifelines, and again without R on Colab's ipywidgets.
 test-variants:
-	@scripts/setup.sh .venv-pandas2 test 'pandas<3' rpy2==3.6.6 rpy2-rinterface==3.6.5
+	@scripts/setup.sh .venv-pandas2 test 'pandas<3' rpy2==3.6.6 rpy2-rinterface==3.6.5 lifelines
 	$(PYTEST) .venv-pandas2/bin/pytest $(PYTEST_OPTIONS) -m 'not installation'
-	@scripts/setup.sh .venv-no-r no-r
-	$(PYTEST) .venv-no-r/bin/pytest $(PYTEST_OPTIONS) -m 'not installation and not r'
+	@scripts/setup.sh .venv-no-r no-r 'ipywidgets==7.7.*'
+	$(PYTEST) .venv-no-r/bin/pytest $(PYTEST_OPTIONS) -m 'not installation and not r and not lifelines'
 
 bench: test-setup
 	$(BIN)/python benchmarks/run.py $(ONLY)

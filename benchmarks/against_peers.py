@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import subprocess
 import sys
 import time
@@ -10,6 +11,7 @@ from typing import Any
 
 import cases
 import numpy as np
+import pandas as pd
 import real_errors
 from measure import Row, agree, faster, in_r, peak_megabytes, timed
 from scipy.special import expit
@@ -107,6 +109,17 @@ def validated() -> Iterator[Row]:
     agree(table.estimate["x1"], 1.5, 0.03)
     measured = f"{mine / theirs:.1f} times the naive fit ({mine:.3g} s)"
     yield Row("Validated, 10^6 rows, 5% validated", measured, "3 times", mine < 3 * theirs)
+
+
+def reading() -> Iterator[Row]:
+    """A clean CSV file, beside pandas."""
+    content = cases.logistic(300_000).to_csv(index=False).encode()
+    (mine, table), (theirs, expected) = timed(
+        lambda: inb.read_table(content), lambda: pd.read_csv(io.BytesIO(content))
+    )
+    agree(table, expected, 1e-12)
+    measured = f"{mine / theirs:.2f} of its time ({mine:.2g} s against {theirs:.2g} s)"
+    yield Row("CSV, 300,000 rows by 10 numbers, beside pandas", measured, "2", mine <= 2 * theirs)
 
 
 def cox() -> Iterator[Row]:

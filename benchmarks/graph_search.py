@@ -1,11 +1,10 @@
-"""Graph search: proofs within the time limit, and large cases beside qgraph."""
+"""Graph search: proofs within the time limit, large cases, and exact recovery."""
 
 from __future__ import annotations
 
 import resource
 import time
 from collections.abc import Iterator
-from itertools import combinations
 from typing import Any
 
 import cases
@@ -42,26 +41,22 @@ def proofs() -> Iterator[Row]:
 
 
 def large_graphs() -> Iterator[Row]:
-    """The cost of our graph beside that of the graph that qgraph chooses."""
+    """Time and memory at the time limit."""
     rng = np.random.default_rng(0)
     sparse = cases.draw(cases.sparse_precision(50, rng), 20_000, rng)
     for name, data in (
         ("all 25 bfi items", _personality(25)),
         ("50 variables, n = 20,000", sparse),
     ):
-        found, seconds = _search(data)
+        found, seconds = _search(data, time_limit=20)
         # The high-water mark of the whole process, R included.
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-        run = in_r(d=data.rename(columns="v{}".format))
-        run("pbapply::pboptions(type = 'none')")
-        theirs = np.array(run("qgraph::ggmModSelect(cor(d), nrow(d), verbose = FALSE)$graph"))
-        cost = found.fit([pair for pair in combinations(data, 2) if theirs[pair]]).cost
+        measured = f"gap {found.gap:.1f}; {seconds:.1f} s; {peak:.0f} MB"
         yield Row(
-            f"Graph search, {name}, beside qgraph's ggmModSelect",
-            f"cost {found.best.cost:.1f} against {cost:.1f}; gap {found.gap:.1f}; "
-            f"{seconds:.1f} s; {peak:.0f} MB",
-            "no higher; 60 s; 2,000 MB",
-            found.best.cost <= cost + 1e-6 and seconds <= 60 and peak <= 2000,
+            f"Graph search for 20 s, {name}",
+            measured,
+            "21 s; 2,000 MB",
+            seconds <= 21 and peak <= 2000,
         )
 
 

@@ -14,6 +14,7 @@ import corrections
 import graph_search
 import scaling
 import wide_models
+import wrong_edges
 
 import indirect_nb as inb
 
@@ -21,8 +22,9 @@ BENCHMARKS = {
     function.__name__: function
     for function in (
         *(peers.glm, peers.measurement_error, peers.cox, peers.gee, peers.m_estimation),
-        *(peers.validated, peers.simulation, peers.importing, peers.widgets),
+        *(peers.validated, peers.reading, peers.simulation, peers.importing, peers.widgets),
         *(graph_search.proofs, graph_search.large_graphs, graph_search.recovery, scaling.scaling),
+        *(wrong_edges.wrong_edges, wrong_edges.false_edges),
         *(wide_models.wide_models, corrections.random_effect, corrections.bias_analysis),
     )
 }

@@ -264,6 +264,13 @@ def _graph(weight: str, rng: Rng, n: int) -> float:
     return inb.fit_graph(data, [(k, (k + 1) % 5) for k in range(5)], weight=weight).pvalue
 
 
+def _two_groups(kind: str, rng: Rng, n: int) -> float:
+    data = cases.draw(cases.ring_precision(6), n, rng, df=8 if kind == "rank" else None)
+    if kind == "polychoric":
+        data = data.apply(np.digitize, bins=[-1, 0, 0.7, 1.5])
+    return inb.compare_graphs(data, np.arange(n) % 3 == 0, correlation=kind).pvalue
+
+
 def _voters(rng: Rng, n: int) -> float:
     previous = rng.integers(20, 200, (n, 3))
     field = inb.voter_transitions(rng.binomial(previous, [0.6, 0.4, 0.3]).sum(axis=1), previous)
@@ -394,7 +401,11 @@ SCENARIOS = [
     ),
     *(
         scenario(f"Graph test, {w} weight", _graph, w, of=_TEST, n=(50, 500, 4000))
-        for w in ("robust", "shrunk")
+        for w in ("robust", "shrunk", "auto")
+    ),
+    *(
+        scenario(f"Graph test, two groups, {kind}", _two_groups, kind, of=_TEST, n=(200, 1000))
+        for kind in ("pearson", "rank", "polychoric")
     ),
     scenario("Quasi-likelihood ratio, voters", _voters, of=_TEST, n=(10, 200)),
     scenario("Quasi-likelihood ratio, conditional score", _conditional, of=_TEST, n=(100, 2000)),

@@ -28,7 +28,15 @@ from .estimate.imputations import ImputedFit, pool_imputations
 from .estimate.side_by_side import side_by_side
 from .estimators import moments
 from .formula.syntax import quote_name
-from .graphs import GraphFit, GraphSelection, fit_graph, select_graph
+from .graphs import (
+    GraphComparison,
+    GraphFit,
+    GraphSelection,
+    GraphStability,
+    compare_graphs,
+    fit_graph,
+    select_graph,
+)
 from .importers.as_estimate import as_estimate
 from .importers.from_r import from_r
 from .indirect.adjust import adjust, pool
@@ -62,8 +70,10 @@ __all__ = [
     "GEEFit",
     "GLMFit",
     "GMMFit",
+    "GraphComparison",
     "GraphFit",
     "GraphSelection",
+    "GraphStability",
     "IdentificationError",
     "ImputedFit",
     "IndirectError",
@@ -92,6 +102,7 @@ __all__ = [
     "bootstrap",
     "bridges",
     "compare",
+    "compare_graphs",
     "conditional_score",
     "coxph",
     "datasets",

@@ -2,11 +2,14 @@ import gzip
 import io
 
 import numpy as np
+import openpyxl
 import pandas as pd
+import pyreadstat
 import pytest
 from support import quiet
 
 import indirect_nb as inb
+from indirect_nb.tables import clean_text
 
 CLEAN = "name,dose,n\nZoë,1.5,3\nAnn Lee,,4\nBo,-2.25,5\n"
 TABLE = pd.DataFrame(
@@ -144,3 +147,127 @@ def test_the_size_limit(tmp_path):
         file.truncate(inb.tables.MOST_BYTES + 1)
     with pytest.raises(inb.DataError, match="limit of 200 MB"):
         inb.read_table(tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize("writer", ["write_sav", "write_xport", "write_dta", "write_por"])
+def test_spss_sas_and_stata(tmp_path, writer):
+    table = TABLE.assign(name=["Zoe", "Ann Lee", "Bo"], n=[3.0, 4, 5]).rename(columns=str.upper)
+    getattr(pyreadstat, writer)(table, tmp_path / "file")
+    same(inb.read_table(tmp_path / "file"), table)
+
+
+def test_parquet_keeps_its_types():
+    table = TABLE.assign(arm=pd.Categorical(["z", "a", "z"], ["z", "a"]))
+    same(inb.read_table(table.to_parquet()), table)
+
+
+@pytest.mark.parametrize("writer", ["write_sav", "write_dta"])
+def test_value_labels(tmp_path, writer):
+    table = pd.DataFrame({"age": [34.0, 90, 51], "arm": [2.0, 1, 3], "pain": [1.0, -9, 2]})
+    labels = {"age": {90: "90 or older"}, "arm": {1: "drug", 2: "other", 3: "other"}}
+    declared = {"missing_ranges": {"pain": [-9]}} if writer == "write_sav" else {}
+    getattr(pyreadstat, writer)(table, tmp_path / "file", variable_value_labels=labels, **declared)
+    with pytest.warns(inb.IndirectWarning, match="90 = 90 or older"):
+        found = inb.read_table(tmp_path / "file")
+    assert found.age.tolist() == [34, 90, 51]
+    assert list(found.arm.cat.categories) == ["drug", "other (2)", "other (3)"]
+    assert found.pain.isna().sum() == len(declared)
+
+
+@pytest.mark.parametrize(
+    "saving", ["path", "path, ascii = TRUE", "file <- bzfile(path, compression = 6)); close(file"]
+)
+def test_r_columns_that_are_not_what_they_store(R, tmp_path, saving):
+    R.put(path=str(tmp_path / "d.rds"))
+    R("""d <- data.frame(last = as.Date(c('9999-12-31', NA)),
+                         at = as.POSIXct('2020-07-01 12:00', 'Asia/Tokyo'))
+         d$pain <- haven::labelled_spss(c(3, -9), c(refused = -9), na_values = -9)""")
+    if "ascii" not in saving:
+        R("d$id <- bit64::as.integer64(c('4593051979', '-9007199254740993'))")
+    R(f"saveRDS(d, {saving})")
+    found = inb.read_table(tmp_path / "d.rds")
+    assert (found["last"][0].year, found["at"][0].hour, str(found["at"].dt.tz)) == (
+        9999,
+        12,
+        "Asia/Tokyo",
+    )
+    assert found.pain[0] == 3 and found.loc[1, ["last", "pain"]].isna().all()
+    assert "ascii" in saving or found.id.tolist() == [4593051979, -9007199254740993]
+
+
+def workbook(*rows, merge=None):
+    book = openpyxl.Workbook()
+    book.active.title = "Read me"
+    book.active.append(["Collected in March."])
+    sheet = book.create_sheet("trial")
+    for row in rows:
+        sheet.append(row)
+    if merge:
+        sheet.merge_cells(merge)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def test_untidy_workbooks():
+    rows = ["site", "dose"], ["a", 1], [None, 2], ["b", "#DIV/0!"], ["b", 4]
+    with pytest.warns(inb.IndirectWarning) as caught:
+        found = inb.read_table(workbook(*rows, merge="A2:A3"))
+    assert found.site.tolist() == ["a", "a", "b", "b"] and found.dose.isna().sum() == 1
+    for word, item in zip(("sheet 'trial'", "merged", "Excel error"), caught, strict=True):
+        assert word in str(item.message)
+    with pytest.raises(inb.DataError, match="B3 holds a formula"):
+        inb.read_table(workbook(["a", "b"], [1, 2], [2, "=A3*2"]), name="trial")
+
+
+@pytest.mark.parametrize(
+    "above", ["Study export, March\n\na,b\n", "a,b\nkg,cm\n", "a,b\n-,-\n", "a,b\n---,---\n"]
+)
+def test_titles_and_units_are_skipped(above):
+    with pytest.warns(inb.IndirectWarning, match="(?i)skipped"):
+        same(
+            inb.read_table(f"{above}1,2\n3,4\n".encode()), pd.DataFrame({"a": [1, 3], "b": [2, 4]})
+        )
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"%PDF-1.7\n\xe2\xe3", "PDF"),
+        (b"\x89HDF\r\n", "HDF5"),
+        (np.random.default_rng(0).bytes(999), "binary file"),
+    ],
+    ids=["pdf", "hdf", "unknown"],
+)
+def test_a_binary_file_is_named(content, message):
+    with pytest.raises(inb.DataError, match=message):
+        inb.read_table(content)
+
+
+@pytest.mark.parametrize(
+    "last",
+    [
+        "x,1,2.5,TRUE,2020-01-02",
+        " x ,NA,-,,",
+        "Total,1,2,TRUE,",
+        "x,two,2,TRUE,",
+        "g,n,v,ok,day",
+        "x,1",
+        "x,9007199254740993,1,TRUE,",
+        "x,01,1,TRUE,",
+        'x,1,"1,5",TRUE,',
+    ],
+)
+def test_a_large_file_is_read_as_a_small_one_is(last, monkeypatch):
+    content = (
+        "g,n,v,ok,day\n" + "a,1,0.25,TRUE,2020-01-01\nb,2,,FALSE,NA\n" * 2000 + last
+    ).encode()
+
+    def outcome():
+        try:
+            return inb.read_table(content)
+        except inb.DataError as error:
+            return pd.DataFrame([str(error)])
+
+    quick = outcome()
+    monkeypatch.setattr(clean_text, "LEAST_BYTES", 10**9)
+    same(quick, outcome())

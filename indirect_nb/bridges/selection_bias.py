@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..equations.data import in_pandas
 from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array
 from ..estimate.arguments import numbers
@@ -47,7 +48,7 @@ class SelectionBias(RegressionBridge):
     order = 15
 
     def __post_init__(self) -> None:
-        table = self.probabilities
+        object.__setattr__(self, "probabilities", table := in_pandas(self.probabilities))
         if not isinstance(table, pd.DataFrame) or "probability" not in table or table.shape[1] < 2:
             raise ArgumentError(
                 "probabilities must be a DataFrame with some of the model's columns and "

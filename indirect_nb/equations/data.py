@@ -26,15 +26,42 @@ def snapshot(data: Any) -> Any:
     return data.copy() if isinstance(data, np.ndarray | list) else data
 
 
+def in_pandas(data: Any) -> Any:
+    """A polars or Arrow table or column as pandas holds it. Anything else is returned as it is."""
+    if type(data).__module__.split(".")[0] in ("pandas", "numpy", "builtins"):
+        return data
+    import narwhals
+
+    found = narwhals.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(found, narwhals.LazyFrame):
+        found = found.collect()
+    if isinstance(found, narwhals.Series):
+        column = in_pandas(found.to_frame().to_native()).iloc[:, 0]
+        return column if column.name else column.rename(None)
+    if not isinstance(found, narwhals.DataFrame):
+        return data
+    table = found.to_pandas()
+    for name, kind in found.schema.items():
+        if kind == narwhals.Enum:
+            # Ordered factors get polynomial contrasts, which an Enum does not ask for.
+            table[name] = table[name].cat.as_unordered()
+        elif kind == narwhals.Categorical and found.implementation.is_polars():
+            table[name] = table[name].cat.reorder_categories(sorted(table[name].cat.categories))
+    return table
+
+
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A snapshot of a DataFrame, or of a dict of columns, with text column names."""
+    data = in_pandas(data)
     if isinstance(data, Mapping):
         try:
-            data = pd.DataFrame(dict(data))
+            data = pd.DataFrame({name: in_pandas(values) for name, values in data.items()})
         except ValueError as error:
             raise DataError(f"{what} must hold columns of one length ({error}).") from None
     if not isinstance(data, pd.DataFrame):
-        raise ArgumentError(f"{what} must be a pandas DataFrame, not {type(data).__name__}.")
+        raise ArgumentError(
+            f"{what} must be a pandas, polars or Arrow table, not {type(data).__name__}."
+        )
     frame = snapshot(data)
     frame.columns = pd.Index([str(name) for name in frame.columns], dtype=object)
     if frame.columns.has_duplicates:
@@ -42,11 +69,15 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
         raise DataError(f"{what} has more than one column called {listed(repeated)}. Rename them.")
     if not len(frame):
         raise DataError(f"{what} has no rows.")
+    for name, kind in frame.dtypes.items():
+        if isinstance(kind, pd.ArrowDtype) and hasattr(kind.pyarrow_dtype, "index_type"):
+            frame[name] = frame[name].array.__arrow_array__().to_pandas().array
     return frame
 
 
 def column(data: Any, name: str, what: str = "column") -> Any:
     """One column of a DataFrame or dict."""
+    data = in_pandas(data)
     if not isinstance(data, pd.DataFrame | Mapping):
         raise ArgumentError(f"{name!r} names a column, but the data has no named columns.")
     if name not in data:
@@ -62,7 +93,9 @@ def row_labels(data: Any, rows: int) -> pd.Index:
 
 def per_row(data: Any, option: Any, what: str, labels: pd.Index) -> pd.Series:
     """Read an option given as a column name, a Series (matched by label) or an array."""
-    values = column(data, option) if isinstance(option, str) else option
+    values = column(data, option) if isinstance(option, str) else in_pandas(option)
+    if not isinstance(option, str | pd.Series) and isinstance(values, pd.Series):
+        values = values.array
     if isinstance(values, pd.Series) and not values.index.equals(labels):
         if not (values.index.is_unique and labels.isin(values.index).all()):
             raise ArgumentError(
@@ -135,6 +168,7 @@ def report_dropped(missing: Mapping[str, Array], rows: int) -> Array:
 
 def numeric_table(data: Any, name: str = "y") -> pd.DataFrame:
     """Read a column, array or DataFrame as a frame of floats, missing values kept."""
+    data = in_pandas(data)
     if isinstance(data, pd.Series):
         data = data.to_frame(name if data.name is None else data.name)
     elif not isinstance(data, pd.DataFrame | Mapping):
@@ -160,6 +194,11 @@ def take_rows(data: Any, rows: Array) -> Any:
         return {name: take_rows(value, rows) for name, value in data.items()}
     if isinstance(data, tuple):
         return tuple(take_rows(value, rows) for value in data)
+    if in_pandas(data) is not data:
+        import narwhals
+
+        # A user's own function gets the kind of table that it was written for.
+        return narwhals.from_native(data, allow_series=True)[rows.tolist()].to_native()
     return np.asarray(data)[rows] if np.ndim(data) else data
 
 
@@ -169,3 +208,17 @@ def count_rows(data: Any) -> int:
         parts = data.values() if isinstance(data, Mapping) else data
         return max(len(part) for part in parts if np.ndim(part))
     return len(data)
+
+
+def with_column(data: Any, name: str, values: Array) -> Any:
+    """A copy of a table or dict, of the same kind, with one column replaced."""
+    if isinstance(data, Mapping):
+        return {**data, name: values}
+    if isinstance(data, pd.DataFrame):
+        return data.assign(**{name: values})
+    import narwhals
+
+    table = narwhals.from_native(data, eager_only=True)
+    return table.with_columns(
+        narwhals.new_series(name, values, backend=table.implementation)
+    ).to_native()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equations.data import numeric_table, per_row, report_dropped, units_for
+from ..equations.data import in_pandas, numeric_table, per_row, report_dropped, units_for
 from ..equations.functions import recipe_for
 from ..errors import ArgumentError, DataError, records_doubts
 from ..estimate import Array, Estimate
@@ -35,6 +35,7 @@ def from_curve(
     curve: Curve, title: str, data: Any, cluster: Any, weights: Array | None = None
 ) -> Estimate:
     """Drop incomplete rows, apply ``curve``, and remember how to repeat it."""
+    data = in_pandas(data)
     if isinstance(cluster, str) and isinstance(data, pd.DataFrame):
         ids = per_row(data, cluster, "cluster", data.index)
         data, cluster = data.drop(columns=cluster), ids
@@ -52,6 +53,7 @@ def from_curve(
     names, values, rows = curve(used, shares)
 
     def chosen(new: Any) -> Any:
+        new = in_pandas(new)
         wider = isinstance(new, pd.DataFrame) and set(table.columns) <= set(new.columns)
         picked = numeric_table(new[list(table.columns)] if wider else new)
         if picked.shape[1] != table.shape[1]:

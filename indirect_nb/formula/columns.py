@@ -48,6 +48,8 @@ def read_column(values: pd.Series, name: str) -> Any:
     kind = pd.api.types.infer_dtype(values, skipna=True)
     if kind == "boolean":
         return pd.array(values.where(values.notna(), pd.NA), dtype="boolean")
+    if values.dtype.kind in "mM" or kind in ("date", "datetime"):
+        return _days(values)
     if kind == "string":
         return _text_factor(values, name)
     if kind == "mixed" and isinstance(values.iloc[0], tuple):
@@ -63,6 +65,13 @@ def read_column(values: pd.Series, name: str) -> Any:
             "Use .astype('category') if they are labels, or subtract a constant."
         )
     return result
+
+
+def _days(values: pd.Series) -> Array:
+    """Dates as days since 1970, as in R, and durations as days."""
+    if values.dtype.kind != "m":
+        values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, unit="s", tz="UTC").as_unit("s")
+    return (values / pd.Timedelta(days=1).as_unit("s")).to_numpy(dtype=float, na_value=np.nan)
 
 
 def _text_factor(values: pd.Series, name: str) -> pd.Categorical:

@@ -8,9 +8,12 @@ show progress and to stop.
 
 from __future__ import annotations
 
+import functools
 import heapq
 import itertools
+import time
 from collections.abc import Callable
+from concurrent import futures
 
 import numpy as np
 import scipy
@@ -21,8 +24,28 @@ from .quadratic import Quadratic, tabu_search
 
 UNCOMPILED_EDGES = 15
 SLACK = 1e-6
-NODES = 3000
+# The most nodes, and about the most seconds, between two chances to stop.
+NODES, SECONDS_AWAY = 3000, 0.25
 BARRIER, SPREAD = 0.03, 0.1
+
+
+@functools.cache
+def _compiler() -> futures.Future[None]:
+    """Load the kernel in the background, by solving a problem of one edge."""
+
+    def warm_up() -> None:
+        from . import kernel
+
+        one = np.ones(1)
+        kernel.explore(np.ones((1, 1)), one, one, 1.0, 1.0, 0 * one, 9.0, 2, 2)
+        kernel.relax(
+            np.ones((1, 1)), one, one, 1.0, 1.0, np.zeros(1, np.int8), 0 * one, 1 * one, 9.0, 1
+        )
+
+    pool = futures.ThreadPoolExecutor(1)
+    started = pool.submit(warm_up)
+    pool.shutdown(wait=False)
+    return started
 
 
 class Search:
@@ -51,11 +74,14 @@ class Search:
         """Whether the best graph found is proved to be the best."""
         return self.floor >= self.best - 2 * SLACK
 
-    def graphs(self) -> list[Array]:
-        """Those within the window, best first."""
+    def graphs(self) -> tuple[list[Array], list[float]]:
+        """Those within the window, best first, and their costs."""
         ranked = sorted(self.costs, key=self.costs.__getitem__)
         inside = [key for key in ranked if self.costs[key] <= self.best + self.window + SLACK]
-        return [np.unpackbits(np.frombuffer(key, np.uint8), count=self.size) > 0 for key in inside]
+        graphs = [
+            np.unpackbits(np.frombuffer(key, np.uint8), count=self.size) > 0 for key in inside
+        ]
+        return graphs, [self.costs[key] for key in inside]
 
     def record(self, kept: Array, cost: float | None = None) -> None:
         """Note a graph. Past the limit on their number, the worst are forgotten."""
@@ -93,11 +119,15 @@ class Search:
 
     def _exhaust(self, proving: bool) -> bool:
         """Find every graph that is better than the best or, if not ``proving``, near it."""
+        # Compiling takes seconds the first time, and must not keep the search from stopping.
+        while not (self.stopped() or _compiler().done()):
+            futures.wait([_compiler()], 0.1)
         if self.stopped():
             return False
+        _compiler().result()
         from . import kernel
 
-        ticket = itertools.count()
+        ticket, allowance = itertools.count(), 10
         root = np.full(self.size, kernel.UNDECIDED, np.int8)
         queue: list[tuple[float, int, Array, Array | None]] = [
             (self.floor, next(ticket), root, None)
@@ -123,11 +153,14 @@ class Search:
             )
             if own > ceiling:
                 continue
+            began = time.monotonic()
             leaves, open_nodes, bounds, visited = kernel.explore(
                 part.precision - np.diag(diagonal), diagonal, part.linear, part.constant,
-                part.penalty, x, ceiling, NODES, 200,
+                part.penalty, x, ceiling, allowance, 200,
             )  # fmt: skip
             self.nodes += visited
+            pace = visited / max(time.monotonic() - began, 1e-4)
+            allowance = int(np.clip(pace * SECONDS_AWAY, 5, min(NODES, 2 * allowance)))
             hint = np.zeros(self.size)
             hint[undecided] = diagonal
             for k, decided in enumerate([*open_nodes, *leaves]):
@@ -135,6 +168,8 @@ class Search:
                 child[undecided] = decided
                 if k < len(open_nodes):
                     heapq.heappush(queue, (max(bound, own, bounds[k]), next(ticket), child, hint))
+                elif self.size > 300 and self.stopped():
+                    return False
                 else:
                     self.record(child == kernel.KEPT)
         return True

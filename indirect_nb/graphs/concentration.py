@@ -10,30 +10,42 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..equations.data import numeric_table, report_dropped
-from ..errors import ArgumentError, DataError, check_choice, doubt, listed, unknown
+from ..equations.data import in_pandas, numeric_table, report_dropped
+from ..errors import ArgumentError, DataError, check_choice, check_count, doubt, listed, unknown
 from ..estimate import Array, Units
+from ..estimate.arguments import covariance_for
 from ..numerics.linear import CHUNK
+from .correlations import correlations
 
 MOST_VARIABLES = 80
 ROWS_PER_EDGE = 8
-WEIGHTS = ("robust", "normal", "shrunk")
+WEIGHTS = ("robust", "normal", "shrunk", "auto")
+# A sandwich variance needs this many rows for each unit of its two columns' product of kurtoses.
+ROWS_PER_KURTOSIS, HEAVY_TAILS = 10, 30
 
 
 class Concentration:
     """Standardised data. Entries are numbered with the possible edges first, then the diagonal."""
 
-    def __init__(self, data: Any, weight: str) -> None:
+    def __init__(
+        self,
+        data: Any,
+        weight: str,
+        correlation: str = "pearson",
+        missing: str = "drop",
+        nobs: int | None = None,
+    ) -> None:
         check_choice("weight", weight, WEIGHTS)
-        table = _checked_table(data)
+        check_choice("correlation", correlation, ("pearson", "rank", "polychoric"))
+        check_choice("treatment of missing values", missing, ("drop", "pairwise"))
+        data = in_pandas(data)
+        self.weight, self.kind, self.missing = weight, correlation, missing
+        # For correlations made pair by pair, each row's influence on them.
+        self._on_pairs: Array | None = None
+        self.table = self._read_matrix(data, nobs) if nobs is not None else self._read_rows(data)
+        table, size, self.published = self.table, self.table.shape[1], nobs is not None
         # Results name columns as the user does, even if the names are not text.
         self.names = list(data.columns if isinstance(data, pd.DataFrame) else table.columns)
-        self.weight, self.units = weight, Units(table.index)
-        self.rows, size = table.shape
-        centred = table.to_numpy() - table.to_numpy().mean(axis=0)
-        self.scale = centred.std(axis=0)
-        self.data = centred / self.scale
-        self.correlation = self.data.T @ self.data / self.rows
         values, vectors = np.linalg.eigh(self.correlation)
         if values[0] < 1e-10:
             involved = table.columns[np.abs(vectors[:, values < 1e-10]).max(axis=1) > 1e-3]
@@ -44,6 +56,58 @@ class Concentration:
             np.append(ends, np.arange(size)) for ends in np.triu_indices(size, 1)
         )
         self.values = self.matrix[self.first, self.second]
+
+    def _read_rows(self, data: Any) -> pd.DataFrame:
+        table = _checked_table(data, self.missing)
+        values, self.rows, self.units = table.to_numpy(), len(table), Units(table.index)
+        centred = values - np.nanmean(values, axis=0)
+        self.scale = np.nanstd(centred, axis=0)
+        self.data = np.nan_to_num(centred / self.scale)
+        if self.kind == "pearson" and not np.isnan(values).any():
+            self.correlation = self.data.T @ self.data / self.rows
+            return table
+        self.correlation, self._on_pairs = correlations(values, self.kind, list(table))
+        if self.kind == "rank":
+            self.data = np.nan_to_num(
+                scipy.special.ndtri(table.rank() / (table.count() + 1)).to_numpy()
+            )
+        if self.kind != "pearson":
+            self.scale = np.ones(len(self.scale))
+        return table
+
+    def _read_matrix(self, data: Any, nobs: int) -> pd.DataFrame:
+        table = numeric_table(data, "x")
+        check_count("nobs", nobs, table.shape[1] + 2)
+        if (self.kind, self.missing) != ("pearson", "drop"):
+            raise ArgumentError(
+                "correlation= and missing= need the rows, and nobs= means a matrix."
+            )
+        if self.weight not in ("normal", "auto"):
+            doubt("A matrix allows only weight='normal', so that was used. It assumes normal data.")
+        if set(map(str, table.index)) == set(table.columns):
+            table = table.rename(index=str).loc[table.columns]
+        cov = covariance_for(list(table), table.to_numpy(), "With nobs=, data")
+        self.weight, self.rows, self.scale = "normal", nobs, np.sqrt(np.diag(cov))
+        self.correlation = cov / np.outer(self.scale, self.scale)
+        return table
+
+    @property
+    def plain(self) -> bool:
+        """Whether these are Pearson's correlations of complete rows."""
+        return self._on_pairs is None and not self.published
+
+    def on_rows(self, table: pd.DataFrame) -> Concentration:
+        """The same kind of statistic and weight, for other rows."""
+        return Concentration(
+            table.set_axis(self.names, axis=1), self.weight, self.kind, self.missing
+        )
+
+    @cached_property
+    def heavy(self) -> Array:
+        """The edges whose sandwich variance hangs on a few rows."""
+        kurtosis = np.mean(self.data**4, axis=0) / np.mean(self.data**2, axis=0) ** 2
+        products = (kurtosis[self.first] * kurtosis[self.second])[: self.edges]
+        return products > max(HEAVY_TAILS, self.rows / ROWS_PER_KURTOSIS)
 
     def pair(self, edge: int | np.integer) -> tuple[Any, Any]:
         """An edge's two column names."""
@@ -67,9 +131,25 @@ class Concentration:
         return chosen[self.first, self.second][: self.edges]
 
     def check_rows(self, tested: int) -> None:
-        """Refuse or doubt the robust weight for ``tested`` edges if there are too few rows."""
+        """Refuse or doubt a weight that these rows cannot support for ``tested`` edges."""
+        if self.weight == "normal" and self.plain:
+            size, excess = len(self.names), self._mardia - 1
+            if excess > max(0.1, 3.5 * np.sqrt(8 / (size * (size + 2) * self.rows))):
+                doubt(
+                    f"The data have {1 + excess:.2f} times the normal's kurtosis, so the normal "
+                    "weight finds too many edges. Use weight='auto'."
+                )
         if self.weight != "robust":
             return
+        if self.heavy.any():
+            columns = dict.fromkeys(
+                name for edge in np.flatnonzero(self.heavy) for name in self.pair(edge)
+            )
+            doubt(
+                f"{listed(columns, 6)} has rare values or long tails, so the robust weight hangs "
+                "on "
+                "a few rows and finds false edges. Use weight='auto'."
+            )
         if self.rows <= tested + 1:
             raise DataError(
                 f"The robust weight needs more rows ({self.rows}) than tested edges ({tested}). "
@@ -84,8 +164,19 @@ class Concentration:
     def influence(self) -> Iterator[Array]:
         """The entries' influence values, a block of rows at a time."""
         for start in range(0, self.rows, CHUNK // 4):
-            scores = self.data[start : start + CHUNK // 4] @ self.matrix
-            yield self.values - scores[:, self.first] * scores[:, self.second]
+            rows = slice(start, start + CHUNK // 4)
+            if self._on_pairs is None:
+                scores = self.data[rows] @ self.matrix
+                yield self.values - scores[:, self.first] * scores[:, self.second]
+                continue
+            # Scales leave every partial correlation alone. Letting them vary as variances would
+            # gives these entries the same structure as Pearson's.
+            half = (self.data[rows] ** 2 - np.mean(self.data**2, axis=0)) / 2
+            change = self.correlation * (half[:, :, None] + half[:, None, :])
+            i, j = self.first[: self.edges], self.second[: self.edges]
+            change[:, i, j] += self._on_pairs[rows]
+            change[:, j, i] += self._on_pairs[rows]
+            yield -(self.matrix @ change @ self.matrix)[:, self.first, self.second]
 
     def elliptical_cov(self, matrix: Array, kurtosis: float) -> Array:
         """The covariance of a covariance or concentration matrix's entries, for elliptical data."""
@@ -98,9 +189,20 @@ class Concentration:
 
     @cached_property
     def kurtosis(self) -> float:
-        """Mardia's kurtosis relative to the normal's; 1 for the normal weight."""
-        if self.weight == "normal":
+        """By how much the entries' variances exceed those for normal data, on the whole."""
+        if self.published or (self.weight == "normal" and self.plain):
             return 1.0
+        if self.plain and self.weight != "auto":
+            return self._mardia
+        return float(np.mean((np.diag(self.robust_cov) / self._normal_variances)[: self.edges]))
+
+    @cached_property
+    def _normal_variances(self) -> Array:
+        diagonal = np.diag(self.matrix)
+        return (diagonal[self.first] * diagonal[self.second] + self.values**2) / self.rows
+
+    @cached_property
+    def _mardia(self) -> float:
         size, distances = len(self.names), ((self.data @ self.matrix) * self.data).sum(axis=1)
         return float(
             np.mean(distances**2) / (size * (size + 2)) * (self.rows + 1) / (self.rows - 1)
@@ -114,13 +216,14 @@ class Concentration:
     @cached_property
     def shrinkage(self) -> float:
         """The target's share of the weight: the robust weight's noise over its distance from it."""
-        if self.weight != "shrunk":
+        if self.weight in ("robust", "normal"):
             return float(self.weight == "normal")
-        root = np.linalg.cholesky(self.elliptical_cov(self.matrix, self.kurtosis))
+        used = slice(None if self.plain and self.weight == "shrunk" else self.edges)
+        root = np.linalg.cholesky(self._target[used, used])
         white = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-        robust = white @ self.robust_cov @ white.T
+        robust = white @ self.robust_cov[used, used] @ white.T
         lengths = np.concatenate(
-            [((block @ white.T) ** 2).sum(axis=1) for block in self.influence()]
+            [((block[:, used] @ white.T) ** 2).sum(axis=1) for block in self.influence()]
         )
         noise = (lengths @ lengths) / self.rows**4 - np.sum(robust**2) / self.rows
         return float(np.clip(noise / np.sum((robust - np.eye(len(root))) ** 2), 0.01, 1))
@@ -130,8 +233,36 @@ class Concentration:
         """The covariance that weights H."""
         if self.weight == "robust":
             return self.robust_cov
-        target = self.shrinkage * self.elliptical_cov(self.matrix, self.kurtosis)
-        return target if self.shrinkage == 1 else target + (1 - self.shrinkage) * self.robust_cov
+        cov = self.shrinkage * self._target
+        if self.shrinkage < 1:
+            cov += (1 - self.shrinkage) * self.robust_cov
+        if self.weight != "auto" or not self.heavy.any():
+            return cov
+        # A few extreme rows inflate the sandwich, and their absence deflates it.
+        least = np.maximum(np.diag(self.robust_cov), self._normal_variances)
+        stretch = np.ones(len(cov))
+        stretch[: self.edges][self.heavy] = np.sqrt(least / np.diag(cov))[: self.edges][
+            self.heavy
+        ].clip(1)
+        return cov * np.outer(stretch, stretch)
+
+    @cached_property
+    def _target(self) -> Array:
+        if self.plain and self.weight != "auto":
+            return self.elliptical_cov(self.matrix, self.kurtosis)
+        return self.kurtosis * self.elliptical_cov(self.matrix, 1.0)
+
+    def partial_slopes(self, entries: Array, edges: Array) -> tuple[Array, Array]:
+        """Partial correlations and their slopes; ``entries`` has the edges, then the diagonal."""
+        count, i, j = len(edges), self.first[edges], self.second[edges]
+        diagonal = entries[count:]
+        with np.errstate(invalid="ignore"):
+            values = -entries[:count] / (np.sqrt(diagonal[i]) * np.sqrt(diagonal[j]))
+        slope = np.zeros((count, len(entries)))
+        slope[:, :count] = np.diag(-1 / np.sqrt(np.abs(diagonal[i] * diagonal[j])))
+        for end in (i, j):
+            slope[np.arange(count), count + end] = -values / (2 * diagonal[end])
+        return values, slope
 
     def cholesky(self, edges: Array) -> Array:
         """The Cholesky factor of some edges' covariance."""
@@ -147,21 +278,36 @@ class Concentration:
         )
 
 
-def _checked_table(data: Any) -> pd.DataFrame:
+def _checked_table(data: Any, missing: str) -> pd.DataFrame:
     shape: tuple[int, ...] = getattr(data, "shape", ())
     if len(shape) == 2 and shape[1] > MOST_VARIABLES:
         raise DataError(
             f"{shape[1]} columns are too many: the limit is {MOST_VARIABLES}, because memory grows "
             "with their fourth power and would pass 2 GB. Select columns first."
         )
+    if isinstance(data, pd.DataFrame):
+        data = data.apply(_as_codes)
     table = numeric_table(data, "x")
     if not 2 <= table.shape[1] <= MOST_VARIABLES:
         raise DataError(f"A graph needs from 2 to {MOST_VARIABLES} columns, not {table.shape[1]}.")
-    table = table[
-        report_dropped({name: v.isna().to_numpy() for name, v in table.items()}, len(table))
-    ]
+    gaps = {name: values.isna().to_numpy() for name, values in table.items()}
+    if missing == "pairwise":
+        gaps = {"every column": table.isna().all(axis=1).to_numpy()}
+    table = table[report_dropped(gaps, len(table))]
     if len(table) <= table.shape[1] + 1:
-        raise DataError(f"{len(table)} complete rows are too few for {table.shape[1]} columns.")
+        raise DataError(
+            f"{len(table)} complete rows are too few for {table.shape[1]} columns. For data with "
+            "gaps, pass missing='pairwise'; for a correlation matrix, nobs=."
+        )
     if (constant := table.max() == table.min()).any():
         raise DataError(f"The columns {listed(table.columns[constant])} are constant. Drop them.")
     return table
+
+
+def _as_codes(values: pd.Series) -> pd.Series:
+    """Ordered categories, and any two, as the numbers 0, 1, 2 and so on."""
+    if isinstance(values.dtype, pd.CategoricalDtype) and (
+        values.cat.ordered or len(values.cat.categories) == 2
+    ):
+        return values.cat.codes.where(values.notna())
+    return values

@@ -10,8 +10,8 @@ import pandas as pd
 import scipy
 
 from ..aliases import Data, Edges
-from ..errors import ConvergenceError, check_choice, doubt, records_doubts
-from ..estimate import Array, Estimate, Summary
+from ..errors import ArgumentError, ConvergenceError, check_choice, doubt, records_doubts
+from ..estimate import Array, Estimate, Noise, Summary
 from ..estimate.hypotheses import whitener
 from ..estimate.results import Reportable, chi_square_tail
 from ..numerics.linear import inverse
@@ -55,6 +55,11 @@ class GraphFit(Reportable):
         self.cost = self.H + len(self.edges) * self._penalty
         if np.linalg.eigvalsh(self._matrix(self._entries))[0] <= 0:
             doubt("The graph fits so badly that its fitted concentration matrix is not valid.")
+
+    @property
+    def sample(self) -> Concentration:
+        """The sample concentration matrix and its weight, for code that builds on the fit."""
+        return self._sample
 
     @records_doubts
     def with_edges(self, edges: Edges) -> GraphFit:
@@ -174,20 +179,16 @@ class GraphFit(Reportable):
     @cached_property
     def estimate(self) -> Estimate:
         """The edges' partial correlations, with robust errors that take the graph as given."""
-        sample, count = self._sample, len(self.edges)
-        i, j, diagonal = (
-            sample.first[self._free[:count]],
-            sample.second[self._free[:count]],
-            self._entries[count:],
-        )
-        values = self.partial_correlations.to_numpy()[i, j]
-        slope = np.zeros((count, len(self._free)))
-        slope[:, :count] = np.diag(-1 / np.sqrt(np.abs(diagonal[i] * diagonal[j])))
-        for end in (i, j):
-            slope[np.arange(count), count + end] = -values / (2 * diagonal[end])
-        blocks = sample.influence() if self.criterion == "quadratic" else [self._moment_rows()]
-        gain = (slope @ self._gain).T / sample.rows
-        noise = sample.units.noise(np.vstack([block @ gain for block in blocks]))
+        sample = self._sample
+        values, slope = sample.partial_slopes(self._entries, self._free[: len(self.edges)])
+        gain = slope @ self._gain
+        if sample.published:
+            noise = Noise.from_cov(gain @ sample.cov @ gain.T) if len(gain) else Noise.none(0)
+        else:
+            blocks = sample.influence() if self.criterion == "quadratic" else [self._moment_rows()]
+            noise = sample.units.noise(
+                np.vstack([block @ gain.T for block in blocks]) / sample.rows
+            )
         return Estimate.from_noise(
             [f"{a} -- {b}" for a, b in self.edges], values, noise, title="Partial correlations"
         )
@@ -208,7 +209,8 @@ class GraphFit(Reportable):
         """Report the partial correlations and the test of the graph."""
         notes = [
             f"H = {self.H:.4f} on {self.df} df, p = {self.pvalue:.4f}; cost {self.cost:.3f} "
-            f"({self.criterion} H, {self._sample.weight} weight, {self.nobs} rows).",
+            f"({self.criterion} H, {self._sample.weight} weight, {self._sample.kind} "
+            f"correlations, {self.nobs} rows).",
             f"Normal-theory deviance: {self.deviance:.4f}.",
         ]
         if self._sample.weight == "robust" and self.nobs < 100 * self.df:
@@ -223,21 +225,37 @@ class GraphFit(Reportable):
 
 @records_doubts
 def fit_graph(
-    data: Data, edges: Edges, *, criterion: str = "quadratic", weight: str = "robust"
+    data: Data,
+    edges: Edges,
+    *,
+    criterion: str = "quadratic",
+    weight: str = "robust",
+    correlation: str = "pearson",
+    missing: str = "drop",
+    nobs: int | None = None,
 ) -> GraphFit:
     """Test that partial correlations vanish wherever a graph has no edge, assuming no distribution.
 
     Parameters
     ----------
     data : DataFrame
-        Numeric columns. Incomplete rows are dropped, with a warning.
+        Numeric columns or ordered categories; or, with ``nobs``, a correlation matrix.
     edges : list of pairs of column names
     criterion : {"quadratic", "exact"}
         ``"quadratic"`` is ``H = k' inv(V) k`` over the absent edges' entries ``k`` of the sample
         concentration matrix. ``"exact"`` minimises H over the first and second moments.
-    weight : {"robust", "normal", "shrunk"}
+    weight : {"robust", "normal", "shrunk", "auto"}
         ``V`` is the sandwich, or its value for normal data, or the sandwich shrunk towards a
-        normal-theory matrix scaled for kurtosis. Use ``"shrunk"`` with few rows.
+        normal-theory matrix scaled for kurtosis. ``"auto"`` shrinks too, and guards the edges
+        whose sandwich hangs on a few rows. It suits any data, and is the one to prefer.
+    correlation : {"pearson", "rank", "polychoric"}
+        ``"rank"`` is the sine of Kendall's tau, for monotone distortions of normal or elliptical
+        variables. ``"polychoric"`` takes columns of up to 10 values as cuts of normal variables.
+    missing : {"drop", "pairwise"}
+        Drop incomplete rows, with a warning, or use all the rows that each pair has. Both assume
+        that the gaps are unrelated to the values.
+    nobs : int, optional
+        The sample size of a published matrix, which needs the normal weight.
 
     Returns
     -------
@@ -251,7 +269,12 @@ def fit_graph(
     1.3821
     """
     check_choice("criterion", criterion, ("quadratic", "exact"))
-    sample = Concentration(data, weight)
+    sample = Concentration(data, weight, correlation, missing, nobs)
+    if criterion == "exact" and (not sample.plain or weight == "auto"):
+        raise ArgumentError(
+            "criterion='exact' needs Pearson's correlations of complete rows, and a weight other "
+            "than 'auto'."
+        )
     mask = sample.mask(edges)
     sample.check_rows(int((~mask).sum()) if criterion == "quadratic" else sample.edges)
     return GraphFit(sample, mask, criterion)

@@ -6,6 +6,7 @@ import contextlib
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,53 @@ from ..estimate import Array, Summary
 from ..estimate.arguments import limit, number
 from ..estimate.results import Reportable
 from ..indirect.selection import with_posteriors
+from ..indirect.workers import Workers
 from .branch_and_bound import Search
 from .concentration import Concentration
 from .fit import GraphFit
-from .quadratic import Quadratic
+from .prior import adaptive_penalty
+from .quadratic import Quadratic, tabu_search
+from .stability import GraphStability, edge_stability
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Required and forbidden edges, the prior, extended BIC's ``extra`` charge, and the scope."""
+
+    kept: Array
+    barred: Array
+    prior: str
+    extra: float
+    scope: str | list[Array]
+
+    def penalty(self, sample: Concentration) -> float:
+        """The cost of an edge."""
+        if self.prior == "uniform":
+            return float(np.log(sample.rows) + self.extra)
+        free = np.flatnonzero(~self.kept & ~self.barred)
+        return (
+            adaptive_penalty(sample.values[free] ** 2 / np.diag(sample.cov)[free], sample.rows)
+            + self.extra
+        )
+
+
+def quick_search(rules: Rules, sample: Concentration) -> GraphFit:
+    """The best graph that a local search finds, without the proof."""
+    penalty = rules.penalty(sample)
+    problem, free = _problem(sample, rules.kept, rules.barred, penalty)
+    if not isinstance(rules.scope, str):
+        return GraphFit(
+            sample,
+            min(rules.scope, key=lambda graph: problem.cost(graph[free])),
+            "quadratic",
+            penalty,
+        )
+    nested, path = _nested(sample, rules.kept, rules.barred, penalty)
+    graph = nested(int(path.cost.argmin()))
+    if rules.scope == "all" and len(free):
+        found = tabu_search(problem, graph[free], 0.0, lambda: False)
+        graph = _with(rules.kept, free[min(found, key=lambda item: item[1])[0]])
+    return GraphFit(sample, graph, "quadratic", penalty)
 
 
 @dataclass(repr=False)
@@ -45,6 +89,8 @@ class GraphSelection(Reportable):
     path : DataFrame
         ``size``, ``H`` and ``cost`` of the nested graphs, or of every graph in a listed scope.
     window : float
+    rules : Rules
+        What was asked for, so that the bootstrap can ask again.
     """
 
     best: GraphFit
@@ -55,6 +101,17 @@ class GraphSelection(Reportable):
     edge_probabilities: pd.Series
     path: pd.DataFrame
     window: float
+    rules: Rules | None = None
+
+    def probable(self, threshold: float = 0.5) -> GraphFit:
+        """The graph of the edges whose probability within the window exceeds ``threshold``."""
+        chosen = self.edge_probabilities > number(threshold, "threshold", 0, 1)
+        return self.fit(list(chosen.index[chosen]))
+
+    def bootstrap(self, draws: int, seed: int, workers: Callable[..., Workers]) -> GraphStability:
+        """What :func:`~indirect_nb.bootstrap` does with a selection."""
+        assert self.rules is not None
+        return edge_stability(self.best, partial(quick_search, self.rules), draws, seed, workers)
 
     def fit(self, graph: int | Edges = 0) -> GraphFit:
         """Fit the graph of this rank in ``models``, or any list of edges, to the same data."""
@@ -108,6 +165,10 @@ def select_graph(
     forbidden: Edges | None = None,
     gamma: float = 0.0,
     progress: bool | Callable[[dict[str, float]], Any] = True,
+    correlation: str = "pearson",
+    missing: str = "drop",
+    nobs: int | None = None,
+    prior: str = "uniform",
 ) -> GraphSelection:
     """Find the graph of least cost ``H + edges * log n``, and those close to it.
 
@@ -115,7 +176,7 @@ def select_graph(
 
     Parameters
     ----------
-    data, weight
+    data, weight, correlation, missing, nobs
         As for :func:`fit_graph`.
     scope : "all", "nested" or list
         Every graph, by branch and bound; those that add edges in order of partial correlation;
@@ -124,13 +185,16 @@ def select_graph(
         Report graphs whose cost is within this of the best, up to about 20,000 of them. With 0
         the search ends as soon as the best is proved.
     time_limit : float
-        Seconds.
+        Seconds, for the whole call.
     required, forbidden : list of pairs, optional
     gamma : float
         Extended BIC adds ``4 gamma log(columns)`` per edge (Foygel and Drton, 2010).
     progress : bool or callable
         Show a bar after two seconds. A function is called instead with a dict of ``seconds``,
         ``nodes``, ``cost`` and ``gap``, and stops the search by returning True.
+    prior : {"uniform", "adaptive"}
+        ``"adaptive"`` estimates how common and how strong edges are, and charges for each
+        accordingly. In dense graphs with weak edges, such as questionnaires', it misses fewer.
 
     Returns
     -------
@@ -144,21 +208,28 @@ def select_graph(
     """
     began = time.monotonic()
     window, time_limit = limit(window, "window"), limit(time_limit, "time_limit")
-    sample = Concentration(data, weight)
-    penalty = float(
-        np.log(sample.rows) + 4 * number(gamma, "gamma", 0, 1) * np.log(len(sample.names))
-    )
+    sample = Concentration(data, weight, correlation, missing, nobs)
+    check_choice("prior", prior, ("uniform", "adaptive"))
+    extra = 4 * number(gamma, "gamma", 0, 1) * np.log(len(sample.names))
     kept, barred = sample.mask(required, "required"), sample.mask(forbidden, "forbidden")
     if (kept & barred).any():
         raise ArgumentError(
             f"{sample.pair(int(np.argmax(kept & barred)))} is both required and forbidden."
         )
     sample.check_rows(int((~kept).sum()))
+    rules = Rules(
+        kept,
+        barred,
+        prior,
+        extra,
+        scope if isinstance(scope, str) else _listed(sample, scope, kept, barred),
+    )
+    penalty = rules.penalty(sample)
     problem, free = _problem(sample, kept, barred, penalty)
     nested, path = _nested(sample, kept, barred, penalty)
     certified, gap, complete = True, 0.0, True
-    if not isinstance(scope, str):
-        graphs = _listed(sample, scope, kept, barred)
+    if not isinstance(rules.scope, str):
+        graphs = rules.scope
     else:
         check_choice("scope", scope, ("all", "nested"))
         graphs = [
@@ -168,14 +239,18 @@ def select_graph(
         search = _search(problem, graphs[0][free], window, began, time_limit, progress)
         certified, complete = search.certified, search.complete
         gap = 0.0 if certified else float(search.best - search.floor)
-        graphs = [_with(kept, free[found]) for found in search.graphs()]
-    table = _table(sample, graphs, [problem.cost(graph[free]) for graph in graphs], penalty)
+        # The search knows their costs; a graph is fitted only when it is asked for.
+        found, costs = search.graphs()
+        graphs = [_with(kept, free[own]) for own in found]
+    elif isinstance(scope, str):
+        costs = list(path.cost[path.cost <= path.cost.min() + window + 1e-6])
+    else:
+        costs = [problem.cost(graph[free]) for graph in graphs]
+    table = _table(sample, graphs, costs, penalty)
     if not isinstance(scope, str):
         path = table[["size", "H", "cost"]]
     models = with_posteriors(table[table.cost <= table.cost.min() + window + 1e-9])
-    shares = sum(
-        (graphs[k] * share for k, share in models.probability.items()), np.zeros(sample.edges)
-    )
+    shares = np.einsum("i,ij->j", models.probability, np.array(graphs)[models.index])
     pairs = pd.MultiIndex.from_tuples([sample.pair(edge) for edge in range(sample.edges)])
     best = GraphFit(sample, graphs[models.index[0]], "quadratic", penalty)
     if not certified:
@@ -188,7 +263,15 @@ def select_graph(
         )
     probabilities = pd.Series(shares.clip(0, 1), pairs, name="probability")
     return GraphSelection(
-        best, models.reset_index(drop=True), certified, gap, complete, probabilities, path, window
+        best,
+        models.reset_index(drop=True),
+        certified,
+        gap,
+        complete,
+        probabilities,
+        path,
+        window,
+        rules,
     )
 
 
@@ -245,8 +328,8 @@ def _listed(sample: Concentration, scope: Any, kept: Array, barred: Array) -> li
 def _table(
     sample: Concentration, graphs: Sequence[Array], costs: Sequence[float], penalty: float
 ) -> pd.DataFrame:
-    pairs = [sample.pair(edge) for edge in range(sample.edges)]
-    edges = [[pairs[edge] for edge in np.flatnonzero(graph)] for graph in graphs]
+    pairs = np.fromiter(map(sample.pair, range(sample.edges)), object)
+    edges = [pairs[graph].tolist() for graph in graphs]
     table = pd.DataFrame({"edges": edges, "size": [len(found) for found in edges]})
     return table.assign(H=(costs - penalty * table["size"]).clip(lower=0), cost=costs)
 
@@ -286,9 +369,7 @@ def _search(
                 is True
             )
         # Leave time to tabulate the graphs found.
-        return halted or seconds > 0.97 * seconds_allowed - len(search.costs) * (
-            2e-4 + 3e-7 * search.size
-        )
+        return halted or seconds > seconds_allowed - 2e-5 * len(search.costs)
 
     search = Search(problem, window, stopped)
     search.record(seed)

@@ -5,13 +5,45 @@ from __future__ import annotations
 import os
 
 from ..aliases import Table
+from ..errors import ArgumentError, records_doubts
 from ..estimate import Estimate
 from ..estimate.core import check_estimate
 from .from_r import from_r
+from .python_adapters import from_python, package_of
 
 
 def as_estimate(fit: object, data: Table | None = None) -> Estimate:
-    """Turn any supported fit into an Estimate."""
+    """Turn another package's fit into an Estimate, without refitting it.
+
+    :func:`~indirect_nb.adjust` calls this for you. Names, weights, offsets and clusters are kept,
+    and the errors become the sandwich. A fit whose rows do not rebuild its own covariance comes
+    with its coefficients and that covariance alone, and a warning.
+
+    Parameters
+    ----------
+    fit
+        A statsmodels result (OLS, WLS, GLM, Logit, Probit, Poisson, NegativeBinomial, GEE or
+        PHReg), a lifelines Cox fit, anything that :func:`~indirect_nb.from_r` takes, or an
+        Estimate.
+    data : DataFrame, optional
+        The data of a lifelines fit, which does not keep them. For statsmodels it can add columns,
+        such as a gold standard, to a fit from arrays.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> fit = smf.poisson("tumors ~ treated", inb.datasets.rats()).fit(disp=0)
+    >>> inb.as_estimate(fit).params.round(4).to_dict()
+    {'Intercept': 1.7984, 'treated': -0.823}
+    """
+    if package_of(fit) in ("statsmodels", "lifelines"):
+        return records_doubts(from_python)(fit, data)
+    if data is not None:
+        raise ArgumentError("data= is for statsmodels and lifelines. Other fits bring their own.")
     if isinstance(fit, str | os.PathLike) or hasattr(fit, "__sexp__"):
         return from_r(fit)
     check_estimate(fit, "naive")

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
-from ..equations.data import count_rows, take_rows
+from ..equations.data import count_rows, take_rows, with_column
 from ..errors import (
     ArgumentError,
     IndirectError,
@@ -32,6 +33,14 @@ from .fit import IndirectFit
 from .workers import Workers
 
 MOST_FAILURES = 0.2
+
+
+@runtime_checkable
+class Resamples(Protocol):
+    """A result with a bootstrap of its own."""
+
+    def bootstrap(self, draws: int, seed: int, workers: Callable[..., Workers]) -> Any:
+        """Run it; ``workers(task)`` makes the Workers."""
 
 
 def run_simulator(
@@ -131,7 +140,7 @@ class Bootstrap(Reportable):
 
 @records_doubts
 def bootstrap(
-    fit: Estimate,
+    fit: Estimate | Resamples,
     draws: int = 999,
     *,
     kind: str = "auto",
@@ -140,7 +149,7 @@ def bootstrap(
     executor: Executor | None = None,
     n_jobs: int | None = None,
     progress: bool = True,
-) -> Bootstrap:
+) -> Any:
     """Bootstrap a fit, redoing the naive fit, the bridge's inputs and the adjustment each time.
 
     An external validation sample is resampled too, and inputs given as Estimates are redrawn
@@ -148,7 +157,8 @@ def bootstrap(
 
     Parameters
     ----------
-    fit : Estimate
+    fit : Estimate or GraphSelection
+        For a selection, each replicate repeats the search, without its proof.
     draws : int
     kind : {"auto", "rows", "clusters", "parametric"}
         ``"auto"`` is parametric if ``simulate`` is given, else resamples the fit's own units.
@@ -160,7 +170,7 @@ def bootstrap(
 
     Returns
     -------
-    Bootstrap
+    Bootstrap or GraphStability
 
     Examples
     --------
@@ -169,9 +179,16 @@ def bootstrap(
     >>> inb.bootstrap(fit, 49).conf_int().shape
     (3, 2)
     """
-    check_estimate(fit, "fit")
     check_count("draws", draws, 2)
     check_count("seed", seed, 0)
+    workers = partial(
+        Workers, executor=executor, n_jobs=n_jobs, progress=progress, label="Bootstrap"
+    )
+    if isinstance(fit, Resamples):
+        if kind not in ("auto", "rows") or simulate is not None:
+            raise ArgumentError("A graph search is bootstrapped by resampling its rows.")
+        return fit.bootstrap(draws, seed, workers)
+    check_estimate(fit, "fit")
     check_choice("kind", kind, ("auto", "rows", "clusters", "parametric"))
     recipe = fit.require_recipe("The bootstrap")
     if kind == "auto":
@@ -196,11 +213,7 @@ def bootstrap(
             (text for text in doubts if "separation" in text), np.array([again.params, again.bse])
         )
 
-    workers = Workers(replicate, executor, n_jobs, progress, "Bootstrap")
-    try:
-        results = workers.map(range(draws), total=draws)
-    finally:
-        workers.close()
+    results = workers(replicate).run(draws)
     failures = [result for result in results if isinstance(result, str)]
     report_failures(len(failures), draws, failures[0] if failures else "")
     kept = np.array([result for result in results if not isinstance(result, str)])
@@ -250,7 +263,7 @@ def _resampling(recipe: Recipe, kind: str) -> Callable[..., Any]:
         rows, fresh = draw(rng)
         sample = take_rows(data, rows)
         if isinstance(cluster, str):
-            sample[cluster] = fresh
+            sample = with_column(sample, cluster, fresh)
         return sample, rows, fresh
 
     return draw_clusters

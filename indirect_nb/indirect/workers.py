@@ -98,6 +98,13 @@ class Workers:
             self._bar.close()
         self.executor, self.progress, self._sent, self._bar = None, False, None, None
 
+    def run(self, count: int) -> list[Any]:
+        """The results for 0 to ``count - 1``, after which the workers are let go."""
+        try:
+            return self.map(range(count), total=count)
+        finally:
+            self.close()
+
     def map(self, items: Sequence[Any], total: int | None = None) -> list[Any]:
         """The task's result for each item."""
         if self.progress and self._bar is None:

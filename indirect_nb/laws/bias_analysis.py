@@ -170,11 +170,7 @@ def bias_analysis(
         except IndirectError as error:
             return str(error)
 
-    workers = Workers(replicate, executor, n_jobs, progress, "Bias analysis")
-    try:
-        results = workers.map(range(draws), total=draws)
-    finally:
-        workers.close()
+    results = Workers(replicate, executor, n_jobs, progress, "Bias analysis").run(draws)
     failures = [result for result in results if isinstance(result, str)]
     kept = {k: result for k, result in enumerate(results) if not isinstance(result, str)}
     if not kept:

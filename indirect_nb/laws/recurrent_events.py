@@ -44,7 +44,7 @@ def frailty_and_rate(fit: Estimate) -> Estimate:
     naive = offered_regression(getattr(fit, "naive", fit))
     if naive is None or naive.shape is None or naive.family.link.name != "log":
         raise ArgumentError("frailty_and_rate needs a negative.binomial fit with the log link.")
-    if fit.names[0] != "(Intercept)":
+    if list(fit.terms.get("(Intercept)", ())) != fit.names[:1]:
         raise ArgumentError("The baseline rate is the intercept's exponential; fit with one.")
     names = [*fit.names[1:-1], "baseline_rate", "frailty_variance"]
     return fit.transform(lambda theta: [*theta[1:-1], np.exp(theta[0]), 1 / theta[-1]], names)

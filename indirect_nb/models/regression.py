@@ -21,7 +21,7 @@ class RegressionFit(Estimate):
     Attributes
     ----------
     engine : str
-        ``"r"`` or ``"numpy"``: what found the coefficients.
+        ``"r"``, ``"numpy"`` or a package's name: what found the coefficients.
     model : ModelData
     units : Units
     """
@@ -31,7 +31,8 @@ class RegressionFit(Estimate):
     units: Units
 
     def _details(self, kind: str, *notes: str) -> Details:
-        fitter = "Fitted by R." if self.engine == "r" else "Fitted by the NumPy engine."
+        engine = {"r": "R", "numpy": "the NumPy engine"}.get(self.engine, self.engine)
+        fitter = f"Fitted by {engine}."
         title = f"{kind}: {self.formula}"
         ratio, prevalence = self._ratio()
         return Details(

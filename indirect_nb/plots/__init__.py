@@ -4,7 +4,16 @@ from .adjustment import baseline, bridge_curve, forest, model_costs, sensitivity
 from .curves import dose_response, survival
 from .diagnostics import diagnostics
 from .fields import confidence_region, quasi_likelihood, vector_field
-from .graphs import graph, graph_costs, graph_layout, graph_window, histograms
+from .graphs import (
+    edge_stability,
+    graph,
+    graph_comparison,
+    graph_costs,
+    graph_layout,
+    graph_window,
+    histograms,
+    spring_layout,
+)
 from .uncertain_inputs import bias_distribution, sensitivity_contour
 
 __all__ = [
@@ -14,8 +23,10 @@ __all__ = [
     "confidence_region",
     "diagnostics",
     "dose_response",
+    "edge_stability",
     "forest",
     "graph",
+    "graph_comparison",
     "graph_costs",
     "graph_layout",
     "graph_window",
@@ -24,6 +35,7 @@ __all__ = [
     "quasi_likelihood",
     "sensitivity_band",
     "sensitivity_contour",
+    "spring_layout",
     "survival",
     "vector_field",
 ]

@@ -44,7 +44,11 @@ def forest(
     --------
     >>> ax = inb.plots.forest(inb.glm("tumors ~ treated", inb.datasets.rats(), "poisson"))
     """
-    names = as_list(parameters) or [n for n in fit.names if n != "(Intercept)"] or fit.names
+    names = (
+        as_list(parameters)
+        or [n for n in fit.names if n not in fit.terms.get("(Intercept)", ["(Intercept)"])]
+        or fit.names
+    )
     if per is not None and not ratios:
         raise ArgumentError("per= goes with ratios=True.")
     if ratios:

@@ -10,6 +10,8 @@ from ..errors import ArgumentError
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, on light or dark grounds.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#808080"
+# Grounds for black text, to tell groups of nodes apart.
+PALE = ("#F5C96B", "#9CD3F2", "#7FD4B8", "#F7F08F", "#E5B4D0", "#F0A983", "#B7B1E6", "#C9DD92")
 # Without this, matplotlib would read dollar signs in users' names as mathematics.
 LITERAL = {"parse_math": False}
 

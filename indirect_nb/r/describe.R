@@ -7,22 +7,34 @@ as_code <- function(expression) {
 variable_labels <- function(terms) vapply(as.list(attr(terms, "variables"))[-1], as_code, "")
 
 plain <- function(value) {
+  value <- without_declared_missing(value)
   if (is.character(value)) return(factor(value))
   if (is.factor(value)) {
     return(factor(value, levels = levels(value), ordered = is.ordered(value), exclude = NULL))
   }
   if (is.matrix(value)) return(matrix(as.numeric(unclass(value)), nrow(value)))
-  if (inherits(value, "integer64")) return(integer64_values(value))
+  if (inherits(value, "integer64")) return(drop(integer64_halves(value) %*% c(2^32, 1)))
   if (is.logical(value)) as.vector(value) else as.numeric(value)
 }
 
 # bit64 keeps a 64-bit integer in the bytes of a double.
-integer64_values <- function(value) {
+integer64_halves <- function(value) {
   words <- matrix(readBin(writeBin(as.vector(unclass(value)), raw(), endian = "little"), "integer",
                           4 * length(value), size = 2, signed = FALSE, endian = "little"), 4)
   high <- words[4, ] - 65536 * (words[4, ] >= 32768)
-  result <- ((high * 65536 + words[3, ]) * 65536 + words[2, ]) * 65536 + words[1, ]
-  replace(result, result == -2^63, NA)
+  halves <- cbind(high * 65536 + words[3, ], words[2, ] * 65536 + words[1, ])
+  halves[halves[, 1] == -2^31 & halves[, 2] == 0, ] <- NA
+  halves
+}
+
+# haven keeps SPSS's user-defined missing codes as ordinary numbers.
+without_declared_missing <- function(value) {
+  if (!inherits(value, "haven_labelled")) return(value)
+  range <- attr(value, "na_range")
+  bare <- as.vector(unclass(value))
+  bare[bare %in% attr(value, "na_values")] <- NA
+  if (!is.null(range)) bare[!is.na(bare) & bare >= range[1] & bare <= range[2]] <- NA
+  structure(bare, labels = attr(value, "labels"))
 }
 
 # A one-column matrix, as scale() makes, is a plain variable.

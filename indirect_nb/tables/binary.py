@@ -1,4 +1,4 @@
-"""Excel, Stata and R files."""
+"""Telling a file's format, undoing its compression, and reading R's and Arrow's."""
 
 from __future__ import annotations
 
@@ -6,25 +6,27 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import tempfile
-import zipfile
 import zlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .. import r
-from ..errors import DataError, doubt, listed, unknown
+from ..errors import DataError, listed, unknown
 from ..models.r_engine import as_series
-from .cells import Row
+from .labels import with_labels
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 # Compressed files may unpack to this many times the size limit.
 EXPANSION = 5
 
 
-def _check_unpacked(size: int, limit: int) -> None:
+def check_unpacked(size: int, limit: int) -> None:
+    """Refuse a file that unpacks to too much."""
     if size > EXPANSION * limit:
         raise DataError(
             f"The file unpacks to over {EXPANSION * limit // 10**6} MB. Save a part of it."
@@ -34,32 +36,57 @@ def _check_unpacked(size: int, limit: int) -> None:
 def decompress(content: bytes, limit: int) -> bytes:
     """Undo the compression that R applies to its files."""
     for mark, module in _COMPRESSED.items():
-        if content.startswith(mark):
+        if content.startswith(mark) and (module is not bz2 or content[4:10] == b"1AY&SY"):
             try:
                 content = module.open(io.BytesIO(content)).read(EXPANSION * limit + 1)
             except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
                 raise DataError(
                     f"The compressed file is damaged ({error}). Save it again."
                 ) from None
-            _check_unpacked(len(content), limit)
+            check_unpacked(len(content), limit)
     return content
+
+
+_SIGNATURES = {
+    "Excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "RData": rb"RD[XAB][23]\r?\n[XAB]\r?\n",
+    "rds": rb"[XB]\n(\0\0\0[\2\3]|[\2\3]\0\0\0)|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n",
+    "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+    "SPSS": rb"\$FL[23]",
+    "SPSS portable": rb"(?s).{0,500}SPSS PORT FILE",
+    "SAS": rb"\0{12}\xc2\xea\x81\x60",
+    "SAS transport": rb"HEADER RECORD\*{7}LIB",
+    "Parquet": rb"PAR1\x15",
+    "Feather": rb"ARROW1\0",
+}
+_UNREAD = {
+    "a PDF document": rb"%PDF-",
+    "a picture": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
+    "an HDF5 file": rb"\x89HDF",
+    "a SQLite database": rb"SQLite format 3\0",
+    "an Access database": rb"\0\x01\0\0Standard",
+    "a MATLAB file": rb"MATLAB \d\.\d MAT",
+    "a NumPy array": rb"\x93NUMPY",
+    "a Python pickle": rb"\x80[\2-\5]",
+    "an archive or compressed in a way that is not read": rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd",
+}
+FORMATS = "CSV, TSV, Excel, Stata, SPSS, SAS, Parquet, .rds or .RData"
 
 
 def kind_of(content: bytes) -> str:
     """The format, from the first bytes."""
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return "Excel"
-    if content[:5] in (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n"):
-        return "RData"
-    if content.startswith(b"X\n\0\0\0"):
-        return "rds"
-    old_stata = (
-        len(content) > 100 and 102 <= content[0] <= 115 and content[1:3] in (b"\1\1", b"\2\1")
-    )
-    return "Stata" if old_stata or content.startswith(b"<stata_dta>") else "text"
+    head = content[:1000]
+    for kind, signature in _SIGNATURES.items():
+        if re.match(signature, head):
+            return kind
+    for kind, signature in _UNREAD.items():
+        if re.match(signature, head):
+            raise DataError(f"This is {kind}, not {FORMATS}. Save the table as one of those.")
+    return "text"
 
 
-def _choose(tables: dict[str, Any], name: str | None, noun: str) -> Any:
+def choose(tables: dict[str, Any], name: str | None, noun: str) -> Any:
+    """The table called ``name``, or the only one."""
     if name is not None and name not in tables:
         raise DataError(unknown(noun, name, tables))
     if not tables:
@@ -69,41 +96,19 @@ def _choose(tables: dict[str, Any], name: str | None, noun: str) -> Any:
     return tables[name] if name is not None else next(iter(tables.values()))
 
 
-def read_excel(content: bytes, name: str | None, limit: int) -> list[Row]:
-    """A sheet's numbered rows. Numbers and dates keep their types."""
+def read_arrow(content: bytes, kind: str) -> pd.DataFrame:
+    """A Parquet or Feather file."""
     try:
-        if content.startswith(b"PK"):
-            _check_unpacked(
-                sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()),
-                limit,
-            )
-        sheets = pd.read_excel(
-            io.BytesIO(content), None, header=None, dtype=object, na_filter=False
-        )
-    except DataError:
-        raise
-    except Exception as error:  # Each Excel library has its own errors for a damaged file.
-        raise DataError(
-            f"The file is not a readable Excel workbook ({error}). Save it as CSV."
-        ) from None
-    sheet = _choose({key: cells for key, cells in sheets.items() if cells.size}, name, "sheet")
-    if errors := int(sheet.isna().sum().sum()):
-        doubt(
-            f"{errors} cells hold an Excel error such as #N/A or #DIV/0!, and were read as missing."
-        )
-    return list(enumerate(sheet.where(sheet.notna(), "").to_numpy().tolist(), 1))
+        return (pd.read_parquet if kind == "Parquet" else pd.read_feather)(io.BytesIO(content))
+    except (OSError, ValueError) as error:
+        raise DataError(f"The {kind} file is damaged ({error}). Save it again.") from None
 
 
-def read_stata(content: bytes) -> pd.DataFrame:
-    """A Stata data set; labelled values become unordered categories in the order of their codes."""
-    try:
-        table = pd.read_stata(io.BytesIO(content), preserve_dtypes=False, order_categoricals=False)
-    except Exception as error:  # A damaged file fails in many ways.
-        raise DataError(f"The Stata file cannot be read ({error}). Export it as CSV.") from None
-    for name, values in table.items():
-        if pd.api.types.is_string_dtype(values.dtype):
-            table[name] = values.where(values != "")
-    return table
+def as_times(seconds: Any, zone: str = "") -> pd.Series:
+    """Seconds since 1970 as times, in units that reach the year 9999."""
+    seconds = np.where(np.isfinite(seconds), seconds, np.nan)
+    times = pd.Series(np.round(seconds * 1e6).astype("datetime64[us]"))
+    return times.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else times
 
 
 def read_r(content: bytes, kind: str, name: str | None) -> pd.DataFrame:
@@ -111,7 +116,7 @@ def read_r(content: bytes, kind: str, name: str | None) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table"
         path.write_bytes(content)
-        found = _choose(
+        found = choose(
             r.call("read_frames", path=str(path), workspace=kind == "RData"), name, "data frame"
         )
     if len(set(found["names"])) < len(found["names"]):
@@ -123,8 +128,20 @@ def read_r(content: bytes, kind: str, name: str | None) -> pd.DataFrame:
     for key, values in table.items():
         if key in found["text"]:
             table[key] = pd.Series(values.to_numpy(dtype=object)).infer_objects()
-        elif key in found["dates"] + found["times"]:
-            table[key] = pd.to_datetime(values, unit="D" if key in found["dates"] else "s")
+        elif key in found["dates"]:
+            table[key] = as_times(values * 86400)
+        elif key in found["times"]:
+            table[key] = as_times(values, found["zones"][found["times"].index(key)])
+        elif key in found["long"]:
+            # Two halves carry every digit, which a double does not.
+            halves = found["long"][key]
+            whole = pd.array(halves[:, 0], dtype="Int64") * 2**32 + pd.array(
+                halves[:, 1], dtype="Int64"
+            )
+            table[key] = whole if whole.isna().any() else whole.astype("int64")
+        elif key in found["labelled"]:
+            own = found["labelled"][key]
+            table[key] = with_labels(values, dict(zip(own["codes"], own["labels"], strict=True)))
         elif values.notna().all() and (key in found["integers"] or values.dtype == "boolean"):
             table[key] = values.astype(int if key in found["integers"] else bool)
     return table.set_axis(found["labels"]) if "labels" in found else table

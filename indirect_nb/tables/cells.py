@@ -11,12 +11,13 @@ import pandas as pd
 
 from ..errors import DataError, doubt, listed, unknown
 from ..estimate.arguments import as_list
-from .values import Column, decimal_mark, is_number
+from .values import MISSING, MISSING_NUMBER, Column, decimal_mark, is_number
 
 # A line number and that line's cells.
 Row: TypeAlias = tuple[int, list[Any]]
 
-_PADDING = " \t\n\u00a0\u2007\u202f\u200b\ufeff\u3000"
+PADDING = " \t\n\u00a0\u2007\u202f\u200b\ufeff\u3000"
+SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -50,12 +51,15 @@ def _width(cells: list[Any]) -> int:
 def table_from_cells(rows: list[Row], options: Options, delimiter: str | None) -> pd.DataFrame:
     """Build the table. ``delimiter`` is None for a spreadsheet."""
     rows = [
-        (line, [c.strip(_PADDING) if isinstance(c, str) else c for c in cells])
+        (line, [c.strip(PADDING) if isinstance(c, str) else c for c in cells])
         for line, cells in rows
     ]
     rows = [row for row in rows if any(cell != "" for cell in row[1])]
     start = _header_position(rows, options.header)
     (first_line, header), body = rows[start], rows[start + 1 :]
+    if len(body) > 1 and _holds_units(body[0][1], [cells for _, cells in body[1:50]]):
+        doubt(f"Skipped line {body[0][0]}, which holds units or dashes and not data.")
+        body = body[1:]
     if start and options.header is None:
         doubt(f"Took line {first_line} as the header, and skipped the title above it.")
     names = [" ".join(str(cell).split()) for cell in header]
@@ -97,6 +101,26 @@ def table_from_cells(rows: list[Row], options: Options, delimiter: str | None) -
     return table if index is None else table.set_axis(index)
 
 
+def _holds_units(first: list[Any], rest: list[list[Any]]) -> bool:
+    """Whether a row has no number, but a word or rule above every column of numbers."""
+    numeric = [
+        k
+        for k in range(len(first))
+        if all(is_number(r[k]) or r[k] in MISSING for r in rest if k < len(r))
+    ]
+    numeric = [k for k in numeric if any(is_number(row[k]) for row in rest if k < len(row))]
+    written = [k for k in numeric if first[k] not in MISSING]
+    ruled = all(re.fullmatch(r"[-=_:\u2013\u2014]*", str(cell)) for cell in first)
+    # A row with a name and one stray word is a row of data.
+    alone = all(
+        first[k] in MISSING or str(first[k]).lower() in MISSING_NUMBER
+        for k in range(len(first))
+        if k not in numeric
+    )
+    worded = [k for k in written if str(first[k]).lower() not in MISSING_NUMBER]
+    return not any(map(is_number, first)) and (ruled or len(worded) > 1 or bool(worded and alone))
+
+
 def _with_row_names(names: list[str], body: list[Row]) -> list[str]:
     """R's write.table leaves the row-name column out of the header."""
     first = [str(cells[0]) for _, cells in body]
@@ -125,6 +149,15 @@ def _header_position(rows: list[Row], line: int | None) -> int:
         # A header that lacks only the name of R's row-name column is not a title.
         lacks_one = _filled(cells) == width - 1 and any(is_number(cell) for cell in following)
         comment = str(cells[0]).startswith("# ") or len(cells) < size - 1
+        # A line of words that stands apart from a second line of words is a title.
+        apart = (
+            rows[k + 1][0] > number + 1
+            and k + 2 < len(rows)
+            and rows[k + 2][0] == rows[k + 1][0] + 1
+        )
+        worded = not any(map(is_number, following)) and _filled(following) >= width
+        if apart and worded and any(map(is_number, rows[k + 2][1])):
+            continue
         if not comment and (
             _filled(cells) >= min(width, 2) + (width > 4) * (width - 2) // 2 or lacks_one
         ):
@@ -155,9 +188,7 @@ def _checked_body(body: list[Row], names: list[str], header: list[Any]) -> list[
             )
         checked.append((line, cells if len(cells) == size else (cells + [""] * size)[:size]))
     label = next(str(cell) for cell in checked[-1][1] if cell != "")
-    if re.fullmatch(r"(grand )?(totals?|sum|mean|average):?", label.lower()) and all(
-        label not in cells for _, cells in checked[:-1]
-    ):
+    if SUMMARY.fullmatch(label) and all(label not in cells for _, cells in checked[:-1]):
         raise DataError(
             f"Line {checked[-1][0]} looks like a summary ({label!r}), not data. Delete it."
         )

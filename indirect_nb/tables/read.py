@@ -12,7 +12,10 @@ from ..aliases import Names
 from ..errors import ArgumentError, DataError, check_choice, check_count
 from . import binary
 from .cells import Options, table_from_cells
+from .clean_text import read_clean
+from .statistical import READERS, read_statistical
 from .text import decode, split
+from .workbooks import read_workbook
 
 MOST_BYTES = 200 * 10**6
 
@@ -28,7 +31,7 @@ def read_table(
     text: Names | None = None,
     missing: Names | None = None,
 ) -> pd.DataFrame:
-    r"""Read a CSV, TSV, Excel, Stata, ``.rds`` or ``.RData`` file of up to 200 MB.
+    r"""Read a CSV, TSV, Excel, Stata, SPSS, SAS, Parquet or R file of up to 200 MB.
 
     The format is told from the content. Byte-order marks, UTF-16, semicolons, decimal commas,
     titles, blank rows, padding, R's row names and the usual spellings of missing are all
@@ -74,17 +77,28 @@ def read_table(
     }
     given |= {"header": header, "text": text, "missing": missing}
     applies = {"text": set(given) - {"name"}, "Excel": set(given) - {"encoding", "delimiter"}}
+    applies |= {
+        "RData": {"name"},
+        **{own: {"encoding"} for own in READERS if own != "SPSS portable"},
+    }
     for option, value in given.items():
-        if value is not None and option not in applies.get(
-            kind, {"name"} if kind == "RData" else ()
-        ):
+        if value is not None and option not in applies.get(kind, ()):
             raise ArgumentError(f"{option}= does not apply to this {kind} file. Leave it out.")
     if kind == "text":
+        if (
+            all(value is None for value in given.values())
+            and (table := read_clean(content)) is not None
+        ):
+            return table
         rows, separator = split(decode(content, encoding), delimiter)
         return table_from_cells(rows, options, separator)
     if kind == "Excel":
-        return table_from_cells(binary.read_excel(content, name, MOST_BYTES), options, None)
-    return binary.read_stata(content) if kind == "Stata" else binary.read_r(content, kind, name)
+        return table_from_cells(read_workbook(content, name, MOST_BYTES), options, None)
+    if kind in READERS:
+        return read_statistical(content, kind, encoding)
+    if kind in ("Parquet", "Feather"):
+        return binary.read_arrow(content, kind)
+    return binary.read_r(content, kind, name)
 
 
 def _content(source: Any) -> bytes:

@@ -12,6 +12,7 @@ from collections import Counter
 from typing import Any
 
 from ..errors import ArgumentError, DataError, doubt
+from .binary import FORMATS
 from .cells import Row
 
 _MARKS = {
@@ -24,6 +25,13 @@ DELIMITERS = "\t;,|"
 def decode(content: bytes, encoding: str | None) -> str:
     """The file's text, with line ends and composed characters made uniform."""
     chosen = _detect(content) if encoding is None else str(encoding)
+    head = content[:4000]
+    if chosen == "utf-8" and len(re.findall(rb"[\x00-\x08\x0e-\x19]", head.rstrip(b"\0"))) > max(
+        4, len(head) / 50
+    ):
+        raise DataError(
+            f"This is a binary file, and not {FORMATS}. Save the table as one of those."
+        )
     try:
         text = content.decode(chosen)
     except (LookupError, TypeError):
@@ -38,8 +46,8 @@ def decode(content: bytes, encoding: str | None) -> str:
     if "\0" in text.rstrip("\0"):
         line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(
-            f"Line {line} holds a NUL character, so the file is damaged or is not CSV, TSV, Excel, "
-            "Stata, .rds or .RData. Save it as one of those."
+            f"Line {line} holds a NUL character, so the file is damaged or is not {FORMATS}. Save "
+            "it as one of those."
         )
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     return unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text))

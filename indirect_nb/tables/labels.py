@@ -1,0 +1,33 @@
+"""Numbers with value labels, as Stata, SPSS and haven keep them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from ..errors import doubt, listed
+from ..formula.columns import level_label
+
+
+def with_labels(values: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
+    """Categories in the order of their codes, if every value has a label."""
+    present = set(values.dropna().unique())
+    if not present or not present <= set(labels):
+        named = [f"{level_label(code)} = {labels[code]}" for code in labels if code in present]
+        if named:
+            doubt(
+                f"Column {values.name!r} was read as it is coded, since only some of its values "
+                f"have labels: {listed(named, 6)}. Recode any that mean missing."
+            )
+        return values
+    codes = sorted(present)
+    counts = Counter(labels[code] for code in codes)
+    names = [
+        labels[c] if counts[labels[c]] == 1 else f"{labels[c]} ({level_label(c)})" for c in codes
+    ]
+    return pd.Series(
+        pd.Categorical.from_codes(pd.Index(codes).get_indexer(values), names), values.index
+    )

@@ -1,0 +1,47 @@
+"""Stata, SPSS and SAS files, through ReadStat."""
+
+from __future__ import annotations
+
+import io
+
+import pandas as pd
+
+from ..errors import DataError
+from .labels import with_labels
+
+READERS = {
+    "Stata": "read_dta",
+    "SPSS": "read_sav",
+    "SPSS portable": "read_por",
+    "SAS": "read_sas7bdat",
+    "SAS transport": "read_xport",
+}
+
+
+def read_statistical(content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
+    """Declared missing codes become missing, and fully labelled columns become categories."""
+    import pyreadstat
+
+    options = {"dates_as_pandas_datetime": True} | (
+        {} if encoding is None else {"encoding": encoding}
+    )
+    try:
+        table, about = getattr(pyreadstat, READERS[kind])(io.BytesIO(content), **options)
+    except Exception as error:  # A damaged file fails in many ways.
+        raise DataError(
+            f"The {kind} file cannot be read ({error}). Pass its encoding=, or export it as CSV."
+        ) from None
+    # A transport file has no count of rows, but is made of whole records.
+    if kind == "SAS transport" and len(content) % 80:
+        raise DataError("The SAS transport file is cut short. Download it again.")
+    for name, values in table.items():
+        if about.readstat_variable_types[name] == "string":
+            values = values.where(values != "")
+        elif values.dtype == object:
+            values = (
+                pd.to_numeric(values, errors="coerce")
+                if pd.api.types.infer_dtype(values) in ("integer", "empty")
+                else values
+            )
+        table[name] = with_labels(values, about.variable_value_labels.get(name, {}))
+    return table

@@ -1,0 +1,114 @@
+"""Excel and OpenDocument workbooks, through calamine."""
+
+from __future__ import annotations
+
+import datetime
+import io
+import re
+import zipfile
+from typing import Any
+from xml.etree import ElementTree
+
+from ..errors import DataError, doubt, listed
+from .binary import FORMATS, check_unpacked, choose
+from .cells import Row
+from .values import is_number
+
+_UNCOMPUTED = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*?(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
+
+
+def read_workbook(content: bytes, name: str | None, limit: int) -> list[Row]:
+    """A sheet's numbered rows. Numbers and dates keep their types."""
+    from python_calamine import CalamineWorkbook
+
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(b"PK") else None
+        if archive is not None:
+            check_unpacked(sum(part.file_size for part in archive.infolist()), limit)
+            if not any(part.startswith(("xl/", "content.xml")) for part in archive.namelist()):
+                raise DataError(
+                    f"This is a zip archive of {listed(archive.namelist(), 4)}, not {FORMATS}. "
+                    "Unpack the table."
+                )
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        sheets = {title: book.get_sheet_by_name(title) for title in book.sheet_names}
+        cells = {title: sheet.to_python(skip_empty_area=False) for title, sheet in sheets.items()}
+    except DataError:
+        raise
+    except Exception as error:  # A damaged file fails in many ways.
+        raise DataError(
+            f"The file is not a readable Excel workbook ({error}). Save it as CSV."
+        ) from None
+    filled = [
+        title for title, rows in cells.items() if any(cell != "" for row in rows for cell in row)
+    ]
+    tables = [title for title in filled if _is_table(cells[title])]
+    if name is None and len(tables) == 1 < len(filled):
+        name = tables[0]
+        doubt(f"Read the sheet {name!r}, the only one that holds a table. name= chooses another.")
+    title = choose({title: title for title in filled}, name, "sheet")
+    rows = [[_plain(cell) for cell in row] for row in cells[title]]
+    _doubt_merged(rows, sheets[title].merged_cell_ranges or [])
+    if archive is not None and "xl/workbook.xml" in archive.namelist():
+        _check_formulas(_sheet_xml(archive, title))
+    return list(enumerate(rows, 1))
+
+
+def _is_table(rows: list[list[Any]]) -> bool:
+    """Notes and code books hold next to no numbers."""
+    wide = [row for row in rows[:200] if sum(cell != "" for cell in row) > 1]
+    return len(wide) > 1 and sum(any(map(is_number, row)) for row in wide) >= len(wide) / 2
+
+
+def _plain(cell: Any) -> Any:
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+        return int(cell)
+    if type(cell) is datetime.date:
+        return datetime.datetime.combine(cell, datetime.time())
+    return cell
+
+
+def _doubt_merged(rows: list[list[Any]], ranges: list[Any]) -> None:
+    """Rows merged within a column share its value; a merge across columns is usually a title."""
+    tall = [
+        (top, bottom, left)
+        for (top, left), (bottom, right) in ranges
+        if left == right and top < len(rows)
+    ]
+    for top, bottom, column in tall:
+        for row in rows[top + 1 : bottom + 1]:
+            row[column] = rows[top][column]
+    if tall:
+        doubt(f"{len(tall)} merged cells span several rows, and each row was given their value.")
+    wide = [top + 1 for (top, left), (_, right) in ranges if left != right and top < len(rows)]
+    if inside := [line for line in wide if sum(cell != "" for cell in rows[line - 1]) > 1]:
+        doubt(
+            f"Cells are merged across columns in row {inside[0]}; all but the first were read as "
+            "missing."
+        )
+
+
+def _sheet_xml(archive: zipfile.ZipFile, title: str) -> bytes:
+    book, links = (
+        ElementTree.fromstring(archive.read(f"xl/{p}"))
+        for p in ("workbook.xml", "_rels/workbook.xml.rels")
+    )
+    sheet = next(item for item in book.iterfind(".//{*}sheet") if item.get("name") == title)
+    link = next(value for key, value in sheet.attrib.items() if key.endswith("}id"))
+    target = next(item.attrib["Target"] for item in links if item.get("Id") == link)
+    return archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+
+
+def _check_formulas(xml: bytes) -> None:
+    """Calamine reads both an error and a formula with no stored result as an empty cell."""
+    if found := _UNCOMPUTED.search(xml):
+        raise DataError(
+            f"Cell {found[1].decode()} holds a formula with no stored result. Open the workbook in "
+            "Excel or LibreOffice and save it, so that they are computed."
+        )
+    if errors := len(re.findall(rb'<c [^>]*t="e"', xml)):
+        doubt(
+            f"{errors} cells hold an Excel error such as #N/A or #DIV/0!, and were read as missing."
+        )
