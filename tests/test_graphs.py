@@ -100,6 +100,7 @@ def brute_force(data, penalty, required, forbidden):
     return costs
 
 
+@pytest.mark.filterwarnings("ignore:.*long tails")
 @settings(max_examples=80)
 @given(
     seed=st.integers(0, 10**6),

@@ -58,7 +58,8 @@ def test_estimates_errors_and_the_test_against_truth(kind):
 
 
 def test_correlations_match_lavaan_and_r(R, rng):
-    data = R.frame("na.omit(psych::bfi[1:800, c(1:4, 26, 28)]) + 0")
+    data = R.frame("na.omit(psych::bfi[1:800, c(1:4, 26)]) + 0")
+    data["score"] = 0.3 * data.A2 + rng.normal(size=len(data))
     ours = inb.fit_graph(data, [], correlation="polychoric", weight="auto").sample.correlation
     theirs = R.put(d=data).array("unclass(lavaan::lavCor(d, ordered = names(d)[1:5]))")
     close(ours[:5, :5], theirs[:5, :5], 1e-5)

@@ -127,7 +127,7 @@ class Search:
         _compiler().result()
         from . import kernel
 
-        ticket, allowance = itertools.count(), 10
+        ticket, allowance = itertools.count(), min(NODES, 10)
         root = np.full(self.size, kernel.UNDECIDED, np.int8)
         queue: list[tuple[float, int, Array, Array | None]] = [
             (self.floor, next(ticket), root, None)

@@ -119,6 +119,8 @@ def _doubt_scale(seen: Array, gold: Array, name: str) -> None:
             f"{name!r} falls as its gold standard rises. If their codes are reversed, recode one: "
             "the result follows the gold standard's coding."
         )
+    elif len(gold) >= 100 and abs(correlation) < 0.1 and abs(correlation) * np.sqrt(len(gold)) < 2:
+        doubt(f"{name!r} is unrelated to its gold standard. Check that the right column was named.")
     elif correlation > 0.7 and not 0.5 < ratio < 2:
         doubt(
             f"The gold standard of {name!r} has {ratio:.3g} times its spread. If their units "

@@ -150,7 +150,7 @@ def graph(
             ax.text(x, y, f"{value:.2f}", size=8, ha="center", va="center", bbox=box)
     for name in names:
         box = {
-            "boxstyle": "round,pad=0.35,rounding_size=0.8",
+            "boxstyle": "round,pad=0.55,rounding_size=1",
             "facecolor": colours[name],
             "edgecolor": GREY,
         }
@@ -181,7 +181,7 @@ def _edge_style(value: float, unit: float) -> dict[str, Any]:
         "linestyle": "-" if value > 0 else (0, (2, 1)),
         "color": BLUE if value > 0 else ORANGE,
         "linewidth": 0.3 + unit * abs(value),
-        "alpha": float(np.clip(0.2 + unit * abs(value) / 2.5, 0, 1)),
+        "alpha": float(np.clip((unit * abs(value) / 2) ** 1.5, 0.15, 1)),
     }
 
 
