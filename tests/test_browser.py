@@ -1,12 +1,14 @@
 """The widgets in a real JupyterLab, in Chromium. Set SCREENSHOTS to a folder to keep pictures."""
 
 import os
+import re
 import secrets
 import shutil
 import socket
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import nbformat
@@ -23,6 +25,9 @@ CELLS = {
     "names": f"marks = inb.datasets.marks().rename(columns={{'algebra': {HOSTILE!r}}})\n"
     "inb.widgets.GraphExplorer(marks)",
     "field": "inb.widgets.FieldExplorer()",
+    "wilms": "inb.widgets.AdjustmentExplorer()",
+    "liver": "inb.widgets.AdjustmentExplorer()",
+    "traits": "inb.widgets.GraphExplorer(inb.read_table('bfi.csv'))",
 }
 OFFLINE = [
     "--disable-background-networking",
@@ -36,6 +41,16 @@ OFFLINE = [
 def lab(tmp_path_factory):
     """A function that opens and runs one of the notebooks, and gives its output area."""
     folder, token = tmp_path_factory.mktemp("lab"), secrets.token_hex()
+    for name, code in (
+        ("bfi", "psych::bfi[1:25]"),
+        ("nwtco", "survival::nwtco"),
+        ("pbc", "survival::pbc"),
+    ):
+        subprocess.run(
+            ["Rscript", "-e", f"write.csv({code}, '{name}.csv', row.names = FALSE)"],
+            cwd=folder,
+            check=True,
+        )
     for name, code in CELLS.items():
         notebook = nbformat.v4.new_notebook(
             cells=[nbformat.v4.new_code_cell(f"import indirect_nb as inb\n{code}")]
@@ -91,6 +106,7 @@ def lab(tmp_path_factory):
                 page.evaluate("() => { jupyterapp.commands.execute('notebook:run-all-cells') }")
                 return page, page.locator(".jp-OutputArea-output").first
 
+            open_notebook.folder = folder
             yield open_notebook
             browser.close()
     finally:
@@ -114,7 +130,24 @@ def photograph(page, output, name, tmp_path):
 
 
 def choose(output, label, option):
-    output.get_by_label(label, exact=True).select_option(label=option)
+    """Pick the option that begins with this text, once it is offered."""
+    control = output.get_by_label(label, exact=True).filter(visible=True).first
+    words = r"\s".join(map(re.escape, option.split()))
+    offered = control.locator("option", has_text=re.compile(rf"^{words}(\s\(|$)"))
+    control.select_option(value=offered.first.get_attribute("value"))
+
+
+def tick(output, name):
+    output.get_by_role("group", name="Covariates").get_by_role(
+        "checkbox", name=name, exact=True
+    ).check()
+
+
+def upload(page, output, path):
+    with page.expect_file_chooser() as chooser:
+        output.get_by_role("button", name="Upload").click()
+    chooser.value.set_files(path)
+    expect(output).to_contain_text(f"{path.name}: ")
 
 
 def test_slider_upload_and_an_r_fit(lab, tmp_path):
@@ -123,14 +156,16 @@ def test_slider_upload_and_an_r_fit(lab, tmp_path):
     choose(output, "Data", "no2")
     expect(output).to_contain_text("ill ~ no2")
     choose(output, "The fit ignores", "measurement error")
+    choose(output, "I have", "a known reliability")
     expect(output).to_contain_text("adjusted by the measurement-error bridge")
-    handle = output.locator(".widget-slider", has_text="Reliability").locator(".noUi-handle")
+    control = output.locator(".widget-slider", has_text="Reliability").filter(visible=True)
+    handle = control.locator(".noUi-handle")
     handle.hover()
     box = handle.bounding_box()
     page.mouse.down()
-    page.mouse.move(box["x"] - 15, box["y"] + 5, steps=4)
+    page.mouse.move(box["x"] - 55, box["y"] + 5, steps=4)
     page.mouse.up()
-    readout = output.locator(".widget-slider", has_text="Reliability").locator(".widget-readout")
+    readout = control.locator(".widget-readout")
     reliability = float(readout.inner_text())
     assert reliability < 0.78
     naive = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial")
@@ -139,34 +174,147 @@ def test_slider_upload_and_an_r_fit(lab, tmp_path):
     output.get_by_role("tab", name="Bridge").click()
     expect(output.get_by_label("Parameter").filter(visible=True)).to_be_visible()
     expect(output.locator("img.widget-image").filter(visible=True)).to_be_visible()
-    photograph(page, output, "adjustment-explorer", tmp_path)
-
-    upload = tmp_path / "mine.csv"
-    inb.datasets.rats().rename(columns={"treated": HOSTILE}).to_csv(
-        upload, sep=";", index=False, encoding="utf-16"
+    choose(output, "I have", "a known error variance")
+    choose(output, "The error is", "multiplicative")
+    readout = (
+        output.locator(".widget-slider", has_text="Error variance")
+        .filter(visible=True)
+        .locator(".widget-readout")
     )
-    choose(output, "Data", "a file (table or .rds fit)")
-    with page.expect_file_chooser() as chooser:
-        output.get_by_role("button", name="Upload").click()
-    chooser.value.set_files(upload)
-    expect(output.get_by_label("Outcome", exact=True)).to_contain_text("tumors")
+    readout.fill("50")
+    readout.press("Enter")
+    expect(output).to_contain_text("leaves no true variation")
+    output.get_by_role("tab", name="Code").click()
+    page.wait_for_timeout(500)
+    expect(output).to_contain_text("leaves no true variation")
+    expect(output).to_contain_text("Out of date")
+
+    path = tmp_path / "mine.csv"
+    inb.datasets.rats().rename(columns={"treated": HOSTILE}).to_csv(
+        path, sep=";", index=False, encoding="utf-16"
+    )
+    upload(page, output, path)
     choose(output, "Outcome", "tumors")
-    expect(output.get_by_label("Covariates")).to_contain_text("onerror")
-    output.get_by_label("Covariates").select_option(index=0)
+    tick(output, HOSTILE)
     choose(output, "Family", "poisson")
     choose(output, "Engine", "r")
-    output.get_by_role("button", name="Fit", exact=True).click()
     expect(output).to_contain_text("-0.8230")
     expect(output).to_contain_text("Fitted by R")
-    expect(output.locator("table").first).to_contain_text(HOSTILE)
+    expect(output.locator("table").nth(1)).to_contain_text(HOSTILE)
     assert output.locator("img[src=x], mjx-container").count() == 0
+
+
+def test_wilms_tumour_reaches_a_corrected_odds_ratio_that_outlives_the_kernel(lab, tmp_path):
+    page, output = lab("wilms")
+    expect(output).to_contain_text("tumors ~ treated")
+    actions = [
+        partial(upload, page, output, lab.folder / "nwtco.csv"),
+        partial(choose, output, "Outcome", "rel"),
+        *(partial(tick, output, name) for name in ("instit", "stage", "age")),
+        partial(choose, output, "The fit ignores", "misclassification"),
+        partial(choose, output, "Column", "instit"),
+        partial(choose, output, "I have", "a gold standard for some rows"),
+        partial(choose, output, "Gold standard", "histol"),
+        partial(choose, output, "Use it in", "rows where in.subcohort is 1"),
+        partial(choose, output, "They were chosen", "at random"),
+    ]
+    assert len(actions) <= 15
+    for action in actions:
+        action()
+    data = inb.read_table(lab.folder / "nwtco.csv")
+    bridge = inb.bridges.Validated({"instit": data.histol.where(data["in.subcohort"])})
+    fit = inb.adjust(inb.glm("rel ~ instit + stage + age", data, "binomial"), bridge)
+    expected = f"{fit.ratios().estimate['instit']:.4f}"
+    expect(output).to_contain_text("Corrected odds ratios")
+    expect(output).to_contain_text(expected)
+    assert output.locator(".jupyter-widgets").first.evaluate("box => box.scrollWidth") <= 900
+    photograph(page, output, "adjustment-explorer", tmp_path)
+    output.get_by_role("tab", name="Table").click()
+    with page.expect_download() as download:
+        output.get_by_text("Download as CSV").click()
+    assert f"{inb.read_table(download.value.path())['odds ratio'].iloc[0]:.4f}" == expected
+    saved = page.locator(".jp-OutputArea-output").nth(1).get_by_text("Corrected odds ratios")
+    expect(saved).to_be_hidden()
+    page.evaluate("() => jupyterapp.commands.execute('docmanager:save')")
+    page.evaluate("() => jupyterapp.shell.currentWidget.sessionContext.shutdown()")
+    page.reload()
+    expect(saved).to_be_visible()
+    for text in (expected, "inb.bridges.Validated"):
+        expect(page.locator(".jp-OutputArea-output").nth(1)).to_contain_text(text)
+
+
+def test_liver_disease_reaches_a_hazard_ratio_for_death(lab):
+    page, output = lab("liver")
+    expect(output).to_contain_text("tumors ~ treated")
+    upload(page, output, lab.folder / "pbc.csv")
+    for label, option in (
+        ("Model", "Cox"),
+        ("Event", "status"),
+        ("The event is", "2"),
+        ("Time", "time"),
+    ):
+        choose(output, label, option)
+    output.get_by_label("Search Covariates").fill("bil")
+    expect(output.get_by_role("group", name="Covariates").get_by_role("checkbox")).to_have_count(1)
+    tick(output, "bili")
+    fit = inb.coxph("Surv(time, status == 2) ~ bili", inb.read_table(lab.folder / "pbc.csv"))
+    expect(output).to_contain_text("Hazard ratios")
+    expect(output).to_contain_text(f"{fit.ratios().estimate['bili']:.4f}")
+
+
+# For each edge, the pixel along it that is furthest from every other edge and node.
+CLEAREST = """svg => {
+  const screen = (x, y) => new DOMPoint(x.baseVal.value,
+  y.baseVal.value).matrixTransform(svg.getScreenCTM());
+  const lines = [...svg.querySelectorAll('.stroke')].map(l => [screen(l.x1, l.y1), screen(l.x2,
+  l.y2), l.parentNode.ariaLabel]);
+  const nodes = [...svg.querySelectorAll('circle')].map(c => screen(c.cx, c.cy));
+  const gap = (x, y, [a, b]) => {
+    const [u, v] = [b.x - a.x, b.y - a.y];
+    const t = Math.min(Math.max(((x - a.x) * u + (y - a.y) * v) / (u * u + v * v), 0), 1);
+    return Math.hypot(x - a.x - t * u, y - a.y - t * v);
+  };
+  return lines.map(line => Array.from({length: 60}, (_, k) => {
+    const [x, y] = ['x', 'y'].map(c => Math.round(line[0][c] + k / 60 * (line[1][c] - line[0][c])));
+    const others = lines.filter(other => other !== line).map(other => gap(x, y, other));
+    return [Math.min(...others, ...nodes.map(n => Math.hypot(x - n.x, y - n.y) - 16)), x, y,
+    line[2]];
+  }).sort((p, q) => q[0] - p[0])[0].slice(1));
+}"""
+
+
+def test_a_questionnaire_stops_at_once_and_every_edge_can_be_hit(lab, tmp_path):
+    page, output = lab("traits")
+    expect(output).to_contain_text("Searching: best cost")
+    expect(output).to_contain_text("Variables (25 of 25)")
+    output.get_by_role("button", name="Stop").click()
+    expect(output).to_contain_text("The best graph is not proved", timeout=2000)
+    choose(output, "Colour by", "name, less its number")
+    expect(output.locator("svg circle").first).not_to_have_attribute("fill", "#E4E4E4")
+    photograph(page, output, "graph-explorer", tmp_path)
+    drawing, caption = output.locator("svg.inb-graph"), output.locator(".inb-graph-bar span")
+    drawing.scroll_into_view_if_needed()
+    targets = drawing.evaluate(CLEAREST)
+    assert len(targets) > 100
+    for x, y, name in targets:
+        page.mouse.move(x, y)
+        assert caption.inner_text().startswith(f"{name}:")
+    page.mouse.click(x, y)
+    expect(output).to_contain_text(f"Removed {name}")
+    for end in name.split(" \u2013 "):
+        output.get_by_role("button", name=end, exact=True).click()
+    expect(output).to_contain_text(f"Added {name}")
+    output.get_by_role("button", name="Undo").click()
+    expect(output).to_contain_text(f"{len(targets) - 1} edges")
+    whole = drawing.get_attribute("viewBox")
+    output.get_by_role("button", name="Zoom in").click()
+    expect(drawing).not_to_have_attribute("viewBox", whole)
 
 
 def test_clicking_an_edge_and_the_keyboard(lab, tmp_path):
     page, output = lab("graph")
     expect(output).to_contain_text("6 edges: H = 1.38 on 4 df")
     nodes = output.locator("svg circle").evaluate_all("all => all.map(c => c.outerHTML)")
-    photograph(page, output, "graph-explorer", tmp_path)
     edge = output.get_by_role("switch", name="mechanics \u2013 algebra")
     box = edge.locator(".stroke").bounding_box()
     page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)

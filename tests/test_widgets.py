@@ -29,8 +29,18 @@ def test_every_offered_bridge_works_in_every_view(source):
     explorer, figures = widgets.AdjustmentExplorer(), plt.get_fignums()
     explorer.source_form.source.value = source
     for problem in explorer.bridge_form.problem.options:
-        explorer.bridge_form.problem.value = problem
-        for view in range(5):
+        form = explorer.bridge_form
+        form.problem.value = problem
+        form.column.index = len(form.column.options) - 1
+        known = [value for _, value in form.known.options if value in ("reliability", "rates")]
+        form.known.value = known[0] if known else None
+        if "Next:" in explorer.messages.value:
+            # The only way to correct this column is by a gold standard.
+            assert [value for _, value in form.known.options] == [None, "a gold-standard column"]
+            continue
+        for control in form.sweeps().values():
+            control.value += control.step * (1 if control.value < control.max else -1)
+        for view in range(6):
             explorer.views.selected_index = view
             assert "Error" not in explorer.messages.value, (problem, view)
         assert isinstance(explorer.result, inb.IndirectFit) == (problem != "nothing")
@@ -62,10 +72,16 @@ def test_a_slider_redraws_without_refitting():
 def test_an_error_keeps_the_result_and_the_choices():
     explorer = widgets.AdjustmentExplorer(inb.datasets.marks())
     explorer.bridge_form.problem.value = "measurement error"
+    explorer.bridge_form.column.value = "algebra"
+    explorer.bridge_form.known.value = "reliability"
     result, code, table = explorer.result, explorer.code, explorer.table.value
     explorer.bridge_form.sliders["reliability"].value = 0.3
     assert "at or above the residual variance" in explorer.messages.value
-    assert (explorer.result, explorer.code, explorer.table.value) == (result, code, table)
+    assert (explorer.result, explorer.code) == (result, code)
+    assert table in explorer.table.value and "Out of date" in explorer.table.value
+    explorer.views.selected_index = 2
+    explorer.parameter.index = 1
+    assert "at or above" in explorer.messages.value and "Out of date" in explorer.table.value
     assert explorer.bridge_form.sliders["reliability"].value == 0.3
     explorer.bridge_form.sliders["reliability"].value = 1
     assert explorer.messages.value == ""
@@ -74,20 +90,23 @@ def test_an_error_keeps_the_result_and_the_choices():
 def test_gee_and_replicates_by_clicking():
     explorer = widgets.AdjustmentExplorer(inb.datasets.seizures())
     form = explorer.model_form
-    form.kind.value, form.corr.value, form.time.value = "GEE", "ar1", "period"
-    assert "Press Fit" in explorer.messages.value
-    form.fit.click()
+    form.kind.value, form.corr.value = "GEE", "ar1"
+    assert "choose the time" in explorer.messages.value and "Out of date" in explorer.table.value
+    form.time.value = "period"
     assert explorer.result.corr == "ar1"
     reproduces(explorer)
     explorer.source_form.source.value = "synthetic_trial"
     bridge = explorer.bridge_form
-    bridge.problem.value, bridge.known.value = "measurement error", "replicate columns"
+    bridge.problem.value, bridge.column.value = "measurement error", "selenium"
+    bridge.known.value = "replicate columns"
     bridge.replicates.value = ["selenium_repeat"]
     assert explorer.result.bridge.replicates == ["selenium_repeat"]
 
 
 def upload(explorer, name, content):
-    explorer.source_form.source.value = "a file (table or .rds fit)"
+    if isinstance(explorer.source_form.upload.value, dict):
+        explorer.source_form.upload.set_trait("value", {name: {"content": content}})
+        return
     entry = {
         "name": name,
         "type": "",
@@ -106,12 +125,13 @@ def test_an_upload_with_an_awkward_name(name, tmp_path, monkeypatch):
     upload(explorer, "it's.csv", (tmp_path / "it's.csv").read_bytes())
     explorer.model_form.outcome.value = "ill"
     explorer.model_form.covariates.value = [name]
-    explorer.model_form.fit.click()
     explorer.bridge_form.problem.value = "measurement error"
-    for view in range(5):
+    explorer.bridge_form.sliders["reliability"].value = 0.8
+    for view in range(6):
         explorer.views.selected_index = view
         assert "Error" not in explorer.messages.value
-        assert "<img" not in explorer.table.value + explorer.note.value + explorer._listing.value
+        shown = explorer.table, explorer.note, explorer.copy, explorer.source_form.preview
+        assert "<img" not in "".join(part.value for part in (*shown, explorer._listing))
     assert explorer.result.bridge.column == name
     reproduces(explorer)
 
@@ -121,7 +141,7 @@ def test_an_ambiguous_upload_can_be_settled_in_the_widget():
     upload(explorer, "a.csv", b"x,y\n1,2\n2,oops\n3,5\n4,4\n")
     assert "line 3" in explorer.messages.value
     explorer.source_form.reading["missing"].value = "oops"
-    assert explorer.model_form.outcome.options == ("x", "y")
+    assert explorer.model_form.covariates.options == ["x", "y"]
 
 
 def test_r_fits_from_the_workspace_and_a_file(R, tmp_path):
@@ -135,7 +155,72 @@ def test_r_fits_from_the_workspace_and_a_file(R, tmp_path):
     R("rm(shown_fit, envir = globalenv())")
     upload(explorer, "fit.rds", (tmp_path / "fit.rds").read_bytes())
     assert "inb.from_r('fit.rds')" in explorer.code
+    assert "sigma" not in explorer.result.names
+    explorer.bridge_form.problem.value = "a random effect"
     close(explorer.result.params["sigma"], 0.4526, 1e-3)
+
+
+@pytest.fixture
+def adults():
+    data = inb.datasets.nhanes()[:1500].drop(columns=["kcal1", "kcal2"])
+    return data.assign(
+        ill=np.where(data.hba1c >= 6.5, 2, 1),
+        stage=np.digitize(data.age, [40, 60]),
+        taken=data.index % 3 == 0,
+    )
+
+
+def test_nothing_consequential_is_chosen_and_new_data_start_afresh(adults):
+    explorer = widgets.AdjustmentExplorer(adults)
+    model, bridge = explorer.model_form, explorer.bridge_form
+    assert explorer.result is None and "1,500 rows" in explorer.source_form.preview.value
+    model.outcome.value, model.covariates.value = "ill", ["reported_bmi", "stage", "sex"]
+    assert (
+        model.family.value == "binomial" and "which value is the event" in explorer.messages.value
+    )
+    model.event.value, model.codings["stage"].value = 2, 1
+    model.interactions.value = ["reported_bmi \u00d7 sex"]
+    assert explorer.result.names[2:] == ["stage0", "stage2", "sexmale", "reported_bmi:sexmale"]
+    assert "Odds ratios" in explorer.table.value
+    bridge.problem.value, bridge.column.value = "measurement error", "reported_bmi"
+    bridge.known.value = "a gold-standard column"
+    assert (bridge.gold.value, bridge.gold.options[1][1]) == (None, "bmi")
+    assert "not a continuous column" in bridge.remarks.value
+    bridge.gold.value, bridge.subset.value = "bmi", "taken"
+    bridge.design.value, bridge.by_design.value = "at random within strata", "sex"
+    assert "validated only" in explorer.table.value and "strata='sex'" in explorer.code
+    reproduces(explorer, adults=adults)
+    explorer.source_form.source.value = "nhanes"
+    assert (explorer.result, model.outcome.value, bridge.problem.value) == (None, None, "nothing")
+
+
+def test_two_biases_a_sweep_of_each_and_a_guess(adults):
+    explorer = widgets.AdjustmentExplorer(adults)
+    model, first, second = explorer.model_form, explorer.bridge_form, explorer.second_form
+    model.outcome.value, model.event.value, model.covariates.value = (
+        "ill",
+        2,
+        ["reported_bmi", "sex"],
+    )
+    first.problem.value, first.column.value = "misclassification", "sex"
+    first.known.value, first.by.value = "rates", "ill"
+    first.second["sensitivity"].value = 0.9
+    second.problem.value, second.column.value = "measurement error", "reported_bmi"
+    second.known.value, second.shape.value = "reliability", "multiplicative"
+    second.sliders["reliability"].value = 0.9
+    assert (
+        "sensitivity={1: 1.0, 2: 0.9}" in explorer.code and "taken as exact" in first.remarks.value
+    )
+    reproduces(explorer, adults=adults)
+    second.problem.value = "selection on the outcome"
+    explorer.views.selected_index = 2
+    for name in explorer.swept.options:
+        explorer.swept.value = name
+        assert "Error" not in explorer.messages.value and explorer.picture.layout.display is None
+    second.problem.value, model.covariates.value = "nothing", ["sex"]
+    first.known.value, first.ranges["sensitivity"].value = "guess", (0.8, 0.95)
+    assert isinstance(explorer.result, inb.BiasAnalysis)
+    reproduces(explorer, adults=adults)
 
 
 def test_graph_explorer():
@@ -147,6 +232,9 @@ def test_graph_explorer():
     explorer.edge.value = 1
     explorer.flip.click()
     close(explorer.result.H, 1.3821, 1e-4)
+    assert "Added" in explorer.change.value
+    explorer.undo.click()
+    close(explorer.result.H, 7.1256, 1e-4)
     explorer.labels.value = "edge probabilities"
     close([edge["value"] for edge in explorer.drawing.edges], explorer.selection.edge_probabilities)
     assert explorer.drawing.nodes == nodes
@@ -154,6 +242,7 @@ def test_graph_explorer():
     assert "<img" not in explorer.table.value + explorer._listing.value
     result = explorer.result
     explorer.variables.value = ["d"]
+    assert "Out of date" in explorer.statistics.value
     explorer.search.click()
     assert "from 2 to 80" in explorer.wait().messages.value
     assert explorer.result is result
@@ -161,9 +250,7 @@ def test_graph_explorer():
 
 def test_a_long_search_shows_progress_and_stops(rng):
     table = pd.DataFrame(rng.normal(size=(4000, 30)) @ (np.eye(30) + rng.normal(0, 0.03, (30, 30))))
-    explorer = widgets.GraphExplorer(table).wait()
-    explorer.variables.value = explorer.variables.options
-    explorer.search.click()
+    explorer = widgets.GraphExplorer(table)
     while not explorer.progress.value and explorer.search.disabled:
         time.sleep(0.05)
     explorer.stop.click()

@@ -2,26 +2,47 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import ipywidgets
 import numpy as np
+import scipy.stats
 
 import indirect_nb as inb
 from indirect_nb import plots
-from indirect_nb.aliases import (
-    Table,
-)
-from indirect_nb.errors import collect_doubts, doubt
+from indirect_nb.aliases import Table
+from indirect_nb.errors import collect_doubts
 from indirect_nb.estimate.results import html_table
+from indirect_nb.laws.weighting import no_forward
 
-from .bridge_form import BridgeForm
-from .explorer import Explorer, Picture, as_html, labelled, offer, show
+from . import result_views
+from .applicable import applicable
+from .bridge_form import GOLD, GUESS, NOTHING, BridgeForm
+from .explorer import (
+    Explorer,
+    IncompleteError,
+    Picture,
+    as_html,
+    greyed,
+    hint,
+    labelled,
+    menu,
+    offer,
+    row,
+    show,
+    titled,
+)
 from .model_form import ModelForm
-from .script import Script
+from .script import Script, call
 from .source_form import SourceForm
 
-VIEWS = ("Estimates", "Bridge", "Sensitivity", "Submodels", "Code")
+VIEWS = ("Estimates", "Bridge", "Sensitivity", "Submodels", "Table", "Code")
+STEPS = ("data", "model", "bridge")
+# Larger data are fitted only when the user asks.
+MOST_ROWS_AT_ONCE = 50_000
+DRAWS = 400
 
 
 class AdjustmentExplorer(Explorer):
@@ -47,131 +68,229 @@ class AdjustmentExplorer(Explorer):
 
     def __init__(self, data: Table | inb.Estimate | None = None) -> None:
         super().__init__()
-        self.source_form, self.model_form, self.bridge_form = (
-            SourceForm(data),
-            ModelForm(),
-            BridgeForm(),
+        self.source_form = SourceForm(data)
+        self.model_form = ModelForm(partial(self._watch, partial(self._update, "model")))
+        self.bridge_form, self.second_form = BridgeForm(), BridgeForm("It also ignores")
+        self.table, self.note, self.copy = (ipywidgets.HTML() for _ in range(3))
+        self.picture, self.parameter, self.swept = (
+            Picture(),
+            menu("Parameter"),
+            menu("Input to sweep"),
         )
-        self.table, self.note, self.picture = ipywidgets.HTML(), ipywidgets.HTML(), Picture()
-        self.parameter = labelled(ipywidgets.Dropdown, "Parameter")
-        drawing = ipywidgets.VBox([self.parameter, self.note, self.picture])
-        self.views = ipywidgets.Tab([drawing] * (len(VIEWS) - 1) + [self._listing], titles=VIEWS)
-        self._data: Script | None = None
-        self._naive: Script | None = None
+        self.per = labelled(ipywidgets.FloatText, "Its ratio per", value=1)
+        drawing = ipywidgets.VBox([self.swept, self.note, self.picture])
+        pages = dict.fromkeys(VIEWS, drawing) | {"Table": self.copy, "Code": self._listing}
+        self.views = titled(ipywidgets.Tab, pages)
+        self._data = self._naive = Script()
         self._sweep: tuple[Any, inb.Sensitivity] | None = None
         self._followed: Any = None
-        form = self.model_form
-        self._watch(self._load, *self.source_form.controls)
-        self._watch(self._load_upload, self.source_form.upload)
-        self._watch(self._model_changed, form.covariates, *form.menus)
-        self._watch(self._fit, form.fit)
-        self._watch(self._adjust, *self.bridge_form.controls)
-        self._watch(self._redraw, self.views, self.parameter)
+        self._failed: str | None = None
+        self._watch(partial(self._update, "data"), *self.source_form.controls)
+        self._watch(self._uploaded, self.source_form.upload)
+        self._watch(partial(self._update, "model"), *self.model_form.controls)
+        self._watch(partial(self._update, "model", asked=True), self.model_form.fit)
+        self._watch(
+            partial(self._update, "bridge"), *self.bridge_form.controls, *self.second_form.controls
+        )
+        self._watch(self._show_result, self.per)
+        self._watch(self._parameter_changed, self.parameter)
+        self._watch(self._draw, self.views, self.swept)
+        self._model_step = ipywidgets.VBox([_heading("2. Model"), self.model_form])
+        self._result_step = ipywidgets.VBox([self.table, row(self.parameter, self.per), self.views])
         self.children = [
-            self.source_form,
-            form,
-            self.bridge_form,
-            self.messages,
-            self.table,
-            self.views,
+            *(self._style, _heading("1. Data"), self.source_form, self._model_step),
+            *(_heading("3. What is wrong with the data"), self.bridge_form, self.second_form),
+            *(_heading("Result"), self.messages, self._result_step),
         ]
-        self._handler(self._load)()
+        self._handler(partial(self._update, "data"))()
 
-    def _load_upload(self) -> None:
-        self.source_form.path.value = ""
-        self._load()
+    def _uploaded(self) -> None:
+        self.source_form.use_upload()
+        self._update("data")
+
+    def _update(self, changed: str, asked: bool = False) -> None:
+        """Redo a step and those after it. A step that failed earlier holds the rest back."""
+        first = STEPS.index(changed)
+        if self._failed is not None and STEPS.index(self._failed) < first:
+            self._refresh_bridges()
+            return
+        actions: dict[str, Callable[[], None]] = {
+            "data": self._load,
+            "model": partial(self._fit, asked),
+            "bridge": self._adjust,
+        }
+        self._failed = None
+        for step in STEPS[first:]:
+            self._lines.pop(step, None)
+        for step in STEPS[first:]:
+            with self._reporting(step) as failures:
+                actions[step]()
+            if failures:
+                self._failed = step
+                break
+        self._show_result()
 
     def _load(self) -> None:
-        script = self.source_form.load()
-        if script is None:
-            return
-        show(self.model_form, "data" in script.variables)
-        if "naive" in script.variables:
-            self._use(script)
-            return
-        preset = self.model_form.use(script["data"])
+        self._accept(None)
+        self._followed = None
+        for form in (self.bridge_form, self.second_form):
+            form.reset()
+        self._refresh_bridges()
+        show(self._model_step, False)
+        if (script := self.source_form.load()) is None:
+            raise IncompleteError("upload a file, or type its path.")
         self._data = script
-        if preset:
-            self._fit()
+        if "naive" not in script.variables:
+            self.model_form.use(script["data"])
+            show(self._model_step, True)
+
+    def _fit(self, asked: bool) -> None:
+        if "naive" in self._data.variables:
+            self._naive = self._data
         else:
-            self._model_changed()
+            self.model_form.refresh()
+            large = len(self._data["data"]) > MOST_ROWS_AT_ONCE
+            show(self.model_form.fit, large)
+            if large and not asked:
+                raise IncompleteError("press Fit when the model is complete.")
+            self._naive = self.model_form.fitted(self._data)
+        choices = applicable(self._naive["naive"])
+        for form in (self.bridge_form, self.second_form):
+            form.use(choices)
 
-    def _model_changed(self) -> None:
-        self.model_form.refresh()
-        if self._script is not None:
-            doubt("The result below is for the previous data or model. Press Fit to update it.")
-
-    def _fit(self) -> None:
-        if self._data is None:
-            raise inb.ArgumentError("Choose the data first.")
-        self._use(self._data.run("naive", self.model_form.source()))
-
-    def _use(self, naive: Script) -> None:
-        self._naive = naive
-        self.bridge_form.use(naive["naive"])
-        self._adjust()
+    def _refresh_bridges(self) -> list[BridgeForm]:
+        if self.bridge_form.problem.value == NOTHING:
+            self.second_form.problem.value = NOTHING
+        show(self.second_form, self.bridge_form.problem.value != NOTHING)
+        self.bridge_form.refresh()
+        self.second_form.refresh()
+        return [
+            form for form in (self.bridge_form, self.second_form) if form.problem.value != NOTHING
+        ]
 
     def _adjust(self) -> None:
-        self.bridge_form.refresh()
-        if self._naive is None:
+        forms, script = self._refresh_bridges(), self._naive
+        if not forms:
+            self._accept(script.run("result", "naive"))
             return
-        if (bridge := self.bridge_form.source()) is None:
-            script = self._naive.run("result", "naive")
+        if any(form.known.value == GOLD for form in forms):
+            source = _validated(
+                forms, "data" if "data" in script.variables else "naive.model.source.data"
+            )
         else:
-            script = self._naive.run("bridge", bridge).run("result", "inb.adjust(naive, bridge)")
-        self._accept(script)
-        self.table.value = self.result.summary()._repr_html_()
-        names = sorted(self.result.params.index, key=lambda name: name == "(Intercept)")
-        column = self.bridge_form.column.value
-        related = [
-            name for name in names if column and name.startswith((column, inb.quote_name(column)))
-        ]
+            sources = [form.source() for form in forms]
+            source = sources[0] if len(forms) == 1 else "[\n    " + ",\n    ".join(sources) + ",\n]"
+        if "pd.DataFrame(" in source and "pd" not in script.variables:
+            script = script.with_pandas()
+        analysis = "inb.adjust(naive, bridge)"
+        if any(form.known.value == GUESS for form in forms):
+            script = Script(
+                ("from scipy import stats", *script.lines),
+                {**script.variables, "stats": scipy.stats},
+            )
+            analysis = f"inb.bias_analysis(naive, bridge, {DRAWS}, progress=False)"
+        self._accept(script.run("bridge", source).run("result", analysis))
+
+    def _parameter_changed(self) -> None:
+        self.per.value = 1
+        self._show_result()
+
+    def _per(self) -> dict[str, float] | None:
+        return (
+            {self.parameter.value: self.per.value}
+            if self._has_ratio() and self.per.value not in (0, 1)
+            else None
+        )
+
+    def _has_ratio(self) -> bool:
+        result = self.result
+        return (
+            isinstance(result, inb.Estimate)
+            and bool(result.ratio)
+            and self.parameter.value in result.ratios().index
+        )
+
+    def _result_html(self) -> str:
+        return self.messages.value + self.table.value
+
+    def _show_result(self) -> None:
+        result, stale = self.result, self._failed is not None
+        show(self._result_step, result is not None)
+        if result is None:
+            self.table.value = self.copy.value = ""
+            return
+        names = list(result.total) if isinstance(result, inb.BiasAnalysis) else result.names
+        names, column = (
+            sorted(names, key=lambda name: "Intercept" in name),
+            self.bridge_form.column.value,
+        )
+        related = [n for n in names if column and n.startswith((column, inb.quote_name(column)))]
         # Follow the faulty column's coefficient, until the user picks another for this bridge.
         changed, self._followed = self._followed != (column, names), (column, names)
         offer(self.parameter, names, (related or names)[0] if changed else ...)
+        self.per.value = 1 if changed else self.per.value
+        show(self.per, self._has_ratio())
+        self.table.value = greyed(result_views.report(result, self._per()), stale)
+        self.copy.value = greyed(result_views.for_copying(result, self._per()), stale)
+        self._accept(self._script)
+        self._listing.value = greyed(self._listing.value, stale)
         self._draw()
-
-    def _redraw(self) -> None:
-        if self._script is not None:
-            self._draw()
 
     def _draw(self) -> None:
         """Draw only the visible view, which keeps the sliders quick."""
-        view, result = VIEWS[self.views.selected_index or 0], self.result
-        adjusted = isinstance(result, inb.IndirectFit)
-        show(self.parameter, adjusted and view in ("Bridge", "Sensitivity"))
-        show(self.picture, False)
-        self.note.value = ""
-        if view == "Estimates":
-            margin = 0.4 + 0.08 * min(max(map(len, result.params.index)), 28)
-            height = 1.3 + 0.45 * min(len(result.params), 30)
-            self.picture.draw(lambda ax: plots.forest(result, ax=ax), (7, height), margin)
+        with self._reporting("view"):
+            show(self.picture, False)
+            show(self.swept, False)
+            self.note.value = ""
+            view = VIEWS[self.views.selected_index or 0]
+            if self.result is not None and self._failed is None and view not in ("Table", "Code"):
+                self._draw_view(view, self.result, self.parameter.value)
+
+    def _draw_view(self, view: str, result: Any, parameter: str) -> None:
+        if isinstance(result, inb.BiasAnalysis):
+            self.picture.draw(
+                lambda ax: plots.bias_distribution(result, parameter, ax=ax), (7, 3.6)
+            )
+        elif view == "Estimates":
+            ratios = bool(result.ratio) and not result.ratios().empty
+            margin = 0.4 + 0.08 * min(max(map(len, result.names)), 28) + (0.8 if self._per() else 0)
+            height = 1.3 + 0.45 * min(len(result.names), 30)
+            self.picture.draw(
+                lambda ax: plots.forest(result, ax=ax, ratios=ratios, per=self._per()),
+                (7, height),
+                margin,
+            )
         elif view == "Submodels":
             found = inb.select(result, time_limit=2)
             self.note.value = html_table(found.summary().table)
-            self.picture.draw(
-                lambda ax: plots.model_costs(found, ax=ax),
-                (7.5, 1.2 + 0.35 * min(len(found.models), 8)),
-                3.4,
+            height = 1.2 + 0.35 * min(len(found.models), 8)
+            self.picture.draw(lambda ax: plots.model_costs(found, ax=ax), (7.5, height), 3.4)
+        elif not isinstance(result, inb.IndirectFit):
+            self.note.value = hint("Choose what the fit ignores.")
+        elif view == "Sensitivity":
+            self._draw_sensitivity(result, parameter)
+        elif result.likelihood.problem.forward is no_forward:
+            self.note.value = hint(
+                "This correction has no model of the errors, so it has no curve."
             )
-        elif view == "Bridge" and adjusted:
-            self.picture.draw(
-                lambda ax: plots.bridge_curve(result, self.parameter.value, ax=ax), (7, 3.6)
-            )
-        elif view == "Sensitivity" and adjusted and self.bridge_form.assumptions():
-            self._draw_sensitivity()
-        elif view != "Code":
-            self.note.value = as_html(
-                "This bridge assumes no value." if adjusted else "Choose what the fit ignores."
-            )
+        else:
+            self.picture.draw(lambda ax: plots.bridge_curve(result, parameter, ax=ax), (7, 3.6))
 
-    def _draw_sensitivity(self) -> None:
-        result, parameter = self.result, self.parameter.value
-        name = next(iter(self.bridge_form.assumptions()))
-        control, inputs = self.bridge_form.sliders[name], vars(result.bridge)
-        if inputs.get(name) is None:
+    def _draw_sensitivity(self, result: inb.IndirectFit, parameter: str) -> None:
+        forms = self._refresh_bridges()
+        sliders = {
+            f"{k}.{name}" if len(forms) > 1 else name: control
+            for k, form in enumerate(forms)
+            for name, control in form.sweeps().items()
+        }
+        if not sliders:
+            self.note.value = hint("No input of this correction can be swept.")
             return
-        key = (result.naive, parameter, name, {k: v for k, v in inputs.items() if k != name})
+        offer(self.swept, sliders)
+        show(self.swept, len(sliders) > 1)
+        name, control = self.swept.value, sliders[self.swept.value]
+        others = [c.value for form in forms for c in form.controls if c is not control]
+        key = result.naive, parameter, name, others
         if self._sweep is None or self._sweep[0] != key:
             values = np.linspace(control.min, control.max, 11)
             # Values at which the bridge fails show as the end of the band.
@@ -182,5 +301,27 @@ class AdjustmentExplorer(Explorer):
                 )
         sweep = self._sweep[1]
         self.picture.draw(
-            lambda ax: plots.sensitivity_band(sweep, current=inputs[name], ax=ax), (7, 3.6)
+            lambda ax: plots.sensitivity_band(sweep, current=control.value, ax=ax), (7, 3.6)
         )
+
+
+def _heading(text: str) -> Any:
+    return ipywidgets.HTML(
+        as_html(
+            text,
+            css="font-weight: bold; font-size: 115%; "
+            "border-bottom: 1px solid #8888; margin-top: 8px",
+        )
+    )
+
+
+def _validated(forms: list[BridgeForm], table: str) -> str:
+    """One Validated, for the gold standards of all the forms."""
+    if any(form.known.value != GOLD for form in forms):
+        raise IncompleteError(
+            "choose a gold standard for both biases or for neither, as the two ways do not combine."
+        )
+    parts = [form.validated(table) for form in forms]
+    if parts[0][1] != parts[-1][1]:
+        raise IncompleteError("choose the same design for both gold standards.")
+    return call("inb.bridges.Validated", repr(parts[0][0] | parts[-1][0]), **parts[0][1])

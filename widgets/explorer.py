@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import io
+import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from html import escape
 from typing import Any
@@ -14,8 +15,9 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from indirect_nb.errors import IndirectError, collect_doubts
-from indirect_nb.plots.style import BLUE, ORANGE
+from indirect_nb.plots.style import BLUE, GREY, ORANGE
 
+from .checklist import Checklist
 from .script import Script
 
 
@@ -26,8 +28,8 @@ def as_html(text: str, tag: str = "div", css: str = "") -> str:
 
 def labelled(kind: Any, label: str, **options: Any) -> Any:
     """A control with a label of our own wording. Users' text goes only in options and values."""
-    layout = {"width": "330px", **options.pop("layout", {})}
-    return kind(description=label, style={"description_width": "115px"}, layout=layout, **options)
+    layout = {"width": "400px", **options.pop("layout", {})}
+    return kind(description=label, style={"description_width": "135px"}, layout=layout, **options)
 
 
 def slider(label: str, value: float, low: float, high: float, **options: Any) -> Any:
@@ -43,8 +45,9 @@ def offer(control: Any, options: Iterable[Any], chosen: Any = ...) -> None:
     options = list(options)
     values = [option[1] if isinstance(option, tuple) else option for option in options]
     wanted = control.value if chosen is ... else chosen
-    control.options = options
-    if isinstance(control, ipywidgets.SelectMultiple):
+    if list(control.options) != options:
+        control.options = options
+    if isinstance(control, Checklist):
         control.value = [value for value in wanted if value in values]
     elif values:
         control.index = values.index(wanted) if wanted in values else 0
@@ -55,9 +58,50 @@ def show(control: Any, visible: bool) -> None:
     control.layout.display = None if visible else "none"
 
 
+def titled(kind: Any, pages: Mapping[str, Any]) -> Any:
+    """A Tab or a closed Accordion, made in the way that ipywidgets 7 and 8 share."""
+    box = kind(list(pages.values()))
+    for k, title in enumerate(pages):
+        box.set_title(k, title)
+    box.selected_index = 0 if kind is ipywidgets.Tab else None
+    return box
+
+
+def menu(label: str, options: Iterable[Any] = ()) -> Any:
+    """A dropdown."""
+    return labelled(ipywidgets.Dropdown, label, options=list(options))
+
+
+def optional(values: Iterable[Any], nothing: str = "(choose)") -> list[tuple[str, Any]]:
+    """Options that begin with no choice. A value may be a pair of its label and itself."""
+    return [(nothing, None), *(v if isinstance(v, tuple) else (str(v), v) for v in values)]
+
+
+def hint(text: str) -> str:
+    """Small print."""
+    return as_html(text, css="font-size: 90%; opacity: 0.8; line-height: 1.4; margin: 2px 0")
+
+
+def not_offered(reasons: Mapping[str, str], what: str) -> str:
+    """Why some columns are left out of a menu."""
+    lines = "".join(hint(f"{name}: {reason}") for name, reason in reasons.items())
+    return (
+        f"<details><summary><small>Not offered as {what}</small></summary>{lines}</details>"
+        if lines
+        else ""
+    )
+
+
+class IncompleteError(IndirectError):
+    """The user has a choice still to make."""
+
+
 def row(*children: Any) -> Any:
     """Controls side by side, wrapping when the page is narrow."""
     return ipywidgets.Box(children, layout={"flex_flow": "row wrap", "align_items": "flex-start"})
+
+
+WIDGET = "application/vnd.jupyter.widget-view+json"
 
 
 class Picture(ipywidgets.Image):
@@ -100,6 +144,31 @@ class Explorer(ipywidgets.VBox):
         self.messages, self._listing = ipywidgets.HTML(), ipywidgets.HTML()
         self._script: Script | None = None
         self._busy = False
+        self._lines: dict[str, list[tuple[str, str]]] = {}
+        self._saved: list[Any] = []
+        self._mark = f"inb-saved-{uuid.uuid4().hex}"
+        # While the widget lives, it hides the copy that is kept for a notebook with no kernel.
+        self._style = ipywidgets.HTML(f"<style>.{self._mark} {{display: none}}</style>")
+        self.layout.max_width = "880px"
+
+    def _ipython_display_(self, **_: Any) -> None:
+        from IPython.display import display
+
+        view = {"version_major": 2, "version_minor": 0, "model_id": self.model_id}
+        display({"text/plain": type(self).__name__, WIDGET: view}, raw=True)
+        self._saved.append(display(self._static(), raw=True, display_id=True))
+
+    def _static(self) -> dict[str, str]:
+        body = f"{self._result_html()}{self._listing.value}"
+        return {"text/html": f'<div class="{self._mark}">{body}</div>', "text/plain": self.code}
+
+    def _result_html(self) -> str:
+        """The result as it should stand in a saved notebook."""
+        return ""
+
+    def _save(self) -> None:
+        for handle in filter(None, self._saved):
+            handle.update(self._static(), raw=True)
 
     @property
     def result(self) -> Any:
@@ -111,28 +180,34 @@ class Explorer(ipywidgets.VBox):
         """Python that reproduces :attr:`result`, in a variable called ``result``."""
         return "" if self._script is None else str(self._script)
 
-    def _accept(self, script: Script) -> None:
+    def _accept(self, script: Script | None) -> None:
         self._script = script
-        self._listing.value = as_html(str(script), "pre", "line-height: 1.4; white-space: pre-wrap")
+        self._listing.value = as_html(self.code, "pre", "line-height: 1.4; white-space: pre-wrap")
 
     @contextmanager
-    def _reporting(self) -> Iterator[None]:
-        """Show errors and warnings in the widget, where a callback's would otherwise be lost."""
-        lines = []
-        with collect_doubts() as doubts:
+    def _reporting(self, topic: str = "") -> Iterator[list[Exception]]:
+        """Show errors and warnings, which stay until the same ``topic`` is tried again."""
+        failures: list[Exception] = []
+        with collect_doubts() as doubts, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from font")
             try:
-                yield
+                yield failures
             except Exception as error:
-                kind = "" if isinstance(error, IndirectError) else f"{type(error).__name__}: "
-                stale = " The result below is the last good one." * (self._script is not None)
-                lines.append((f"Error: {kind}{error}{stale}", ORANGE))
-        lines += [(f"Warning: {text}", BLUE) for text in doubts]
+                failures.append(error)
+        self._lines[topic] = [
+            *map(_failure_line, failures),
+            *((f"Warning: {text}", BLUE) for text in doubts),
+        ]
+        self._show_messages()
+
+    def _show_messages(self) -> None:
         css = "border-left: 4px solid {}; padding: 2px 8px; margin: 4px 0; line-height: 1.4"
+        lines = dict.fromkeys(line for topic in self._lines.values() for line in topic)
         self.messages.value = "".join(
             as_html(text, css=css.format(colour)) for text, colour in lines
         )
 
-    def _handler(self, action: Callable[[], object]) -> Callable[..., None]:
+    def _handler(self, action: Callable[[], object], topic: str = "") -> Callable[..., None]:
         """A callback that reports problems, and ignores the changes that it makes itself."""
 
         def handle(*_: Any) -> None:
@@ -140,20 +215,37 @@ class Explorer(ipywidgets.VBox):
                 return
             self._busy = True
             try:
-                with self._reporting(), warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "Glyph .* missing from font")
+                with self._reporting(topic):
                     action()
             finally:
                 self._busy = False
+            self._save()
 
         return handle
 
-    def _watch(self, action: Callable[[], object], *controls: Any) -> None:
+    def _watch(self, action: Callable[[], object], *controls: Any, topic: str = "") -> None:
+        handler = self._handler(action, topic)
         for control in controls:
             if isinstance(control, ipywidgets.Button):
-                control.on_click(self._handler(action))
+                control.on_click(handler)
             else:
                 control.observe(
-                    self._handler(action),
-                    "selected_index" if isinstance(control, ipywidgets.Tab) else "value",
+                    handler, "selected_index" if isinstance(control, ipywidgets.Tab) else "value"
                 )
+
+
+def _failure_line(error: Exception) -> tuple[str, str]:
+    if isinstance(error, IncompleteError):
+        return f"Next: {error}", GREY
+    kind = "" if isinstance(error, IndirectError) else f"{type(error).__name__}: "
+    return f"Error: {kind}{error}", ORANGE
+
+
+def greyed(html: str, stale: bool) -> str:
+    """A result, marked if the controls no longer describe it."""
+    if not (stale and html):
+        return html
+    label = as_html(
+        "Out of date: this result is for earlier choices.", "strong", f"color: {ORANGE}"
+    )
+    return f'{label}<div style="opacity: 0.35">{html}</div>'

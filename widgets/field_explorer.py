@@ -10,7 +10,7 @@ import numpy as np
 import indirect_nb as inb
 from indirect_nb import plots
 
-from .explorer import Explorer, Picture, as_html, labelled, offer, row, show, slider
+from .explorer import Explorer, Picture, as_html, hint, labelled, offer, row, show, slider, titled
 from .script import Script
 
 EXAMPLES = {
@@ -22,6 +22,11 @@ EXAMPLES = {
         "inb.conditional_score(inb.datasets.no2().ill, inb.datasets.no2().no2, 81.0)"
     ),
 }
+ABOUT = (
+    "An estimating function that is not the gradient of any likelihood, drawn as arrows over two "
+    "parameters. Near the point that you choose, it splits into a gradient, which gives a "
+    "quasi-likelihood, and a part that only circulates."
+)
 YOURS = "what you passed in"
 
 
@@ -61,8 +66,10 @@ class FieldExplorer(Explorer):
         self._field = Script()
         self._watch(self._load, self.example)
         self._watch(self._linearise, self.across, self.up)
-        listing = ipywidgets.Accordion([self._listing], titles=["Code"])
+        listing = titled(ipywidgets.Accordion, {"Code": self._listing})
         self.children = [
+            self._style,
+            ipywidgets.HTML(hint(ABOUT)),
             row(self.example, self.across, self.up),
             self._point,
             self.messages,
@@ -71,6 +78,9 @@ class FieldExplorer(Explorer):
             listing,
         ]
         self._handler(self._load)()
+
+    def _result_html(self) -> str:
+        return self.report.value
 
     def _load(self) -> None:
         name = self.example.value

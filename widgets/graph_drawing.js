@@ -1,7 +1,8 @@
 // Names reach the page only through textContent and attributes, never as markup.
 const SVG = "http://www.w3.org/2000/svg";
-const RADIUS = 135;
-const MOST_LABELLED = 20;
+const [MOST_LABELLED, MOST_IN_CIRCLE] = [20, 8];
+// In the drawing's units, which are pixels until it is zoomed.
+const [WIDTH, NODE, REACH] = [840, 16, 14];
 
 function add(parent, tag, attributes, text) {
   const element = document.createElementNS(SVG, tag);
@@ -10,60 +11,150 @@ function add(parent, tag, attributes, text) {
   return parent.appendChild(element);
 }
 
-function drawEdge(svg, model, edge, index, ends, labelled) {
-  const [a, b] = ends;
-  const name = `${a.name} \u2013 ${b.name}`;
+function distanceToEdge(point, [a, b]) {
+  const [dx, dy] = [b.x - a.x, b.y - a.y];
+  const along = ((point.x - a.x) * dx + (point.y - a.y) * dy) / (dx * dx + dy * dy);
+  const share = Math.min(Math.max(along, 0), 1);
+  return Math.hypot(point.x - a.x - share * dx, point.y - a.y - share * dy);
+}
+
+function nearest(items, distance, reach) {
+  let found;
+  for (const item of items) {
+    const gap = distance(item);
+    if (gap <= reach) [found, reach] = [item, gap];
+  }
+  return found;
+}
+
+function onKey(element, action) {
+  element.addEventListener("keydown", (event) => {
+    if (event.key !== "Enter" && event.key !== " ") return;
+    event.preventDefault();
+    event.stopPropagation();
+    action();
+  });
+}
+
+function drawEdge(svg, edge, labelled) {
+  const [a, b] = edge.at;
   const kind = `${edge.present ? "present" : "absent"} ${edge.value < 0 ? "negative" : ""}`;
   const group = add(svg, "g", {
-    class: `edge ${kind}`, tabindex: 0, role: "switch", "data-index": index,
-    "aria-label": name, "aria-checked": edge.present,
+    class: `edge ${kind}`, tabindex: 0, role: "switch", "data-key": `edge${edge.index}`,
+    "aria-label": edge.name, "aria-checked": edge.present,
   });
-  const line = { x1: a.x, y1: a.y, x2: b.x, y2: b.y };
-  add(group, "title", {}, `${name}: click to ${edge.present ? "remove" : "add"}`);
-  add(group, "line", { ...line, class: "target" });
-  add(group, "line", { ...line, class: "stroke", "stroke-width": 1 + 6 * Math.abs(edge.value) });
-  if (labelled && Math.abs(edge.value) >= 0.005) {
+  const [line, size] = [{ x1: a.x, y1: a.y, x2: b.x, y2: b.y }, Math.abs(edge.value)];
+  add(group, "line", { ...line, class: "halo" });
+  add(group, "line", { ...line, class: "stroke", "stroke-width": 0.8 + 10 * size, opacity: Math.min(0.3 + 3 * size, 1) });
+  if (labelled && size >= 0.005) {
     const [x, y] = [0.54 * a.x + 0.46 * b.x, 0.54 * a.y + 0.46 * b.y];
     add(group, "rect", { x: x - 16, y: y - 9, width: 32, height: 16 });
     add(group, "text", { x, y }, edge.value.toFixed(2));
   }
-  group.addEventListener("click", () => model.send({ edge: index }));
-  group.addEventListener("keydown", (event) => {
-    if (event.key !== "Enter" && event.key !== " ") return;
-    event.preventDefault();
-    event.stopPropagation();
-    model.send({ edge: index });
-  });
+  return group;
+}
+
+function drawNode(svg, node) {
+  const group = add(svg, "g", { class: "node", tabindex: 0, role: "button", "aria-label": node.name, "data-key": `node${node.index}` });
+  add(group, "circle", { cx: node.x, cy: node.y, r: NODE, fill: node.colour });
+  const inside = node.name.length <= 4;
+  const y = inside ? node.y : node.y + (node.y > 0 ? 1 : -1) * (NODE + 10);
+  add(group, "text", { x: node.x, y, class: inside ? "inside" : "name" }, node.name);
+  return group;
 }
 
 function render({ model, el }) {
-  const svg = add(el, "svg", { class: "inb-graph tex2jax_ignore", viewBox: "-230 -175 460 350", role: "group" });
+  const bar = el.appendChild(Object.assign(document.createElement("div"), { className: "inb-graph-bar tex2jax_ignore mathjax_ignore" }));
+  const svg = add(el, "svg", { class: "inb-graph tex2jax_ignore mathjax_ignore", role: "group" });
+  const caption = Object.assign(document.createElement("span"), { role: "status" });
   // Keeps JupyterLab from taking Enter for its own shortcut.
   el.dataset.lmSuppressShortcuts = "true";
+  let [nodes, edges, height, view, first, lit, drag] = [[], [], 400, { x: 0, y: 0, zoom: 1 }];
 
-  function draw() {
-    const focused = svg.contains(document.activeElement) && document.activeElement.dataset.index;
-    svg.replaceChildren();
-    const nodes = model.get("nodes").map(({ name, x, y }) => ({ name, x: RADIUS * x, y: -RADIUS * y }));
-    const edges = model.get("edges");
-    const labelled = edges.filter((edge) => Math.abs(edge.value) >= 0.005).length <= MOST_LABELLED;
-    // Present edges are drawn last, so that they are the ones hit where lines cross.
-    for (const present of [false, true]) {
-      edges.forEach((edge, index) => {
-        const ends = edge.ends.map((k) => nodes[k]);
-        if (edge.present === present && ends.every(Boolean)) drawEdge(svg, model, edge, index, ends, labelled);
-      });
-    }
-    for (const { name, x, y } of nodes) {
-      const anchor = Math.abs(x) < 5 ? "middle" : x > 0 ? "start" : "end";
-      add(svg, "circle", { cx: x, cy: y, r: 7 });
-      add(svg, "text", { x: 1.1 * x, y: 1.14 * y, class: "name", style: `text-anchor: ${anchor}` }, name);
-    }
-    if (focused) svg.querySelector(`[data-index="${Number(focused)}"]`)?.focus();
+  function frame() {
+    const [w, h] = [WIDTH / view.zoom, height / view.zoom];
+    svg.setAttribute("viewBox", `${view.x - w / 2} ${view.y - h / 2} ${w} ${h}`);
   }
 
-  model.on("change:nodes", draw);
-  model.on("change:edges", draw);
+  function zoom(factor, about = view) {
+    const next = Math.min(Math.max(view.zoom * factor, 1), 12);
+    const kept = view.zoom / next;
+    view = next === 1 ? { x: 0, y: 0, zoom: 1 } : { x: about.x + (view.x - about.x) * kept, y: about.y + (view.y - about.y) * kept, zoom: next };
+    frame();
+  }
+
+  const pointOf = (event) => new DOMPoint(event.clientX, event.clientY).matrixTransform(svg.getScreenCTM().inverse());
+  const pick = (point) => nearest(nodes, (node) => Math.hypot(point.x - node.x, point.y - node.y), NODE)
+    ?? nearest(edges, (edge) => distanceToEdge(point, edge.at), REACH / view.zoom);
+
+  function light(item) {
+    lit?.element.classList.remove("lit");
+    (lit = item)?.element.classList.add("lit");
+    if (first) caption.textContent = `Click another node to join it to ${first.name}, or to part them.`;
+    else if (item?.at) caption.textContent = `${item.name}: ${item.value.toFixed(2)}. Click to ${item.present ? "remove" : "add"}.`;
+    else caption.textContent = "Blue is positive and dashed orange negative. Click an edge to remove it, or two nodes to join them.";
+  }
+
+  function choose(item) {
+    const earlier = first;
+    earlier?.element.classList.remove("first");
+    first = undefined;
+    if (item?.at) model.send({ edge: item.index });
+    else if (item && !earlier) (first = item).element.classList.add("first");
+    else if (item && item !== earlier) {
+      model.send({ edge: model.get("edges").findIndex(({ ends }) => ends.includes(item.index) && ends.includes(earlier.index)) });
+    }
+    light(item);
+  }
+
+  function draw() {
+    const focused = svg.contains(document.activeElement) && document.activeElement.dataset.key;
+    const small = model.get("nodes").length <= MOST_IN_CIRCLE;
+    const [across, up] = small ? [165, 165] : [385, 285];
+    [height, first, lit] = [2 * up + 76];
+    svg.replaceChildren();
+    svg.classList.toggle("stale", model.get("stale"));
+    nodes = model.get("nodes").map((node, index) => ({ ...node, index, x: across * node.x, y: -up * node.y }));
+    edges = model.get("edges")
+      .map((edge, index) => ({ ...edge, index, at: edge.ends.map((k) => nodes[k]) }))
+      .filter((edge) => edge.at.every(Boolean) && (edge.present || small || Math.abs(edge.value) >= 0.01))
+      .filter((edge) => Math.abs(edge.value) >= model.get("threshold"))
+      .sort((a, b) => Math.abs(a.value) - Math.abs(b.value));
+    const labelled = small && edges.filter((edge) => Math.abs(edge.value) >= 0.005).length <= MOST_LABELLED;
+    for (const edge of edges) {
+      edge.name = `${edge.at[0].name} \u2013 ${edge.at[1].name}`;
+      edge.element = drawEdge(svg, edge, labelled);
+    }
+    for (const node of nodes) node.element = drawNode(svg, node);
+    for (const item of [...edges, ...nodes]) onKey(item.element, () => choose(item));
+    if (focused) svg.querySelector(`[data-key="${focused}"]`)?.focus();
+    frame();
+    light();
+  }
+
+  for (const [text, label, factor] of [["+", "Zoom in", 1.5], ["\u2212", "Zoom out", 1 / 1.5], ["Fit", "Show all", 0]]) {
+    bar.append(Object.assign(document.createElement("button"), { textContent: text, ariaLabel: label, onclick: () => zoom(factor) }));
+  }
+  bar.append(caption);
+  svg.addEventListener("wheel", (event) => {
+    if (!event.ctrlKey) return;
+    event.preventDefault();
+    zoom(event.deltaY < 0 ? 1.2 : 1 / 1.2, pointOf(event));
+  });
+  svg.addEventListener("pointerdown", (event) => { drag = { from: pointOf(event), moved: false }; });
+  svg.addEventListener("pointermove", (event) => {
+    const point = pointOf(event);
+    const [dx, dy] = drag && event.buttons ? [point.x - drag.from.x, point.y - drag.from.y] : [0, 0];
+    if (view.zoom === 1 || Math.hypot(dx, dy) * view.zoom < 4) return light(pick(point));
+    [view.x, view.y, drag.moved] = [view.x - dx, view.y - dy, true];
+    frame();
+  });
+  svg.addEventListener("pointerup", (event) => {
+    if (drag && !drag.moved && event.button === 0) choose(pick(pointOf(event)));
+    drag = undefined;
+  });
+  svg.addEventListener("pointerleave", () => light());
+  for (const name of ["nodes", "edges", "threshold", "stale"]) model.on(`change:${name}`, draw);
   draw();
 }
 

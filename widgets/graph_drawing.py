@@ -16,3 +16,5 @@ class GraphDrawing(anywidget.AnyWidget):
 
     nodes = traitlets.List().tag(sync=True)
     edges = traitlets.List().tag(sync=True)
+    threshold = traitlets.Float(0).tag(sync=True)
+    stale = traitlets.Bool(False).tag(sync=True)

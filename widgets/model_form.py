@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from itertools import combinations
 from typing import Any
 
 import ipywidgets
 import pandas as pd
 
 import indirect_nb as inb
-from indirect_nb.equations.data import as_frame
+from indirect_nb.formula.columns import level_label
+from indirect_nb.formula.syntax import Node
 from indirect_nb.models.families import NEGATIVE_BINOMIAL, families_for
 
-from .explorer import labelled, offer, row, show
-from .script import call
+from .checklist import Checklist
+from .explorer import IncompleteError, as_html, menu, not_offered, offer, optional, row, show
+from .script import Script, call
 
+MOST_LEVELS, MOST_CROSSED = 12, 10
 # A sensible first model for each bundled data set, recognised by its columns.
 PRESETS: dict[str, dict[str, Any]] = {
     "rats": {"outcome": "tumors", "covariates": ["treated"]},
@@ -36,23 +41,36 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 class ModelForm(ipywidgets.VBox):
-    """Its :meth:`source` is the call that fits the chosen model to ``data``."""
+    """Its :meth:`fitted` adds the lines that fit the chosen model. ``watch`` hears new controls."""
 
-    def __init__(self) -> None:
-        def menu(label: str, options: Any = ()) -> Any:
-            return labelled(ipywidgets.Dropdown, label, options=options)
-
-        self.kind, self.outcome = menu("Model", ["GLM", "GEE", "Cox"]), menu("Outcome")
-        self.family, self.cluster, self.exposure = menu("Family"), menu("Cluster"), menu("Exposure")
+    def __init__(self, watch: Callable[..., None]) -> None:
+        self.kind, self.outcome, self.event = (
+            menu("Model", ["GLM", "GEE", "Cox"]),
+            menu("Outcome"),
+            menu("The event is"),
+        )
+        self.family, self.cluster, self.exposure = (
+            menu("Family"),
+            menu("Cluster"),
+            menu("Person-time"),
+        )
         self.time, self.start = menu("Time"), menu("Start time")
         self.corr = menu("Correlation", ["independence", "exchangeable", "ar1", "unstructured"])
         self.engine = menu("Engine", ["auto", "r", "numpy"])
-        self.covariates = labelled(ipywidgets.SelectMultiple, "Covariates", rows=6)
+        self.covariates, self.interactions = (
+            Checklist(label="Covariates"),
+            Checklist(label="Interactions"),
+        )
+        self.codings: dict[str, Any] = {}
         self.fit = ipywidgets.Button(description="Fit", button_style="primary")
-        self._data, self._families = pd.DataFrame(), dict[str, list[str]]()
-        self.menus = [
+        self._watch, self._factors, self._reasons = watch, ipywidgets.VBox(), ipywidgets.HTML()
+        self._data, self._levels = pd.DataFrame(), dict[str, list[Any]]()
+        self._families: dict[str, list[str]] = {}
+        self._suggested_for: Any = None
+        menus = [
             self.kind,
             self.outcome,
+            self.event,
             self.family,
             self.time,
             self.start,
@@ -61,112 +79,188 @@ class ModelForm(ipywidgets.VBox):
             self.exposure,
             self.engine,
         ]
+        self.controls = [*menus, self.covariates, self.interactions]
+        left = ipywidgets.VBox([*menus, self._reasons, self.fit], layout={"width": "410px"})
         super().__init__(
-            [row(ipywidgets.VBox(self.menus), ipywidgets.VBox([self.covariates, self.fit]))]
+            [row(left, ipywidgets.VBox([self.covariates, self._factors, self.interactions]))]
         )
 
-    def use(self, data: pd.DataFrame) -> bool:
-        """Offer a table's columns; say whether a bundled model was chosen for it."""
-        self._data = as_frame(data)
-        self._families = {name: families_for(values) for name, values in self._data.items()}
-        same = (name for name in PRESETS if list(getattr(inb.datasets, name)()) == list(self._data))
-        preset = PRESETS.get(next(same, ""), {})
-        defaults: dict[str, Any] = {
-            "kind": "GLM",
-            "outcome": None,
-            "family": None,
-            "cluster": None,
-            "exposure": None,
-            "time": None,
-            "start": None,
-            "covariates": [],
+    def use(self, data: pd.DataFrame) -> None:
+        """Offer a table's columns, with nothing chosen unless it is a bundled example."""
+        self._data, self.codings, self._suggested_for = data, {}, None
+        few = [name for name, values in data.items() if values.nunique() <= MOST_LEVELS]
+        self._levels = {
+            name: pd.factorize(data[name], sort=True)[1].tolist()
+            for name in few
+            if data[name].dtype.kind not in "mM"
         }
-        for name, value in (defaults | preset).items():
+        self._families = {name: families_for(values) for name, values in data.items()}
+        for name, levels in self._levels.items():
+            # Any one value of a few can be the event.
+            others = [family for family in self._families[name] if family != "binomial"]
+            ordered = ["binomial", *others] if len(levels) == 2 else [*others, "binomial"]
+            self._families[name] = ordered if len(levels) > 1 else []
+        same = (name for name in PRESETS if list(getattr(inb.datasets, name)()) == list(data))
+        nothing = dict.fromkeys(("outcome", "cluster", "exposure", "time", "start"))
+        defaults: dict[str, Any] = {"kind": "GLM", **nothing, "covariates": [], "interactions": []}
+        for name, value in (defaults | PRESETS.get(next(same, ""), {})).items():
             self.refresh()
-            control = getattr(self, name)
-            offer(control, control.options, value)
+            offer(getattr(self, name), getattr(self, name).options, value)
         self.refresh()
-        return bool(preset)
 
     def refresh(self) -> None:
         """Offer only what suits the choices made so far."""
-        kind, columns = self.kind.value, list(self._data)
-        cox, gee = kind == "Cox", kind == "GEE"
-        numeric = [name for name in columns if self._data[name].dtype.kind in "iuf"]
-        if cox:
-            outcomes = [
-                n
-                for n in columns
-                if self._data[n].nunique() <= 2 and self._data[n].dtype.kind in "biuf"
-            ]
-        else:
-            outcomes = [name for name in columns if self._families[name]]
+        data, cox = self._data, self.kind.value == "Cox"
+        numeric = [name for name in data if data[name].dtype.kind in "iuf"]
+        outcomes = [n for n in data if (n in self._levels if cox else self._families[n])]
+        reason = (
+            f"it has more than {MOST_LEVELS} values"
+            if cox
+            else "it is constant, a date, or text with many values"
+        )
         self.outcome.description = "Event" if cox else "Outcome"
-        offer(self.outcome, outcomes)
-        families = self._families.get(self.outcome.value, [])
-        offer(self.family, [name for name in families if not (gee and name == NEGATIVE_BINOMIAL)])
-        others = [name for name in columns if name != self.outcome.value]
+        self._reasons.value = not_offered(
+            {n: reason for n in data if n not in outcomes}, "the event" if cox else "the outcome"
+        )
+        offer(self.outcome, optional(outcomes))
+        self._suggest(self.outcome.value)
+        others = [name for name in data if name != self.outcome.value]
         offer(self.covariates, others)
-        positive = [name for name in numeric if name in others and self._data[name].min() > 0]
-        for control, names in (
-            (self.cluster, others),
-            (self.time, numeric),
-            (self.start, numeric),
-            (self.exposure, positive),
-        ):
-            offer(control, [("(none)", None), *((name, name) for name in names)])
+        offer(self.cluster, optional(others, "(none)"))
+        offer(self.time, optional(numeric))
+        offer(self.start, optional(numeric, "(none)"))
+        offer(
+            self.exposure,
+            optional([n for n in numeric if n in others and data[n].min() > 0], "(none)"),
+        )
+        offer(self.interactions, self._pairs())
+        self._factors.children = [
+            self._coding(n)
+            for n in self.covariates.value
+            if n in self._levels and self._levels[n] != [0, 1]
+        ]
         for control, visible in self._visible().items():
             show(control, visible)
+
+    def _suggest(self, outcome: str | None) -> None:
+        """A new outcome gets the family that its values suggest, and an event only if it is 0/1."""
+        fresh, self._suggested_for = self._suggested_for != outcome, outcome
+        families = [
+            f
+            for f in self._families.get(outcome or "", [])
+            if (self.kind.value, f) != ("GEE", NEGATIVE_BINOMIAL)
+        ]
+        levels = self._levels.get(outcome or "", [])
+        # Counts and categories look alike when there are few values.
+        unclear = 2 < len(levels) <= 6
+        offer(self.family, optional(families) if unclear else families, None if fresh else ...)
+        plain = levels[-1] if levels == [0, 1] else None
+        offer(
+            self.event,
+            optional((level_label(level), level) for level in levels),
+            plain if fresh else ...,
+        )
+
+    def _pairs(self) -> dict[str, tuple[str, str]]:
+        chosen = self.covariates.value if len(self.covariates.value) <= MOST_CROSSED else []
+        return {f"{a} \u00d7 {b}": (a, b) for a, b in combinations(chosen, 2)}
+
+    def _coding(self, name: str) -> Any:
+        if name not in self.codings:
+            choices = [
+                (f"a factor, against {level_label(level)}", k)
+                for k, level in enumerate(self._levels[name])
+            ]
+            numeric = self._data[name].dtype.kind in "iuf"
+            options = optional(choices, "a number") if numeric else choices
+            self.codings[name] = ipywidgets.Dropdown(options=options, layout={"width": "240px"})
+            self._watch(self.codings[name])
+        label = ipywidgets.HTML(
+            as_html(f"{name} is", css="text-align: right; overflow: hidden"),
+            layout={"width": "170px"},
+        )
+        return ipywidgets.HBox([label, self.codings[name]])
 
     def _visible(self) -> dict[Any, bool]:
         cox, gee = self.kind.value == "Cox", self.kind.value == "GEE"
         return {
-            self.family: not cox,
+            self.family: not cox and self.outcome.value is not None,
+            self.event: self.outcome.value is not None and (cox or self.family.value == "binomial"),
             self.start: cox,
             self.corr: gee,
             self.time: cox or (gee and self.corr.value in ("ar1", "unstructured")),
             self.exposure: not cox and self.family.value in ("poisson", NEGATIVE_BINOMIAL),
             self.engine: not gee,
+            self.interactions: bool(self.interactions.options),
         }
 
-    def source(self) -> str:
-        """The call for the current choices."""
-        visible, kind = self._visible(), self.kind.value
-        time, start, exposure = (
-            c.value if visible[c] else None for c in (self.time, self.start, self.exposure)
+    def _chosen(self, control: Any, request: str | None = None) -> Any:
+        if not self._visible().get(control, True):
+            return None
+        if control.value is None and request:
+            raise IncompleteError(f"choose {request}.")
+        return control.value
+
+    def _formula(self) -> str:
+        cox = self.kind.value == "Cox"
+        outcome = self._chosen(self.outcome, "the event's column" if cox else "the outcome")
+        self._chosen(self.family, "the family")
+        response, event = (
+            inb.quote_name(outcome),
+            self._chosen(self.event, "which value is the event"),
         )
-        if self.outcome.value is None or (kind == "Cox" and time is None):
-            raise inb.ArgumentError(
-                "Choose the event and its time." if kind == "Cox" else "Choose an outcome."
+        if event is not None and not (self._levels[outcome] == [0, 1] and event == 1):
+            number = self._data[outcome].dtype.kind in "biuf"
+            response += (
+                f" == {level_label(event) if number else Node('string', level_label(event)).code()}"
             )
-        terms = [inb.quote_name(name) for name in self.covariates.value] or ["1"]
-        terms += [f"offset(log({inb.quote_name(exposure)}))"] if exposure else []
-        response, cluster = inb.quote_name(self.outcome.value), self.cluster.value
-        if kind == "Cox":
-            times = [inb.quote_name(name) for name in (start, time) if name is not None]
-            response = f"Surv({', '.join(times)}, {response})"
-        formula = repr(f"{response} ~ {' + '.join(terms)}")
-        if kind == "GEE":
-            if cluster is None:
-                raise inb.ArgumentError(
-                    "A GEE needs a cluster. Choose the column that identifies it."
+            response = response if cox else f"I({response})"
+        if cox:
+            times = self._chosen(self.start), self._chosen(self.time, "the time")
+            response = (
+                f"Surv({', '.join(inb.quote_name(t) for t in times if t is not None)}, {response})"
+            )
+        if not self.covariates.value:
+            raise IncompleteError("tick the covariates.")
+        terms = [inb.quote_name(name) for name in self.covariates.value]
+        terms += [
+            ":".join(map(inb.quote_name, self._pairs()[pair])) for pair in self.interactions.value
+        ]
+        if exposure := self._chosen(self.exposure):
+            terms.append(f"offset(log({inb.quote_name(exposure)}))")
+        return f"{response} ~ {' + '.join(terms)}"
+
+    def fitted(self, script: Script) -> Script:
+        """The script, with ``naive`` fitted to its ``data``."""
+        formula, kind, factors = repr(self._formula()), self.kind.value, []
+        for name in self.covariates.value:
+            if name in self.codings and (first := self.codings[name].value) is not None:
+                levels = self._levels[name]
+                order = [levels[first], *levels[:first], *levels[first + 1 :]]
+                factors.append(
+                    f"{name!r}: pd.Categorical(data[{name!r}], {order!r}, ordered=False)"
                 )
-            return call(
-                "inb.gee",
+        table = "table" if factors else "data"
+        if factors:
+            script = script.with_pandas().run("table", f"data.assign(**{{{', '.join(factors)}}})")
+        options = {"family": self._chosen(self.family)}
+        if kind == "GEE":
+            options |= {
+                "groups": self._chosen(self.cluster, "the cluster"),
+                "corr": self.corr.value,
+                "time": self._chosen(self.time, "the time"),
+            }
+        else:
+            options |= {
+                "cluster": self.cluster.value,
+                "engine": None if self.engine.value == "auto" else self.engine.value,
+            }
+        return script.run(
+            "naive",
+            call(
+                {"GLM": "inb.glm", "GEE": "inb.gee", "Cox": "inb.coxph"}[kind],
                 formula,
-                "data",
-                groups=cluster,
-                family=self.family.value,
-                corr=self.corr.value,
-                time=time,
-            )
-        engine = None if self.engine.value == "auto" else self.engine.value
-        family = None if kind == "Cox" else self.family.value
-        return call(
-            "inb.coxph" if kind == "Cox" else "inb.glm",
-            formula,
-            "data",
-            family=family,
-            cluster=cluster,
-            engine=engine,
+                table,
+                **options,
+            ),
         )

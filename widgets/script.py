@@ -16,6 +16,13 @@ import pandas as pd
 import indirect_nb as inb
 
 
+class Source(str):
+    """Code that goes into a call as it is, where a value would go by its ``repr``."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
 def call(function: str, *arguments: str, **options: Any) -> str:
     """Source for a call. ``arguments`` are source; ``options`` are values, left out if None."""
     named = [f"{key}={value!r}" for key, value in options.items() if value is not None]
@@ -36,6 +43,10 @@ class Script:
     def given(self, name: str, value: Any, source: str) -> Script:
         """The same, for a value that is already at hand."""
         return Script((*self.lines, f"{name} = {source}"), {**self.variables, name: value})
+
+    def with_pandas(self) -> Script:
+        """The same, with pandas imported."""
+        return Script(("import pandas as pd", *self.lines), {**self.variables, "pd": pd})
 
     def users(self, name: str, value: Any) -> Script:
         """Refer to what the user passed in: as a bundled data set, or by their name for it."""

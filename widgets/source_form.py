@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,10 @@ import ipywidgets
 import pandas as pd
 
 import indirect_nb as inb
+from indirect_nb.equations.data import in_pandas
+from indirect_nb.estimate.results import html_table
 
-from .explorer import labelled, offer, row, show
+from .explorer import as_html, labelled, offer, row, show, titled
 from .script import Script, call
 
 YOURS, FILE, WORKSPACE = (
@@ -19,14 +22,14 @@ YOURS, FILE, WORKSPACE = (
     "a file (table or .rds fit)",
     "a fit in the R workspace",
 )
-BUNDLED = ("rats", "no2", "seizures", "marks", "synthetic_trial")
+BUNDLED = ("rats", "nhanes", "no2", "seizures", "marks", "synthetic_trial")
 
 
 class SourceForm(ipywidgets.VBox):
     """Its :meth:`load` gives a script that defines ``data``, or ``naive``."""
 
     def __init__(self, given: Any) -> None:
-        self._given = None if given is None else _given_script(given)
+        self._given = None if given is None else given_script(given)
         choices = [*[YOURS] * (given is not None), *BUNDLED, FILE, WORKSPACE]
         self.source = labelled(ipywidgets.Dropdown, "Data", options=choices)
         self.upload = ipywidgets.FileUpload(description="Upload")
@@ -38,14 +41,17 @@ class SourceForm(ipywidgets.VBox):
             name: labelled(ipywidgets.Text, f"{name}=", continuous_update=False)
             for name in ("encoding", "delimiter", "decimal", "header", "name", "text", "missing")
         }
-        settings = ipywidgets.Accordion(
-            [row(*self.reading.values())], titles=["If a message asks for an option"]
+        settings = titled(
+            ipywidgets.Accordion, {"If a message asks for an option": row(*self.reading.values())}
         )
+        self.preview, self.name = ipywidgets.HTML(), ""
         # Jupyter drops a larger upload before it reaches Python, so it cannot be refused here.
         limit = ipywidgets.Label("Upload up to 10 MB. For up to 200 MB, type the file's path.")
-        self._file = ipywidgets.VBox([row(self.upload, self.path), limit, settings])
+        self._file = ipywidgets.VBox([self.path, limit, settings])
         self._workspace = row(self.variable, self.reload)
-        super().__init__([self.source, self._file, self._workspace, self.cluster])
+        super().__init__(
+            [row(self.source, self.upload), self._file, self._workspace, self.cluster, self.preview]
+        )
 
     @property
     def controls(self) -> list[Any]:
@@ -61,6 +67,19 @@ class SourceForm(ipywidgets.VBox):
 
     def load(self) -> Script | None:
         """Read the chosen source; None if a file is still to be chosen."""
+        self.preview.value, self.name = "", self.source.value
+        script = self._script()
+        if script is not None and "data" in script.variables:
+            self.preview.value = _preview(self.name, script["data"])
+        return script
+
+    def use_upload(self) -> None:
+        """Make a new upload the source, with no reading options left from another file."""
+        self.source.value = FILE
+        for box in (self.path, *self.reading.values()):
+            box.value = ""
+
+    def _script(self) -> Script | None:
         source = self.source.value
         show(self._file, source == FILE)
         show(self._workspace, source == WORKSPACE)
@@ -83,13 +102,17 @@ class SourceForm(ipywidgets.VBox):
             return self._read(self.path.value, self.path.value, "")
         if not self.upload.value:
             return None
+        # ipywidgets 7 keeps uploads in a dict by name.
+        held = self.upload.value
+        name, upload = (
+            next(iter(held.items())) if isinstance(held, dict) else (held[0]["name"], held[0])
+        )
         with tempfile.TemporaryDirectory() as folder:
-            (copy := Path(folder) / "upload.rds").write_bytes(self.upload.value[0]["content"])
-            return self._read(
-                str(copy), self.upload.value[0]["name"], "  # Put the file beside the notebook."
-            )
+            (copy := Path(folder) / "upload.rds").write_bytes(upload["content"])
+            return self._read(str(copy), name, "  # Put the file beside the notebook.")
 
     def _read(self, path: str, name: str, remark: str) -> Script:
+        self.name = Path(name).name
         options: dict[str, Any] = {key: box.value for key, box in self.reading.items() if box.value}
         if options.get("header", "").isdecimal():
             options["header"] = int(options["header"])
@@ -113,9 +136,43 @@ class SourceForm(ipywidgets.VBox):
         )
 
 
-def _given_script(given: Any) -> Script:
-    if not isinstance(given, pd.DataFrame | inb.Estimate):
+def _preview(name: str, data: pd.DataFrame) -> str:
+    """The size, the first rows, and each column's type and gaps."""
+    facts = {
+        "type": [_kind(values) for _, values in data.items()],
+        "missing": data.isna().sum().tolist(),
+        **{
+            str(k + 1): [f"{v:.6g}" if isinstance(v, float) else str(v)[:20] for v in cells]
+            for k, cells in enumerate(data.head(3).itertuples(False))
+        },
+    }
+    table = html_table(pd.DataFrame(list(facts.values()), list(facts), data.columns))
+    title = as_html(f"{name}: {len(data):,} rows, {data.shape[1]} columns", "strong")
+    css = "overflow-x: auto; font-size: 90%; line-height: 1.2; white-space: nowrap"
+    return f'{title}<div style="{css}">{table}</div>'
+
+
+def _kind(values: pd.Series) -> str:
+    count = values.nunique()
+    word = {"i": "number", "u": "number", "f": "number", "b": "logical", "M": "date"}.get(
+        values.dtype.kind, "text"
+    )
+    return f"{word} ({count})" if count <= 12 else word
+
+
+def given_script(given: Any) -> Script:
+    """The lines that name what the user passed in, as ``data`` or ``naive``."""
+    if isinstance(table := in_pandas(given), pd.DataFrame):
+        script = Script().users("data", given)
+        if table is not given:
+            script = script.given("data", table, "data.to_pandas()")
+        plain = all(isinstance(name, str) for name in table)
+        return script if plain else script.run("data", "data.rename(columns=str)")
+    if isinstance(given, str | os.PathLike):
         raise inb.ArgumentError(
             "Pass a DataFrame or a fit. Read files with inb.read_table, and R fits with inb.from_r."
         )
-    return Script().users("data" if isinstance(given, pd.DataFrame) else "naive", given)
+    script = Script().users("naive", given)
+    return (
+        script if isinstance(given, inb.Estimate) else script.run("naive", "inb.as_estimate(naive)")
+    )

@@ -199,7 +199,11 @@ class Misclassification(RegressionBridge):
         first = response.kind == "call" and response.args[0].code() == own
         counted = first and response.function == "cbind" and self.true is None
         # Rates that are given refer to the event, whichever code it has.
-        counted |= self.true is None and response.code().startswith(f"I({own} == ") and len(response.columns()) == 1
+        counted |= (
+            self.true is None
+            and response.code().startswith(f"I({own} == ")
+            and len(response.columns()) == 1
+        )
         if not setting.regression.family.binary:
             raise ArgumentError("A misclassified outcome needs a binomial fit.")
         if not (response.kind == "name" or counted or (first and response.function in _FACTORS)):

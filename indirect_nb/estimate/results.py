@@ -50,12 +50,15 @@ class Summary(str):
     table : pandas.DataFrame
         The numbers in the report.
     html : str
+    heading : str
+    lines : list of str
+        The notes and warnings beneath the table.
     """
 
     table: pd.DataFrame
     html: str
-    _title: str
-    _lines: list[str]
+    heading: str
+    lines: list[str]
 
     @classmethod
     def build(
@@ -65,7 +68,7 @@ class Summary(str):
         lines = [*notes, *(f"Warning: {text}" for text in warnings)]
         wrapped = [textwrap.fill(line, 100, subsequent_indent="  ") for line in lines]
         summary = cls("\n".join([title, "", table.map(format_number).to_string(), "", *wrapped]))
-        summary.table, summary._title, summary._lines = table, title, lines
+        summary.table, summary.heading, summary.lines = table, title, lines
         paragraphs = "".join(f"<div><small>{escape(line)}</small></div>" for line in lines)
         summary.html = (
             f'<div class="tex2jax_ignore mathjax_ignore"><strong>{escape(title)}</strong>'
@@ -82,7 +85,7 @@ class Summary(str):
         head, *body = ([_MARKDOWN.sub(r"\\\g<0>", cell) for cell in row] for row in self._cells())
         rule = [":--", *["--:"] * (len(head) - 1)]
         table = "\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *body))
-        title, *lines = (_MARKDOWN.sub(r"\\\g<0>", line) for line in (self._title, *self._lines))
+        title, *lines = (_MARKDOWN.sub(r"\\\g<0>", line) for line in (self.heading, *self.lines))
         return "\n\n".join([f"**{title}**", table, *lines]) + "\n"
 
     def to_latex(self) -> str:
@@ -90,11 +93,11 @@ class Summary(str):
         head, *body = (
             " & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in self._cells()
         )
-        notes = " ".join(self._lines).translate(_LATEX)
+        notes = " ".join(self.lines).translate(_LATEX)
         return "\n".join(
             [
                 r"\begin{table}",
-                rf"\caption{{{self._title.translate(_LATEX)}}}",
+                rf"\caption{{{self.heading.translate(_LATEX)}}}",
                 rf"\begin{{tabular}}{{l{'r' * self.table.shape[1]}}}",
                 *(r"\hline", head, r"\hline", *body, r"\hline"),
                 r"\end{tabular}",

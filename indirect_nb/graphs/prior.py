@@ -7,14 +7,12 @@ import numpy as np
 from ..estimate import Array
 
 
-
-
 def adaptive_penalty(squares: Array, rows: int) -> float:
     """The squared z at which an edge is as likely as not, given the edges' ``squares``.
 
     An absent edge's z is standard normal, and a present one's has variance ``1 + spread``. The
-    share present, at most a half, and the spread are averaged over their posterior. BIC is the case of a half and
-    ``rows``, and is the ceiling on the spread.
+    share present, at most a half, and the spread are averaged over their posterior. BIC is the case
+    of a half and ``rows``, and is the ceiling on the spread.
     """
     share = np.linspace(0.01, 0.5, 50)[:, None, None]
     # Below a spread of 9, most edges could not be told from noise, nor their share from zero.

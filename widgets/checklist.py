@@ -1,0 +1,18 @@
+"""A list of names to tick, with a search box."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import anywidget
+import traitlets
+
+
+class Checklist(anywidget.AnyWidget):
+    """``value`` holds the ticked ``options``. Unlike a Checkbox's label, they are never markup."""
+
+    _esm = Path(__file__).with_suffix(".js").read_text("utf-8")
+    _css = Path(__file__).with_suffix(".css").read_text("utf-8")
+    label = traitlets.Unicode().tag(sync=True)
+    options = traitlets.List().tag(sync=True)
+    value = traitlets.List().tag(sync=True)

@@ -1,0 +1,70 @@
+"""Showing a fit or a bias analysis as HTML, and as a file to download."""
+
+from __future__ import annotations
+
+import base64
+from typing import Any
+
+import pandas as pd
+
+import indirect_nb as inb
+from indirect_nb.estimate.results import html_table
+
+from .explorer import as_html, hint
+
+
+def headline(result: Any, per: dict[str, float] | None) -> tuple[str, pd.DataFrame]:
+    """The table to read first, which holds ratios where the link gives them, and its title."""
+    naive = getattr(result, "naive", result)
+    if isinstance(result, inb.BiasAnalysis):
+        table = result.ratios() if naive.ratio else result.to_frame()
+        return f"{(naive.ratio or 'estimate').capitalize()}s over {len(result.total)} draws", table
+    if not result.ratio or result.ratios().empty:
+        return "Estimates", result.summary().table
+    table = result.ratios(per).rename(columns={"estimate": result.ratio}).rename_axis(columns=None)
+    table = table.rename(
+        index={name: f"{name} (per {size:g})" for name, size in (per or {}).items()}
+    )
+    for label, other in getattr(result, "beside", {}).items():
+        table[label] = (
+            other.with_details(terms=result.terms)
+            .ratios(per, kind=result.ratio)
+            .estimate.to_numpy()
+        )
+    return (
+        f"{'Corrected ' + result.ratio if naive is not result else result.ratio.capitalize()}s, "
+        "with 95% intervals",
+        table,
+    )
+
+
+def report(result: Any, per: dict[str, float] | None) -> str:
+    """The headline, what it rests on, and the full summary folded away."""
+    title, table = headline(result, per)
+    summary = result.summary()
+    notes = [line for line in summary.lines if not line.startswith("Warning")]
+    # The profile intervals in a note are those of the coefficients.
+    notes = [
+        f"On the log scale: {n}" if "profile intervals" in n and title != "Estimates" else n
+        for n in notes
+    ]
+    parts = [as_html(title, "strong"), hint(summary.heading), html_table(table), *map(hint, notes)]
+    parts.append(
+        f"<details><summary><small>Coefficients</small></summary>{html_table(summary.table)}</details>"
+    )
+    return f'<div style="overflow-x: auto; line-height: 1.4">{"".join(parts)}</div>'
+
+
+def for_copying(result: Any, per: dict[str, float] | None) -> str:
+    """A link that downloads the headline as CSV, and the same as text that pastes into a sheet."""
+    table = headline(result, per)[1]
+    encoded = base64.b64encode(table.to_csv().encode()).decode()
+    link = (
+        f'<a download="result.csv" href="data:text/csv;base64,{encoded}" '
+        'style="text-decoration: underline">Download as CSV</a>'
+    )
+    return link + as_html(
+        table.to_csv(sep="\t", float_format="%.4g"),
+        "pre",
+        "user-select: all; line-height: 1.4; overflow-x: auto",
+    )
