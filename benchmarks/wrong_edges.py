@@ -84,7 +84,7 @@ def false_edges() -> Iterator[Row]:
     """How often six independent columns of 2,000 rows get an edge, in 1,000 data sets."""
     shares = {}
     for kind in ("normal", "lognormal", "binary"):
-        found = np.zeros(2)
+        found = np.zeros((2, 2))
         for index in range(1000):
             values = np.random.default_rng(index).normal(size=(2000, 6))
             data = {
@@ -92,15 +92,18 @@ def false_edges() -> Iterator[Row]:
                 "lognormal": np.exp(values),
                 "binary": 1.0 * (values > 1.881),
             }[kind]
-            found += [
-                bool(inb.select_graph(data, weight=w, window=0, progress=False).best.edges)
-                for w in ("auto", "robust")
-            ]
+            for k, weight in enumerate(("auto", "robust")):
+                try:
+                    with collect_doubts() as doubts:
+                        search = inb.select_graph(data, weight=weight, window=0, progress=False)
+                    found[k] += bool(search.best.edges), bool(doubts)
+                except inb.DataError:
+                    found[k, 1] += 1
         shares[kind] = found / 10
-        measured = "auto {:.1f}%; robust {:.1f}%".format(*shares[kind])
+        measured = "auto {}% ({}% warned or refused); robust {}% ({}%)".format(*shares[kind].flat)
         yield Row(
             f"False edges, independent {kind} columns",
             measured,
             "1.5 times normal's",
-            shares[kind][0] <= 1.5 * shares["normal"][0],
+            shares[kind][0, 0] <= 1.5 * shares["normal"][0, 0],
         )

@@ -1,9 +1,12 @@
-"""Correct a Poisson fit of tumour counts for differences between rats."""
+"""Correct a fit to self-reported BMI, with measured BMI for a tenth of the rows."""
 
 import indirect_nb as inb
 
-rats = inb.datasets.rats()
-naive = inb.glm("tumors ~ treated", rats, family="poisson")
-print(inb.adjust(naive, inb.bridges.RandomEffect()).summary())
+data = inb.datasets.nhanes()
+data["diabetes"] = data.hba1c >= 6.5
+data["bmi"] = data.bmi.where(data.index % 10 == 0)
+
+naive = inb.glm("diabetes ~ reported_bmi + age + sex", data, "binomial")
+print(inb.adjust(naive, inb.bridges.Validated({"reported_bmi": "bmi"})).summary())
 if reason := inb.r.unavailable_reason():
     print(f"\n{reason}")

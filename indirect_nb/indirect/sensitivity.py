@@ -42,7 +42,7 @@ class Sensitivity(Reportable):
         Indexed by the assumed values: ``estimate``, ``se``, the Wald interval ``lower`` and
         ``upper``, a ``note`` where the fit failed or was in doubt, and ``z``, the signed root of
         the rise in H at ``null``. ``profile_lower`` and ``profile_upper`` repeat the Wald interval
-        unless the profile one differs much.
+        unless the profile one differs much, or in its verdict.
     tipping_points : list
         The assumed values at which the test of ``null`` changes its verdict. With two inputs they
         are pairs, which trace the line that :func:`indirect_nb.plots.sensitivity_contour` draws.
@@ -157,7 +157,7 @@ def sensitivity(
     >>> bridge = inb.bridges.OmittedCovariate(effect=0.0, association={"no2": 0.01})
     >>> sweep = inb.sensitivity(naive, bridge, {"effect": [0, 0.1, 0.2, 0.3, 0.4]}, "no2")
     >>> round(sweep.tipping_point, 2)
-    0.19
+    0.37
     """
     naive = as_estimate(naive)
     if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
@@ -186,6 +186,10 @@ def sensitivity(
         row, critical = dict(result.to_frame(alpha).loc[parameter]), result.critical_value(alpha)
         low, high = result.lopsided(alpha, parameter).get(parameter, (row["lower"], row["upper"]))
         row |= {"z": _signed_root(result, parameter, null), "note": " ".join(doubts)}
+        if (abs(row["z"]) > critical) == (low <= null <= high):
+            # The band must cross the null where the conclusion tips.
+            with collect_doubts():
+                low, high = result.profile_interval(parameter, alpha)
         rows.append(row | {"profile_lower": low, "profile_upper": high})
     if len(errors) == len(points):
         raise errors[0]
