@@ -8,5 +8,6 @@ dependencies:
   - r-survival
   - r-mass
   - r-sandwich
+  - r-psych
   - jupyterlab>=4
   - pip

@@ -31,7 +31,7 @@ has_r_packages() {
 r_packages=(survival MASS)
 extras=
 case $profile in
-    lab) r_packages+=(sandwich) extras='[lab]' ;;
+    lab) r_packages+=(sandwich psych) extras='[lab]' ;;
     test) r_packages+=(sandwich lme4 geepack clubSandwich gmm psych qgraph glasso survey rms ordinal glmmTMB mice)
         r_packages+=(broom lmtest emmeans reticulate haven bit64) extras='[test]' ;;
     no-r) r_packages=() extras='[test]' ;;

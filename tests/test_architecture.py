@@ -79,10 +79,9 @@ def test_importing_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-def test_every_public_name_is_in_the_reference_and_every_function_has_an_example():
-    reference = (ROOT / "docs/api.md").read_text()
+def test_every_public_name_has_a_docstring_and_every_function_an_example():
     for module in (inb, inb.bridges, inb.estimators, inb.datasets, inb.plots, inb.widgets):
         for name in module.__all__:
             value = getattr(module, name)
-            assert f"`{name}" in reference or f"`inb.{name}`" in reference, name
+            assert value.__doc__, name
             assert ">>>" in value.__doc__ or not inspect.isfunction(value), name

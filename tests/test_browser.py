@@ -90,7 +90,7 @@ def lab(tmp_path_factory):
             )
 
             def open_notebook(name, theme="Light"):
-                page = browser.new_page(viewport={"width": 1400, "height": 1500})
+                page = browser.new_page(viewport={"width": 1400, "height": 2200})
                 page.goto(
                     f"http://127.0.0.1:{port}/lab/workspaces/{name}/tree/{name}.ipynb?token={token}"
                 )

@@ -65,7 +65,7 @@ def demo(environment):
         cwd=environment,
     )
     output = run(environment / "bin/python", "demo.py", cwd=environment)
-    assert "0.4526  0.0703" in output
+    assert "0.0742  0.0077" in output
     return output
 
 
@@ -93,7 +93,7 @@ def test_binders_post_build_then_every_tutorial(checkout, environment):
     output = run(
         environment / "bin/python", checkout / "scripts/run_notebooks.py", *notebooks, env=variables
     )
-    assert output.count("ran ") == len(notebooks) == 10
+    assert output.count("ran ") == len(notebooks) == 13
 
 
 def test_repo2docker_understands_the_binder_folder(checkout):

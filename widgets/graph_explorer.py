@@ -314,9 +314,11 @@ class GraphExplorer(Explorer):
             self.drawing.threshold, self.drawing.stale = self.threshold.value, stale
         relative = np.exp(min((found.best.cost - fit.cost) / 2, 50))
         text = (
-            f"{len(fit.edges)} edges: H = {fit.H:.2f} on {fit.df} df, p = {fit.pvalue:.3f}, "
-            f"cost = {fit.cost:.2f}; {relative:.2g} times as probable as the search's best"
+            f"{len(fit.edges)} edges: H = {fit.H:.2f} on {fit.df} df, p = {fit.pvalue:.3g}, "
+            f"cost = {fit.cost:.2f}"
         )
+        if fit.edges != found.best.edges:
+            text += f"; {relative:.2g} times as probable as the search's best"
         self.statistics.value = greyed(as_html(text, "strong"), stale) + (
             hint("Press Search to update it.") if stale else ""
         )

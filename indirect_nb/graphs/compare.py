@@ -55,7 +55,7 @@ class GraphComparison(Reportable):
         notes = [
             f"One network for all: chi-square {self.test.statistic:.1f} on {self.test.df} df, p = "
             f"{self.pvalue:.2g}.",
-            f"{len(self.different())} edges differ at the 5% level, after Holm's adjustment. "
+            f"Edges that differ at the 5% level, after Holm's adjustment: {len(self.different())}. "
             f"Rows: {sizes}.",
         ]
         return Summary.build(

@@ -232,7 +232,8 @@ def graph_comparison(
         graph(fit, layout=layout, ax=ax, groups=groups, legend=k == count - 1)
         ax.set_title(f"{short(name)} ({fit.nobs} rows)", **LITERAL)
     axes[0].figure.supxlabel(
-        f"Yellow: differs between the groups ({len(comparison.different(alpha))} edges)", size=9
+        f"Edges that differ between the groups, in yellow: {len(comparison.different(alpha))}",
+        size=9,
     )
     return axes
 

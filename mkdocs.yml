@@ -1,0 +1,38 @@
+site_name: indirect-nb
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.top]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 2}
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+# The hook adds the tutorials and the reference.
+hooks: [scripts/site_pages.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warnings: false}
+            filters: ["!^_"]
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+nav:
+  - index.md
+  - Getting started: [installing.md, coming-from-r.md, coming-from-python.md, widgets-and-files.md]
+  - Correcting a fit: [validation.md, bridges.md, measurement-error.md, uncertain-inputs.md, reporting.md]
+  - Other methods: [estimates.md, graphs.md, simulation.md, estimating-equations.md, own-bridge.md]
+  - Evidence: [calibration.md, benchmarks.md]
+  - architecture.md
