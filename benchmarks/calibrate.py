@@ -136,9 +136,9 @@ def synthetic(names: list[str]) -> list[str]:
     table = pd.DataFrame(
         [summarise(*cell, rows) for cell, rows in zip(cells, results, strict=True)]
     )
-    print(shown := markdown(table.drop(columns=["coverage", "missed"])))
+    print(markdown(table.drop(columns=["coverage", "missed"])))
     if not names:
-        publish("table", shown)
+        publish("table", markdown(table.drop(columns=["SD", "coverage", "missed"])))
         draw(table)
     shutil.rmtree(CACHE)
     return list((table.Case + ", n = " + table.n)[table.missed])

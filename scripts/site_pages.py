@@ -50,5 +50,6 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 
 
 def on_page_content(html: str, **_: Any) -> str:
-    """Show the docstrings' Sphinx roles as plain names."""
+    """Show the docstrings' Sphinx roles as plain names, and data frames as the theme's tables."""
+    html = re.sub(r'<table[^>]*class="dataframe"[^>]*>', "<table>", html)
     return re.sub(r":(?:func|class|meth|attr):<code>(?:~[\w.]*\.)?", "<code>", html)
