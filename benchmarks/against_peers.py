@@ -266,11 +266,13 @@ def widgets() -> Iterator[Row]:
     """Moving a slider, which adjusts the fit again and redraws."""
     explorer = inb.widgets.AdjustmentExplorer(inb.glm("ill ~ no2", inb.datasets.no2(), "binomial"))
     explorer.bridge_form.problem.value = "measurement error"
+    explorer.bridge_form.known.value = "a known reliability"
     times = []
-    for value in np.linspace(0.6, 0.95, 15):
+    for value in np.linspace(0.6, 0.95, 15).round(3):
         began = time.perf_counter()
         explorer.bridge_form.sliders["reliability"].value = value
         times.append(time.perf_counter() - began)
+        assert explorer.result.bridge.reliability == value
     yield Row(
         "A slider's redraw, NO2 data", f"{np.median(times):.3f} s", "0.2 s", np.median(times) <= 0.2
     )

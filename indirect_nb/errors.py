@@ -156,6 +156,12 @@ def check_function(name: str, value: object) -> None:
         raise ArgumentError(f"{name} must be a function, not {type(value).__name__}.")
 
 
+def check_text(name: str, value: object) -> None:
+    """Refuse anything but one string."""
+    if not isinstance(value, str):
+        raise ArgumentError(f"{name} must be one name, in quotes, not {type(value).__name__}.")
+
+
 def check_count(name: str, value: Any, least: int) -> None:
     """Refuse anything but a whole number of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:

@@ -110,7 +110,7 @@ def test_misclassification_is_the_matrix_method_in_any_coding(rng):
     [
         ("y", (0.4, 0.6), r"sensitivity \+ specificity is 1"),
         ("y", (0.3, 0.99), "can only produce"),
-        ("w", (0.9, 0.9), "must be 0/1"),
+        ("w", (0.9, 0.9), "are for two"),
         ("v", (0.9, 0.9), "no column 'v'"),
         ("y", (90, 95), "from 0 to 1"),
     ],

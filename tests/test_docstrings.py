@@ -7,6 +7,7 @@ import pkgutil
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from support import quiet
 
 import indirect_nb as inb
@@ -35,3 +36,4 @@ def test_example(test):
     test.globs = {"inb": inb, "np": np, "pd": pd}
     with quiet():
         assert doctest.DocTestRunner().run(test).failed == 0
+    pyplot.close("all")

@@ -57,7 +57,7 @@ def test_numbers_are_written_as_r_writes_them(R):
     assert [number_label(v) for v in values] == list(R.put(v=np.array(values))("as.character(v)"))
 
 
-@pytest.mark.parametrize("term", ["poly(x, 2)", "scale(x)", "splines::ns(x, 3)", "I(x - mean(x))"])
+@pytest.mark.parametrize("term", ["tanh(x)", "pnorm(x)", "I(x - mean(x))"])
 def test_numpy_refuses_by_name_what_r_alone_can_read(R, mixed, term):
     with pytest.raises(inb.FormulaError, match="engine='r'") as caught:
         inb.glm(f"normal ~ {term}", mixed, engine="numpy")

@@ -73,10 +73,9 @@ def test_the_headline_logistic_case():
             {"z": x + rng.normal(size=5000), "y": rng.random(5000) < expit(1.5 * x - 0.5)}
         )
         naive = inb.glm("y ~ z", data, "binomial", engine="numpy")
-        return naive, *(
-            inb.adjust(naive, kind("z", error_var=1))
-            for kind in (RegressionCalibration, MeasurementError)
-        )
+        with pytest.warns(inb.IndirectWarning, match="too small"):
+            calibrated = inb.adjust(naive, RegressionCalibration("z", error_var=1))
+        return naive, calibrated, inb.adjust(naive, MeasurementError("z", error_var=1))
 
     runs = [fits(np.random.default_rng([3, k])) for k in range(1000)]
     naive, calibrated, exact = np.mean([[fit.params["z"] for fit in run] for run in runs], axis=0)

@@ -63,7 +63,12 @@ def test_correlations_match_lavaan_and_r(R, rng):
     ours = inb.fit_graph(data, [], correlation="polychoric", weight="auto").sample.correlation
     theirs = R.put(d=data).array("unclass(lavaan::lavCor(d, ordered = names(d)[1:5]))")
     close(ours[:5, :5], theirs[:5, :5], 1e-5)
-    close(ours, theirs, 0.015)
+    # Our polyserial is psych's moment estimator. It meets lavaan's only if the model is true.
+    close(ours[5, :4], R.array("c(psych::polyserial(d['score'], d[1:4]))"), 1e-5)
+    data = latent(rng, 5000).add_prefix("v")
+    data["v1"] = np.digitize(data.v1, [-0.5, 0.3, 1.2])
+    ours = inb.fit_graph(data, [], correlation="polychoric", weight="auto").sample.correlation
+    close(ours, R.put(d=data).array("unclass(lavaan::lavCor(d, ordered = 'v1'))"), 0.015)
     data = with_gaps(latent(rng, 200), rng).add_prefix("v")
     for kind, code in (
         ("pearson", "cor(d, use = 'pair')"),

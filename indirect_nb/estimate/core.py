@@ -17,6 +17,7 @@ from ..errors import (
     DataError,
     check_choice,
     check_count,
+    check_text,
     doubt,
     listed,
     records_doubts,
@@ -345,6 +346,8 @@ class Estimate(Reportable):
         >>> fit.ratios({"no2": 10}).estimate.round(2).tolist()
         [1.27]
         """
+        if kind is not None:
+            check_text("kind", kind)
         if (kind := kind or self.ratio) is None:
             raise ArgumentError(
                 "These coefficients are not known to be logarithms of ratios, which needs a log, "
@@ -381,6 +384,7 @@ class Estimate(Reportable):
         >>> inb.Estimate({"smoking": np.log(3.9)}, 0.1).e_value("smoking").round(2).tolist()
         [7.26, 3.62]
         """
+        check_text("parameter", parameter)
         kind = self.ratio or (None if self.terms else "risk ratio")
         table = self.ratios({parameter: per}, alpha=alpha, kind=kind)
         rare = (self.prevalence or 0) < ratios.RARE if rare is None else rare

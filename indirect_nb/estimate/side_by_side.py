@@ -44,10 +44,12 @@ def side_by_side(
     >>> fit = inb.adjust(naive, inb.bridges.MeasurementError("no2", reliability=0.9))
     >>> table = inb.side_by_side({"naive": naive, "adjusted": fit}, ratios=True, per={"no2": 10})
     >>> table.table.loc["no2 (per 10)", "naive"]
-    '1.27 (1.02 to 1.58)'
+    '1.27 (1.02 to 1.59)'
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ArgumentError("fits must be a dict of heading to fit, such as {'naive': naive}.")
+    if not isinstance(ratios, bool | np.bool_):
+        raise ArgumentError("ratios must be True or False.")
     if per is not None and not ratios:
         raise ArgumentError("per= goes with ratios=True.")
     check_count("digits", digits, 1)

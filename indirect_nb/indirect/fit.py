@@ -312,7 +312,7 @@ class IndirectFit(Estimate):
         return super().with_cov(kind, lags=lags)
 
     def _through_naive(self, kind: str) -> bool:
-        kind = corrections.LONG_NAMES.get(str(kind).lower(), kind)
+        kind = corrections.LONG_NAMES.get(str(kind).lower(), str(kind))
         wanted = kind in ("model", "FG", *corrections.LEVERAGE_POWER) and self.cov_kind == "robust"
         return wanted and bool(self.redo and self.naive.noise.units and not self.df)
 

@@ -12,7 +12,7 @@ import scipy
 
 from ..aliases import Names, PerRow
 from ..equations.data import floats
-from ..errors import ArgumentError, check_count, listed, records_doubts
+from ..errors import ArgumentError, check_count, check_text, listed, records_doubts
 from ..estimate import Array, Estimate, Summary
 from ..estimate.arguments import as_list, positions
 from ..estimate.core import check_estimate
@@ -111,6 +111,7 @@ def plan_validation(
     if not names or source.units.counts is not None:
         raise ArgumentError("A plan needs at least one faulty column, and a row for each person.")
     for name in names:
+        check_text("Each of columns", name)
         check_used(source, name)
     true = _pilot_columns(pilot, columns, source)
     first, gold = read_gold(source, true) if true else (np.empty(0, dtype=int), {})

@@ -126,6 +126,8 @@ def law_behind(fit: Estimate) -> Law | None:
     """The law of a naive regression, or the one that its bridge supplies."""
     if isinstance(fit, IndirectFit):
         return getattr(fit.likelihood.problem, "law", None)
+    if not isinstance(fit, Estimate):
+        return None
     if fit.origin is not None:
         return law_behind(fit.origin)
     regression = offered_regression(fit)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, DataError, listed
+from ..errors import ArgumentError, DataError, check_text, listed
 from ..estimate import Estimate, Noise
 from ..estimate.arguments import as_list
 from ..estimate.imputations import ImputedFit
@@ -37,12 +38,16 @@ def standardise(
     regression = require_regression(fit, "standardise")
     if regression.risk_sets is not None:
         raise ArgumentError("A Cox fit has no mean to standardise. Use its survival method.")
+    check_text("column", column)
     uses_of(regression.model, column)
     if levels is None:
         levels = list(pd.factorize(regression.model.column(column), sort=True)[1])
         if len(levels) > MOST_LEVELS:
             raise ArgumentError(f"{column!r} has many values. Give those to compare as levels=.")
-    means, others = _means(fit, column, list(levels)), range(1, len(levels))
+    levels, numeric = as_list(levels), regression.model.column(column).dtype.kind in "fiub"
+    if not levels or not all(map(_is_finite if numeric else np.isscalar, levels)):
+        raise ArgumentError(f"levels must list values that {column!r} can take.")
+    means, others = _means(fit, column, levels), range(1, len(levels))
     tables = {"mean": means.to_frame(alpha).set_axis(levels)}
     if others:
         tables["difference"] = (
@@ -54,6 +59,10 @@ def standardise(
             se=logs.se * np.exp(logs.estimate)
         )
     return pd.concat(tables, names=["quantity", column])[["estimate", "se", "lower", "upper"]]
+
+
+def _is_finite(value: object) -> bool:
+    return isinstance(value, Real | np.bool_) and bool(np.isfinite(value))
 
 
 def _law_for(fit: Estimate, column: str) -> Law:
