@@ -266,7 +266,7 @@ def widgets() -> Iterator[Row]:
     """Moving a slider, which adjusts the fit again and redraws."""
     explorer = inb.widgets.AdjustmentExplorer(inb.glm("ill ~ no2", inb.datasets.no2(), "binomial"))
     explorer.bridge_form.problem.value = "measurement error"
-    explorer.bridge_form.known.value = "a known reliability"
+    explorer.bridge_form.known.value = "reliability"
     times = []
     for value in np.linspace(0.6, 0.95, 15).round(3):
         began = time.perf_counter()

@@ -136,7 +136,7 @@ def test_what_cannot_be_rebuilt_keeps_its_own_covariance(mixed, make):
 def test_lifelines(mixed, formula):
     from lifelines import CoxPHFitter
 
-    data = mixed[["positive", "binary", "x", "k", "w", "id", "flag"]]
+    data = mixed[["positive", "binary", "x", "k", "w", "id", "flag"]].astype({"flag": int})
     theirs = CoxPHFitter().fit(
         data,
         "positive",

@@ -62,7 +62,7 @@ def standardise(
 
 
 def _is_finite(value: object) -> bool:
-    return isinstance(value, Real | np.bool_) and bool(np.isfinite(value))
+    return isinstance(value, Real | np.bool_) and bool(np.isfinite(float(value)))
 
 
 def _law_for(fit: Estimate, column: str) -> Law:
