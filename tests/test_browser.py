@@ -129,8 +129,21 @@ def photograph(page, output, name, tmp_path):
     output.screenshot(path=Path(os.environ.get("SCREENSHOTS", tmp_path)) / f"{name}.png")
 
 
+# A menu sends the position of its choice, so it must not be used while its options are changing.
+SETTLED = """async () => {
+  const kernel = jupyterapp.shell.currentWidget.sessionContext.session.kernel;
+  let last = Date.now();
+  const heard = () => { last = Date.now(); };
+  kernel.anyMessage.connect(heard);
+  while (kernel.status == 'busy' || Date.now() - last < 400)
+    await new Promise(done => setTimeout(done, 50));
+  kernel.anyMessage.disconnect(heard);
+}"""
+
+
 def choose(output, label, option):
     """Pick the option that begins with this text, once it is offered."""
+    output.page.evaluate(SETTLED)
     control = output.get_by_label(label, exact=True).filter(visible=True).first
     words = r"\s".join(map(re.escape, option.split()))
     offered = control.locator("option", has_text=re.compile(rf"^{words}(\s\(|$)"))
@@ -138,6 +151,7 @@ def choose(output, label, option):
 
 
 def tick(output, name):
+    output.page.evaluate(SETTLED)
     output.get_by_role("group", name="Covariates").get_by_role(
         "checkbox", name=name, exact=True
     ).check()
