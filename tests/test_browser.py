@@ -1,5 +1,6 @@
 """The widgets in a real JupyterLab, in Chromium. Set SCREENSHOTS to a folder to keep pictures."""
 
+import contextlib
 import os
 import re
 import secrets
@@ -111,7 +112,10 @@ def lab(tmp_path_factory):
             browser.close()
     finally:
         server.terminate()
-        server.wait(60)
+        # Jupyter can hang if it is stopped while a kernel is starting.
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            server.wait(20)
+        server.kill()
 
 
 def wait_for(port):
@@ -242,6 +246,7 @@ def test_wilms_tumour_reaches_a_corrected_odds_ratio_that_outlives_the_kernel(la
     expect(output).to_contain_text("Corrected odds ratios")
     expect(output).to_contain_text(expected)
     assert output.locator(".jupyter-widgets").first.evaluate("box => box.scrollWidth") <= 900
+    expect(output.locator("select", has_text="a factor").first).to_have_value("a number")
     photograph(page, output, "adjustment-explorer", tmp_path)
     output.get_by_role("tab", name="Table").click()
     with page.expect_download() as download:

@@ -62,6 +62,7 @@ class ModelForm(ipywidgets.VBox):
             Checklist(label="Interactions"),
         )
         self.codings: dict[str, Any] = {}
+        self._coding_rows: dict[str, Any] = {}
         self.fit = ipywidgets.Button(description="Fit", button_style="primary")
         self._watch, self._factors, self._reasons = watch, ipywidgets.VBox(), ipywidgets.HTML()
         self._data, self._levels = pd.DataFrame(), dict[str, list[Any]]()
@@ -175,11 +176,12 @@ class ModelForm(ipywidgets.VBox):
             options = optional(choices, "a number") if numeric else choices
             self.codings[name] = ipywidgets.Dropdown(options=options, layout={"width": "240px"})
             self._watch(self.codings[name])
-        label = ipywidgets.HTML(
-            as_html(f"{name} is", css="text-align: right; overflow: hidden"),
-            layout={"width": "170px"},
-        )
-        return ipywidgets.HBox([label, self.codings[name]])
+            label = ipywidgets.HTML(
+                as_html(f"{name} is", css="text-align: right; overflow: hidden"),
+                layout={"width": "170px"},
+            )
+            self._coding_rows[name] = ipywidgets.HBox([label, self.codings[name]])
+        return self._coding_rows[name]
 
     def _visible(self) -> dict[Any, bool]:
         cox, gee = self.kind.value == "Cox", self.kind.value == "GEE"
