@@ -69,7 +69,10 @@ def titled(kind: Any, pages: Mapping[str, Any]) -> Any:
 
 def menu(label: str, options: Iterable[Any] = ()) -> Any:
     """A dropdown."""
-    return labelled(ipywidgets.Dropdown, label, options=list(options))
+    control = labelled(ipywidgets.Dropdown, label)
+    # Given to the constructor, a first option whose value is None is sometimes left blank.
+    offer(control, options)
+    return control
 
 
 def optional(values: Iterable[Any], nothing: str = "(choose)") -> list[tuple[str, Any]]:

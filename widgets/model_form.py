@@ -174,7 +174,8 @@ class ModelForm(ipywidgets.VBox):
             ]
             numeric = self._data[name].dtype.kind in "iuf"
             options = optional(choices, "a number") if numeric else choices
-            self.codings[name] = ipywidgets.Dropdown(options=options, layout={"width": "240px"})
+            self.codings[name] = ipywidgets.Dropdown(layout={"width": "240px"})
+            offer(self.codings[name], options)
             self._watch(self.codings[name])
             label = ipywidgets.HTML(
                 as_html(f"{name} is", css="text-align: right; overflow: hidden"),
