@@ -198,7 +198,7 @@ class AdjustmentExplorer(Explorer):
     def _per(self) -> dict[str, float] | None:
         return (
             {self.parameter.value: self.per.value}
-            if self._has_ratio() and self.per.value not in (0, 1)
+            if self.per.value not in (0, 1) and self._has_ratio()
             else None
         )
 
@@ -230,8 +230,9 @@ class AdjustmentExplorer(Explorer):
         offer(self.parameter, names, (related or names)[0] if changed else ...)
         self.per.value = 1 if changed else self.per.value
         show(self.per, self._has_ratio())
-        self.table.value = greyed(result_views.report(result, self._per()), stale)
-        self.copy.value = greyed(result_views.for_copying(result, self._per()), stale)
+        title, table = result_views.headline(result, self._per())
+        self.table.value = greyed(result_views.report(result, title, table), stale)
+        self.copy.value = greyed(result_views.for_copying(table), stale)
         self._accept(self._script)
         self._listing.value = greyed(self._listing.value, stale)
         self._draw()

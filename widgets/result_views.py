@@ -19,9 +19,9 @@ def headline(result: Any, per: dict[str, float] | None) -> tuple[str, pd.DataFra
     if isinstance(result, inb.BiasAnalysis):
         table = result.ratios() if naive.ratio else result.to_frame()
         return f"{(naive.ratio or 'estimate').capitalize()}s over {len(result.total)} draws", table
-    if not result.ratio or result.ratios().empty:
+    if not result.ratio or (table := result.ratios(per)).empty:
         return "Estimates", result.summary().table
-    table = result.ratios(per).rename(columns={"estimate": result.ratio}).rename_axis(columns=None)
+    table = table.rename(columns={"estimate": result.ratio}).rename_axis(columns=None)
     table = table.rename(
         index={name: f"{name} (per {size:g})" for name, size in (per or {}).items()}
     )
@@ -38,9 +38,8 @@ def headline(result: Any, per: dict[str, float] | None) -> tuple[str, pd.DataFra
     )
 
 
-def report(result: Any, per: dict[str, float] | None) -> str:
+def report(result: Any, title: str, table: pd.DataFrame) -> str:
     """The headline, what it rests on, and the full summary folded away."""
-    title, table = headline(result, per)
     summary = result.summary()
     notes = [line for line in summary.lines if not line.startswith("Warning")]
     # The profile intervals in a note are those of the coefficients.
@@ -55,9 +54,8 @@ def report(result: Any, per: dict[str, float] | None) -> str:
     return f'<div style="overflow-x: auto; line-height: 1.4">{"".join(parts)}</div>'
 
 
-def for_copying(result: Any, per: dict[str, float] | None) -> str:
+def for_copying(table: pd.DataFrame) -> str:
     """A link that downloads the headline as CSV, and the same as text that pastes into a sheet."""
-    table = headline(result, per)[1]
     encoded = base64.b64encode(table.to_csv().encode()).decode()
     link = (
         f'<a download="result.csv" href="data:text/csv;base64,{encoded}" '
