@@ -157,6 +157,88 @@ ANALYSES = {
 }
 
 
+def table():
+    cells = {"case": [1, 1, 0, 0], "exposed": [1, 0, 1, 0], "n": [118, 832, 103, 884]}
+    return inb.glm("case ~ exposed", pd.DataFrame(cells), "binomial", frequency="n", engine="numpy")
+
+
+def imputed():
+    fits = [
+        inb.glm("y ~ w + z", data, "binomial", engine="numpy")
+        for data in (study().assign(z=study().z + study(seed=k).v / 4) for k in range(4))
+    ]
+    return inb.pool_imputations(fits)
+
+
+def validated(formula="y ~ w + z", **options):
+    return inb.adjust(glm(formula, **options), GOLD)
+
+
+GOLD = b.Validated({"w": "x"})
+EXPOSURE = b.Misclassification("e", sensitivity=0.9, specificity=0.85)
+CONTROLS = b.SelectionBias(pd.DataFrame({"y": [0, 1], "probability": [0.25, 1]}))
+NEW_ROWS = study().head(3)
+# What the second release added.
+ANALYSES |= {
+    "table": table,
+    "table, by outcome": adjusted(
+        table,
+        b.Misclassification("exposed", sensitivity={1: 0.6, 0: 0.7}, specificity=0.98, by="case"),
+    ),
+    "validated": validated,
+    "validated, weights": lambda: validated(weights="weight"),
+    "validated, whole clusters": lambda: validated(cluster="id"),
+    "validated, within clusters": lambda: validated(cluster=np.arange(900) % 100),
+    "validated, strata": on("y ~ w + e", b.Validated({"w": "x", "e": "true_e"}, strata="y")),
+    "validated, Cox": adjusted(cox, GOLD),
+    "validated, GEE": adjusted(
+        lambda: inb.gee("count ~ w", study(), groups="id", family="poisson", corr="exchangeable"),
+        GOLD,
+    ),
+    "validated, M-estimate": adjusted(
+        lambda: inb.m_estimate(lambda t, d: [d.w - t[0]], study(), [0], weights="weight"), GOLD
+    ),
+    "validated, mean": adjusted(lambda: inb.moments(study().w), b.Validated({"w": study().x})),
+    "validated, standardised": lambda: validated("y ~ w + e").standardise("e"),
+    "plan": lambda: inb.plan_validation(glm("y ~ w"), "w", 100, columns="w").probability[:9],
+    "list": on("y ~ w + e + z", [ERROR, EXPOSURE, b.OmittedCovariate(0.5)]),
+    "list, random effect": on("count ~ w + z", [ERROR, b.RandomEffect()], "poisson", cluster="id"),
+    "selected": on("y ~ w + z", CONTROLS),
+    "selected, with error": on("y ~ w + z", [CONTROLS, ERROR]),
+    "selected, with mistakes": on("y ~ e + z", [CONTROLS, EXPOSURE]),
+    "error, square": on("y ~ poly(w, 2) + z", ERROR),
+    "error, Berkson": on("y ~ w + z", b.MeasurementError("w", error_var=0.2, berkson=True)),
+    "error, outcome": on(
+        "normal ~ w + g",
+        b.MeasurementError("normal", slope={"a": 0.9, "b": 1.0, "c": 1.2}, by="g"),
+        "gaussian",
+    ),
+    "random effect, efficient": on("shared ~ w", b.RandomEffect(method="efficient"), cluster="id"),
+    "imputed": imputed,
+    "imputed, adjusted": adjusted(imputed, ERROR),
+    "imputed, prediction": lambda: inb.adjust(imputed(), ERROR).predict(NEW_ROWS),
+    "ratios": lambda: inb.adjust(glm("y ~ w + z"), ERROR).ratios({"w": 2}),
+    "e-value": lambda: inb.adjust(glm("y ~ w + z"), ERROR).e_value("w"),
+    "e-value, published": lambda: inb.Estimate({"b": 1.0}, 0.04).e_value("b"),
+    "e-value, named ratio": lambda: (
+        inb.Estimate({"b": 1.0}, 0.04)
+        .with_details(ratio="odds ratio", prevalence=0.4, t_df=9)
+        .e_value("b")
+    ),
+    "standardised": lambda: inb.adjust(glm("y ~ w + e"), ERROR).standardise("e"),
+    "survival": lambda: inb.adjust(cox(), ERROR).survival(NEW_ROWS, [0.5, 1]),
+    "sensitivity": lambda: inb.sensitivity(
+        glm("y ~ w"), ERROR, {"error_var": [0.1, 0.3]}, "w"
+    ).table[["estimate", "se", "z"]],
+    "refit, weights as values": lambda: glm("y ~ w", weights=study().weight.to_numpy()).refit(
+        study(seed=4).drop(columns="weight")
+    ),
+    "prediction, offset as values": lambda: glm(
+        "count ~ w", "poisson", offset=study().z / 9
+    ).predict(NEW_ROWS.assign(**{"(offset)": 1.0})),
+}
+
+
 def numbers(result):
     if isinstance(result, inb.Estimate):
         result = [result.params, result.bse]
