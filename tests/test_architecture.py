@@ -13,8 +13,9 @@ import indirect_nb as inb
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    ["errors", "aliases"], ["numerics"], ["estimate"], ["r", "equations"], ["formula"], ["models"],
-    ["importers"], ["indirect", "estimators", "tables", "datasets"], ["laws"],
+    ["errors", "aliases"], ["numerics"], ["sampling"], ["estimate"], ["r", "equations"],
+    ["formula"], ["models"], ["importers"],
+    ["indirect", "estimators", "tables", "datasets"], ["laws"],
     ["graphs", "bridges"], ["plots"], ["widgets"],
 ]  # fmt: skip
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}

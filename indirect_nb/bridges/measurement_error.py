@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Names, Table, Vector
-from ..equations.data import take_rows
 from ..errors import ArgumentError, FormulaError, check_choice, doubt, listed
 from ..estimate import Array, Estimate
 from ..estimate.arguments import as_list, positions
@@ -41,6 +40,7 @@ from ..laws.validation_sample import validation_problem
 from ..models.equations import offered_regression, regression_of
 from ..models.model_data import ModelData
 from ..numerics.dual import Number, value_of
+from ..sampling.frames import take_rows
 
 _ONE_SIZE = (
     "Say how large the error is with exactly one of error_var=, reliability=, replicates=, "

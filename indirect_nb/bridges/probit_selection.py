@@ -11,7 +11,6 @@ import pandas as pd
 import scipy
 
 from ..aliases import Names
-from ..equations.data import column, units_for
 from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import as_list, is_named, positions
@@ -23,6 +22,7 @@ from ..models.families import Family
 from ..models.irls import Scoring, fit_coefficients
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import inverse
+from ..sampling.frames import column, units_for
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..equations.data import in_pandas
 from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array
 from ..estimate.arguments import numbers
@@ -18,6 +17,7 @@ from ..laws.inputs import Point
 from ..laws.setting import Setting
 from ..laws.stage import Stage, Truth
 from ..models.model_data import ModelData
+from ..sampling.frames import in_pandas
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Names, PerRow
-from ..equations.data import take_rows
 from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate
 from ..indirect.problem import Bridge, Differentiable, Problem, Review
@@ -20,6 +19,7 @@ from ..laws.setting import Setting
 from ..laws.two_phase import TwoPhase, two_phase
 from ..laws.weighting import no_forward
 from ..models.equations import offered_regression
+from ..sampling.frames import take_rows
 
 
 @dataclass

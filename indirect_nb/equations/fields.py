@@ -17,7 +17,7 @@ from ..estimate.arguments import level, named_vector, numbers, vector_for
 from ..numerics.linear import inverse
 from ..numerics.quadrature import weighted_chi_square_tail
 from ..numerics.solver import linearise, solve
-from .data import snapshot
+from ..sampling.frames import snapshot
 from .functions import Equations
 from .m_estimation import m_estimate
 

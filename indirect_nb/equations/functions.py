@@ -16,7 +16,7 @@ from ..estimate.hypotheses import with_names
 from ..estimate.recipe import Recipe, Reweighting, row_contributions
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.solver import Solution, linearise
-from .data import (
+from ..sampling.frames import (
     as_frame,
     check_enough_units,
     check_weights,

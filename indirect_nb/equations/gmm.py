@@ -16,7 +16,7 @@ from ..estimate.arguments import named_vector
 from ..estimate.hypotheses import whitener
 from ..numerics.linear import inverse
 from ..numerics.solver import solve
-from .data import snapshot
+from ..sampling.frames import snapshot
 from .functions import Equations, recipe_for
 
 

@@ -19,7 +19,7 @@ from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import inverse
 from ..numerics.solver import linearise, weakest_direction
 from ..numerics.solver import solve as find_root
-from .data import snapshot, take_rows
+from ..sampling.frames import snapshot, take_rows
 from .functions import ROUGH, Equations, recipe_for
 from .score_tests import generalised_score_test, null_values
 

@@ -14,7 +14,7 @@ from ..errors import ArgumentError, DataError
 from ..estimate import Array
 from ..estimate.arguments import covariance_for, named_vector, numbers
 from ..numerics.derivatives import delta_jacobian
-from .data import numeric_table
+from ..sampling.frames import numeric_table
 from .fields import Field, LinearField
 
 

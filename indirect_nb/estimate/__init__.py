@@ -1,7 +1,8 @@
 """The shared vocabulary: an Estimate, its noise, and what can be done with any Estimate."""
 
+from ..sampling.noise import Array, Noise
+from ..sampling.units import Units
 from .core import Estimate
-from .noise import Array, Noise, Units
 from .results import Summary, TestResult
 from .stacking import stack
 

@@ -9,17 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, listed, unknown
-from .noise import Array
-
-
-def numbers(value: Any, what: str) -> Array:
-    """Convert to a float array, or say what could not be converted."""
-    try:
-        if value is None:
-            raise TypeError("got None")
-        return np.asarray(value, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ArgumentError(f"{what} must be numeric, of one regular shape ({error}).") from None
+from ..numerics.arrays import Array, numbers
 
 
 def number(value: Any, what: str, low: float = -np.inf, high: float = np.inf) -> float:

@@ -23,8 +23,8 @@ from ..errors import (
     records_doubts,
 )
 from ..numerics.derivatives import delta_jacobian
+from ..sampling.noise import MAIN, Array, Noise
 from . import arguments, corrections, hypotheses, ratios
-from .noise import MAIN, Array, Noise
 from .recipe import Recipe
 from .results import Reportable, Summary, TestResult
 

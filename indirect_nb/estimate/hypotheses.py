@@ -10,8 +10,9 @@ import pandas as pd
 import scipy
 
 from ..errors import ArgumentError, SingularCovarianceError, check_function, listed
+from ..sampling.noise import Array, Noise
+from ..sampling.units import Units
 from . import arguments
-from .noise import Array, Noise, Units
 from .results import TestResult
 
 SINGULAR = 1e-13

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import ArgumentError
+from ..sampling.noise import Noise
 from .core import Estimate, check_estimate
-from .noise import Noise
 
 
 class ImputedFit(Estimate):

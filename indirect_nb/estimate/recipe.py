@@ -9,7 +9,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from .noise import MAIN, Array, Noise, Units
+from ..sampling.noise import MAIN, Array, Noise
+from ..sampling.units import Units
 
 Fit = TypeVar("Fit")
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, doubt, listed, records_doubts
+from ..sampling.noise import Array, Noise
 from .core import Estimate, check_estimate
-from .noise import Array, Noise
 from .recipe import Recipe
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equations.data import in_pandas, numeric_table, per_row, report_dropped, units_for
 from ..equations.functions import recipe_for
 from ..errors import ArgumentError, DataError, records_doubts
 from ..estimate import Array, Estimate
+from ..sampling.frames import in_pandas, numeric_table, per_row, report_dropped, units_for
 
 # A complete table, and weights that sum to 1, to the statistic's names, values and influence rows.
 Curve = Callable[[pd.DataFrame, Array], tuple[list[str], Array, Array]]

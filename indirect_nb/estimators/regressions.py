@@ -10,7 +10,6 @@ import numpy as np
 import scipy
 
 from ..aliases import PerRow, Table, Vector
-from ..equations.data import column, floats, row_labels, snapshot
 from ..equations.functions import recipe_for
 from ..equations.m_estimation import m_estimate
 from ..errors import ConvergenceError, DataError, IdentificationError, doubt, listed, records_doubts
@@ -22,6 +21,7 @@ from ..models.model_data import ModelData, Source
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import CHUNK, conditioned, independent_columns, inverse
 from ..numerics.solver import solve
+from ..sampling.frames import column, floats, row_labels, snapshot
 
 
 def _response(model: ModelData) -> Array:

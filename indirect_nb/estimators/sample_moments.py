@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Data, PerRow, Vector
-from ..equations.data import numeric_table
 from ..errors import ArgumentError, DataError, check_count
 from ..estimate import Array, Estimate
 from ..estimate.arguments import as_list, named_vector
+from ..sampling.frames import numeric_table
 from .curves import from_curve, mean_of, one_column
 
 MEAN_COV = "Means and covariances"

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equations.data import floats
 from ..errors import DataError, doubt, listed
 from ..estimate import Array
+from ..sampling.frames import floats
 from .syntax import number_label
 
 _PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"

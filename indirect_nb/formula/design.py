@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from .. import r
-from ..equations.data import column
 from ..errors import DataError, FormulaError, listed
 from ..estimate import Array
+from ..sampling.frames import column
 from .bases import BASES
 from .columns import as_factor, is_logical, read_column
 from .evaluate import BUILT_IN, UnreadableError, evaluate, numeric

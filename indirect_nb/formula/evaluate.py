@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equations.data import column
 from ..errors import DataError, FormulaError, IndirectError
 from ..estimate import Array
+from ..sampling.frames import column
 from .bases import BASES, as_r
 from .columns import as_factor, is_logical, level_label, read_column
 from .syntax import Node, parse

@@ -10,10 +10,10 @@ import pandas as pd
 import scipy
 
 from ..aliases import PerRow, Table
-from ..equations.data import as_frame, per_row, report_dropped
 from ..errors import DataError, IndirectError, collect_doubts, doubt, records_doubts
 from ..estimate import Array, Summary, TestResult
 from ..estimate.results import Reportable
+from ..sampling.frames import as_frame, per_row, report_dropped
 from .concentration import Concentration
 from .fit import GraphFit
 from .select import Rules, quick_search

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..equations.data import in_pandas, numeric_table, report_dropped
 from ..errors import ArgumentError, DataError, check_choice, check_count, doubt, listed, unknown
 from ..estimate import Array, Units
 from ..estimate.arguments import covariance_for
 from ..numerics.linear import CHUNK
+from ..sampling.frames import in_pandas, numeric_table, report_dropped
 from .correlations import correlations
 
 MOST_VARIABLES = 80

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..equations.data import take_rows
 from ..errors import ArgumentError, IndirectError, collect_doubts
 from ..estimate import Array, Summary
 from ..estimate.arguments import level
 from ..estimate.results import Reportable
 from ..indirect.bootstrap import report_failures
 from ..indirect.workers import Workers
+from ..sampling.frames import take_rows
 from .concentration import Concentration
 from .fit import GraphFit
 

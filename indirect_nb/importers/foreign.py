@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import IndirectError, doubt
 from ..estimate import Array, Estimate, Noise
 from ..estimate.core import Details
-from ..estimate.noise import MAIN
+from ..sampling.noise import MAIN
 
 # Other packages take their covariance from the last step but one, or from a numerical Hessian.
 COVARIANCE_TOLERANCE = 0.01

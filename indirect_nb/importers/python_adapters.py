@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equations.data import as_frame
 from ..errors import ArgumentError, collect_doubts, doubt
 from ..estimate import Estimate
 from ..formula.syntax import quote_name
@@ -21,6 +20,7 @@ from ..models.gee.working_correlation import WorkingCorrelation
 from ..models.glm.fit import GLMFit, Prepared
 from ..models.model_data import ModelData
 from ..numerics.linear import inverse
+from ..sampling.frames import as_frame
 from .foreign import DistrustError, ImportedFit, agrees, check_root, doubt_numbers_only
 from .python_designs import in_r_notation, python_model
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from .. import r
-from ..equations.data import as_frame, check_enough_units, column, floats, per_row
 from ..equations.functions import recipe_for
 from ..errors import ConvergenceError, DataError, doubt, listed
 from ..estimate import Array, Estimate, Units
@@ -23,6 +22,7 @@ from ..models.gee.fit import GEEFit, GEEModel
 from ..models.gee.working_correlation import WorkingCorrelation
 from ..models.glm.fit import GLMFit, Prepared
 from ..models.model_data import Source
+from ..sampling.frames import as_frame, check_enough_units, column, floats, per_row
 from .foreign import ImportedFit
 from .r_rows import Described, model_of
 

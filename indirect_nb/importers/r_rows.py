@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equations.data import per_row
 from ..errors import ArgumentError, DataError, unknown
 from ..estimate import Units
-from ..estimate.noise import Strata
 from ..formula.design import columns_in
 from ..formula.evaluate import evaluate
 from ..formula.syntax import parse
 from ..models.model_data import ModelData, Source, stand_in
 from ..models.r_engine import as_series, read_model
+from ..sampling.frames import per_row
+from ..sampling.units import Strata
 
 Described = dict[str, Any]
 

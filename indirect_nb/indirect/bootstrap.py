@@ -11,7 +11,6 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from ..equations.data import count_rows, take_rows, with_column
 from ..errors import (
     ArgumentError,
     IndirectError,
@@ -29,6 +28,7 @@ from ..estimate.hypotheses import with_names
 from ..estimate.recipe import Recipe
 from ..estimate.results import Reportable
 from ..models.glm.simulation import simulator_for
+from ..sampling.frames import count_rows, take_rows, with_column
 from .fit import IndirectFit
 from .workers import Workers
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equations.data import units_for
 from ..errors import ArgumentError, doubt, listed, records_doubts
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import numbers
 from ..estimate.hypotheses import whitener, with_names
-from ..estimate.noise import MAIN
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import inverse
+from ..sampling.frames import units_for
+from ..sampling.noise import MAIN
 
 
 @records_doubts

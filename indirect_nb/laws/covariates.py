@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..equations.data import floats
 from ..errors import DataError, FormulaError, listed, unknown
 from ..estimate import Array
 from ..formula.design import columns_in
 from ..formula.syntax import parse, quote_name
 from ..models.model_data import ModelData
+from ..sampling.frames import floats
 
 
 def uses_of(model: ModelData, name: str) -> list[str]:

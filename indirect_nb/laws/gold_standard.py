@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equations.data import floats, per_row
 from ..errors import ArgumentError, DataError, doubt, listed, unknown
 from ..estimate import Array, Estimate
 from ..estimate.recipe import Reweighting
 from ..formula.columns import level_label
+from ..sampling.frames import floats, per_row
 
 
 def reweighting_of(naive: Estimate, apart: bool = False) -> Reweighting:

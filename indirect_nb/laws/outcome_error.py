@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..equations.data import floats
 from ..errors import DataError, doubt
 from ..estimate import Array
 from ..numerics.dual import Number
+from ..sampling.frames import floats
 from .groups import Groups
 from .inputs import Equation, Input, Point, estimate_input
 from .reference_samples import Standard

@@ -11,7 +11,6 @@ import pandas as pd
 import scipy
 
 from ..aliases import Names, PerRow
-from ..equations.data import floats
 from ..errors import ArgumentError, check_count, check_text, listed, records_doubts
 from ..estimate import Array, Estimate, Summary
 from ..estimate.arguments import as_list, positions
@@ -19,6 +18,7 @@ from ..estimate.core import check_estimate
 from ..estimate.recipe import Reweighting
 from ..estimate.results import Reportable
 from ..models.equations import offered_regression
+from ..sampling.frames import floats
 from .gold_standard import check_used, is_numeric, read_gold, reweighting_of
 from .two_phase import refitted, two_phase
 

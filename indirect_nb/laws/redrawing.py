@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equations.data import as_frame, take_rows
 from ..estimate import Array, Estimate
 from ..indirect.problem import Bridge
+from ..sampling.frames import as_frame, take_rows
 
 
 class Redraw:

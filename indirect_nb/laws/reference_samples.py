@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..equations.data import floats
 from ..errors import DataError, doubt, listed, unknown
 from ..estimate import Array
 from ..numerics.dual import Number
 from ..numerics.linear import conditioned, independent_columns
+from ..sampling.frames import floats
 from .calibration import CalibratedCovariates, Calibration, upper_pairs
 from .covariates import log_of
 from .groups import Groups

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equations.data import as_frame, report_dropped
 from ..errors import DataError, checked, doubt, listed, unknown
 from ..estimate import Array, Noise, Units
 from ..estimate.arguments import numbers
 from ..models.model_data import ModelData
+from ..sampling.frames import as_frame, report_dropped
 from .setting import Setting
 
 

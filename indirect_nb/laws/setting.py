@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from ..estimate import Array
-from ..estimate.noise import new_source
 from ..models.equations import Regression
 from ..numerics.dual import total
 from ..numerics.linear import conditioned, independent_columns
+from ..sampling.noise import new_source
 from .covariates import columns_with, partners_of
 from .groups import Groups
 from .inputs import Point

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..equations.data import floats
 from ..errors import DataError, checked, doubt, listed
 from ..estimate import Array, Units
 from ..estimate.recipe import Reweighting
+from ..sampling.frames import floats
 from .gold_standard import is_numeric, row_values
 
 # The chance that the check of a sound design warns.

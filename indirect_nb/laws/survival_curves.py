@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equations.data import as_frame
 from ..errors import ArgumentError, DataError
 from ..estimate import Array, Estimate
 from ..estimate.arguments import numbers
@@ -16,6 +15,7 @@ from ..models.cox.equations import strata_of
 from ..models.equations import Regression
 from ..models.prediction import require_regression
 from ..numerics.linear import inverse
+from ..sampling.frames import as_frame
 from .recurrent_events import MOST_TIMES, baseline_mean
 from .single_event import SingleEventProblem
 

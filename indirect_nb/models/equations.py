@@ -14,8 +14,8 @@ import numpy as np
 
 from ..errors import ArgumentError
 from ..estimate import Array, Estimate, Noise, Units, corrections
-from ..estimate.noise import MAIN
 from ..numerics.linear import inverse, weighted_cross
+from ..sampling.noise import MAIN
 from .families import NEGATIVE_BINOMIAL, Family
 from .irls import Scoring, fit_coefficients
 from .model_data import ModelData

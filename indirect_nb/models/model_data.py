@@ -10,16 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equations.data import (
-    as_frame,
-    check_enough_units,
-    check_weights,
-    column,
-    floats,
-    per_row,
-    report_dropped,
-    take_rows,
-)
 from ..errors import ArgumentError, DataError, FormulaError, doubt, listed
 from ..estimate import Array, Estimate, Units
 from ..estimate.recipe import Recipe, Reweighting, row_contributions
@@ -30,6 +20,16 @@ from ..formula.evaluate import evaluate, frozen, numeric
 from ..formula.syntax import words_in
 from ..formula.terms import Formula, read_formula
 from ..numerics.linear import independent_columns
+from ..sampling.frames import (
+    as_frame,
+    check_enough_units,
+    check_weights,
+    column,
+    floats,
+    per_row,
+    report_dropped,
+    take_rows,
+)
 
 OPTIONS = ("weights", "offset", "cluster", "time", "frequency")
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from .. import r
-from ..equations.data import check_weights, column, report_dropped
 from ..errors import DataError, check_choice, doubt
 from ..estimate import Array
 from ..formula.columns import read_column
@@ -18,6 +17,7 @@ from ..formula.design import Coding, Design, Frame, check_levels
 from ..formula.evaluate import BUILT_IN
 from ..formula.syntax import parse
 from ..formula.terms import Formula
+from ..sampling.frames import check_weights, column, report_dropped
 from .model_data import ModelData, Source
 
 

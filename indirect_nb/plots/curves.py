@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from ..aliases import Table
-from ..equations.data import floats
 from ..estimate import Estimate
 from ..estimate.arguments import number, numbers
 from ..laws.covariates import uses_of
 from ..models.prediction import require_regression
+from ..sampling.frames import floats
 from .adjustment import stages_of
 from .style import GREY, LITERAL, axes, log_axis, short
 

@@ -12,11 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..aliases import Data
-from ..equations.data import numeric_table
 from ..errors import ArgumentError, check_choice, unknown
 from ..estimate import Array
 from ..estimate.arguments import number
 from ..graphs import GraphComparison, GraphFit, GraphSelection, GraphStability
+from ..sampling.frames import numeric_table
 from .style import BLUE, GREY, LITERAL, ORANGE, PALE, axes, panels, short
 
 MOST_LABELLED, MOST_IN_CIRCLE = 20, 8

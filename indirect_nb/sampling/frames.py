@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, DataError, doubt, listed, unknown
-from ..estimate import Array, Units
-from ..estimate.arguments import numbers
+from ..numerics.arrays import Array, numbers
+from .units import Units
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 

@@ -1,0 +1,1 @@
+"""Whom the rows stand for, and the noise that follows from it."""
