@@ -1,0 +1,74 @@
+"""A second phase: the rows that were chosen for a further measurement."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..numerics.arrays import Array
+from .noise import Block, Noise
+from .units import Units
+
+
+@dataclass(frozen=True, eq=False)
+class SecondPhase:
+    """The positions of the chosen ``rows`` among those of the ``first`` phase's units.
+
+    ``chances`` holds every row's chance of being chosen.
+    """
+
+    first: Units
+    rows: Array
+    chances: Array
+
+    @cached_property
+    def clusters(self) -> Units | None:
+        """The chosen rows' clusters, if those were chosen whole."""
+        units = self.first
+        if units.codes is None:
+            return None
+        taken = np.zeros(len(self.chances))
+        taken[self.rows] = self.chances[self.rows]
+        mean = units.total(taken) / units.total(np.ones(len(taken))).clip(1)
+        whole = np.allclose(units.spread(mean), taken)
+        return Units.clusters(units.codes[self.rows]) if whole else None
+
+    def noise(self, terms: Array, everyone: Array | None = None) -> Noise:
+        """The noise of the sum of weighted ``terms`` of the chosen rows, and others of all rows.
+
+        ``everyone`` is overwritten.
+        """
+        if everyone is None:
+            everyone = np.zeros((len(self.chances), terms.shape[1]), order="F")
+        everyone[self.rows] += terms
+        noise = self.first.noise(everyone)
+        strata = self.first.strata
+        if strata is None or not strata.fractions.any():
+            return noise
+        # A survey's correction for its population took a share f of the second phase's variance
+        # away, though that phase is as random in a census as in a sample. Give it back.
+        fractions = self.first.spread(strata.fractions[strata.codes])
+        lost = terms * np.sqrt(fractions * (1 - self.chances).clip(0))[self.rows, None]
+        lost = lost if self.clusters is None else self.clusters.total(lost)
+        same_rows = hashlib.sha1(self.rows.tobytes(), usedforsecurity=False).hexdigest()
+        return noise + Noise({f"second phase:{same_rows}": Block(lost)}, terms.shape[1])
+
+    def units(self) -> Units:
+        """The chosen rows' units, whose noise lines up with that of the first phase."""
+        first = self.first
+        if first.codes is not None:
+            return _ChosenUnits(first.labels, first.codes[self.rows], phase=self)
+        counts = None if first.counts is None else first.counts[self.rows]
+        return _ChosenUnits(pd.Index(first.labels[self.rows]), counts=counts, phase=self)
+
+
+@dataclass(frozen=True)
+class _ChosenUnits(Units):
+    phase: SecondPhase = field(kw_only=True)
+
+    def noise(self, rows: Array) -> Noise:
+        return self.phase.noise(rows)
