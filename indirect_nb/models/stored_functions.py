@@ -1,0 +1,164 @@
+"""Finding a model's columns that were computed from a faulty one before the fit.
+
+A bridge corrects the terms that the formula builds from a column. A stored square, product, log or
+band looks like a sound covariate, and would keep the column's error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ..errors import doubt
+from ..estimate import Array
+from ..formula.columns import level_label
+from ..formula.design import columns_in
+from ..formula.syntax import quote_name
+from .model_data import ModelData
+
+# An exact relation shows in a few rows.
+MOST_ROWS = 300
+# The share of a column's variance that rounding may leave unexplained.
+ROUNDING = 1e-4
+# A pattern counts if rows in a random order would show it less often than this.
+CHANCE = 1e-6
+MOST_LEVELS = 12
+TRANSFORMS: dict[str, Callable[[Array], Array]] = {
+    "{}": lambda x: x,
+    "I({}^2)": np.square,
+    "log({})": np.log,
+    "sqrt({})": np.sqrt,
+    "log1p({})": np.log1p,
+    "I({}^3)": lambda x: x**3,
+    "I(1/{})": np.reciprocal,
+    "exp({})": np.exp,
+    "abs({})": np.abs,
+}
+Columns = dict[str, Array]
+# Each stored column, with the term to write in its place.
+Found = Iterator[tuple[str, str]]
+
+
+def doubt_stored_functions(model: ModelData, faulty: Collection[str]) -> None:
+    """Warn of each covariate's or offset's column that is a function of a ``faulty`` column."""
+    outcome, data = columns_in(model.design.formula.response), model.source.data
+    covariates = [name for name in model.columns_used if name not in outcome]
+    if not set(covariates) - set(faulty) or not set(covariates) & set(faulty):
+        return
+    rows = model.rows[:: max(len(model.rows) // MOST_ROWS, 1)]
+    columns = {name: data[name].array[rows] for name in covariates}
+    numeric = {
+        name: values.to_numpy(dtype=float, na_value=np.nan)
+        for name, values in columns.items()
+        if values.dtype.kind in "biuf"
+    }
+    factors = {n: pd.factorize(values)[0] for n, values in columns.items() if n not in numeric}
+    for name in (name for name in covariates if name in faulty):
+        suspects = [other for other in covariates if other not in faulty]
+        for search in (_curves, _products, _steps):
+            with np.errstate(all="ignore"):
+                found = dict(search(name, suspects, numeric, factors))
+            suspects = [other for other in suspects if other not in found]
+            for stored, term in found.items():
+                doubt(
+                    f"The column {stored!r} is a function of {name!r}, so it has errors too, but "
+                    f"the correction takes it as exact. In its place in the formula, write {term}."
+                )
+
+
+def _directions(values: Array) -> Array:
+    """Columns centred and of length 1, so that their products are correlations."""
+    centred = values - values.mean(axis=0)
+    return np.nan_to_num(centred / np.linalg.norm(centred, axis=0))
+
+
+def _curves(name: str, suspects: list[str], numeric: Columns, factors: Columns) -> Found:
+    """The suspects that are a line in a common transform of the column."""
+    own, targets = numeric.get(name), [suspect for suspect in suspects if suspect in numeric]
+    # A parabola passes through any three points.
+    if own is None or not targets or len(np.unique(own)) < 5:
+        return
+    values = _directions(np.array([numeric[target] for target in targets]).T)
+    forms = _directions(np.array([transform(own) for transform in TRANSFORMS.values()]).T)
+    left = 1 - (values.T @ forms) ** 2
+    # The square may be that of the column less a constant.
+    parabola = np.linalg.qr(_directions(np.column_stack([own, (own - own.mean()) ** 2])))[0]
+    squared = 1 - ((values.T @ parabola) ** 2).sum(axis=1) < ROUNDING
+    for k in np.flatnonzero((left.min(axis=1) < ROUNDING) | squared):
+        form = list(TRANSFORMS)[left[k].argmin()] if left[k].min() < ROUNDING else "I({}^2)"
+        yield targets[k], form.format(quote_name(name))
+
+
+def _products(name: str, suspects: list[str], numeric: Columns, factors: Columns) -> Found:
+    """The suspects that are the column times another, each perhaps less a constant."""
+    targets = [suspect for suspect in suspects if suspect in numeric]
+    everything = list(numeric.items()) + [
+        (label, 1.0 * (codes == k))
+        for label, codes in factors.items()
+        for k in range(codes.max() + 1 if codes.max() < MOST_LEVELS else 0)
+    ]
+    partners = [(label, values) for label, values in everything if label != name]
+    if not targets or len(partners) < 2:
+        return
+    others = np.array([values for _, values in partners]).T
+    stored = np.array([numeric[target] for target in targets]).T
+    for own in (values for label, values in everything if label == name):
+        unit = _directions(own)
+
+        def beyond_own(values: Array, unit: Array = unit) -> Array:
+            return _directions(values - np.outer(unit, unit @ values))
+
+        # For each partner, two directions at right angles: itself, and what its product adds.
+        alone, product = beyond_own(others), beyond_own(_directions(others) * unit[:, None])
+        overlap = (alone * product).sum(axis=0)
+        product = _directions(product - alone * overlap) * (1 - overlap**2 > ROUNDING)
+        rest = beyond_own(stored)
+        by_partner, by_product = (rest.T @ alone) ** 2, (rest.T @ product) ** 2
+        exact = (1 - by_partner - by_product < ROUNDING * by_product) & (by_product > ROUNDING)
+        for j, k in zip(*np.nonzero(exact), strict=True):
+            # Four coefficients fit any column in four rows.
+            if len(own) > 8 or np.allclose(stored[:, j], own * others[:, k]):
+                yield targets[j], f"{quote_name(name)}:{quote_name(partners[k][0])}"
+
+
+def _steps(name: str, suspects: list[str], numeric: Columns, factors: Columns) -> Found:
+    """The suspects that are bands of the column, or that always rise or fall with it."""
+    if name not in numeric or not suspects:
+        return
+    distinct, first, inverse = np.unique(numeric[name], return_index=True, return_inverse=True)
+    table, quoted = np.array([(numeric | factors)[s] for s in suspects]), quote_name(name)
+    ordered = table[:, first]
+    steps = np.diff(ordered)
+    few = np.count_nonzero(steps, axis=1) < MOST_LEVELS
+    monotone = (steps.min(axis=1, initial=0) == 0) | (steps.max(axis=1, initial=0) == 0)
+    # Rows with one value of the column must agree.
+    for k in np.flatnonzero((few | monotone) & (ordered[:, inverse] == table).all(axis=1)):
+        changes = np.flatnonzero(steps[k])
+        sizes = np.unique(ordered[k], return_counts=True)[1]
+        # Of all the orders of these values, how many have as few changes, or are monotone?
+        log_orders = (
+            scipy.special.gammaln(len(distinct) + 1) - scipy.special.gammaln(sizes + 1).sum()
+        )
+        log_alike = scipy.special.gammaln(len(sizes) + 1) + (
+            len(changes) + 1 - len(sizes)
+        ) * np.log(len(distinct))
+        if (np.log(2) if monotone[k] else log_alike) - log_orders > np.log(CHANCE):
+            continue
+        if not few[k]:
+            yield suspects[k], f"that function of {quoted}"
+            continue
+        cuts = ", ".join(_roundest(distinct[j], distinct[j + 1]) for j in changes)
+        term = f"cut({quoted}, c(-Inf, {cuts}, Inf), right = FALSE)"
+        yield (
+            suspects[k],
+            f"{term if len(changes) > 1 else f'I({quoted} >= {cuts})'}, with your own cut points",
+        )
+
+
+def _roundest(low: float, high: float) -> str:
+    """The number with the fewest digits that is above ``low``, and at most ``high``."""
+    candidates = (np.floor(high * 10.0**digits) / 10.0**digits for digits in range(-9, 15))
+    return level_label(next((number for number in candidates if low < number <= high), high))
