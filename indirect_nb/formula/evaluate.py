@@ -55,6 +55,26 @@ def evaluate(code: str, data: pd.DataFrame) -> Any:
     return value
 
 
+@functools.lru_cache(maxsize=1024)
+def is_elementwise(code: str) -> bool:
+    """Whether a variable is plain arithmetic, so that no row's value depends on another row."""
+    plain = {*_ELEMENTWISE, "I", "c", "log", "ifelse", "pmin", "pmax", "cbind"} - {
+        # These give a factor's codes, which depend on the levels that occur.
+        "as.numeric",
+        "as.integer",
+    }
+
+    def rowwise(node: Node) -> bool:
+        if node.kind == "operator" and node.text == "%in%":
+            return rowwise(node.args[0]) and not node.args[1].columns()
+        return (node.kind != "call" or node.function in plain) and all(map(rowwise, node.args))
+
+    try:
+        return rowwise(parse(code))
+    except FormulaError:
+        return False
+
+
 def numeric(value: Any) -> Array:
     """A numeric or logical value as floats."""
     if is_logical(value):

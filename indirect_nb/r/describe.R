@@ -60,6 +60,41 @@ describe_coding <- function(value, contrasts) {
   )
 }
 
+# An expression with every constant that it takes from the data written out: a mean, a knot, a scale.
+# R does this only for a term's outermost call, which may then be `done` already.
+with_constants <- function(e, data, home, done = FALSE) {
+  from_outside <- is.name(e) && nzchar(e) && !as.character(e) %in% c(names(data), "T", "F", "pi")
+  if (!from_outside && !(is.call(e) && length(all.vars(e)))) return(e)
+  if (is.call(e) && as_code(e[[1]]) %in% c("function", "~", "::")) return(e)
+  if (!done) {
+    value <- or_null(suppressWarnings(eval(e, data, home)))
+    if (is.null(value)) return(e)
+    if (is.atomic(value) && NROW(value) != NROW(data[[1]])) return(if (length(value) == 1) unname(value) else value)
+    if (is.call(e)) e <- stats::makepredictcall(value, e)
+  }
+  if (!is.call(e) || as_code(e[[1]]) %in% c("$", "@")) return(e)
+  for (k in seq_along(e)[-1]) {
+    if (is.call(e[[k]]) || (is.name(e[[k]]) && nzchar(e[[k]]))) e[[k]] <- with_constants(e[[k]], data, home)
+  }
+  e
+}
+
+# The terms' variables, as they are to be evaluated on new rows.
+fitted_variables <- function(terms, data) {
+  done <- !is.null(attr(terms, "predvars"))
+  variables <- as.list(attr(terms, if (done) "predvars" else "variables"))[-1]
+  if (length(data)) {
+    variables <- lapply(variables, function(e) if (is.call(e)) with_constants(e, data, environment(terms), done) else e)
+  }
+  as.call(c(quote(list), variables))
+}
+
+exact_code <- function(variables) {
+  vapply(as.list(variables)[-1], function(e) paste(deparse(e, backtick = TRUE, control = c(
+    "keepNA", "keepInteger", "niceNames", "showAttributes", "digits17"
+  )), collapse = " "), "")
+}
+
 # `skip` holds the positions of variables, such as strata, whose own terms have no columns.
 describe_model <- function(frame, x, coefficients, contrasts = attr(x, "contrasts"), skip = NULL) {
   terms <- attr(frame, "terms")
@@ -73,9 +108,7 @@ describe_model <- function(frame, x, coefficients, contrasts = attr(x, "contrast
   if (is.null(fitted)) fitted <- attr(terms, "variables")
   list(
     frame = stats::setNames(lapply(frame[seq_along(labels)], plain_variable), labels),
-    code = vapply(as.list(fitted)[-1], function(e) paste(deparse(e, backtick = TRUE, control = c(
-      "keepNA", "keepInteger", "niceNames", "showAttributes", "digits17"
-    )), collapse = " "), ""),
+    code = exact_code(fitted),
     terms = lapply(members, function(term) labels[term]),
     codings = stats::setNames(codings, labels[used]),
     intercept = attr(terms, "intercept") == 1,
