@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..estimate.arguments import level, named_vector, numbers, vector_for
 from ..numerics.linear import inverse
 from ..numerics.quadrature import weighted_chi_square_tail
 from ..numerics.solver import linearise, solve
+from ..sampling import Sampling
 from ..sampling.frames import snapshot
 from .functions import Equations
 from .m_estimation import m_estimate
@@ -88,7 +90,9 @@ class Field:
     ) -> None:
         self.names, self.start = named_vector(start, "start")
         self._cluster = cluster
-        self._equations = Equations(psi, snapshot(data), self.names, self.start, cluster)
+        self._equations = Equations(
+            psi, snapshot(data), self.names, self.start, partial(Sampling.read, cluster=cluster)
+        )
 
     def _point(self, theta: Any) -> Array:
         point = vector_for(self.names, theta, "theta")

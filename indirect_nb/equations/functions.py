@@ -3,31 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, DataError, IdentificationError, check_function, listed
-from ..estimate import Array, Estimate, Noise, Units
+from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import numbers
 from ..estimate.hypotheses import with_names
-from ..estimate.recipe import Recipe, Reweighting, row_contributions
+from ..estimate.recipe import Changes, Recipe, Reweighting
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.solver import Solution, linearise
+from ..sampling import Draw, Sampling
 from ..sampling.frames import (
     as_frame,
     check_enough_units,
-    check_weights,
-    floats,
-    per_row,
     row_labels,
     take_rows,
-    units_for,
 )
 
 ROUGH = " If it is a step function of the parameters, pass solve=False and a smoothed bread=."
+
+# From data, and the number of rows that an estimating function makes of them, to their Sampling.
+SamplingOf = Callable[[Any, int], Sampling]
+
+
+def known(sampling: Sampling) -> SamplingOf:
+    """For data that bring their Sampling. A time series may still lose a few rows to lags."""
+    return lambda data, rows: sampling if rows == len(sampling) else sampling.on(data, rows)
 
 
 class Equations:
@@ -39,8 +43,7 @@ class Equations:
         data: Any,
         names: Sequence[str],
         start: Array,
-        cluster: Any = None,
-        weights: Any = None,
+        sampling: SamplingOf = Sampling.read,
         square: bool = True,
     ) -> None:
         check_function("The first argument", psi)
@@ -50,14 +53,11 @@ class Equations:
         first = self.rows(start)
         self._check(first, square)
         self.count, self.width = first.shape
-        self.units: Units = units_for(data, cluster, self.count)
+        self.sampling = sampling(data, self.count)
+        self.units = self.sampling.units
         check_enough_units(self.units, self.count, self.width)
-        self.shares = np.ones(self.count)
-        if weights is not None:
-            values = per_row(data, weights, "weights", row_labels(data, self.count))
-            self.shares = floats(values, "weights")
-            check_weights(self.shares)
-        self.shares = self.shares / self.shares.sum()
+        weights = self.sampling.row_weights()
+        self.shares = weights / weights.sum()
 
     def _check(self, rows: Array, square: bool) -> None:
         size = len(self.names)
@@ -112,7 +112,11 @@ class Equations:
 
     def unit_scores(self, theta: Array) -> Array:
         """Each unit's contribution to the mean."""
-        return self.units.total(self.rows(theta) * self.shares[:, None])
+        return self.units.total(self.weighted_rows(theta))
+
+    def weighted_rows(self, theta: Array) -> Array:
+        """Each row's."""
+        return self.rows(theta) * self.shares[:, None]
 
     def noise(self, theta: Array) -> Noise:
         """The noise of the mean."""
@@ -140,60 +144,43 @@ class Equations:
 
 
 def recipe_for(
-    fit: Callable[[Any, Any, Any], Estimate],
+    fit: Callable[[Any, SamplingOf], Estimate],
     data: Any,
-    cluster: Any,
-    weights: Any,
+    sampling: Sampling,
     newton_step: Callable[[Any], Array] | None = None,
     used: Array | None = None,
     columns: list[str] | None = None,
 ) -> Recipe:
-    """The recipe of ``fit(data, cluster, weights)``; options given as arrays follow their rows.
+    """The recipe of ``fit(data, sampling)``.
 
     ``used`` holds the positions of the rows that were fitted, if some were dropped, and
     ``columns`` the names of those that the fit reads, if they are known.
     """
-    cluster, weights = (
-        value
-        if value is None or isinstance(value, str)
-        else per_row(data, value, "An option", row_labels(data, len(value))).to_numpy()
-        for value in (cluster, weights)
-    )
-
-    def resampled(new: Any, rows: Array | None, ids: Array | None, _: Any) -> Estimate:
-        if rows is None:
-            return again(new)
-        groups, moved = (v[rows] if isinstance(v, np.ndarray) else v for v in (cluster, weights))
-        return fit(new, groups if ids is None else ids, moved)
 
     def again(new: Any) -> Estimate:
-        return fit(new, cluster, weights)
+        return fit(new, sampling.on)
+
+    def resampled(draw: Draw) -> Estimate:
+        if draw.rows is None:
+            return again(draw.simulated)
+        new, drawn = sampling.resampled(draw, data)
+        return fit(new, known(drawn))
 
     def reweighting(_: bool) -> Reweighting:
         named = isinstance(data, pd.Series) and data.name is not None
         table = as_frame(data.to_frame() if named else data, "For this, the fit's data")
-        own = np.ones(len(table))
-        if weights is not None:
-            own = floats(per_row(table, weights, "weights", table.index), "weights")
+        if len(table) != len(sampling):
+            raise ArgumentError("For this, the estimating function must keep every row.")
         rows = np.arange(len(table)) if used is None else used
 
-        def repeat(
-            chosen: Array, changes: Mapping[str, Any], factors: Array
-        ) -> tuple[Array, Array]:
+        def repeat(chosen: Array, changes: Changes, theirs: Sampling) -> Estimate:
             new = take_rows(table, rows[chosen]).assign(**changes)
             if isinstance(data, Mapping):
                 new = {name: values.to_numpy() for name, values in new.items()}
-            found = fit(new.iloc[:, 0] if named else new, None, own[rows[chosen]] * factors)
-            if found.noise.units != len(chosen):
-                raise ArgumentError("For this, the estimating function must keep every row.")
-            return found.values, row_contributions(found.noise)
+            return fit(new.iloc[:, 0] if named else new, known(theirs))
 
-        ids = cluster[rows] if isinstance(cluster, np.ndarray) else cluster
-        units = units_for(table.iloc[rows], ids, len(rows))
-        if table.attrs.get("R") and ids is None:
-            units = replace(units, kind="R row")
-        return Reweighting(table, rows, units, repeat, columns)
+        return Reweighting(table, rows, sampling.take(rows), repeat, columns)
 
     return Recipe(
-        data, again, lambda new: again(new).values, newton_step, cluster, resampled, reweighting
+        data, sampling, again, lambda new: again(new).values, resampled, newton_step, reweighting
     )

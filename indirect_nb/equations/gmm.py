@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from ..estimate.arguments import named_vector
 from ..estimate.hypotheses import whitener
 from ..numerics.linear import inverse
 from ..numerics.solver import solve
+from ..sampling import Sampling
 from ..sampling.frames import snapshot
-from .functions import Equations, recipe_for
+from .functions import Equations, SamplingOf, recipe_for
 
 
 class GMMFit(Estimate):
@@ -37,7 +39,14 @@ class GMMFit(Estimate):
         self.j_test = test
         note = f"J = {test.statistic:.4f} on {test.df} df, p = {test.pvalue:.4f}."
         noise, notes = equations.noise(theta).map(-gain), (note,) if test.df else ()
-        self._complete(equations.names, theta, noise, title=f"GMM ({method})", notes=notes)
+        self._complete(
+            equations.names,
+            theta,
+            noise,
+            title=f"GMM ({method})",
+            notes=notes,
+            sampling=equations.sampling,
+        )
         if test.df and len(equations.units) < 100 * equations.width:
             doubt(
                 f"With {len(equations.units)} units for {equations.width} moments the estimated "
@@ -52,7 +61,6 @@ def _whitener(equations: Equations, theta: Array) -> Array:
     return whitener(equations.cov(theta), labels, "The covariance of the moments")
 
 
-@records_doubts
 def gmm(
     moments: Callable[..., Any],
     data: object,
@@ -88,9 +96,18 @@ def gmm(
     1
     """
     check_choice("method", method, ("two-step", "iterated", "cue"))
+    return _gmm(
+        moments, data, start, partial(Sampling.read, cluster=cluster, weights=weights), method
+    )
+
+
+@records_doubts
+def _gmm(
+    moments: Callable[..., Any], data: object, start: Vector, sampling: SamplingOf, method: str
+) -> GMMFit:
     names, theta = named_vector(start, "start")
     data = snapshot(data)
-    equations = Equations(moments, data, names, theta, cluster, weights, square=False)
+    equations = Equations(moments, data, names, theta, sampling, square=False)
     identity = np.eye(equations.width)
 
     def minimise(residual: Callable[[Array], Array]) -> Array:
@@ -124,10 +141,10 @@ def gmm(
     fit = GMMFit(equations, theta, white, method)
     estimate = fit.params
 
-    def again(new: Any, ids: Any, shares: Any) -> Estimate:
-        return gmm(moments, new, estimate, cluster=ids, method=method, weights=shares)
+    def again(new: Any, theirs: SamplingOf) -> Estimate:
+        return _gmm(moments, new, estimate, theirs, method)
 
-    return fit.with_details(recipe=recipe_for(again, data, cluster, weights))
+    return fit.with_details(recipe=recipe_for(again, data, fit.sampling))
 
 
 @dataclass(frozen=True)
@@ -173,7 +190,9 @@ def godambe(
     [[3.5]]
     """
     names, point = named_vector(theta, "theta")
-    equations = Equations(functions, data, names, point, cluster, square=False)
+    equations = Equations(
+        functions, data, names, point, partial(Sampling.read, cluster=cluster), square=False
+    )
     white = _whitener(equations, point) / np.sqrt(len(equations.units))
     bread = -white @ equations.linearised(point).jacobian
     weights = bread.T @ white

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,14 @@ from ..estimate import Array, Estimate, Noise, TestResult
 from ..estimate.arguments import named_vector, numbers, positions
 from ..estimate.core import check_estimate
 from ..estimate.hypotheses import with_names
+from ..estimate.recipe import Recipe
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import inverse
 from ..numerics.solver import linearise, weakest_direction
 from ..numerics.solver import solve as find_root
-from ..sampling.frames import snapshot, take_rows
-from .functions import ROUGH, Equations, recipe_for
+from ..sampling import Draw, Sampling
+from ..sampling.frames import snapshot
+from .functions import ROUGH, Equations, SamplingOf, recipe_for
 from .score_tests import generalised_score_test, null_values
 
 
@@ -38,7 +41,8 @@ class MFit(Estimate):
     def __init__(self, equations: Equations, theta: Array, bread: Array, smooth: bool) -> None:
         self._equations, self._smooth = equations, smooth
         self.bread = pd.DataFrame(bread, equations.names, equations.names)
-        self._complete(equations.names, theta, equations.noise(theta).map(inverse(bread)))
+        noise = equations.noise(theta).map(inverse(bread))
+        self._complete(equations.names, theta, noise, sampling=equations.sampling)
 
     @property
     def meat(self) -> pd.DataFrame:
@@ -81,10 +85,10 @@ class MFit(Estimate):
         bread = self.bread.to_numpy()
         if self._smooth:
             bread = -linearise(equations.mean, theta, equations.cov(theta)).jacobian
-        return generalised_score_test(equations.unit_scores(theta), bread, tested, self.names)
+        scores = equations.weighted_rows(theta)
+        return generalised_score_test(scores, self.sampling, bread, tested, self.names)
 
 
-@records_doubts
 def m_estimate(
     psi: Callable[..., Any],
     data: object,
@@ -134,6 +138,22 @@ def m_estimate(
     >>> fit.params.round(3).tolist()
     [4.417, 12.368]
     """
+    sampling = partial(Sampling.read, cluster=cluster, weights=weights)
+    return solve_equations(psi, data, start, sampling, jacobian, solve, bread, given)
+
+
+@records_doubts
+def solve_equations(
+    psi: Callable[..., Any],
+    data: object,
+    start: Vector,
+    sampling: SamplingOf,
+    jacobian: Callable[..., Any] | None = None,
+    solve: bool = True,
+    bread: Matrix | None = None,
+    given: Estimate | None = None,
+) -> Estimate:
+    """:func:`m_estimate`, for any Sampling."""
     names, theta = named_vector(start, "start")
     if bread is not None and (solve or jacobian is not None):
         raise ArgumentError("bread= goes with solve=False, and replaces jacobian=.")
@@ -142,7 +162,7 @@ def m_estimate(
         check_estimate(given, "given")
     first = () if given is None else (with_names(given.values, given.names),)
     bound = (lambda point, new: psi(point, new, *first)) if first else psi
-    equations = Equations(bound, data, names, theta, cluster, weights)
+    equations = Equations(bound, data, names, theta, sampling)
     slope = None if jacobian is None else _checked_jacobian(jacobian, equations, first, theta)
     if solve:
         found = find_root(equations.mean, theta, equations.cov, jacobian=slope)
@@ -162,25 +182,23 @@ def m_estimate(
         both = _with_first_stage(fit, equations, psi, given, smooth=bread is None)
         if given.recipe is None or not solve:
             return both
-        options = {"jacobian": jacobian, "start": fit.params}
-        return both.with_details(
-            recipe=_two_stage_recipe(psi, data, given, cluster, weights, options)
-        )
+        second = partial(solve_equations, psi, start=fit.params, jacobian=jacobian)
+        return both.with_details(recipe=_two_stage_recipe(second, data, fit.sampling, given.recipe))
     if not solve:
         return fit
-    estimate, errors = fit.params, fit.bse.to_numpy()
+    estimate, errors, unclustered = fit.params, fit.bse.to_numpy(), fit.sampling.apart().on
 
-    def again(new: Any, ids: Any, shares: Any) -> Estimate:
-        return m_estimate(psi, new, estimate, cluster=ids, weights=shares, jacobian=jacobian)
+    def again(new: Any, theirs: SamplingOf) -> Estimate:
+        return solve_equations(psi, new, estimate, theirs, jacobian)
 
     def newton_step(new: Any) -> Array:
-        mean = Equations(psi, new, names, theta, None, weights).mean(theta)
+        mean = Equations(psi, new, names, theta, unclustered).mean(theta)
         return theta + inverse(matrix) @ mean
 
     def values(new: Any) -> Array:
-        return _chord(Equations(psi, new, names, theta, None, weights), theta, matrix, errors)
+        return _chord(Equations(psi, new, names, theta, unclustered), theta, matrix, errors)
 
-    recipe = recipe_for(again, data, cluster, weights, newton_step)
+    recipe = recipe_for(again, data, fit.sampling, newton_step)
     return fit.with_details(recipe=replace(recipe, values=values))
 
 
@@ -257,31 +275,24 @@ def _with_first_stage(
         warnings=given.warnings,
         undefined=given.undefined,
         terms=given.terms,
+        sampling=fit.sampling.with_df(given.t_df),
     )
 
 
 def _two_stage_recipe(
-    psi: Callable[..., Any], data: Any, given: Estimate, cluster: Any, weights: Any, options: Any
-) -> Any:
-    first = given.require_recipe("Refitting")
-
-    def second(stage: Callable[[], Estimate]) -> Callable[..., Estimate]:
-        return lambda new, ids, shares: m_estimate(
-            psi, new, cluster=ids, weights=shares, given=stage(), **options
+    second: Callable[..., Estimate], data: Any, sampling: Sampling, first: Recipe
+) -> Recipe:
+    def after(stage: Callable[[Any], Estimate]) -> Recipe:
+        return recipe_for(
+            lambda new, theirs: second(new, sampling=theirs, given=stage(new)), data, sampling
         )
 
-    def again(new: Any, ids: Any, shares: Any) -> Estimate:
-        return second(lambda: first.fit(new))(new, ids, shares)
-
-    def resampled(new: Any, rows: Array | None, ids: Array | None, rng: Any) -> Estimate:
-        own = take_rows(first.data, rows) if aligned and rows is not None else new
-        if ids is not None and isinstance(first.cluster, str):
-            own = own.assign(**{first.cluster: ids})
-        step = second(lambda: first.on_resample(own, rows, ids, rng))
-        return recipe_for(step, data, cluster, weights).on_resample(new, rows, ids, rng)
+    def resampled(draw: Draw) -> Estimate:
+        return after(lambda _: first.resampled(draw)).resampled(draw)
 
     frames = all(isinstance(table, pd.DataFrame) for table in (data, first.data))
-    aligned = frames and data.index.equals(first.data.index)
-    recipe = recipe_for(again, data, cluster, weights)
-    shared = data if aligned or not frames else None
-    return replace(recipe, resampled=resampled, data=shared, reweighting=None)
+    aligned = (
+        data.index.equals(first.data.index) if frames else len(sampling) == len(first.sampling)
+    )
+    shared = data if aligned else None
+    return replace(after(first.fit), resampled=resampled, data=shared, reweighting=None)

@@ -12,6 +12,7 @@ from ..estimate import Array, Estimate, TestResult
 from ..estimate.arguments import is_named, named_vector, positions
 from ..estimate.hypotheses import whitener
 from ..numerics.linear import inverse
+from ..sampling import Sampling
 
 
 def null_values(estimate: Estimate, hypothesis: Any) -> dict[str, float]:
@@ -26,13 +27,14 @@ def null_values(estimate: Estimate, hypothesis: Any) -> dict[str, float]:
 
 
 def generalised_score_test(
-    scores: Array, bread: Array, tested: list[int], names: Sequence[str]
+    scores: Array, sampling: Sampling, bread: Array, tested: list[int], names: Sequence[str]
 ) -> TestResult:
-    """Test from each unit's scores and the bread, both at the restricted estimate."""
+    """Test from each row's scores and the bread, both at the restricted estimate."""
     free = [k for k in range(len(names)) if k not in tested]
     efficient = scores[:, tested]
     if free:
         projection = bread[np.ix_(tested, free)] @ inverse(bread[np.ix_(free, free)])
         efficient = efficient - scores[:, free] @ projection.T
-    white = whitener(efficient.T @ efficient, [names[k] for k in tested]) @ efficient.sum(axis=0)
-    return TestResult.chi_square("Generalised score test", white @ white, len(tested))
+    cov = sampling.units.noise(efficient).cov
+    white = whitener(cov, [names[k] for k in tested]) @ efficient.sum(axis=0)
+    return TestResult.referred("Generalised score test", white @ white, len(tested), sampling.df)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self, TypedDict, Unpack
 
 import numpy as np
@@ -23,10 +24,12 @@ from ..errors import (
     records_doubts,
 )
 from ..numerics.derivatives import delta_jacobian
+from ..sampling import Sampling
 from ..sampling.noise import MAIN, Array, Noise
 from . import arguments, corrections, hypotheses, ratios
 from .recipe import Recipe
 from .results import Reportable, Summary, TestResult
+from .scale import Scale, slopes_of_terms
 
 
 class Details(TypedDict, total=False):
@@ -39,12 +42,12 @@ class Details(TypedDict, total=False):
     terms: Mapping[str, Sequence[str]]
     recipe: Recipe[Estimate] | None
     undefined: frozenset[str]
-    t_df: int | None
+    sampling: Sampling
+    scale: Scale
     cov_kind: str
     lags: int | None
     origin: Estimate | None
-    ratio: str | None
-    prevalence: float | None
+    imputations: tuple[Estimate, ...]
 
 
 class Estimate(Reportable):
@@ -77,15 +80,17 @@ class Estimate(Reportable):
         How to make the estimate again from other data.
     undefined : frozenset of str
         The parameters that have no standard error.
+    sampling : Sampling
+        Whom the rows stand for, and the degrees of freedom.
+    scale : Scale
+        What the coefficients mean.
     cov_kind : str
-    t_df : int or None
-        The covariance in use, and the degrees of freedom if its reference is t.
+        The covariance in use.
     origin : Estimate or None
     lags : int or None
         For a result of :meth:`with_cov`, the fit and the lags that it was given.
-    ratio : str or None
-    prevalence : float or None
-        What an exponentiated slope is called, and the share of units with the outcome.
+    imputations : tuple of Estimate
+        The fits that Rubin's rules combined into this one, if any.
 
     Examples
     --------
@@ -99,12 +104,12 @@ class Estimate(Reportable):
     terms: Mapping[str, Sequence[str]] = {}
     recipe: Recipe[Estimate] | None = None
     undefined: frozenset[str] = frozenset()
-    t_df: int | None = None
+    sampling = Sampling()
+    scale = Scale()
     cov_kind = "robust"
     lags: int | None = None
     origin: Estimate | None = None
-    ratio: str | None = None
-    prevalence: float | None = None
+    imputations: tuple[Estimate, ...] = ()
 
     def __init__(self, params: Vector, cov: Matrix | None, nobs: int | None = None) -> None:
         names, values = arguments.named_vector(params, "params")
@@ -115,7 +120,9 @@ class Estimate(Reportable):
         else:
             noise = Noise.from_cov(arguments.covariance_for(names, cov), "published")
             undefined = frozenset()
-        self._complete(names, values, noise, nobs=nobs, undefined=undefined)
+        self._complete(
+            names, values, noise, nobs=nobs, undefined=undefined, scale=Scale(published=True)
+        )
 
     def _complete(
         self, names: Sequence[str], values: Array, noise: Noise, **details: Unpack[Details]
@@ -128,8 +135,39 @@ class Estimate(Reportable):
             )
         self.names, self.values, self.noise = list(names), np.array(values, dtype=float), noise
         self.values.flags.writeable = False
-        vars(self).update(details)
+        self._set(details)
         self.nobs: int | None = details.get("nobs") or noise.units or None
+
+    def _set(self, details: Details) -> None:
+        for name, value in details.items():
+            setattr(self, name, value)
+
+    @property
+    def t_df(self) -> int | None:
+        """The degrees of freedom, if intervals and tests refer to t."""
+        return self.sampling.df
+
+    @t_df.setter
+    def t_df(self, df: int | None) -> None:
+        self.sampling = replace(self.sampling, df=df)
+
+    @property
+    def ratio(self) -> str | None:
+        """What an exponentiated slope is called, if it is known to be a ratio."""
+        return self.scale.ratio
+
+    @ratio.setter
+    def ratio(self, name: str | None) -> None:
+        self.scale = replace(self.scale, ratio=name)
+
+    @property
+    def prevalence(self) -> float | None:
+        """The share of the population with the outcome, if it is known."""
+        return self.scale.prevalence
+
+    @prevalence.setter
+    def prevalence(self, share: float | None) -> None:
+        self.scale = replace(self.scale, prevalence=share)
 
     @staticmethod
     def from_noise(
@@ -143,15 +181,17 @@ class Estimate(Reportable):
     def derive(
         self, names: Sequence[str], values: Array, noise: Noise, **details: Unpack[Details]
     ) -> Estimate:
-        """The same, keeping this estimate's title, size, doubts and kind of covariance."""
+        """The same, keeping this estimate's title, sampling, doubts and kind of covariance."""
         kept = Details(title=self.title, nobs=self.nobs, warnings=self.warnings)
-        kept |= Details(t_df=self.t_df, cov_kind=self.cov_kind)
+        kept |= Details(sampling=self.sampling, cov_kind=self.cov_kind)
+        kept |= Details(scale=self.scale.transformed())
         return self.from_noise(names, values, noise, **(kept | details))
 
     def with_details(self, **details: Unpack[Details]) -> Self:
         """A copy with some attributes replaced."""
         other = object.__new__(type(self))
-        vars(other).update(vars(self), **details)
+        vars(other).update(vars(self))
+        Estimate._set(other, details)
         return other
 
     def _then(
@@ -181,8 +221,9 @@ class Estimate(Reportable):
         48
         """
         names, values = arguments.named_vector(params, "params")
-        noise = hypotheses.influence_noise(names, influence, cluster)
-        return cls.from_noise(names, values, noise, title="Estimate from an influence curve")
+        noise, sampling = hypotheses.influence_noise(names, influence, cluster)
+        title = "Estimate from an influence curve"
+        return cls.from_noise(names, values, noise, title=title, sampling=sampling)
 
     @property
     def params(self) -> pd.Series:
@@ -192,22 +233,27 @@ class Estimate(Reportable):
     @property
     def bse(self) -> pd.Series:
         """Standard errors; NaN for a parameter on a boundary."""
+        return pd.Series(self._errors, self.names)
+
+    @property
+    def _errors(self) -> Array:
         defined = [name not in self.undefined for name in self.names]
-        return pd.Series(np.where(defined, np.sqrt(np.diag(self.noise.cov)), np.nan), self.names)
+        return np.where(defined, np.sqrt(np.diag(self.noise.cov)), np.nan)
 
     @property
     def tvalues(self) -> pd.Series:
         """Estimates divided by their standard errors; NaN for a fixed parameter."""
-        errors = self.bse
-        return self.params / errors.where(errors > 0)
+        errors = self._errors
+        return pd.Series(self.values / np.where(errors > 0, errors, np.nan), self.names)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for each parameter being zero."""
-        tail = -self.tvalues.abs()
-        if self.t_df is None:
-            return 2 * scipy.special.ndtr(tail)
-        return 2 * scipy.special.stdtr(self.t_df, tail)
+        tail = -np.abs(self.tvalues.to_numpy())
+        chance = (
+            scipy.special.ndtr(tail) if self.t_df is None else scipy.special.stdtr(self.t_df, tail)
+        )
+        return pd.Series(2 * chance, self.names)
 
     @property
     def influence(self) -> pd.DataFrame | None:
@@ -266,11 +312,13 @@ class Estimate(Reportable):
                 w for w in self.warnings if plain or not w.startswith(corrections.FEW_UNITS)
             ),
             origin=self.origin or self,
-            ratio=self.ratio,
-            prevalence=self.prevalence,
+            scale=self.scale,
+            imputations=self.imputations,
             lags=lags,
             cov_kind=kind,
-            t_df=self.noise.units - len(self.names) if small_sample else self.t_df,
+            sampling=self.sampling.with_df(
+                self.noise.units - len(self.names) if small_sample else None
+            ),
             recipe=self._then(lambda fit: fit.with_cov(kind, lags=lags), None),
         )
 
@@ -305,8 +353,8 @@ class Estimate(Reportable):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals at level ``1 - alpha``, in columns ``lower`` and ``upper``."""
-        half = self.critical_value(alpha) * self.bse
-        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+        half = self.critical_value(alpha) * self._errors
+        return pd.DataFrame({"lower": self.values - half, "upper": self.values + half}, self.names)
 
     def critical_value(self, alpha: float) -> float:
         """The multiple of a standard error that makes half of a ``1 - alpha`` interval."""
@@ -318,8 +366,9 @@ class Estimate(Reportable):
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, standard errors, tests and intervals as a table."""
         statistic = "z" if self.t_df is None else "t"
-        columns = {"estimate": self.params, "se": self.bse, statistic: self.tvalues}
-        return pd.DataFrame({**columns, "p": self.pvalues}).join(self.conf_int(alpha))
+        columns = [self.values, self._errors, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        labels = ["estimate", "se", statistic, "p", "lower", "upper"]
+        return pd.DataFrame(np.column_stack(columns), self.names, labels)
 
     def ratios(
         self, per: Named | None = None, *, alpha: float = 0.05, kind: str | None = None
@@ -353,11 +402,23 @@ class Estimate(Reportable):
                 "These coefficients are not known to be logarithms of ratios, which needs a log, "
                 "logit or cloglog link or a Cox model. If they are, pass kind='odds ratio' or such."
             )
-        table = self.to_frame(alpha).loc[ratios.ratio_names(self.names, self.terms)]
+        table = self.to_frame(alpha).loc[self._slopes]
         return ratios.ratio_table(table, per).rename_axis(columns=kind)
 
+    @property
+    def _slopes(self) -> list[str]:
+        if self.scale.slopes is None and self.terms:
+            return [name for name in self.names if name in slopes_of_terms(self.terms)]
+        return self.scale.slopes_among(self.names)
+
     def e_value(
-        self, parameter: str, *, per: float = 1.0, rare: bool | None = None, alpha: float = 0.05
+        self,
+        parameter: str,
+        *,
+        per: float = 1.0,
+        rare: bool | None = None,
+        alpha: float = 0.05,
+        kind: str | None = None,
     ) -> pd.Series:
         """How strong an unmeasured confounder must be to explain a ratio away.
 
@@ -371,8 +432,12 @@ class Estimate(Reportable):
             The change in the covariate to compare.
         rare : bool, optional
             Whether odds and hazard ratios can stand for risk ratios, or must be converted. By
-            default, whether under 15% of the rows have the outcome; say so in a case-control study.
+            default, whether under 15% have the outcome, once the weights and bridges are allowed
+            for. Say so in a case-control study that has neither.
         alpha : float
+        kind : str, optional
+            ``"risk ratio"``, ``"odds ratio"``, ``"hazard ratio"``, ``"rate ratio"`` or ``"ratio of
+            means"``, for an estimate that does not know its link.
 
         Returns
         -------
@@ -385,10 +450,9 @@ class Estimate(Reportable):
         [7.26, 3.62]
         """
         check_text("parameter", parameter)
-        kind = self.ratio or (None if self.terms else "risk ratio")
-        table = self.ratios({parameter: per}, alpha=alpha, kind=kind)
-        rare = (self.prevalence or 0) < ratios.RARE if rare is None else rare
-        return ratios.e_values(table.loc[parameter], str(kind), rare)
+        kind = ratios.kind_for_e_value(self.scale, kind)
+        row = Estimate.ratios(self, {parameter: per}, alpha=alpha, kind=kind).loc[parameter]
+        return ratios.e_values(row, kind, rare, self.prevalence)
 
     def predict(
         self, data: Table | None = None, *, scale: str = "response", alpha: float = 0.05
@@ -520,6 +584,7 @@ class Estimate(Reportable):
             self.values[index],
             self.noise.map(np.eye(len(self.names))[index]),
             undefined=self.undefined & set(kept),
+            scale=replace(self.scale, slopes=frozenset(self._slopes)),
             recipe=self._then(lambda fit: fit.subset(kept), lambda v: v[index]),
         )
 
@@ -580,6 +645,11 @@ class Estimate(Reportable):
 
     def require_recipe(self, purpose: str) -> Recipe[Estimate]:
         """The recipe, or an error saying that ``purpose`` needs one."""
+        if self.imputations:
+            raise ArgumentError(
+                f"{purpose} would have to repeat the imputation too, which was done elsewhere. "
+                "Use the pooled intervals, which allow for it."
+            )
         if self.recipe is None:
             raise ArgumentError(
                 f"{purpose} needs the data and model behind the estimate, and this one has only "

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from ..errors import ArgumentError, SingularCovarianceError, check_function, listed
+from ..sampling import Sampling
 from ..sampling.noise import Array, Noise
-from ..sampling.units import Units
 from . import arguments
 from .results import TestResult
 
@@ -80,7 +79,7 @@ def depends_on(
     return changed
 
 
-def influence_noise(names: Sequence[str], influence: Any, cluster: Any) -> Noise:
+def influence_noise(names: Sequence[str], influence: Any, cluster: Any) -> tuple[Noise, Sampling]:
     """Read a user's influence values."""
     if isinstance(influence, pd.DataFrame) and set(influence.columns) == set(names):
         influence = influence[list(names)]
@@ -88,13 +87,11 @@ def influence_noise(names: Sequence[str], influence: Any, cluster: Any) -> Noise
     rows = rows[:, None] if rows.ndim == 1 else rows
     if rows.shape[1:] != (len(names),) or len(rows) < 2 or not np.isfinite(rows).all():
         raise ArgumentError(f"influence needs a row per unit of {len(names)} finite values.")
-    labelled = isinstance(influence, pd.Series | pd.DataFrame)
-    units = Units(influence.index if labelled else pd.RangeIndex(len(rows)))
-    if cluster is not None:
-        if np.shape(cluster) != (len(rows),) or pd.isna(cluster).any():
-            raise ArgumentError("cluster needs one id for each row of influence, none missing.")
-        units = Units.clusters(cluster)
-    return units.noise(rows / len(rows))
+    if cluster is not None and (np.shape(cluster) != (len(rows),) or pd.isna(cluster).any()):
+        raise ArgumentError("cluster needs one id for each row of influence, none missing.")
+    ids = None if cluster is None else np.asarray(cluster)
+    sampling = Sampling.read(influence, len(rows), cluster=ids)
+    return sampling.units.noise(rows / len(rows)), sampling
 
 
 def whitener(cov: Array, names: Sequence[str], what: str = "The covariance") -> Array:
@@ -128,8 +125,4 @@ def wald_test(
     if not names or len(target) not in (1, len(names)):
         raise ArgumentError("Give at least one restriction, and one value or one for each.")
     white = whitener(noise.cov, names, "The covariance of the restrictions") @ (values - target)
-    result = TestResult.chi_square("Wald test", white @ white, len(names))
-    if t_df is not None:
-        result.pvalue = float(scipy.special.fdtrc(result.df, t_df, result.statistic / result.df))
-        result.reference = f"statistic / df against F({result.df}, {t_df})"
-    return result
+    return TestResult.referred("Wald test", white @ white, len(names), t_df)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ..errors import ArgumentError
-from ..sampling.noise import Noise
+from ..errors import ArgumentError, doubt, listed, records_doubts
+from ..sampling.noise import Array, Noise
 from .core import Estimate, check_estimate
+from .scale import Scale
 
 
 class ImputedFit(Estimate):
@@ -37,16 +39,18 @@ class ImputedFit(Estimate):
             nobs=first.nobs,
             notes=(f"{count} imputations, combined by Rubin's rules.",),
             warnings=tuple(dict.fromkeys(text for fit in fits for text in fit.warnings)),
+            imputations=tuple(fits),
             terms=first.terms,
-            ratio=first.ratio,
-            prevalence=first.prevalence,
+            scale=_pooled_scale([fit.scale for fit in fits]),
             undefined=frozenset().union(*(fit.undefined for fit in fits)),
-            t_df=max(round(1 / (missing**2 / (count - 1) + 1 / observed)), 1),
+            sampling=first.sampling.with_df(
+                max(round(1 / (missing**2 / (count - 1) + 1 / observed)), 1)
+            ),
         )
 
     @property
     def source_fit(self) -> Estimate:
-        """The first imputation's, whose design they all share."""
+        """The first imputation's, whose formula they all share."""
         return self.fits[0]
 
     def with_cov(self, kind: str, *, lags: int | None = None) -> Estimate:
@@ -57,6 +61,24 @@ class ImputedFit(Estimate):
         return self.with_cov("model").noise
 
 
+def _pooled_scale(scales: Sequence[Scale]) -> Scale:
+    shares = [scale.prevalence for scale in scales if scale.prevalence is not None]
+    return replace(Scale.shared(scales), prevalence=float(np.mean(shares)) if shares else None)
+
+
+def rebased_terms(fit: Estimate) -> list[str]:
+    """The terms whose knots or scales differ between a pooled fit's imputations."""
+    scales = [part.scale for part in fit.imputations]
+    return list(dict.fromkeys(term for scale in scales for term in scales[0].rebased(scale)))
+
+
+def rubin_errors(values: Array, errors: Array) -> Array:
+    """The pooled standard error of some quantities, each with a row for each imputation."""
+    between = (1 + 1 / len(values)) * values.var(axis=0, ddof=1)
+    return np.sqrt((errors**2).mean(axis=0) + between)
+
+
+@records_doubts
 def pool_imputations(fits: Sequence[Estimate]) -> ImputedFit:
     """Combine fits to multiply imputed data by Rubin's rules.
 
@@ -79,4 +101,13 @@ def pool_imputations(fits: Sequence[Estimate]) -> ImputedFit:
         check_estimate(fit, "Each fit")
         if fit.names != fits[0].names:
             raise ArgumentError("The fits differ in their parameters. Fit one model to each.")
-    return ImputedFit(fits)
+        if conflict := fits[0].scale.conflict(fit.scale):
+            raise ArgumentError(f"The fits differ in {conflict}. Fit one model to each.")
+    pooled = ImputedFit(fits)
+    if terms := rebased_terms(pooled):
+        doubt(
+            f"The knots or scales of {listed(terms)} differ between the imputations, so the pooled "
+            "coefficients mix their meanings; predictions are pooled rightly. To report the "
+            "coefficients, write those constants as numbers."
+        )
+    return pooled

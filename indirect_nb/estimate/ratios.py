@@ -2,23 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, listed
+from ..errors import ArgumentError, check_choice, listed
 from .arguments import named_vector, positions
+from .scale import RARE, Scale
 
-# An outcome rarer than this makes odds and hazard ratios close to risk ratios.
-RARE = 0.15
-
-
-def ratio_names(names: list[str], terms: Mapping[str, Any]) -> list[str]:
-    """The slopes: the parameters of every term but the intercept."""
-    slopes = {name for label, group in terms.items() if label != "(Intercept)" for name in group}
-    return [name for name in names if name in slopes or (not terms and name != "(Intercept)")]
+KINDS = ("risk ratio", "odds ratio", "hazard ratio", "rate ratio", "ratio of means")
 
 
 def ratio_table(table: pd.DataFrame, per: Any) -> pd.DataFrame:
@@ -39,8 +32,33 @@ def ratio_table(table: pd.DataFrame, per: Any) -> pd.DataFrame:
     return ratios.assign(p=table.p)
 
 
-def e_values(row: pd.Series, kind: str, rare: bool) -> pd.Series:
+def kind_for_e_value(scale: Scale, kind: str | None) -> str:
+    """The kind of ratio that the user named, or else that the scale gives."""
+    if kind is not None:
+        check_choice("kind of ratio", kind, KINDS)
+        return kind
+    if scale.ratio is not None or scale.published:
+        return scale.ratio or "risk ratio"
+    if scale.link is not None:
+        raise ArgumentError(
+            f"An E-value is for a ratio, and under the {scale.link} link the coefficients are not "
+            "logarithms of ratios. Fit a log, logit or Cox model."
+        )
+    raise ArgumentError(
+        "An E-value is for a ratio, and these coefficients are not known to be logarithms of "
+        "ratios. If they are, pass kind='odds ratio' or such."
+    )
+
+
+def e_values(row: pd.Series, kind: str, rare: bool | None, prevalence: float | None) -> pd.Series:
     """VanderWeele and Ding's (2017) E-values, from one row of a table of ratios."""
+    if rare is None and kind in ("odds ratio", "hazard ratio"):
+        if prevalence is None:
+            raise ArgumentError(
+                f"The E-value of this {kind} depends on how common the outcome is, which the "
+                f"estimate does not say. Pass rare=True if under {RARE:.0%} have it, or rare=False."
+            )
+        rare = prevalence < RARE
     ratios = row[["estimate", "lower", "upper"]].to_numpy(dtype=float)
     if kind == "odds ratio" and not rare:
         ratios = np.sqrt(ratios)

@@ -1,4 +1,4 @@
-"""How to make an estimate again, for simulation and the bootstrap."""
+"""How to make an estimate again, for simulation, the bootstrap and second phases."""
 
 from __future__ import annotations
 
@@ -9,45 +9,58 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
+from ..sampling import Draw, Sampling
 from ..sampling.noise import MAIN, Array, Noise
 from ..sampling.units import Units
 
 Fit = TypeVar("Fit")
+# New values of some columns, by name.
+Changes = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Reweighting:
+class Reweighting(Generic[Fit]):
     """How to repeat a fit on some of its rows, with other weights and some columns replaced.
 
     Attributes
     ----------
     data : DataFrame
         All that the user gave; the fit used the ``rows`` at these positions.
+    sampling : Sampling
+        That of the rows used.
     fit : callable
-        ``(positions among the rows used, new values by column, factors on the weights)`` to the
-        estimates and each of those rows' contribution to their error.
+        ``(positions among the rows used, changes, their Sampling)`` to an Estimate.
     columns : list of str, optional
         The columns that the fit reads, if that is known.
+    clustered : bool
+        Whether the fit itself needs the clusters. If not, its repeats take the rows apart.
     note : str
         How the repeats differ from the original, if they do.
+    newton_step : callable, optional
+        As ``fit``, but giving only the values after one step from the estimate.
     """
 
     data: pd.DataFrame
     rows: Array
-    units: Units
-    fit: Callable[[Array, Mapping[str, Any], Array], tuple[Array, Array]]
+    sampling: Sampling
+    fit: Callable[[Array, Changes, Sampling], Fit]
     columns: list[str] | None = None
+    clustered: bool = False
     note: str = ""
+    newton_step: Callable[[Array, Changes, Sampling], Array] | None = None
 
     def column(self, name: str) -> pd.Series:
         """A column of the data, in the rows used."""
         values = self.data[name]
         return values if len(self.rows) == len(values) else values.iloc[self.rows]
 
-    @property
-    def people(self) -> Array:
-        """How many people each row stands for."""
-        return np.ones(len(self.rows)) if self.units.counts is None else self.units.counts
+    def sampling_of(self, rows: Array, chances: Array) -> Sampling:
+        """That of a repeat on some of the rows, which were chosen with these chances."""
+        return (
+            (self.sampling if self.clustered else self.sampling.apart())
+            .take(rows)
+            .selected(chances)
+        )
 
 
 def row_contributions(noise: Noise, units: Units | None = None) -> Array:
@@ -66,38 +79,27 @@ class Recipe(Generic[Fit]):
     ----------
     data : DataFrame, array or dict of arrays
         What was fitted, before any row was dropped; None if the parts of a stack differ in it.
+    sampling : Sampling
+        That of every row of ``data``.
     fit : callable
         Data to Estimate.
     values : callable
         Data to parameter values, skipping the covariance where that saves time.
+    resampled : callable
+        A Draw to the Estimate from that bootstrap sample.
     newton_step : callable or None
         Data to the values after one Newton step from the estimate, with its own bread.
-    cluster : str or array, optional
-        The column of ``data``, or the ids, that group its rows into units.
-    resampled : callable, optional
-        ``(data, rows, cluster ids, rng)`` to Estimate, where ``data`` holds those rows of the
-        original, or is simulated and ``rows`` is None; for fits that depend on more than ``data``.
     reweighting : callable, optional
         Makes a Reweighting, given whether the rows of a cluster will be taken apart.
-    frequency : str, optional
-        The column of ``data`` that says how many people each row stands for.
-    stratified : bool
-        Whether the units came from a survey design, which repeats on other data lack.
     """
 
     data: Any
+    sampling: Sampling
     fit: Callable[[Any], Fit]
     values: Callable[[Any], Array]
+    resampled: Callable[[Draw], Fit]
     newton_step: Callable[[Any], Array] | None = None
-    cluster: Any = None
-    resampled: Callable[..., Fit] | None = None
-    reweighting: Callable[[bool], Reweighting] | None = None
-    frequency: str | None = None
-    stratified: bool = False
-
-    def on_resample(self, data: Any, rows: Array | None, ids: Array | None, rng: Any) -> Fit:
-        """Repeat the estimate on a bootstrap sample."""
-        return self.resampled(data, rows, ids, rng) if self.resampled else self.fit(data)
+    reweighting: Callable[[bool], Reweighting[Fit]] | None = None
 
     def then(
         self, step: Callable[[Fit], Fit], on_values: Callable[[Array], Array] | None
@@ -112,6 +114,6 @@ class Recipe(Generic[Fit]):
             fit=lambda data: step(self.fit(data)),
             values=after(self.values),
             newton_step=after(self.newton_step) if self.newton_step else None,
-            resampled=lambda *sample: step(self.on_resample(*sample)),
+            resampled=lambda draw: step(self.resampled(draw)),
             reweighting=self.reweighting if on_values is None else None,
         )

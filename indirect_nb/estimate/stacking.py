@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, doubt, listed, records_doubts
+from ..sampling import Sampling
 from ..sampling.noise import Array, Noise
 from .core import Estimate, check_estimate
 from .recipe import Recipe
+from .scale import Scale
 
 
 @records_doubts
@@ -86,10 +88,25 @@ def _join(parts: Sequence[Estimate], groups: Sequence[Sequence[str]]) -> Estimat
         nobs=nobs,
         notes=tuple(notes),
         warnings=tuple(text for part in parts for text in part.warnings),
-        t_df=min((part.t_df for part in parts if part.t_df), default=None),
+        sampling=_joint_sampling([part.sampling for part in parts]),
+        scale=Scale.shared(
+            [
+                part.scale.renamed(dict(zip(part.names, group, strict=True)))
+                for part, group in zip(parts, groups, strict=True)
+            ]
+        ),
         undefined=frozenset(undefined),
         recipe=_joint_recipe(recipes, groups) if len(recipes) == len(parts) else None,
     )
+
+
+def _joint_sampling(samplings: Sequence[Sampling]) -> Sampling:
+    """The design that a bootstrap of all the parts must respect: that of the coarsest units."""
+    coarsest = max(
+        samplings,
+        key=lambda s: [part is not None for part in (s.second, s.survey, s.clusters, s.counts)],
+    )
+    return coarsest.with_df(*(sampling.df for sampling in samplings))
 
 
 def _joint_recipe(recipes: Sequence[Recipe], groups: Sequence[Sequence[str]]) -> Recipe:
@@ -102,10 +119,8 @@ def _joint_recipe(recipes: Sequence[Recipe], groups: Sequence[Sequence[str]]) ->
         fit=lambda data: _join([recipe.fit(data) for recipe in recipes], groups),
         values=joined([recipe.values for recipe in recipes]),
         newton_step=joined(steps) if all(steps) else None,
-        cluster=recipes[0].cluster,
-        frequency=recipes[0].frequency,
-        stratified=recipes[0].stratified,
-        resampled=lambda *sample: _join([r.on_resample(*sample) for r in recipes], groups),
+        sampling=_joint_sampling([recipe.sampling for recipe in recipes]),
+        resampled=lambda draw: _join([recipe.resampled(draw) for recipe in recipes], groups),
     )
 
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equations.functions import recipe_for
+from ..equations.functions import SamplingOf, recipe_for
 from ..errors import ArgumentError, DataError, records_doubts
 from ..estimate import Array, Estimate
-from ..sampling.frames import in_pandas, numeric_table, per_row, report_dropped, units_for
+from ..sampling import Sampling
+from ..sampling.frames import in_pandas, numeric_table, per_row, report_dropped
 
 # A complete table, and weights that sum to 1, to the statistic's names, values and influence rows.
 Curve = Callable[[pd.DataFrame, Array], tuple[list[str], Array, Array]]
@@ -30,25 +31,25 @@ def mean_of(values: Array, shares: Array) -> Array:
     return shares @ values if np.ptp(shares) else values.mean(axis=0)
 
 
-@records_doubts
-def from_curve(
-    curve: Curve, title: str, data: Any, cluster: Any, weights: Array | None = None
-) -> Estimate:
+def from_curve(curve: Curve, title: str, data: Any, cluster: Any) -> Estimate:
     """Drop incomplete rows, apply ``curve``, and remember how to repeat it."""
     data = in_pandas(data)
     if isinstance(cluster, str) and isinstance(data, pd.DataFrame):
         ids = per_row(data, cluster, "cluster", data.index)
         data, cluster = data.drop(columns=cluster), ids
     table = numeric_table(data)
-    if cluster is not None:
-        cluster = per_row(table, cluster, "cluster", table.index).to_numpy()
+    return _applied(curve, title, table, Sampling.read(table, len(table), cluster=cluster))
+
+
+@records_doubts
+def _applied(curve: Curve, title: str, table: pd.DataFrame, everyone: Sampling) -> Estimate:
     missing = {name: values.isna().to_numpy() for name, values in table.items()}
-    complete = report_dropped(missing, len(table))
-    used = table if complete.all() else table[complete]
-    units = units_for(used, None if cluster is None else cluster[complete], len(used))
-    if len(units) < 2:
+    kept = np.flatnonzero(report_dropped(missing, len(table)))
+    whole = len(kept) == len(table)
+    used, sampling = (table, everyone) if whole else (table.iloc[kept], everyone.take(kept))
+    if len(sampling.units) < 2:
         raise DataError("A standard error needs at least two independent units. Add data.")
-    shares = np.ones(len(used)) if weights is None else weights[complete]
+    shares = sampling.row_weights()
     shares = shares / shares.sum()
     names, values, rows = curve(used, shares)
 
@@ -64,14 +65,16 @@ def from_curve(
         kept = chosen(new).dropna()
         return np.asarray(curve(kept, np.full(len(kept), 1 / len(kept)))[1])
 
-    recipe = recipe_for(
-        lambda new, ids, w: from_curve(curve, title, chosen(new), ids, w),
-        table,
-        cluster,
-        None,
-        used=np.flatnonzero(complete),
-    )
-    recipe = replace(recipe, values=statistic, newton_step=statistic)
+    def again(new: Any, theirs: SamplingOf) -> Estimate:
+        picked = chosen(new)
+        return _applied(curve, title, picked, theirs(picked, len(picked)))
+
+    recipe = recipe_for(again, table, everyone, used=kept)
     return Estimate.from_noise(
-        names, values, units.noise(rows * shares[:, None]), title=title, recipe=recipe
+        names,
+        values,
+        sampling.units.noise(rows * shares[:, None]),
+        title=title,
+        sampling=sampling,
+        recipe=replace(recipe, values=statistic, newton_step=statistic),
     )

@@ -4,23 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy
 
 from ..aliases import PerRow, Table, Vector
-from ..equations.functions import recipe_for
-from ..equations.m_estimation import m_estimate
+from ..equations.functions import SamplingOf, known, recipe_for
+from ..equations.m_estimation import solve_equations
 from ..errors import ConvergenceError, DataError, IdentificationError, doubt, listed, records_doubts
 from ..estimate import Array, Estimate
 from ..estimate.arguments import named_vector, number, numbers
 from ..estimate.hypotheses import with_names
+from ..estimate.scale import Scale
 from ..models.families import Family
-from ..models.model_data import ModelData, Source
+from ..models.model_data import ModelData
+from ..models.source import Source
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import CHUNK, conditioned, independent_columns, inverse
 from ..numerics.solver import solve
+from ..sampling import Sampling
 from ..sampling.frames import column, floats, row_labels, snapshot
 
 
@@ -42,6 +46,8 @@ def _regression(
         values,
         units.noise(rows * (model.weights / model.weights.sum())[:, None]),
         title=title,
+        sampling=model.sampling,
+        scale=Scale("identity", response=model.design.formula.response),
         terms={label: group for label, group in model.terms().items() if group[0] in names},
         recipe=model.recipe(lambda new: _regression(new, fit, title), lambda new: fit(new)[1]),
     )
@@ -225,16 +231,19 @@ def nonlinear_least_squares(
     >>> fit.params.round(4).tolist()
     [1.7984, -0.823]
     """
-    return _nonlinear(mean, snapshot(data), start, response, cluster, None)
+    return _nonlinear(
+        mean, snapshot(data), start, response, partial(Sampling.read, cluster=cluster)
+    )
 
 
 def _nonlinear(
-    mean: Callable[..., Any], data: Any, start: Vector, response: str, cluster: Any, weights: Any
+    mean: Callable[..., Any], data: Any, start: Vector, response: str, sampling_of: SamplingOf
 ) -> Estimate:
     names, theta = named_vector(start, "start")
-    root = 1.0 if weights is None else np.sqrt(weights / weights.mean())
     values = column(data, response)
     y = floats(values, response) if hasattr(values, "to_numpy") else numbers(values, response)
+    sampling = sampling_of(data, len(y))
+    root = np.sqrt(sampling.row_weights() / sampling.row_weights().mean())
 
     def residuals(point: Array) -> Array:
         fitted = numbers(mean(with_names(point, names), data), "The mean function's result")
@@ -251,15 +260,16 @@ def _nonlinear(
         )
     theta, slopes = _least_squares(residuals, theta, names, 1e-20 * np.mean(y**2))
     estimate = dict(zip(names, theta, strict=True))
-    fit = m_estimate(
-        lambda point, _: slopes * residuals(point)[:, None],
-        data, estimate, cluster=cluster, solve=False, bread=slopes.T @ slopes / len(y),
+    fit = solve_equations(
+        # The slopes and residuals each hold the root of a weight, which the Sampling applies.
+        lambda point, _: slopes * (residuals(point) / root**2)[:, None],
+        data, estimate, known(sampling), solve=False, bread=slopes.T @ slopes / len(y),
     )  # fmt: skip
 
-    def again(new: Any, ids: Any, shares: Any) -> Estimate:
-        return _nonlinear(mean, snapshot(new), estimate, response, ids, shares)
+    def again(new: Any, theirs: SamplingOf) -> Estimate:
+        return _nonlinear(mean, snapshot(new), estimate, response, theirs)
 
-    recipe = recipe_for(again, data, cluster, None)
+    recipe = recipe_for(again, data, sampling)
     return fit.derive(names, theta, fit.noise, title="Nonlinear least squares", recipe=recipe)
 
 

@@ -127,17 +127,6 @@ def check_weights(weights: Array) -> None:
         raise DataError("weights must be finite and not negative, and some must be positive.")
 
 
-def units_for(data: Any, cluster: Any, rows: int) -> Units:
-    """The independent units of data that has no rows to drop."""
-    labels = row_labels(data, rows)
-    if cluster is None:
-        return Units(labels)
-    ids = per_row(data, cluster, "cluster", labels)
-    if ids.isna().any():
-        raise DataError(f"cluster is missing in {ids.isna().sum()} rows. Drop or label them.")
-    return Units.clusters(ids)
-
-
 def check_enough_units(units: Units, rows: int, parameters: int) -> None:
     """Refuse a fit whose sandwich would be singular for want of units."""
     if rows <= parameters:

@@ -14,16 +14,18 @@ from .noise import MAIN, Block, Noise
 
 @dataclass(frozen=True)
 class Strata:
-    """A survey's strata: each unit's ``codes``, and each stratum's factor on its sum of squares."""
+    """A survey's strata: each unit's ``codes``, and the share of each one's population taken."""
 
     codes: Array
-    factors: Array
+    fractions: Array
 
     def centred(self, totals: Array) -> Array:
         """Units' totals about their stratum's mean, scaled so that their squares add up."""
         sums = np.array([np.bincount(self.codes, column) for column in totals.T]).T
-        means = sums.reshape(len(self.factors), -1) / np.bincount(self.codes)[:, None]
-        return (totals - means[self.codes]) * np.sqrt(self.factors)[self.codes, None]
+        sizes = np.bincount(self.codes)
+        means = sums.reshape(len(sizes), -1) / sizes[:, None]
+        factors = (1 - self.fractions) * sizes / (sizes - 1).clip(1)
+        return (totals - means[self.codes]) * np.sqrt(factors)[self.codes, None]
 
 
 @dataclass(frozen=True)
