@@ -100,9 +100,8 @@ def applicable(naive: Estimate) -> Applicable:
     found.used = list(
         dict.fromkeys(n for code in model.frame for n in columns_in(code) if n in data)
     )
-    found.spare = [
-        name for name in data if name not in {*found.used, *model.source.options.values()}
-    ]
+    taken = {*found.used, *(name for part in model.source for name in part.columns)}
+    found.spare = [name for name in data if name not in taken]
     found.levels = {
         n: pd.factorize(v, sort=True)[1].tolist()
         for n, v in data.items()

@@ -32,10 +32,10 @@ def look_like_counts(weights: Array, response: Any, covariates: Sequence[Any]) -
 
 def doubt_units(model: ModelData, units: Units, grouped: bool = False) -> None:
     """Warn if the units are few, or are not what the user is likely to mean."""
-    weights, options = model.source.numeric("weights"), model.source.options
-    if units.codes is None and weights is not None and "frequency" not in options:
+    weights = model.sampling.weights
+    if units.codes is None and weights is not None and model.sampling.counts is None:
         covariates = [model.frame[name] for name in model.design.predictors]
-        if look_like_counts(weights[model.rows], model.response, covariates):
+        if look_like_counts(weights.values, model.response, covariates):
             doubt(
                 "The weights look like counts of people, but each row is taken as one unit, which "
                 "makes the errors far too large. If they are counts, pass them as frequency=."

@@ -45,6 +45,10 @@ class Regression:
         For a Cox fit, where a "mean" is a relative rate.
     unit_breads : callable or None
         Gives minus the derivative of each unit's equations.
+    selected : callable or None
+        From each row's chance of selection, the Regression of the fit that is weighted for them.
+    prevalence : float or None
+        The share with the outcome, as recorded.
     cov_kind : str
     lags : int or None
         The covariance that the user chose for the fit.
@@ -62,6 +66,8 @@ class Regression:
     correlated: bool = False
     risk_sets: RiskSets | None = None
     unit_breads: Callable[[], Array] | None = None
+    selected: Callable[[Array], Regression] | None = None
+    prevalence: float | None = None
     cov_kind: str = "robust"
     lags: int | None = None
 

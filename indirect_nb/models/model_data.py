@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,79 +13,27 @@ import pandas as pd
 
 from ..errors import ArgumentError, DataError, FormulaError, doubt, listed
 from ..estimate import Array, Estimate, Units
-from ..estimate.recipe import Recipe, Reweighting, row_contributions
+from ..estimate.recipe import Changes, Recipe, Reweighting
 from ..formula.bases import BASES
 from ..formula.columns import as_factor, is_logical, missing_rows, read_column
 from ..formula.design import Coding, Design, Frame, columns_in
 from ..formula.evaluate import evaluate, frozen, numeric
 from ..formula.syntax import words_in
-from ..formula.terms import Formula, read_formula
+from ..formula.terms import Formula
 from ..numerics.linear import independent_columns
+from ..sampling import Draw, Sampling
 from ..sampling.frames import (
     as_frame,
     check_enough_units,
-    check_weights,
     column,
-    floats,
-    per_row,
     report_dropped,
     take_rows,
 )
+from .source import Source
+from .variables import variable_on
 
-OPTIONS = ("weights", "offset", "cluster", "time", "frequency")
-
-
-def stand_in(option: str) -> str:
-    """The column that holds an option given as an array."""
-    return f"({option})"
-
-
-@dataclass(frozen=True)
-class Source:
-    """A snapshot of the user's data, with the column that holds each per-row option.
-
-    With a ``survey`` design, the cluster column holds positions among its sampling units.
-    """
-
-    data: pd.DataFrame
-    options: Mapping[str, str]
-    survey: Units | None = None
-
-    @classmethod
-    def read(cls, data: Any, **options: Any) -> Source:
-        """Take the snapshot; options given as arrays become columns, so they follow their rows."""
-        frame, names = as_frame(data), {}
-        for option, value in options.items():
-            if value is not None:
-                values = per_row(frame, value, option, frame.index)
-                names[option] = value if isinstance(value, str) else stand_in(option)
-                if not isinstance(value, str):
-                    frame[names[option]] = values.array
-        return cls(frame, names)
-
-    def formula(self, text: str) -> Formula:
-        """Read a formula; a dot stands for the user's columns."""
-        hidden = [stand_in(option) for option in OPTIONS]
-        return read_formula(text, [name for name in self.data.columns if name not in hidden])
-
-    def with_data(self, data: Any) -> Source:
-        """New data; options it lacks are reused by position if it has as many rows."""
-        frame = as_frame(data)
-        for option, name in self.options.items():
-            if name not in frame:
-                if len(frame) != len(self.data) or name != stand_in(option):
-                    raise DataError(f"The new data needs a column {name!r} for its {option}.")
-                frame[name] = self.data[name].array
-        return Source(frame, self.options)
-
-    def numeric(self, option: str) -> Array | None:
-        """A numeric option's value in every row."""
-        name = self.options.get(option)
-        return None if name is None else floats(self.data[name], option)
-
-    def missing(self) -> dict[str, Array]:
-        """The rows that lack each option."""
-        return {name: self.data[name].isna().to_numpy() for name in self.options.values()}
+# Beyond this many people, a table's knots and scales are found from a thinned copy.
+MOST_PEOPLE = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -104,13 +53,17 @@ class ModelData:
     @classmethod
     def from_formula(cls, formula: Formula, source: Source) -> ModelData:
         """Evaluate and code a formula in Python."""
-        frame, rows = _complete_rows(formula.variables, source, evaluate)
+        based = [name for name in formula.variables if BASES.keys() & words_in(name)]
+        everyone = source.data.iloc[people_in(source)] if based else source.data
+        codes = {name: frozen(name, everyone) for name in based}
+        frame, rows = _complete_rows(
+            formula.variables, source, lambda name, data: evaluate(codes.get(name, name), data)
+        )
         frame = {
             name: value.remove_unused_categories() if isinstance(value, pd.Categorical) else value
             for name, value in frame.items()
         }
         used = dict.fromkeys(name for term in formula.terms for name in term)
-        codes = {name: frozen(name, source.data) for name in frame if BASES.keys() & words_in(name)}
         design = Design(formula, {name: Coding.default(name, frame[name]) for name in used}, codes)
         names = [name for group in design.term_columns().values() for name in group]
         return cls.assemble(source, design, frame, names, rows)
@@ -130,14 +83,9 @@ class ModelData:
             raise FormulaError(f"Two coefficients are called {listed(repeated)}. Rename a column.")
         if x is None:
             x = design.matrix(frame, len(rows), names)
-        weights, given = source.numeric("weights"), source.numeric("offset")
-        weights = np.ones(len(rows)) if weights is None else weights[rows]
-        check_weights(weights)
-        if (counts := source.numeric("frequency")) is not None:
-            if not ((counts[rows] >= 0) & (counts[rows] % 1 == 0)).all() or not counts[rows].any():
-                raise DataError("frequency must hold whole numbers of people, none negative.")
-            weights = weights * counts[rows]
-        offset = total_offset(design, frame, np.zeros(len(rows)) if given is None else given[rows])
+        weights, given = _sampling_of(source, rows).row_weights(), source.offset
+        offset = np.zeros(len(rows)) if given is None else given.values[rows]
+        offset = total_offset(design, frame, offset)
         finite = np.isfinite([*x.sum(axis=0), offset.sum()])
         if not finite.all():
             bad = np.array([*names, "offset"])[~finite]
@@ -147,10 +95,33 @@ class ModelData:
         return cls(source, design, frame, names, x, weights, offset, rows)
 
     def with_data(self, data: Any) -> ModelData:
-        """The same design, levels and columns, on other data."""
-        source = self.source.with_data(data)
+        """The same design, levels and columns, on other data.
+
+        Those may stand in for all the rows that were given, or for the people who were fitted.
+        Another package hands over only the complete rows, so the others are set aside first.
+        """
+        frame, source = as_frame(data), self.source
+        positional = source.sampling.survey or not all(part.column_in(frame) for part in source)
+        if positional and len(frame) > len(source.data) and source.sampling.counts is None:
+            values = (self.design.evaluate(name, frame) for name in self.frame)
+            missing = dict(zip(self.frame, map(missing_rows, values), strict=True))
+            frame = frame[report_dropped(missing, len(frame))]
+        fitted = len(source.data) != len(frame) == self.counts.sum()
+        if fitted and not (source.sampling.counts and source.sampling.counts.column_in(frame)):
+            source = source.people(self.rows)
+        return self.with_source(source.on(frame))
+
+    def with_source(self, source: Source) -> ModelData:
+        """The same, for data that bring their own Sampling."""
         frame, rows = _complete_rows(list(self.frame), source, self.design.evaluate)
         return self.assemble(source, self.design, frame, self.names, rows)
+
+    def selected(self, chances: Array) -> ModelData:
+        """The same rows, weighted for their ``chances`` of being among them."""
+        everyone = np.ones(len(self.source.data))
+        everyone[self.rows] = chances
+        source = replace(self.source, sampling=self.source.sampling.selected(everyone))
+        return replace(self, source=source, weights=_sampling_of(source, self.rows).row_weights())
 
     def with_weights(self, weights: Array) -> tuple[ModelData, Array]:
         """Set the weights and leave out rows of weight zero; also return the rows kept."""
@@ -183,17 +154,20 @@ class ModelData:
         """The response as evaluated, before a family reads it."""
         return self.frame[self.design.formula.response]
 
+    @cached_property
+    def sampling(self) -> Sampling:
+        """Whom the rows used stand for."""
+        return _sampling_of(self.source, self.rows)
+
     @property
     def counts(self) -> Array:
         """How many people each row stands for."""
-        counts = self.source.numeric("frequency")
-        return np.ones(len(self.rows)) if counts is None else counts[self.rows]
+        return self.sampling.people
 
     @property
     def labels(self) -> pd.Index:
         """The labels of the rows used."""
-        index = self.source.data.index
-        return index if len(self.rows) == len(index) else index[self.rows]
+        return self.sampling.labels
 
     def column(self, name: str) -> pd.Series:
         """A column of the data, in the rows used."""
@@ -201,17 +175,8 @@ class ModelData:
 
     def units(self, extra_parameters: int = 0) -> Units:
         """The independent units, checked to outnumber the parameters."""
-        options, survey = self.source.options, self.source.survey
-        counts = self.counts if "frequency" in options else None
-        if survey is not None:
-            units = replace(survey, codes=self.column(options["cluster"]).to_numpy())
-        elif "cluster" in options:
-            units = Units.clusters(self.column(options["cluster"]))
-        else:
-            kind = "R row" if self.source.data.attrs.get("R") else "row"
-            units = Units(self.labels, kind=kind, counts=counts)
-        people = len(self.rows) if counts is None else int(counts.sum())
-        check_enough_units(units, people, len(self.names) + extra_parameters)
+        units, size = self.sampling.units, len(self.names) + extra_parameters
+        check_enough_units(units, int(self.counts.sum()), size)
         return units
 
     def terms(self) -> dict[str, list[str]]:
@@ -220,21 +185,36 @@ class ModelData:
         fitted = {label: [name for name in group if name in self.names] for label, group in groups}
         return {label: group for label, group in fitted.items() if group}
 
-    def design_for(self, data: Any) -> tuple[Array, Array]:
-        """The design matrix and offset of new data; NaN in rows with missing values."""
+    def variable_on(self, code: str, table: pd.DataFrame) -> Any:
+        """One of the formula's variables on other rows, with the constants of the fit."""
+        return variable_on(self.design, code, table, self.source.data, self.rows, self.frame[code])
+
+    def matrix_for(self, data: Any) -> Array:
+        """The design matrix of new data; NaN in rows with missing values."""
         table = as_frame(data)
-        variables = [*self.design.predictors, *self.design.formula.offsets]
-        frame = {name: self.design.evaluate(name, table) for name in variables}
-        offset = np.zeros(len(table))
-        if (name := self.source.options.get("offset")) is not None:
-            if name == stand_in("offset") and name not in table:
+        frame = {name: self.variable_on(name, table) for name in self.design.predictors}
+        return self.design.matrix(frame, len(table), self.names)
+
+    def design_for(self, data: Any) -> tuple[Array, Array]:
+        """The same, and their offsets."""
+        table, given = as_frame(data), self.source.offset
+        x, offset = self.matrix_for(table), np.zeros(len(table))
+        if given is not None:
+            if (found := given.found_in(table, table.index)) is None and not given.columns:
                 raise ArgumentError(
                     "The fit's offset was an array, so new data has no value for it. Add a column "
-                    f"{name!r} to the new data, or fit with offset() in the formula."
+                    "'(offset)' to the new data, or fit with offset() in the formula."
                 )
-            offset = floats(column(table, name), "offset")
-        x = self.design.matrix(frame, len(table), self.names)
-        return x, total_offset(self.design, frame, offset)
+            offset = found.values if found else column(table, given.columns[0])
+        terms = {name: self.variable_on(name, table) for name in self.design.formula.offsets}
+        return x, total_offset(self.design, terms, offset)
+
+    @property
+    def columns_used(self) -> list[str]:
+        """The columns of the data that the formula or the offset reads."""
+        names = [name for code in self.frame for name in columns_in(code)]
+        names += self.source.offset.columns if self.source.offset else []
+        return [name for name in dict.fromkeys(names) if name in self.source.data]
 
     def variables_using(self, name: str) -> list[str]:
         """The formula's variables that are, or are computed from, a column."""
@@ -269,75 +249,70 @@ class ModelData:
         reweighting: Callable[[bool], Reweighting] | None = None,
     ) -> Recipe:
         """The recipe of a regression, given its three steps on prepared data."""
+
+        def resampled(draw: Draw) -> Estimate:
+            if draw.rows is None:
+                return fit(self.with_data(draw.simulated))
+            return fit(self.with_source(self.source.resampled(draw)))
+
         return Recipe(
             self.source.data,
+            self.source.sampling,
             lambda data: fit(self.with_data(data)),
             lambda data: values(self.with_data(data)),
+            resampled,
             None if newton_step is None else lambda data: newton_step(self.with_data(data)),
-            self.source.options.get("cluster"),
-            frequency=self.source.options.get("frequency"),
-            stratified=self.source.survey is not None,
-            reweighting=reweighting or (lambda _: self.reweighting(fit)),
+            reweighting or (lambda _: self.reweighting(fit, newton_step)),
         )
 
     def reweighting(
-        self, fit: Callable[[ModelData], Estimate], clustered: bool = False, note: str = ""
+        self,
+        fit: Callable[[ModelData], Estimate],
+        newton_step: Callable[[ModelData], Array] | None = None,
     ) -> Reweighting:
-        """Repeats of ``fit`` on some rows, which keep their clusters only if it needs them."""
+        """Repeats of ``fit`` on some of the rows."""
+        return Reweighting(
+            self.source.data,
+            self.rows,
+            self.sampling,
+            lambda *part: fit(self.part(*part)),
+            self.columns_used,
+            newton_step=newton_step and (lambda *part: newton_step(self.part(*part))),
+        )
 
-        def repeat(rows: Array, changes: Mapping[str, Any], factors: Array) -> tuple[Array, Array]:
-            part = self.part(rows, changes, factors, clustered)
-            found = fit(part)
-            return found.values, row_contributions(found.noise, part.units() if clustered else None)
-
-        columns = [name for code in self.frame for name in columns_in(code)]
-        columns += [name for key, name in self.source.options.items() if key == "offset"]
-        used = [name for name in dict.fromkeys(columns) if name in self.source.data]
-        return Reweighting(self.source.data, self.rows, self.units(), repeat, used, note)
-
-    def variable_with(self, code: str, rows: Array, changes: Mapping[str, Any]) -> Any:
+    def variable_with(self, code: str, rows: Array, changes: Changes) -> Any:
         """A variable of the formula in some of the rows used, with some columns replaced."""
-        recorded = self.frame[code][rows]
         if code in changes:
             value = read_column(pd.Series(changes[code]), code)
         else:
             needed = [name for name in columns_in(code) if name in self.source.data]
             data = take_rows(self.source.data[needed], self.rows[rows])
-            half = slice(len(rows) // 2 + 1)
-            if not _same(self.design.evaluate(code, data[half]), recorded[half]):
-                raise FormulaError(
-                    f"The value of {code!r} in a row depends on the other rows, so it cannot be "
-                    "found for other values of its columns. Write its constants as numbers."
-                )
-            value = self.design.evaluate(code, data.assign(**changes))
+            value = self.variable_on(code, data.assign(**changes))
         if isinstance(value, pd.Categorical) and code == self.design.formula.response:
-            value = value.set_categories(recorded.categories)
+            value = value.set_categories(as_factor(self.frame[code]).categories)
         return value
 
-    def part(
-        self, rows: Array, changes: Mapping[str, Any], factors: Array, clustered: bool
-    ) -> ModelData:
-        """Some of the rows used, with some columns replaced and the weights times ``factors``."""
-        options, positions = dict(self.source.options), self.rows[rows]
-        if not clustered:
-            options.pop("cluster", None)
-        columns = {name: self.source.data[name].array[positions] for name in options.values()}
-        weights = self.source.numeric("weights")
-        options["weights"] = stand_in("weights")
-        columns[options["weights"]] = factors if weights is None else factors * weights[positions]
-        data = pd.DataFrame(columns | {k: v for k, v in changes.items() if k in columns})
-        frame = {code: value[rows] for code, value in self.frame.items()}
-        for code in {code for name in changes for code in self.variables_using(name)}:
-            frame[code] = self.variable_with(code, rows, changes)
-        source = Source(data, options)
+    def part(self, rows: Array, changes: Changes, sampling: Sampling) -> ModelData:
+        """Some of the rows used, with some columns replaced. Its data hold only those columns."""
+        bare = pd.DataFrame(index=pd.RangeIndex(len(rows)))
+        source = self.source.with_rows(self.rows[rows], bare, sampling).changed(changes)
+        changed = {code for name in changes for code in self.variables_using(name)}
+        frame = {
+            code: self.variable_with(code, rows, changes) if code in changed else value[rows]
+            for code, value in self.frame.items()
+        }
         return self.assemble(source, self.design, frame, self.names, np.arange(len(rows)))
 
 
-def _same(first: Any, second: Any) -> bool:
-    if isinstance(first, pd.Categorical) or isinstance(second, pd.Categorical):
-        return bool((np.asarray(as_factor(first)) == np.asarray(as_factor(second))).all())
-    first, second = numeric(first).ravel(), numeric(second).ravel()
-    return np.allclose(first, second, rtol=0, atol=1e-8 * np.abs(second).max())
+def _sampling_of(source: Source, rows: Array) -> Sampling:
+    return source.sampling if len(rows) == len(source.sampling) else source.sampling.take(rows)
+
+
+def people_in(source: Source) -> Array:
+    """Each row's position once for each of its people, who all count in a knot or a mean."""
+    people = np.nan_to_num(source.sampling.people).clip(0)
+    people = np.ceil(people * min(MOST_PEOPLE / max(people.sum(), 1), 1))
+    return np.repeat(np.arange(len(people)), people.astype(int))
 
 
 def total_offset(design: Design, frame: Frame, given: Array) -> Array:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, check_choice
-from ..estimate import Estimate
+from ..estimate import Array, Estimate
+from ..estimate.imputations import rebased_terms, rubin_errors
 from .equations import Regression, offered_regression
+from .model_data import ModelData
 
 
 def regression_behind(fit: Estimate) -> Regression | None:
@@ -32,15 +35,39 @@ def require_regression(fit: Estimate, purpose: str) -> Regression:
     return regression
 
 
+def linear_predictor(fit: Estimate, data: Any) -> tuple[Array, Array]:
+    """Its value and standard error in some rows; None is those that were fitted."""
+    model = require_regression(fit, "predict").model
+    x, offset = (model.x, model.offset) if data is None else model.design_for(data)
+    if not rebased_terms(fit):
+        values, errors = along(fit, x)
+        return values + offset, errors
+    rows = model.source.data.iloc[model.rows] if data is None else data
+    values, errors = combinations(fit, lambda own: own.matrix_for(rows))
+    return values + offset, errors
+
+
+def along(fit: Estimate, x: Array) -> tuple[Array, Array]:
+    """``x @ coefficients``, and its standard errors."""
+    size = x.shape[1]
+    variances = ((x @ fit.noise.cov[:size, :size]) * x).sum(axis=1)
+    return x @ fit.values[:size], np.sqrt(variances.clip(0))
+
+
+def combinations(fit: Estimate, rows: Callable[[ModelData], Array]) -> tuple[Array, Array]:
+    """The same for rows of the design, where each imputation may have its own basis."""
+    parts = fit.imputations if rebased_terms(fit) else (fit,)
+    found = np.array([along(p, rows(require_regression(p, "predict").model)) for p in parts])
+    values, errors = found[:, 0], found[:, 1]
+    return values.mean(axis=0), rubin_errors(values, errors) if len(parts) > 1 else errors[0]
+
+
 def predict(fit: Estimate, data: Any, scale: str, alpha: float) -> pd.DataFrame:
     """See :meth:`Estimate.predict`."""
     check_choice("scale", scale, ("response", "link"))
     regression = require_regression(fit, "predict")
     model, link = regression.model, regression.family.link
-    x, offset = (model.x, model.offset) if data is None else model.design_for(data)
-    size = x.shape[1]
-    eta = x @ fit.values[:size] + offset
-    error = np.sqrt(((x @ fit.noise.cov[:size, :size]) * x).sum(axis=1).clip(0))
+    eta, error = linear_predictor(fit, data)
     half = fit.critical_value(alpha) * error
     centre, ends = eta, np.array([eta - half, eta + half])
     if scale == "response":

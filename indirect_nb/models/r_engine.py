@@ -14,11 +14,12 @@ from ..errors import DataError, check_choice, doubt
 from ..estimate import Array
 from ..formula.columns import read_column
 from ..formula.design import Coding, Design, Frame, check_levels
-from ..formula.evaluate import BUILT_IN
+from ..formula.evaluate import BUILT_IN, is_elementwise
 from ..formula.syntax import parse
 from ..formula.terms import Formula
 from ..sampling.frames import check_weights, column, report_dropped
-from .model_data import ModelData, Source
+from .model_data import ModelData, people_in
+from .source import Source
 
 
 def use_r(engine: str, packages: Sequence[str] = ()) -> bool:
@@ -62,11 +63,11 @@ def fit_in_r(
     }
     for name in {name for term in formula.terms for name in term} & set(columns):
         check_levels(name, columns[name])
-    weights = source.numeric("weights")
-    if weights is not None:
-        check_weights(weights[~np.isnan(weights)])
-    if (counts := source.numeric("frequency")) is not None:
-        weights = counts.clip(0) * (1 if weights is None else weights)
+    sampling, weights = source.sampling, None
+    if sampling.weights is not None or sampling.counts is not None:
+        check_weights(sampling.person_weights[~np.isnan(sampling.person_weights)])
+        weights = sampling.person_weights * sampling.people.clip(0)
+    tabulated = sampling.counts is not None and not all(map(is_elementwise, formula.variables[1:]))
     missing = source.missing()
     usable = ~np.any([np.zeros(len(data), dtype=bool), *missing.values()], axis=0)
     described = r.call(
@@ -75,7 +76,8 @@ def fit_in_r(
         variables=list(formula.variables),
         columns=columns,
         weights=weights,
-        offset=source.numeric("offset"),
+        offset=source.offset and source.offset.values,
+        people=people_in(source) + 1.0 if tabulated else None,
         usable=usable,
         **settings,
     )
@@ -117,7 +119,8 @@ def read_model(described: dict[str, Any], source: Source, rows: Array, text: str
     }
     names = described.get("shown", described["names"])
     shown = dict(zip(described["names"], names, strict=True))
-    design = Design(formula, codings, dict(zip(variables, described["code"], strict=True)), shown)
+    codes = described.get("fitted_code", described["code"])
+    design = Design(formula, codings, dict(zip(variables, codes, strict=True)), shown)
     return ModelData.assemble(source, design, frame, names, rows, described["x"])
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,7 @@ from ..aliases import Table
 from ..errors import check_choice
 from ..estimate import Array, Estimate, Units
 from ..estimate.core import Details
+from ..estimate.scale import Scale, ratio_name, slopes_of_terms
 from .equations import Regression
 from .families import Family
 from .model_data import ModelData
@@ -34,17 +37,24 @@ class RegressionFit(Estimate):
         engine = {"r": "R", "numpy": "the NumPy engine"}.get(self.engine, self.engine)
         fitter = f"Fitted by {engine}."
         title = f"{kind}: {self.formula}"
-        ratio, prevalence = self._ratio()
+        terms, design, offset = self.model.terms(), self.model.design, self.model.source.offset
+        scale = replace(
+            self._scale(),
+            slopes=slopes_of_terms(terms),
+            response=design.formula.response,
+            offsets=design.formula.offsets + (() if offset is None else ("offset=",)),
+            bases={name: code for name, code in design.r_code.items() if code != name},
+        )
         return Details(
             title=title,
-            terms=self.model.terms(),
+            terms=terms,
             notes=(fitter, *notes),
-            ratio=ratio,
-            prevalence=prevalence,
+            sampling=self.model.sampling,
+            scale=scale,
         )
 
-    def _ratio(self) -> tuple[str | None, float | None]:
-        """What an exponentiated slope is called, and the share with the outcome."""
+    def _scale(self) -> Scale:
+        """The link, what an exponentiated slope is called, and the share with the outcome."""
         raise NotImplementedError
 
     def regression(self) -> Regression:
@@ -72,15 +82,19 @@ class MeanModelFit(RegressionFit):
     _family: Family
     _y: Array
 
-    def _ratio(self) -> tuple[str | None, float | None]:
-        family, weights = self._family, self.model.weights
-        share = float(weights @ self._y / weights.sum())
-        if family.link.name != "log":
-            return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(family.link.name), share
-        if family.binary or (np.isin(self._y, (0, 1)).all() and not self.model.offset.any()):
-            return "risk ratio", share
-        counts = family.variance.name == "mu" or family.theta is not None
-        return "rate ratio" if counts else "ratio of means", None
+    def _scale(self) -> Scale:
+        family, weights, response = self._family, self.model.weights, self.model.response
+        link, binary = family.link.name, family.binary
+        if link == "log" and not binary:
+            binary = bool(np.isin(self._y, (0, 1)).all()) and not self.model.offset.any()
+        ratio = ratio_name(link, binary, family.variance.name == "mu" or family.theta is not None)
+        shares = binary or link in ("logit", "cloglog")
+        return Scale(
+            link,
+            ratio,
+            event=response.categories[-1] if isinstance(response, pd.Categorical) else None,
+            prevalence=float(weights @ self._y / weights.sum()) if shares else None,
+        )
 
     @property
     def family(self) -> str:

@@ -40,11 +40,17 @@ class RiskSets:
     """Which event times each row is at risk for.
 
     Event times are numbered by stratum and then time, so a row is at risk for a run of them,
-    from ``first`` up to but excluding ``last``.
+    from ``first`` up to but excluding ``last``. A row holds ``people``, whose events are tied.
     """
 
     def __init__(
-        self, surv: Array, strata: Array, weights: Array, ties: str, merge_near_ties: bool
+        self,
+        surv: Array,
+        strata: Array,
+        weights: Array,
+        people: Array,
+        ties: str,
+        merge_near_ties: bool,
     ) -> None:
         times, ranks = np.unique(surv[:, :-1], return_inverse=True)
         ranks = ranks.reshape(len(surv), -1)
@@ -59,11 +65,11 @@ class RiskSets:
             raise DataError("There are no events in the rows used. Check the event indicator.")
         base = strata.astype(np.int64) * (len(times) + 1)
         stop = base + ranks[:, -1] + 1
-        keys, counts = np.unique(stop[self.is_event], return_counts=True)
+        keys = np.unique(stop[self.is_event])
         self.last = _count_up_to(keys, stop)
         self.first = _count_up_to(keys, base + self.counting * (ranks[:, 0] + 1))
         self.times, self.time_strata = times[keys % (len(times) + 1) - 1], keys // (len(times) + 1)
-        self.strata, self.counts = strata, counts
+        self.strata = strata
         # Sums run over rows in time order, which keeps memory access sequential.
         self._order = np.argsort(self.last)
         self._rank = np.empty_like(self._order)
@@ -72,30 +78,40 @@ class RiskSets:
         self.ordered_weights = self.in_time_order(weights)
         self._events = np.flatnonzero(self.is_event[self._order])
         self.events, self.slot = self._order[self._events], self._last[self._events] - 1
-        self.share = (self._by_time(self.ordered_weights[self._events]) / counts)[self.slot]
-        # Efron's method removes 0, 1/d, ..., (d - 1)/d of the d tied rows in turn.
-        place = np.arange(len(self.slot)) - (np.cumsum(counts) - counts)[self.slot]
-        self.removed = place / counts[self.slot] * (ties == "efron")
+        self.counts = counts = self._by_time(people[self.events]).astype(int)
+        mean_weights = self._by_time(self.ordered_weights[self._events]) / counts
+        self.share = mean_weights[self.slot]
+        # Efron's method removes 0, 1/d, ..., (d - 1)/d of the d tied people in turn. Under
+        # Breslow's the turns are all alike, so one stands for them.
+        turns = counts if ties == "efron" else np.ones_like(counts)
+        self._turn_time = np.repeat(np.arange(len(counts)), turns)
+        self._turns, self._turn_weights = turns, (mean_weights * counts / turns)[self._turn_time]
+        place = np.arange(turns.sum()) - (np.cumsum(turns) - turns)[self._turn_time]
+        self.ties, self.removed = ties, place / turns[self._turn_time]
 
     def _by_time(self, values: Array) -> Array:
+        """Sum a value of each row with an event."""
         return np.bincount(self.slot, values)
 
+    def _over_turns(self, values: Array) -> Array:
+        return np.bincount(self._turn_time, values)
+
     def _at_risk(self, values: Array) -> tuple[Array, Array]:
-        """Totals over the risk set at each event time, and as each event sees it."""
+        """Totals over the risk set at each event time, and as each turn sees it."""
         size = len(self.times) + 1
         changes = np.bincount(self._last, values, size) - np.bincount(self._first, values, size)
         totals = np.cumsum(changes[:0:-1])[::-1]
-        seen = totals[self.slot]
+        seen = totals[self._turn_time]
         if self.removed.any():
-            seen -= self.removed * self._by_time(values[self._events])[self.slot]
+            seen -= self.removed * self._by_time(values[self._events])[self._turn_time]
         return totals, seen
 
     def _exposure(self, steps: Array) -> Array:
-        """Each row's sum of ``steps`` over the events that it is at risk for."""
-        running = np.append(0, np.cumsum(self._by_time(steps)))
+        """Each row's sum of ``steps`` over the turns that it is at risk for."""
+        running = np.append(0, np.cumsum(self._over_turns(steps)))
         exposure = running[self._last] - running[self._first]
         if self.removed.any():
-            exposure[self._events] -= self._by_time(steps * self.removed)[self.slot]
+            exposure[self._events] -= self._over_turns(steps * self.removed)[self.slot]
         return exposure
 
     def in_time_order(self, rows: Array) -> Array:
@@ -109,21 +125,21 @@ class RiskSets:
     def hazard(self, risk: Array) -> tuple[Array, Array, Array]:
         """The baseline increment and total risk at each event time, and each row's exposure."""
         totals, seen = self._at_risk(self.ordered_weights * self.in_time_order(risk))
-        steps = self.share / seen
-        return self._by_time(steps), totals, self.in_data_order(self._exposure(steps))
+        steps = self._turn_weights / seen
+        return self._over_turns(steps), totals, self.in_data_order(self._exposure(steps))
 
     def sums(self, covariates: Array, risk: Array) -> RiskSums:
         """Evaluate with each row's relative ``risk``. All rows are in time order."""
         weighted = self.ordered_weights * risk
         event_weights = self.ordered_weights[self._events]
         seen = self._at_risk(weighted)[1]
-        steps = self.share / seen
+        steps = self._turn_weights / seen
         exposure = self._exposure(steps)
         observed, expected = np.zeros(covariates.shape[::-1]), np.empty(covariates.shape[::-1])
         for k, column in enumerate(covariates.T):
             means = self._at_risk(weighted * column)[1] / seen
             expected[k] = weighted * (column * exposure - self._exposure(steps * means))
-            average = (self._by_time(means) / self.counts)[self.slot]
+            average = (self._over_turns(means) / self._turns)[self.slot]
             observed[k, self._events] = event_weights * (column[self._events] - average)
-        likelihood = event_weights @ np.log(risk[self._events]) - self.share @ np.log(seen)
+        likelihood = event_weights @ np.log(risk[self._events]) - self._turn_weights @ np.log(seen)
         return RiskSums(observed.T, expected.T, float(likelihood))

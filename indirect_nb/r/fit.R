@@ -1,12 +1,17 @@
 # Fitting models for inb.glm and inb.coxph.
 
 # Build the model frame, and pass it to `fit`. Rows with missing values are reported, not hidden.
-with_model_frame <- function(formula, variables, columns, weights, offset, usable, fit) {
+# For a table of counts, `people` holds the row of each person, who all count in a knot or a mean.
+with_model_frame <- function(formula, variables, columns, weights, offset, people, usable, fit) {
   saved <- options(contrasts = c(unordered = "contr.treatment", ordered = "contr.poly"))
   on.exit(options(saved))
   scope <- formula_scope()
   data <- structure(columns, class = "data.frame", row.names = .set_row_names(length(usable)))
   terms <- stats::terms(stats::as.formula(formula, env = scope), specials = "strata")
+  if (!is.null(people)) {
+    everyone <- lapply(columns, function(value) if (is.matrix(value)) value[people, , drop = FALSE] else value[people])
+    attr(terms, "predvars") <- fitted_variables(terms, everyone)
+  }
   frame <- withCallingHandlers(
     stats::model.frame(terms, data, na.action = stats::na.pass),
     # Surv() would turn the unexpected codes into missing values.
@@ -14,6 +19,7 @@ with_model_frame <- function(formula, variables, columns, weights, offset, usabl
       stop("the event indicator in Surv() must be 0/1, 1/2 or logical. Write a test, such as status == 2")
     }
   )
+  attr(attr(frame, "terms"), "predvars") <- fitted_variables(attr(frame, "terms"), columns)
   labels <- variable_labels(terms)
   # A variable of a subtracted term is in no column, but R still drops the rows that lack it.
   unused <- sapply(setdiff(variables, labels), function(code) {

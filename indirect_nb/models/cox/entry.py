@@ -8,8 +8,9 @@ from ...aliases import PerRow, Table
 from ...errors import ArgumentError, FormulaError, check_choice, records_doubts
 from ...formula.syntax import parse
 from ...formula.terms import Formula
-from ..model_data import ModelData, Source
+from ..model_data import ModelData
 from ..r_engine import fit_in_r, use_r
+from ..source import Source
 from .fit import CoxFit, CoxModel, fit_cox
 
 _PENALISED = ("frailty", "pspline", "ridge")
@@ -25,6 +26,7 @@ def coxph(
     ties: str = "efron",
     engine: str = "auto",
     id: PerRow | None = None,
+    frequency: PerRow | None = None,
 ) -> CoxFit:
     """Fit a Cox model, or the proportional rates model for recurrent events.
 
@@ -44,6 +46,9 @@ def coxph(
     engine : {"auto", "r", "numpy"}
     id : str or array_like, optional
         The subject, as in R; used as the cluster when no other is given.
+    frequency : str or array_like, optional
+        How many people each row stands for. A table of counts then gives what its expanded rows
+        would, ties included.
 
     Returns
     -------
@@ -61,7 +66,7 @@ def coxph(
     if named is not None and cluster is not None:
         raise ArgumentError("Give the cluster in the formula or as cluster=, not both.")
     cluster = next((value for value in (cluster, named, id) if value is not None), None)
-    source = Source.read(data, weights=weights, cluster=cluster)
+    source = Source.read(data, weights=weights, cluster=cluster, frequency=frequency)
     if not use_r(engine, ["survival"]):
         return fit_cox(ModelData.from_formula(terms, source), ties)
     model, report = fit_in_r("fit_coxph", terms, source, strata, ties=ties)

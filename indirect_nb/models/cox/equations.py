@@ -73,7 +73,9 @@ class CoxRegression(Regression):
 
     def rough_cov(self) -> Array:
         """About the score's variance."""
-        return weighted_cross(self.instruments, self.y * self.model.weights**2, self.instruments)
+        return weighted_cross(
+            self.instruments, self.y * self.model.weights**2 / self.model.counts, self.instruments
+        )
 
     def forward(self, mean: Array) -> Array:
         """The coefficients whose risk-set means match those under the true rates."""
@@ -110,7 +112,7 @@ class CoxRegression(Regression):
         strata = self.risk_sets.strata
         if (count := strata.max() + 1) > MOST_STRATA:
             raise DataError(f"This bridge handles at most {MOST_STRATA} strata, not {count}.")
-        if count > 1 and len(strata) < 10 * count:
+        if count > 1 and self.model.counts.sum() < 10 * count:
             raise DataError(
                 "The strata are matched sets or nearly as small, so the true covariate's "
                 "distribution cannot be modelled within them. Use bridges.Simulated."
@@ -125,8 +127,8 @@ class CoxRegression(Regression):
 
     def on_rows(self, model: ModelData, units: Units) -> Regression:
         """The same model on other rows, with their own risk sets."""
-        ties = "efron" if self.risk_sets.removed.any() else "breslow"
-        sets = RiskSets(model.response, strata_of(model)[0], model.weights, ties, True)
+        strata, ties = strata_of(model)[0], self.risk_sets.ties
+        sets = RiskSets(model.response, strata, model.weights, model.counts, ties, True)
         return self.of(model, units, self.coef, sets)
 
     def followed_from_entry(self) -> Regression:

@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import ConvergenceError, DataError, FormulaError, doubt, listed, records_doubts
 from ...estimate import Array, Noise
 from ...estimate.recipe import Recipe
+from ...estimate.scale import Scale
 from ...numerics.linear import conditioned, independent_columns, inverse
 from ..counts import doubt_units
 from ..model_data import ModelData
@@ -56,7 +57,7 @@ class CoxModel:
         if not np.isfinite(surv).all():
             raise DataError("Some survival times are infinite. Censor them at a finite time.")
         strata, _ = strata_of(model)
-        risk_sets = RiskSets(surv, strata, model.weights, ties, merge_near_ties)
+        risk_sets = RiskSets(surv, strata, model.weights, model.counts, ties, merge_near_ties)
         centred = centre_within(model.x, strata)
         if keep is None:
             varies = np.linalg.norm(centred, axis=0) > 1e-11 * np.linalg.norm(model.x, axis=0)
@@ -77,7 +78,9 @@ class CoxModel:
     def runaway(self, step: Array, score: Array, flat: float) -> Array:
         """The coefficients that still move although the likelihood has stopped rising."""
         reach = np.abs(self.change @ step) * np.ptp(self.model.x, axis=0)
-        return (reach > 0.1) & (abs(score @ step) < flat * self.model.weights.mean())
+        return (reach > 0.1) & (
+            abs(score @ step) < flat * self.model.sampling.person_weights.mean()
+        )
 
     def solve(self, start: Array | None = None) -> Array:
         """Maximise the partial likelihood by Newton's method with step halving."""
@@ -87,7 +90,7 @@ class CoxModel:
             self._check_information(information)
             for _ in range(100):
                 step = inverse(information) @ score
-                if abs(score @ step) < 1e-17 * self.risk_sets.share.sum():
+                if abs(score @ step) < 1e-17 * self.model.weights[self.risk_sets.events].sum():
                     return self.change @ (coef + step)
                 if self.runaway(step, score, 1e-6).any():
                     return self.change @ coef
@@ -131,7 +134,7 @@ class CoxFit(RegressionFit):
         sums, score, information = cox.at(inverse(change) @ coef)
         bread = change @ inverse(information)
         self._cox, self._model_cov = cox, bread @ change.T
-        self.llf, self.n_events = sums.log_likelihood, len(cox.risk_sets.events)
+        self.llf, self.n_events = sums.log_likelihood, int(cox.risk_sets.counts.sum())
         residuals = cox.risk_sets.in_data_order(sums.observed - sums.expected)
         note = f"{self.n_events} events in {len(model.rows)} rows."
         details = self._details(f"Cox model ({cox.ties} ties)", note)
@@ -143,7 +146,7 @@ class CoxFit(RegressionFit):
                 f"The likelihood keeps rising as {listed(np.array(model.names)[runaway])} goes to "
                 "infinity (separation), so its value, error and p-value mean nothing."
             )
-        elif score @ step > 1e-3 * model.weights.mean():
+        elif score @ step > 1e-3 * model.sampling.person_weights.mean():
             doubt(
                 "The coefficients do not maximise the partial likelihood: the fit is unconverged."
             )
@@ -156,11 +159,20 @@ class CoxFit(RegressionFit):
 
     def regression(self) -> CoxRegression:
         """The design, equations and units, for a bridge to build on."""
-        return CoxRegression.of(self.model, self.units, self._coef, self._cox.risk_sets)
+        model, ties, coef = self.model, self._cox.ties, self._coef
+        return replace(
+            CoxRegression.of(model, self.units, coef, self._cox.risk_sets),
+            selected=lambda chances: fit_cox(model.selected(chances), ties, coef).regression(),
+            prevalence=self.prevalence,
+        )
 
-    def _ratio(self) -> tuple[str | None, float | None]:
-        people = len(self.units) if self._cox.risk_sets.counting else len(self.model.rows)
-        return "hazard ratio", self.n_events / people
+    def _scale(self) -> Scale:
+        sets, people = self._cox.risk_sets, self.model.weights
+        events = people[sets.events].sum()
+        if sets.counting and self.units.codes is not None:
+            # A subject's rows are one person.
+            people = self.units.total(people) / self.units.total(self.model.counts).clip(1)
+        return Scale("log", "hazard ratio", prevalence=float(events / people.sum()))
 
     def _model_noise(self) -> Noise:
         return Noise.from_cov((self._model_cov + self._model_cov.T) / 2)
@@ -182,7 +194,7 @@ def _recipe(cox: CoxModel, coef: Array, model_cov: Array) -> Recipe:
         other = prepare(new)
         back = inverse(other.change)
         score = other.at(back @ coef)[1] @ back
-        return coef + model_cov @ score * len(cox.x) / len(other.x)
+        return coef + model_cov @ score * cox.model.counts.sum() / other.model.counts.sum()
 
     return cox.model.recipe(
         lambda new: fit_cox(new, cox.ties, coef), lambda new: prepare(new).solve(coef), newton_step

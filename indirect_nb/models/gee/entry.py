@@ -12,7 +12,8 @@ from ...errors import ArgumentError, check_choice, check_count, doubt, records_d
 from ...estimate import Array
 from ...estimate.arguments import covariance_for, numbers
 from ..families import NEGATIVE_BINOMIAL, Family
-from ..model_data import ModelData, Source
+from ..model_data import ModelData
+from ..source import Source
 from .fit import GEEFit, fit_gee
 from .working_correlation import STRUCTURES, WorkingCorrelation
 

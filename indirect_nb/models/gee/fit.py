@@ -112,9 +112,9 @@ class GEEModel:
 
 
 def _times(model: ModelData) -> Array | None:
-    if "time" not in model.source.options:
+    if model.source.time is None:
         return None
-    values = model.column(model.source.options["time"])
+    values = pd.Series(model.source.time.values[model.rows])
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.codes.to_numpy(dtype=float)
     if values.dtype.kind in "mM":
@@ -170,6 +170,10 @@ class GEEFit(MeanModelFit):
             refit=self._coefficients_for,
             unit_breads=self._unit_breads,
             correlated=self.corr != "independence",
+            selected=lambda chances: fit_gee(
+                model.selected(chances), self._family, self._gee.correlation, self._coef
+            ).regression(),
+            prevalence=self.prevalence,
         )
 
     def _model_noise(self) -> Noise:
@@ -243,12 +247,13 @@ def _recipe(gee: GEEModel, coef: Array, alpha: Array, model_cov: Array) -> Recip
     def reweighting(apart: bool) -> Reweighting:
         model = gee.prepared.model
         if not apart and correlation.name != "independence":
-            return model.reweighting(lambda new: fit_gee(new, family, correlation, coef), True)
+            own = model.reweighting(lambda new: fit_gee(new, family, correlation, coef))
+            return replace(own, clustered=True)
         # A correlation would mix a row's weight with the residuals of the others.
         note = "Rows were sampled within clusters, so the fits use working independence."
         if correlation.name == "independence":
             note = ""
-        return model.reweighting(lambda new: fit_glm(new, family, coef), note=note)
+        return replace(model.reweighting(lambda new: fit_glm(new, family, coef)), note=note)
 
     return gee.prepared.model.recipe(
         lambda new: fit_gee(new, family, correlation, coef),

@@ -8,8 +8,9 @@ from ...aliases import PerRow, Table
 from ...errors import ArgumentError, records_doubts
 from ...estimate import Array
 from ..families import NEGATIVE_BINOMIAL, Family
-from ..model_data import ModelData, Source
+from ..model_data import ModelData
 from ..r_engine import fit_in_r, use_r
+from ..source import Source
 from .fit import GLMFit, Prepared, fit_glm
 
 

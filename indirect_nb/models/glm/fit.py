@@ -167,6 +167,8 @@ class GLMFit(MeanModelFit):
             model.offset,
             refit,
             unit_breads=self._unit_breads,
+            selected=lambda chances: fit_glm(model.selected(chances), family, coef).regression(),
+            prevalence=self.prevalence,
         )
 
     @property

@@ -12,9 +12,16 @@ from ...estimate import Array, Estimate
 from ...formula.syntax import parse
 from .fit import GLMFit
 
+# How many standard errors of evidence show that weights are not precisions.
+EVIDENCE = 3.0
+_OTHERWISE = "Pass simulate=, or use inb.bootstrap with kind='rows'."
+
 
 def simulator_for(fit: Estimate) -> Callable[[Array, np.random.Generator], pd.DataFrame]:
-    """``simulate(theta, rng)`` for a GLM's own model, with its covariates and dispersion."""
+    """``simulate(theta, rng)`` for a GLM's own model, with its covariates and dispersion.
+
+    It gives a row for each person who was fitted, and leaves their weights as they are.
+    """
     if not isinstance(fit, GLMFit) or fit.family.startswith("quasi") or fit.units.codes is not None:
         raise ArgumentError(
             "Only an unclustered GLM with a full distribution can simulate itself. Pass "
@@ -23,42 +30,61 @@ def simulator_for(fit: Estimate) -> Callable[[Array, np.random.Generator], pd.Da
     model, family, dispersion = fit.model, fit.regression().family, fit.dispersion
     node = parse(model.design.formula.response)
     targets = node.args if node.function == "cbind" else (node,)
-    weights = model.weights
-    counted = family.name in ("poisson", "negative.binomial") or family.theta is not None
     if any(target.kind != "name" for target in targets):
         raise ArgumentError("The response must be plain columns to be simulated. Pass simulate=.")
-    trials = np.asarray(model.response).sum(axis=1) if len(targets) == 2 else weights
-    if fit.units.counts is not None:
-        raise ArgumentError("A table of counts cannot simulate itself. Expand it to a row each.")
-    if (counted and (weights != 1).any()) or (
-        family.binary and not np.allclose(weights, trials.round())
-    ):
-        raise ArgumentError("These prior weights do not define a distribution. Pass simulate=.")
-    data = model.source.data.iloc[model.rows]
+    counted = family.name in ("poisson", "negative.binomial") or family.theta is not None
+    people, _ = model.sampling.expanded()
+    x, offset, sizes = model.x[people], model.offset[people], _sizes(fit, counted)[people]
+    trials, data = sizes.round().astype(int), model.source.people(model.rows).data
 
     def simulate(theta: Array, rng: np.random.Generator) -> pd.DataFrame:
-        mean = family.link.mean(model.x @ theta[: len(model.names)] + model.offset)
+        mean = family.link.mean(x @ theta[: len(model.names)] + offset)
         columns: list[Array]
         if family.binary:
-            single = (weights == 1).all()
             hits = (
-                rng.random(len(mean)) < mean
-                if single
-                else rng.binomial(trials.round().astype(int), mean)
+                rng.random(len(mean)) < mean if (trials == 1).all() else rng.binomial(trials, mean)
             )
             columns = [hits, trials - hits] if len(targets) == 2 else [hits / trials]
         elif counted:
             shape = theta[-1] if len(theta) > len(model.names) else family.theta or np.inf
             columns = [rng.poisson(mean if np.isinf(shape) else rng.gamma(shape, mean / shape))]
         elif family.name == "Gamma":
-            columns = [rng.gamma(weights / dispersion, mean * dispersion / weights)]
+            columns = [rng.gamma(sizes / dispersion, mean * dispersion / sizes)]
         elif family.name == "inverse.gaussian":
-            columns = [rng.wald(mean, weights / dispersion)]
+            columns = [rng.wald(mean, sizes / dispersion)]
         else:
-            columns = [rng.normal(mean, np.sqrt(dispersion / weights))]
+            columns = [rng.normal(mean, np.sqrt(dispersion / sizes))]
         drawn = data.copy(deep=False)
         for target, values in zip(targets, columns, strict=True):
             drawn[target.text] = values.astype(float)
         return drawn
 
     return simulate
+
+
+def _sizes(fit: GLMFit, counted: bool) -> Array:
+    """What divides the variance of each row's response: its trials, or its precision."""
+    model, regression = fit.model, fit.regression()
+    weights, whole = model.sampling.person_weights, not (regression.y % 1).any()
+    if regression.family.binary and np.ndim(model.response) == 2:
+        return model.response.sum(axis=1)
+    if (regression.family.binary or counted) and whole:
+        # One 0/1 outcome or one count is what it is, however much its row weighs.
+        return np.ones(len(weights))
+    if counted or (regression.family.binary and not np.allclose(weights, weights.round())):
+        raise ArgumentError(f"These prior weights do not define a distribution. {_OTHERWISE}")
+    if not regression.family.binary and np.ptp(weights):
+        _check_precisions(fit, weights)
+    return weights
+
+
+def _check_precisions(fit: GLMFit, weights: Array) -> None:
+    """Under precision weights, Pearson residuals are as large in heavy rows as in light ones."""
+    people = fit.model.counts
+    sizes = np.abs(fit.residuals("pearson").to_numpy()) / np.sqrt(people)
+    cov = np.cov(sizes, np.log(weights), fweights=people.astype(int))
+    if abs(cov[0, 1]) * np.sqrt(people.sum()) > EVIDENCE * np.sqrt(cov[0, 0] * cov[1, 1]):
+        raise ArgumentError(
+            "The model would simulate each response with a variance inversely proportional to its "
+            f"weight, and the residuals contradict that, as under sampling weights. {_OTHERWISE}"
+        )

@@ -82,7 +82,5 @@ def score_test(fit: Regression, null: dict[str, float]) -> TestResult:
     coef = np.zeros(len(names))
     coef[tested] = list(null.values())
     state = _restricted(fit, [k for k in range(len(names)) if k not in tested], coef)
-    scores = fit.units.total(fit.model.x * state.row_scores[:, None])
-    if (counts := fit.units.counts) is not None:
-        scores = np.repeat(scores / counts[:, None], counts.astype(int), axis=0)
-    return generalised_score_test(scores, state.information, tested, names)
+    scores = fit.model.x * state.row_scores[:, None]
+    return generalised_score_test(scores, fit.model.sampling, state.information, tested, names)

@@ -1,0 +1,85 @@
+"""A regression's data, with the arguments that give a value for each of its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from ..estimate import Array
+from ..estimate.recipe import Changes
+from ..formula.terms import Formula, read_formula
+from ..sampling import Draw, Sampling
+from ..sampling.frames import as_frame, take_rows
+from ..sampling.row_values import RowValues, taken
+
+
+@dataclass(frozen=True)
+class Source:
+    """A snapshot of the user's data, whom its rows stand for, and their offsets and times."""
+
+    data: pd.DataFrame
+    sampling: Sampling
+    offset: RowValues | None = None
+    time: RowValues | None = None
+
+    @classmethod
+    def read(
+        cls, data: object, *, offset: object = None, time: object = None, **sampling: object
+    ) -> Source:
+        """Take the snapshot. The other arguments are those of :meth:`Sampling.read`."""
+        frame = as_frame(data)
+        return cls(
+            frame,
+            Sampling.read(frame, len(frame), **sampling),
+            RowValues.read(frame, offset, "offset", frame.index),
+            RowValues.read(frame, time, "time", frame.index, numeric=False),
+        )
+
+    def __iter__(self) -> Iterator[RowValues]:
+        """Every argument with a value for each row."""
+        yield from self.sampling
+        yield from (part for part in (self.offset, self.time) if part is not None)
+
+    def formula(self, text: str) -> Formula:
+        """Read a formula; a dot stands for the data's columns."""
+        return read_formula(text, list(self.data.columns))
+
+    def missing(self) -> dict[str, Array]:
+        """The rows that lack each argument."""
+        return {name: mask for part in self for name, mask in part.missing.items()}
+
+    def on(self, frame: pd.DataFrame) -> Source:
+        """The same arguments, for other data."""
+        offset, time = (
+            part and part.on(frame, frame.index, self.sampling.labels)
+            for part in (self.offset, self.time)
+        )
+        return Source(frame, self.sampling.on(frame, len(frame)), offset, time)
+
+    def with_rows(self, rows: Array, data: pd.DataFrame, sampling: Sampling) -> Source:
+        """The rows at some positions, given their data and Sampling."""
+        return Source(data, sampling, taken(self.offset, rows), taken(self.time, rows))
+
+    def resampled(self, draw: Draw) -> Source:
+        """A bootstrap sample."""
+        assert draw.rows is not None
+        return self.with_rows(draw.rows, *self.sampling.resampled(draw, self.data))
+
+    def people(self, rows: Array) -> Source:
+        """Some of the rows or, in a table of counts, a row for each of their people."""
+        sampling = self.sampling.take(rows)
+        if sampling.counts is None:
+            return self.with_rows(rows, self.data.iloc[rows], sampling)
+        each, sampling = sampling.expanded()
+        return self.with_rows(rows[each], take_rows(self.data, rows[each]), sampling)
+
+    def changed(self, changes: Changes) -> Source:
+        """The same, with other values in some columns. An offset follows its column."""
+        if not changes:
+            return self
+        data, offset = self.data.assign(**changes), self.offset
+        if offset is not None and (held := [name for name in offset.columns if name in changes]):
+            offset = replace(offset, columns=(held[0],)).found_in(data, data.index)
+        return replace(self, data=data, offset=offset)
