@@ -64,7 +64,7 @@ def test_numpy_refuses_by_name_what_r_alone_can_read(R, mixed, term):
     assert term in str(caught.value)
     fit = inb.glm(f"normal ~ {term}", mixed, engine="r")
     close(fit.params, R.put(d=mixed)(f"coef(fit <- lm(normal ~ {term}, d))"))
-    close(fit.predict(mixed[:9]).estimate, R("predict(fit, d[1:9, ])"))
+    close(fit.predict(mixed[:9]).estimate, R("fitted(fit)[1:9]"))
 
 
 def test_awkward_columns_cross_intact(engine, mixed):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -99,10 +100,16 @@ def _checked(located: Any, found: Described, cluster: Any, frequency: bool) -> E
     for text in doubts:
         doubt(text)
     if found["class"] == ["clogit"]:
-        return fit.with_details(ratio="odds ratio")
-    if "df" in found.get("survey", {}):
-        return fit.with_details(t_df=max(int(found["survey"]["df"][0]), 1))
+        return _matched(fit)
     return fit if fit.recipe else fit.with_details(recipe=r_recipe(located, found, source))
+
+
+def _matched(fit: Estimate) -> Estimate:
+    """Conditional logistic regression. Matching fixes the share of cases, which says nothing."""
+    return fit.with_details(
+        scale=replace(fit.scale, link="logit", ratio="odds ratio", prevalence=None),
+        recipe=fit.recipe and fit.recipe.then(_matched, None),
+    )
 
 
 def _as_in_r(found: Described, otherwise: Estimate) -> Estimate:

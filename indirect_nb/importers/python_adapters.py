@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,6 +13,7 @@ import pandas as pd
 
 from ..errors import ArgumentError, collect_doubts, doubt
 from ..estimate import Estimate
+from ..estimate.scale import Scale, ratio_name
 from ..formula.syntax import quote_name
 from ..models.cox.fit import CoxFit, CoxModel
 from ..models.families import NEGATIVE_BINOMIAL, Family
@@ -33,6 +35,12 @@ _LINKS = {
     "cloglog": "cloglog", "cauchy": "cauchit", "sqrt": "sqrt",
     "inversepower": "inverse", "inversesquared": "1/mu^2",
 }  # fmt: skip
+_PLAIN_FAMILIES = {
+    **dict.fromkeys(("OLS", "WLS", "GLS", "MixedLM"), Family.named("gaussian")),
+    "Logit": Family.named("binomial"),
+    "Probit": Family.named("binomial", "probit"),
+    "Poisson": Family.named("poisson"),
+}
 
 
 def _unless_ones(values: Any) -> Any:
@@ -283,4 +291,22 @@ def _numbers_only(fit: Any, kind: str, lifelines: bool) -> Estimate:
     names = [
         " ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in values.index
     ]
-    return ImportedFit(names, values.to_numpy(), cov, title=f"Fit of class {kind}", nobs=nobs)
+    title, scale = f"Fit of class {kind}", _scale(fit, kind)
+    return ImportedFit(names, values.to_numpy(), cov, title=title, nobs=nobs, scale=scale)
+
+
+def _scale(fit: Any, kind: str) -> Scale:
+    """What the coefficients of a fit without its rows mean, for the classes that say."""
+    if kind in ("lifelines.CoxPHFitter", "lifelines.CoxTimeVaryingFitter"):
+        return Scale("log", "hazard ratio", prevalence=float(np.mean(fit.event_observed)))
+    if kind == "statsmodels.PHReg":
+        return Scale("log", "hazard ratio", prevalence=float(np.mean(fit.model.status)))
+    family = _PLAIN_FAMILIES.get(kind.removeprefix("statsmodels."))
+    if kind in ("statsmodels.GLM", "statsmodels.GEE"):
+        with contextlib.suppress(DistrustError):
+            family = _family_of(fit.model)
+    if family is None:
+        return Scale()
+    link, counts = family.link.name, family.variance.name == "mu" or family.theta is not None
+    share = float(np.mean(fit.model.endog)) if family.binary else None
+    return Scale(link, ratio_name(link, family.binary, counts), prevalence=share)

@@ -15,7 +15,8 @@ from ..estimate import Array
 from ..formula.design import Coding, Design
 from ..formula.syntax import quote_name, words_in
 from ..formula.terms import Formula
-from ..models.model_data import ModelData, Source
+from ..models.model_data import ModelData
+from ..models.source import Source
 
 
 def python_model(
@@ -73,7 +74,7 @@ def _from_formula(
         return None
     try:
         with collect_doubts():
-            placeholder = Source(source.data.assign(**{"(response)": 0.0}), {})
+            placeholder = Source.read(source.data.assign(**{"(response)": 0.0}))
             ours = ModelData.from_formula(
                 placeholder.formula(f"`(response)` ~ {in_r_notation(formula)}"), placeholder
             )

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from .. import r
-from ..equations.functions import recipe_for
+from ..equations.functions import SamplingOf, recipe_for
 from ..errors import ConvergenceError, DataError, doubt, listed
 from ..estimate import Array, Estimate, Units
 from ..estimate.recipe import Recipe
+from ..estimate.scale import Scale, ratio_name
 from ..formula.columns import read_column
 from ..formula.syntax import words_in
 from ..models.cox.fit import CoxFit, CoxModel
@@ -21,8 +22,9 @@ from ..models.families import Family
 from ..models.gee.fit import GEEFit, GEEModel
 from ..models.gee.working_correlation import WorkingCorrelation
 from ..models.glm.fit import GLMFit, Prepared
-from ..models.model_data import Source
-from ..sampling.frames import as_frame, check_enough_units, column, floats, per_row
+from ..models.source import Source
+from ..sampling import Sampling
+from ..sampling.frames import as_frame, check_enough_units, column
 from .foreign import ImportedFit
 from .r_rows import Described, model_of
 
@@ -54,26 +56,56 @@ def numbers_only(found: Described) -> Estimate:
     keep, coef = _estimable(found)
     names = np.array(found.get("shown", found["names"]))[keep].tolist()
     nobs = int(found["nobs"][0]) if "nobs" in found else len(found.get("labels", ())) or None
-    t_df = max(round(found["df"][0]), 1) if "df" in found else None
-    return ImportedFit(names, coef, found["vcov"], title=_title(found), nobs=nobs, t_df=t_df)
+    sampling = Sampling(df=max(round(found["df"][0]), 1) if "df" in found else None)
+    return ImportedFit(
+        names,
+        coef,
+        found["vcov"],
+        title=_title(found),
+        nobs=nobs,
+        sampling=sampling,
+        scale=_scale(found),
+    )
 
 
-def _by_influence(found: Described, units: Units, rows: Array) -> Estimate:
+def _scale(found: Described) -> Scale:
+    """What R says of the coefficients of a fit that has no design here."""
+    if "link" in found:
+        link, family = found["link"][0], _family(found)
+        return Scale(link, ratio_name(link, family.binary, family.variance.name == "mu"))
+    if "ties" in found:
+        return Scale("log", "hazard ratio")
+    said = {key: value[0] for key, value in found.get("scale", {}).items() if len(value)}
+    if "link" not in said:
+        return Scale()
+    ratio = ratio_name(said["link"], said.get("binary", False), said.get("counts", False))
+    return Scale(
+        said["link"],
+        "hazard ratio" if "hazard" in said else ratio,
+        frozenset(found["scale"]["slopes"]) if "slopes" in said else None,
+        prevalence=said.get("prevalence"),
+    )
+
+
+def _by_influence(
+    found: Described, sampling: Sampling, rows: Array, units: Units | None = None
+) -> Estimate:
+    units = sampling.units if units is None else units
     check_enough_units(units, max(len(rows), len(units)), len(found["names"]))
-    reported = found["model_vcov" if "model_vcov" in found else "vcov"]
-    noise = units.noise(rows)
-    return ImportedFit(found["names"], found["coefficients"], reported, noise, title=_title(found))
+    return ImportedFit(
+        found["names"],
+        found["coefficients"],
+        found["model_vcov" if "model_vcov" in found else "vcov"],
+        units.noise(rows),
+        title=_title(found),
+        sampling=sampling,
+        scale=_scale(found),
+    )
 
 
 def _influence(found: Described, source: Source) -> Estimate:
-    if (ids := source.options.get("cluster")) is not None:
-        return _by_influence(found, Units.clusters(source.data[ids]), found["influence"])
-    counts = source.numeric("frequency")
-    keep = slice(None) if counts is None else counts > 0
-    units = Units(
-        source.data.index[keep], kind="R row", counts=None if counts is None else counts[keep]
-    )
-    return _by_influence(found, units, found["influence"][keep])
+    rows = np.flatnonzero(source.sampling.people > 0)
+    return _by_influence(found, source.sampling.take(rows), found["influence"][rows])
 
 
 def _glm(found: Described, source: Source) -> Estimate:
@@ -92,8 +124,8 @@ def _gee(found: Described, source: Source) -> Estimate:
     corr = found["corr"][0]
     if corr not in ("independence", "exchangeable") or "family" not in found:
         # geeglm does not keep its waves, so these working correlations cannot be rebuilt.
-        ids = pd.unique(np.asarray(source.data[source.options["cluster"]]))
-        return _by_influence(found, Units.clusters(ids), found["influence"])
+        units = Units.clusters(pd.unique(np.asarray(found["ids"])))
+        return _by_influence(found, source.sampling, found["influence"], units)
     gee = GEEModel.of(model_of(found, source), _family(found), WorkingCorrelation(corr))
     return GEEFit(gee, found["coefficients"], found["alpha"], "r")
 
@@ -108,28 +140,29 @@ ADAPTERS: dict[str, Callable[[Described, Source], Estimate]] = {
 
 def r_recipe(fit: Any, found: Described, source: Source) -> Recipe | None:
     """How to repeat a fit in R, if its class allows weights and its data still exist."""
-    if "fitter" not in found or "columns" not in found or "frequency" in source.options:
+    if "fitter" not in found or "columns" not in found:
         return None
     used = [name for name in words_in(found["formula"][0]) if name in source.data]
     fitter, names = found["fitter"][0], found["names"]
 
-    def again(data: Any, cluster: Any, weights: Any) -> Estimate:
+    def again(data: Any, sampling_of: SamplingOf) -> Estimate:
         table = as_frame(data)
+        sampling = sampling_of(table, len(table))
+        rows = np.flatnonzero(sampling.people > 0)
+        table, sampling = table.iloc[rows], sampling.take(rows)
         columns = {name: read_column(column(table, name), name) for name in used}
-        shares = np.ones(len(table))
-        if weights is not None:
-            shares = floats(per_row(table, weights, "weights", table.index), "weights")
-        new = r.call("refit_weighted", fit=fit, fitter=fitter, columns=columns, weights=shares)
+        new = r.call(
+            "refit_weighted",
+            fit=fit,
+            fitter=fitter,
+            columns=columns,
+            weights=sampling.row_weights(),
+        )
         if not new["converged"][0]:
             raise ConvergenceError(f"{fitter} did not converge on these rows.")
         if new["names"] != names or len(new.get("influence", ())) != len(table):
             raise DataError(f"These rows cannot estimate all of {listed(names)}, or have gaps.")
-        units = Units(table.index)
-        if cluster is not None:
-            units = Units.clusters(per_row(table, cluster, "cluster", table.index))
-        return _by_influence(new, units, new["influence"])
+        return _by_influence(new, sampling, new["influence"])
 
-    options = source.options
-    return recipe_for(
-        again, source.data, options.get("cluster"), options.get("weights"), columns=used
-    )
+    fitted = np.flatnonzero(source.sampling.people > 0)
+    return recipe_for(again, source.data, source.sampling, used=fitted, columns=used)

@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, DataError, unknown
-from ..estimate import Units
+from ..estimate import Array
 from ..formula.design import columns_in
 from ..formula.evaluate import evaluate
 from ..formula.syntax import parse
-from ..models.model_data import ModelData, Source, stand_in
+from ..models.model_data import ModelData
 from ..models.r_engine import as_series, read_model
+from ..models.source import Source
+from ..sampling import Survey
 from ..sampling.frames import per_row
+from ..sampling.row_values import RowValues
 from ..sampling.units import Strata
 
 Described = dict[str, Any]
@@ -37,29 +40,25 @@ def source_of(found: Described, cluster: Any = None, frequency: bool = False) ->
         plain = columns_in(code)[:1] if code.startswith("`") else [code]
         if "columns" not in found or not set(columns_in(code)) <= set(columns):
             columns.setdefault(plain[0] if plain else code, value)
-    extras = found.get("extras", {})
-    table = {name: as_series(value) for name, value in (columns | extras).items()}
-    data = pd.DataFrame(table, index=_labels(found["labels"]))
-    data.attrs["R"] = True
-    options = {key: stand_in(key) for key in ("weights", "offset") if stand_in(key) in extras}
-    if frequency:
-        if "weights" not in options:
-            raise ArgumentError(
-                "frequency=True reads the fit's weights as counts, and it has none."
-            )
-        options["frequency"] = options.pop("weights")
+    table = {name: as_series(value) for name, value in columns.items()}
+    data, extras = pd.DataFrame(table, index=_labels(found["labels"])), found.get("extras", {})
+    if frequency and "(weights)" not in extras:
+        raise ArgumentError("frequency=True reads the fit's weights as counts, and it has none.")
     own = found.get("ids", extras.get("(cluster)", extras.get("(id)")))
     for code, value in found.get("frame", {}).items():
         own = value if code.startswith("cluster(") else own
     if cluster is not None and (found["kind"] == ["gee"] or "survey" in found):
         raise ArgumentError(f"A {found['class'][0]} fit has its own clusters. Leave out cluster=.")
     ids = own if cluster is None else _cluster_ids(found, data, cluster)
-    if ids is not None:
-        if pd.isna(ids).any():
-            raise DataError("cluster is missing in rows that the fit used. Label them, or refit.")
-        options["cluster"] = cluster if isinstance(cluster, str) else stand_in("cluster")
-        data[options["cluster"]] = ids
-    return Source(data, options)
+    if ids is not None and pd.isna(ids).any():
+        raise DataError("cluster is missing in rows that the fit used. Label them, or refit.")
+    source = Source.read(
+        data,
+        offset=extras.get("(offset)"),
+        cluster=cluster if isinstance(cluster, str) else ids,
+        **{"frequency" if frequency else "weights": extras.get("(weights)")},
+    )
+    return replace(source, sampling=replace(source.sampling, row_kind="R row"))
 
 
 def _cluster_ids(found: Described, data: pd.DataFrame, cluster: Any) -> Any:
@@ -87,7 +86,7 @@ def model_of(found: Described, source: Source) -> ModelData:
         return model
     # Written as a term, an offset argument can be evaluated on new data.
     code, data = f"offset({found['offset_code'][0]})", source.data
-    given = source.numeric("offset")
+    given = source.offset and source.offset.values
     try:
         code = parse(code).code()
         if code in model.frame or not np.allclose(evaluate(code, data), np.asarray(given)):
@@ -95,9 +94,8 @@ def model_of(found: Described, source: Source) -> ModelData:
     except ValueError:
         return model
     formula = replace(model.design.formula, offsets=(*model.design.formula.offsets, code))
-    options = {key: name for key, name in source.options.items() if key != "offset"}
     design, frame = replace(model.design, formula=formula), {**model.frame, code: given}
-    return replace(model, source=replace(source, options=options), design=design, frame=frame)
+    return replace(model, source=replace(source, offset=None), design=design, frame=frame)
 
 
 def with_survey(source: Source, design: Described) -> Source:
@@ -111,9 +109,29 @@ def with_survey(source: Source, design: Described) -> Source:
     absent = np.repeat(np.arange(len(first)), (sampled - np.bincount(present)).astype(int))
     labels = [f"{strata.categories[stratum]}/{unit}" for stratum, unit in pairs]
     labels += [f"{strata.categories[stratum]}/(absent {k})" for k, stratum in enumerate(absent)]
-    factors = (1 - fraction) * sampled / (sampled - 1).clip(1)
-    units = Units(
-        pd.Index(labels), kind="cluster", strata=Strata(np.append(present, absent), factors)
+    survey = Survey(pd.Index(labels), Strata(np.append(present, absent), fraction))
+    data, weights = source.data, source.sampling.weights
+    # The columns that the design names tell a second sample's clusters and weights.
+    ids = [
+        name
+        for name in design.get("unit_column", ())
+        if name in data
+        and np.array_equal(pd.factorize(data[name])[0], pd.factorize(design["unit"])[0])
+    ]
+    for name in design.get("weight_column", ()):
+        if weights is not None and name in data and _proportional(data[name], weights.values):
+            weights = replace(weights, columns=(name,))
+    sampling = replace(
+        source.sampling,
+        weights=weights,
+        clusters=RowValues("cluster", codes, tuple(ids), numeric=False),
+        survey=survey,
+        df=max(int(design["df"][0]), 1) if "df" in design else None,
     )
-    data = source.data.assign(**{stand_in("cluster"): codes})
-    return Source(data, {**source.options, "cluster": stand_in("cluster")}, units)
+    return replace(source, sampling=sampling)
+
+
+def _proportional(column: pd.Series, values: Array) -> bool:
+    return column.dtype.kind in "iuf" and np.allclose(
+        column / column.sum(), values / values.sum(), atol=0
+    )

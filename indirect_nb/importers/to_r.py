@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import r
+from ..errors import listed
 from ..estimate import Estimate
+from ..estimate.imputations import rebased_terms
 from ..formula.columns import read_column
 from ..formula.design import columns_in
 from ..models.equations import Regression
@@ -27,10 +29,20 @@ def to_r(estimate: Estimate, name: str | None) -> Any:
         df=estimate.t_df or np.inf,
         title=estimate.title,
         notes=[*estimate.notes, *(f"Warning: {text}" for text in estimate.warnings)],
-        design=None if regression is None else _design(regression),
+        design=None if regression is None else _refusal(estimate) or _design(regression),
         name=name,
     )
     return r.for_user(value)
+
+
+def _refusal(estimate: Estimate) -> str | None:
+    """Why R cannot predict from the coefficients, if it cannot."""
+    if not (terms := rebased_terms(estimate)):
+        return None
+    return (
+        f"each imputation has its own knots or scales for {listed(terms)}. Predict in Python, or "
+        "write those constants as numbers"
+    )
 
 
 def _design(regression: Regression) -> dict[str, Any]:
@@ -56,5 +68,5 @@ def _design(regression: Regression) -> dict[str, Any]:
         },
         "data": {name: read_column(model.column(name), name) for name in sorted(names)},
         "link": regression.family.link.name,
-        "own_offset": float("offset" in model.source.options),
+        "own_offset": float(model.source.offset is not None),
     }

@@ -117,6 +117,7 @@ describe_survey <- function(fit) {
   list(survey = list(
     stratum = factor(design$strata[rows, 1]), unit = factor(design$cluster[rows, 1]), sampled = as.numeric(sampled),
     fraction = if (is.null(design$fpc$popsize)) 0 * sampled else sampled / design$fpc$popsize[rows, 1],
+    unit_column = names(design$cluster)[1], weight_column = names(design$allprob)[1],
     df = if (inherits(fit, "svyglm")) as.numeric(fit$df.residual)
   ))
 }

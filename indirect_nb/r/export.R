@@ -7,7 +7,7 @@ new_estimate <- function(names, values, cov, nobs, df, title, notes, design, nam
   methods$register()
   object <- list(
     coefficients = values, vcov = cov, nobs = nobs, df.residual = df, title = title, notes = notes,
-    design = if (!is.null(design)) or_null(prepare_design(design)), register = methods$register
+    design = if (is.list(design)) or_null(prepare_design(design)) else design, register = methods$register
   )
   class(object) <- "indirect_nb_estimate"
   if (!is.null(name)) assign(name, object, globalenv())
@@ -77,6 +77,7 @@ estimate_methods <- function() {
 
   design_of <- function(object) {
     if (is.null(object$design)) stop("this estimate is not a regression with a known design")
+    if (is.character(object$design)) stop(object$design)
     object$design
   }
 

@@ -89,7 +89,10 @@ source_rows <- function(fit, frame) {
     if (!isTRUE(all.equal(c(value[rows, ]), known, check.attributes = FALSE))) return(NULL)
   }
   used <- as.data.frame(data)[rows, , drop = FALSE]
-  list(columns = lapply(Filter(is.atomic, used), plain), rows = rows, total = nrow(data))
+  list(
+    columns = lapply(Filter(is.atomic, used), plain), rows = rows, total = nrow(data),
+    fitted_code = or_null(exact_code(fitted_variables(terms, as.data.frame(data))))
+  )
 }
 
 describe_rows <- function(fit, frame) {
@@ -142,8 +145,36 @@ import_numbers <- function(fit, values = or_null(stats::coef(fit)), vcov = or_nu
   }
   list(
     kind = "numbers", names = make.unique(names[keep]), coefficients = as.numeric(values)[keep],
-    vcov = unname(vcov[keep, keep, drop = FALSE]), nobs = nobs, converged = all(converged)
+    vcov = unname(vcov[keep, keep, drop = FALSE]), nobs = nobs, converged = all(converged),
+    scale = or_null(describe_scale(fit, make.unique(names[keep])))
   )
+}
+
+# What the coefficients mean, for the classes that say. Anything else is left unknown.
+describe_scale <- function(fit, names) {
+  slopes <- setdiff(names, c("(Intercept)", "Intercept"))
+  if (inherits(fit, "coxph")) {
+    if (inherits(fit, "clogit")) return(list(link = "logit", slopes = slopes))
+    return(list(link = "log", hazard = TRUE, slopes = slopes, prevalence = fit$nevent / fit$n))
+  }
+  family <- if (inherits(fit, c("merMod", "glmmTMB", "glm"))) stats::family(fit) else field(fit, "family")
+  if (!inherits(family, "family")) {
+    return(if (inherits(fit, c("lm", "gls", "lme", "ivreg")) && !inherits(fit, "nlme")) list(link = "identity"))
+  }
+  if (inherits(fit, "gam")) slopes <- intersect(slopes, names[seq_len(fit$nsdf)])
+  binary <- grepl("binomial$", family$family)
+  list(
+    link = family$link, slopes = slopes[!startsWith(slopes, "zi~")], binary = binary,
+    counts = grepl("pois|nbinom|Negative", family$family),
+    prevalence = if (binary) or_null(share_of_events(stats::model.frame(fit)))
+  )
+}
+
+share_of_events <- function(frame) {
+  y <- stats::model.response(frame)
+  weights <- if (is.null(stats::model.weights(frame))) rep(1, NROW(y)) else stats::model.weights(frame)
+  if (NCOL(y) == 2) return(sum(weights * y[, 1]) / sum(weights * y))
+  stats::weighted.mean(if (is.factor(y)) as.integer(y) > 1 else y, weights)
 }
 
 # `contributions(fit)` gives each row's contribution to the error of the coefficients.
