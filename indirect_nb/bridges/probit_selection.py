@@ -22,7 +22,7 @@ from ..models.families import Family
 from ..models.irls import Scoring, fit_coefficients
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import inverse
-from ..sampling.frames import column, units_for
+from ..sampling.frames import column
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,4 +137,4 @@ class ProbitSelection(RedrawnBridge):
         )
         selection = (x * state.row_scores[:, None]) @ inverse(state.observed_information())
         rows = np.column_stack([np.where(complete[:, None], moments, 0), selection])
-        return names, coef, units_for(table, recipe.cluster, len(table)).noise(rows)
+        return names, coef, recipe.sampling.units.noise(rows)

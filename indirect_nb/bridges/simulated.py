@@ -12,6 +12,7 @@ import pandas as pd
 from ..errors import ArgumentError, check_choice, check_count
 from ..estimate import Array, Estimate, Noise
 from ..estimate.core import check_estimate
+from ..estimate.guards import check_refit
 from ..estimate.hypotheses import whitener
 from ..indirect.adjust import adjust
 from ..indirect.fit import IndirectFit
@@ -100,6 +101,12 @@ class Simulated(Bridge):
         return self.with_inputs(
             seed=int(rng.integers(2**62)), executor=None, n_jobs=None, progress=False
         )
+
+    def check(self, naive: Estimate) -> None:
+        """The default statistic must give the naive estimate on the real data."""
+        if self.statistic is None and (recipe := naive.recipe) and recipe.data is not None:
+            statistic = self._statistic_for(naive)
+            check_refit(naive, lambda: statistic(recipe.data), "A Simulated bridge")
 
     def _statistic_for(self, naive: Estimate) -> Callable[[Any], Any]:
         if self.statistic is not None:

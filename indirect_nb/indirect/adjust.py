@@ -25,9 +25,11 @@ from ..estimate import Array, Estimate, Noise, stack
 from ..estimate.arguments import as_list, is_named, named_vector, numbers, positions, vector_for
 from ..estimate.imputations import ImputedFit
 from ..estimate.recipe import Recipe
+from ..estimate.scale import Scale
 from ..importers.as_estimate import as_estimate
 from ..numerics.linear import inverse
 from ..numerics.solver import Solution
+from ..sampling import Draw
 from .fit import IndirectFit
 from .formula_bridges import Explicit
 from .likelihood import Likelihood, distance, standardiser
@@ -80,6 +82,7 @@ def adjust(
     if isinstance(naive, ImputedFit):
         return _over_imputations(naive, bridge, options)
     with collect_checks() as checks:
+        bridge.check(naive)
         fit = invert(naive, bridge, **options)
         review = bridge.review(fit.naive, fit, fit.likelihood.problem)
     return fit.reviewed(replace(review, notes=[*review.notes, *_in_words(bridge, checks)]))
@@ -118,7 +121,9 @@ def _over_imputations(naive: ImputedFit, bridge: Bridge, options: dict[str, Any]
         naive, bridge, likelihood.holding(held), problem.start, pooled.noise, noise.cov, 0.0, 0
     )
     return result.with_details(
-        t_df=pooled.t_df,
+        sampling=pooled.sampling,
+        scale=pooled.scale,
+        imputations=pooled.imputations,
         title=first.title,
         notes=(*result.notes, *_in_words(bridge, ["in each imputation"])),
     )
@@ -153,7 +158,7 @@ def invert(
     if naive.recipe is not None:
         finite = np.isfinite(fit.values).all() and not fit.at_boundary
         options = {"start": fit.params if finite else start, "bounds": bounds, "fixed": fixed}
-        recipe = _recipe(naive.recipe, bridge, options)
+        recipe = _recipe(naive, naive.recipe, bridge, options)
     fit = fit.with_details(notes=(*fit.notes, *notes), recipe=recipe)
     fit.redo = partial(invert, bridge=bridge, start=start, bounds=bounds, fixed=fixed)
     return fit
@@ -307,13 +312,13 @@ def _gain(likelihood: Likelihood, theta: Array, guide: Array, white: Array) -> A
     return gain[: len(problem.shown)]
 
 
-def _recipe(first: Recipe, bridge: Bridge, options: dict[str, Any]) -> Recipe:
+def _recipe(naive: Estimate, first: Recipe, bridge: Bridge, options: dict[str, Any]) -> Recipe:
     def again(data: Any) -> Estimate:
         return invert(first.fit(data), bridge, **options)
 
-    def resampled(data: Any, rows: Array | None, ids: Array | None, rng: Any) -> Estimate:
-        naive = first.on_resample(data, rows, ids, rng)
-        return invert(naive, bridge.resampled(rows, rng), **options)
+    def resampled(draw: Draw) -> Estimate:
+        own = bridge.in_row_order(naive).resampled(draw.rows, draw.rng)
+        return invert(first.resampled(draw), own, **options)
 
     return replace(
         first,
@@ -359,4 +364,10 @@ def pool(*estimates: Estimate) -> IndirectFit:
         if not single and set(part.names) != set(first.names):
             raise ArgumentError("The estimates differ in their parameters. Use .subset() first.")
         index += [0] if single else positions(first.names, part.names)
-    return adjust(both, lambda theta: theta[index], first.params)
+        if conflict := first.scale.conflict(part.scale):
+            doubt(f"The estimates differ in {conflict}, so they may not be of the same quantities.")
+    # Published numbers are taken to be on the scale of the fits that they are pooled with.
+    scales = [part.scale for part in estimates if not part.scale.published] or [first.scale]
+    fit = adjust(both, lambda theta: theta[index], first.params)
+    scale = Scale.shared(scales)
+    return fit.with_details(scale=replace(scale, slopes=first.scale.slopes))

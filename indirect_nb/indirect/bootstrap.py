@@ -13,22 +13,27 @@ import pandas as pd
 
 from ..errors import (
     ArgumentError,
+    DataError,
     IndirectError,
     SimulationError,
     check_choice,
     check_count,
     collect_doubts,
     doubt,
+    listed,
     records_doubts,
 )
-from ..estimate import Array, Estimate, Summary, Units
+from ..estimate import Array, Estimate, Summary
 from ..estimate.arguments import level
 from ..estimate.core import check_estimate
+from ..estimate.guards import check_refit
 from ..estimate.hypotheses import with_names
 from ..estimate.recipe import Recipe
 from ..estimate.results import Reportable
 from ..models.glm.simulation import simulator_for
-from ..sampling.frames import count_rows, take_rows, with_column
+from ..sampling.core import SLIGHT_FRACTION
+from ..sampling.draws import Draw, Drawer
+from ..sampling.frames import count_rows
 from .fit import IndirectFit
 from .workers import Workers
 
@@ -161,7 +166,8 @@ def bootstrap(
         For a selection, each replicate repeats the search, without its proof.
     draws : int
     kind : {"auto", "rows", "clusters", "parametric"}
-        ``"auto"`` is parametric if ``simulate`` is given, else resamples the fit's own units.
+        ``"auto"`` is parametric if ``simulate`` is given, else resamples the fit's own units: rows,
+        the people of a table, clusters, or a survey's units within their strata.
     simulate : callable, optional
         ``simulate(theta, rng)`` returns a data set, for the parametric kind. A GLM, and a fit
         through a Simulated bridge, supply their own.
@@ -192,21 +198,23 @@ def bootstrap(
     check_choice("kind", kind, ("auto", "rows", "clusters", "parametric"))
     recipe = fit.require_recipe("The bootstrap")
     if kind == "auto":
-        kind = "parametric" if simulate else "rows" if recipe.cluster is None else "clusters"
+        kind = (
+            "parametric" if simulate else "rows" if recipe.sampling.clusters is None else "clusters"
+        )
     if kind == "parametric":
         own = getattr(getattr(fit, "bridge", None), "simulate", None)
         sample = _simulating(simulate or own or simulator_for(fit), fit.values, fit.names)
     elif simulate is not None:
         raise ArgumentError("simulate= goes with kind='parametric'.")
     else:
-        sample = _resampling(recipe, kind)
+        sample = _resampling(fit, recipe, kind)
+    _check_refits(fit, recipe)
 
     def replicate(index: int) -> Array | str:
-        rng = np.random.default_rng([seed, index])
-        data, rows, ids = sample(rng)
+        draw = sample(np.random.default_rng([seed, index]))
         try:
             with collect_doubts() as doubts:
-                again = recipe.on_resample(data, rows, ids, rng)
+                again = recipe.resampled(draw)
         except (IndirectError, np.linalg.LinAlgError) as error:
             return str(error)
         return next(
@@ -218,6 +226,11 @@ def bootstrap(
     report_failures(len(failures), draws, failures[0] if failures else "")
     kept = np.array([result for result in results if not isinstance(result, str)])
     values, errors = (pd.DataFrame(kept[:, k], columns=fit.names) for k in (0, 1))
+    if (still := (values.max() == values.min()) & (fit.bse > 0)).all() and len(values) > 2:
+        raise DataError(
+            f"Every replicate gives the same {listed(values.columns[still], 5)}, so the fit does "
+            "not read the data that it is given. Let its function take everything from its data."
+        )
     return Bootstrap(fit, values, errors, failures, kind)
 
 
@@ -230,57 +243,31 @@ def report_failures(failed: int, total: int, example: str) -> None:
         doubt(f"{text} and were left out, which can bias the result. The first: {example}")
 
 
-def _simulating(simulate: Callable[..., Any], theta: Array, names: list[str]) -> Callable[..., Any]:
-    return lambda rng: (run_simulator(simulate, theta, names, rng), None, None)
+def _simulating(simulate: Callable[..., Any], theta: Array, names: list[str]) -> Drawer:
+    return lambda rng: Draw(rng, simulated=run_simulator(simulate, theta, names, rng))
 
 
-def _resampling(recipe: Recipe, kind: str) -> Callable[..., Any]:
-    data, cluster = recipe.data, recipe.cluster
-    if data is None:
+def _resampling(fit: Estimate, recipe: Recipe, kind: str) -> Drawer:
+    sampling = recipe.sampling
+    if recipe.data is None:
         raise ArgumentError("The parts of this estimate come from different data. Use simulate=.")
-    size = count_rows(data)
-    if recipe.stratified:
-        doubt("The bootstrap ignores the survey's strata, so its errors are likely too large.")
-    if kind == "rows":
-        if cluster is not None:
-            doubt("Resampling rows ignores the fit's clusters. Use kind='clusters'.")
-
-        def draw_rows(rng: np.random.Generator) -> tuple[Any, Array, None]:
-            if (name := recipe.frequency) is not None:
-                counts = data[name].fillna(0).to_numpy(dtype=float)
-                drawn = rng.multinomial(int(counts.sum()), counts / counts.sum())
-                return data.assign(**{name: drawn}), np.arange(size), None
-            rows = rng.integers(size, size=size)
-            return take_rows(data, rows), rows, None
-
-        return draw_rows
-    if cluster is None:
+    if len(sampling) != (size := count_rows(recipe.data)):
+        # The estimating function loses rows to lags.
+        sampling = sampling.on(recipe.data, size)
+    if kind == "clusters" and sampling.clusters is None:
         raise ArgumentError("The fit has no clusters. Refit it with cluster=, or use kind='rows'.")
-    ids = np.asarray(data[cluster] if isinstance(cluster, str) else cluster)
-    draw = cluster_sampler(ids)
-
-    def draw_clusters(rng: np.random.Generator) -> tuple[Any, Array, Array]:
-        rows, fresh = draw(rng)
-        sample = take_rows(data, rows)
-        if isinstance(cluster, str):
-            sample = with_column(sample, cluster, fresh)
-        return sample, rows, fresh
-
-    return draw_clusters
+    if kind == "rows" and sampling.clusters is not None:
+        doubt("Resampling rows ignores the fit's clusters. Use kind='clusters'.")
+    if fit.sampling.second is not None and sampling.fraction > SLIGHT_FRACTION:
+        raise ArgumentError(
+            f"The survey took {sampling.fraction:.0%} of its population, and its bootstrap would "
+            "shrink the noise of the validation sample with that of the survey. Use the fit's own "
+            "standard errors, which tell them apart."
+        )
+    return sampling.drawer(kind == "clusters")
 
 
-def cluster_sampler(ids: Array) -> Callable[[np.random.Generator], tuple[Array, Array]]:
-    """A function that draws clusters: their rows, and new ids that keep repeats apart."""
-    known = np.flatnonzero(~pd.isna(ids))
-    units = Units.clusters(ids[known])
-    codes = units.spread(np.arange(len(units)))
-    order, sizes = known[np.argsort(codes, kind="stable")], np.bincount(codes)
-    starts = np.cumsum(sizes) - sizes
-
-    def draw(rng: np.random.Generator) -> tuple[Array, Array]:
-        chosen = rng.integers(len(sizes), size=len(sizes))
-        counts = sizes[chosen]
-        shift = np.repeat(starts[chosen] - np.cumsum(counts) + counts, counts)
-        return order[np.arange(counts.sum()) + shift], np.repeat(np.arange(len(sizes)), counts)
-
-    return draw
+def _check_refits(fit: Estimate, recipe: Recipe) -> None:
+    """A simulated bridge has done this for its own naive fit, and would only add its noise."""
+    if recipe.data is not None and not fit.noise.only("simulation").blocks:
+        check_refit(fit, lambda: recipe.fit(recipe.data).values, "The bootstrap")

@@ -14,7 +14,7 @@ from ..estimate.arguments import numbers
 from ..estimate.hypotheses import whitener, with_names
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import inverse
-from ..sampling.frames import units_for
+from ..sampling import Sampling
 from ..sampling.noise import MAIN
 
 
@@ -56,7 +56,7 @@ def one_step(fit: Estimate, free: list[int], score: Callable[..., Any], data: An
     if len(scores) == 1:
         noise = Noise.from_cov((cov + cov.T) / 2)
     else:
-        units, block = units_for(data, None, len(scores)), fit.noise.blocks.get(MAIN)
+        units, block = Sampling.read(data, len(scores)).units, fit.noise.blocks.get(MAIN)
         if block is not None and block.labels is not None and len(block.labels) == len(scores):
             labelled = isinstance(data, pd.DataFrame | pd.Series) and len(data) == len(scores)
             units = units if labelled else type(units)(block.labels, kind=block.kind)

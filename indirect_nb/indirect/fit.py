@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,9 +18,10 @@ from ..estimate.arguments import is_named, positions
 from ..estimate.hypotheses import named_function, whitener
 from ..estimate.ratios import ratio_table
 from ..estimate.results import chi_square_tail
+from ..estimate.scale import Scale
 from . import efficiency
 from .likelihood import Likelihood
-from .problem import Bridge, Review
+from .problem import Bridge, Problem, Review
 
 
 class IndirectFit(Estimate):
@@ -83,10 +85,9 @@ class IndirectFit(Estimate):
             warnings=naive.warnings,
             terms={key: group for key, group in naive.terms.items() if set(group) <= set(names)},
             undefined=frozenset(self.at_boundary),
-            t_df=naive.t_df,
+            sampling=(problem.sampling or naive.sampling).with_df(naive.t_df),
             cov_kind=naive.cov_kind,
-            ratio=naive.ratio if set(naive.names) & set(names) else None,
-            prevalence=naive.prevalence,
+            scale=_true_scale(naive, problem),
         )
 
     @property
@@ -113,8 +114,8 @@ class IndirectFit(Estimate):
 
     def reviewed(self, review: Review) -> Self:
         """A copy that holds a bridge's review."""
-        degrees = [df for df in (self.t_df, review.t_df) if df]
-        fit = self.with_details(notes=(*self.notes, *review.notes), t_df=min(degrees, default=None))
+        sampling = self.sampling.with_df(review.t_df)
+        fit = self.with_details(notes=(*self.notes, *review.notes), sampling=sampling)
         fit.beside = review.beside
         return fit
 
@@ -163,6 +164,8 @@ class IndirectFit(Estimate):
     def lr_test(self, hypothesis: Hypothesis | None = None, /, **values: float) -> TestResult:
         """The indirect likelihood-ratio test: the rise in H under restrictions.
 
+        It is referred to a chi-square or, if the fit's intervals use t, to F.
+
         Parameters
         ----------
         hypothesis : dict, str, list of str or callable
@@ -185,23 +188,27 @@ class IndirectFit(Estimate):
             penalty = self._penalty(hypothesis)
             part, centre, floor = self._reference([])
             rise = part.lowest(centre, self._weight, penalty)[0] - floor
-            return TestResult.chi_square(name, max(rise, 0.0), len(penalty(self._theta)))
+            return TestResult.referred(name, max(rise, 0.0), len(penalty(self._theta)), self.t_df)
         given = values or (hypothesis if is_named(hypothesis) else null_values(self, hypothesis))
         null = likelihood.read_values(given, "The null value of")
         if not null or set(null) & set(likelihood.held):
             raise ArgumentError("Test at least one parameter, and none that is held fixed.")
         part, centre, floor = self._reference(list(null))
         rise = max(part.holding(null).lowest(centre, self._weight)[0] - floor, 0.0)
-        result = TestResult.chi_square(name, rise, len(null))
+        result = TestResult.referred(name, rise, len(null), self.t_df)
         edges = sum(
             value in (likelihood.lower[k], likelihood.upper[k]) for k, value in null.items()
         )
         if edges == 1 and rise > 1e-8:
-            fewer = chi_square_tail(rise, len(null) - 1) if len(null) > 1 else 0.0
-            result.pvalue = (result.pvalue + fewer) / 2
-            result.reference = f"equal mixture of chi-squares on {len(null) - 1} and {len(null)} df"
+            fewer = len(null) - 1
+            tail = TestResult.referred(name, rise, fewer, self.t_df).pvalue if fewer else 0.0
+            result.pvalue = (result.pvalue + tail) / 2
+            kind = "chi-squares" if self.t_df is None else "F distributions"
+            result.reference = f"equal mixture of {kind} on {fewer} and {len(null)} df"
         elif edges > 1:
-            result.reference = "chi-square, which is conservative with several values on bounds"
+            result.reference = (
+                f"{result.reference}, which is conservative with several values on bounds"
+            )
         return result
 
     def _reference(self, asked: list[int]) -> tuple[Likelihood, Array, float]:
@@ -231,7 +238,7 @@ class IndirectFit(Estimate):
         ----------
         alpha : float
         method : {"wald", "profile"}
-            ``"profile"`` inverts :meth:`lr_test` against a chi-square on 1 df. It follows the
+            ``"profile"`` inverts :meth:`lr_test`. It follows the
             bridge's curvature, respects bounds, and exists for an estimate on a boundary.
         """
         check_choice("method", method, ("wald", "profile"))
@@ -367,3 +374,13 @@ class IndirectFit(Estimate):
             # The statistic's covariance was simulated, so only the bridge knows its noise.
             noise = self.likelihood.problem.noise(self._theta).only("statistic")
         return efficiency.auxiliary_sensitivity(self, self.naive.names, noise, standardised)
+
+
+def _true_scale(naive: Estimate, problem: Problem) -> Scale:
+    """The naive fit's, if the bridge keeps its coefficients, with the true share of the outcome."""
+    scale = naive.scale
+    if not set(naive.names) & set(problem.shown):
+        return scale.transformed()
+    if problem.prevalence is None or scale.prevalence is None:
+        return scale
+    return replace(scale, prevalence=problem.prevalence())

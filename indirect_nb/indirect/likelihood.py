@@ -183,6 +183,9 @@ class Likelihood:
             outer = float(np.clip(inner + step, self.lower[k], self.upper[k]))
             try:
                 height, found = self.holding({k: outer}).lowest(start, cov)
+                # Under a linear bridge the first step lands on the end, give or take rounding.
+                if abs(height - level) <= 1e-9 * level:
+                    return outer
                 if height >= level:
                     ends = sorted([inner, outer])
                     return scipy.optimize.brentq(excess, *ends, xtol=1e-7 * abs(step))

@@ -15,6 +15,7 @@ from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import vector_for
 from ..estimate.core import check_estimate
+from ..sampling import Sampling
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,10 @@ class Problem:
         Nonzero for a simulated residual, which then takes a batch number as well.
     finish : callable, optional
         Called once the fit is made, to report on the work; returns notes for the summary.
+    prevalence : callable, optional
+        Gives the true share with the outcome, if the bridge changes the naive fit's.
+    sampling : Sampling, optional
+        That of the result, if the bridge adds to the naive fit's.
     detail : any
         Whatever the bridge's own follow-up functions need.
     """
@@ -87,6 +92,8 @@ class Problem:
     batches: int = 0
     finish: Callable[[], Sequence[str]] | None = None
     detail: Any = None
+    prevalence: Callable[[], float | None] | None = None
+    sampling: Sampling | None = None
 
     @property
     def shown(self) -> list[str]:
@@ -160,6 +167,13 @@ class Bridge:
     def keeps_covariance(self, naive: Estimate) -> bool:
         """Whether the covariance that ``with_cov`` gave the naive fit reaches the result."""
         return True
+
+    def check(self, naive: Estimate) -> None:
+        """Refuse or doubt a naive fit before any work is done. Replicates skip this."""
+
+    def in_row_order(self, naive: Estimate) -> Bridge:
+        """The same bridge, with any value for each row as an array in the order of the data."""
+        return self
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
         """Test the assumptions against the finished fit. Replicates of it skip this."""

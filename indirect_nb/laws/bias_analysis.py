@@ -187,6 +187,8 @@ def bias_analysis(
     )
     # A typical draw gives the names, and any doubts about the bridge itself.
     typical = list(kept)[np.argsort(values[:, -1])[len(values) // 2]]
-    names = adjust(naive, at(typical)).names
-    systematic, total = (pd.DataFrame(v, list(kept), names) for v in (values, values + shocks))
+    fit = adjust(naive, at(typical))
+    if fit.t_df is not None:
+        shocks /= np.sqrt(rng.chisquare(fit.t_df, (len(values), 1)) / fit.t_df)
+    systematic, total = (pd.DataFrame(v, list(kept), fit.names) for v in (values, values + shocks))
     return BiasAnalysis(naive, pd.DataFrame(columns), systematic, total, failures)

@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from ..aliases import Table
 from ..estimate import Array, Estimate
 from ..indirect.problem import Bridge
-from ..sampling.frames import as_frame, take_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Redrawn:
+    """An external sample that is resampled when it is read, as only then are its units known."""
+
+    table: Table
+    seed: int
 
 
 class Redraw:
@@ -19,7 +27,7 @@ class Redraw:
     def __init__(self, rows: Array | None, rng: np.random.Generator) -> None:
         self.rows, self.rng = rows, rng
         self._shocks: dict[tuple[str, int], Array] = {}
-        self._samples: dict[int, pd.DataFrame] = {}
+        self._samples: dict[int, Redrawn] = {}
 
     def value(self, value: Any) -> Any:
         """An input, with any Estimates in it drawn from their normal distributions."""
@@ -34,13 +42,10 @@ class Redraw:
             drawn = drawn + shock @ block.rows
         return value.derive(value.names, drawn, value.noise, undefined=value.undefined)
 
-    def sample(self, data: Any) -> pd.DataFrame:
-        """An external sample, resampled."""
+    def sample(self, data: Table) -> Redrawn:
+        """An external sample, to be resampled alike by every bridge that uses it."""
         if id(data) not in self._samples:
-            table = as_frame(data)
-            self._samples[id(data)] = take_rows(
-                table, self.rng.integers(len(table), size=len(table))
-            )
+            self._samples[id(data)] = Redrawn(data, int(self.rng.integers(2**62)))
         return self._samples[id(data)]
 
 
