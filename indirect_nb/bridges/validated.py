@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..aliases import Names, PerRow
 from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate
 from ..indirect.problem import Bridge, Differentiable, Problem, Review
+from ..laws.gold_standard import check_repeats, in_data_order, reweighting_of
 from ..laws.law import Law
 from ..laws.setting import Setting
+from ..laws.subsample import stratifiers
 from ..laws.two_phase import TwoPhase, two_phase
 from ..laws.weighting import no_forward
 from ..models.equations import offered_regression
+from ..models.stored_functions import doubt_stored_functions
 from ..sampling.frames import take_rows
 
 
@@ -33,20 +35,12 @@ class _Solved(Problem):
         regression, sample = offered_regression(self.naive), self.fits.sample
         if regression is None:
             return None
-        model, units = (
-            regression.model.part(sample.rows, self.fits.gold, sample.weights, False),
-            regression.units,
-        )
-        if units.codes is None:
-            counts = None if units.counts is None else units.counts[sample.rows]
-            units = replace(units, labels=units.labels[sample.rows], counts=counts)
-        else:
-            units = replace(units, codes=units.codes[sample.rows])
-        data = take_rows(regression.model.source.data, regression.model.rows[sample.rows])
-        source = replace(
-            model.source, data=data.assign(**self.fits.gold).assign(**model.source.data)
-        )
-        return Law(Setting(regression.on_rows(replace(model, source=source), units)))
+        model, rows, gold = regression.model, sample.rows, self.fits.gold
+        sampling = sample.sampling.take(rows).selected(sample.chance[rows])
+        part = model.part(rows, gold, sampling)
+        data = take_rows(model.source.data, model.rows[rows]).assign(**gold)
+        part = replace(part, source=replace(part.source, data=data))
+        return Law(Setting(regression.on_rows(part, sample.phase.units())))
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +104,12 @@ class Validated(Bridge):
         """It has its own, corrected for leverage."""
         return naive.cov_kind == "robust"
 
+    def check(self, naive: Estimate) -> None:
+        """Refits must reproduce the fit, and no other column may be made of a faulty one."""
+        check_repeats(naive, self.true)
+        if (regression := offered_regression(naive)) is not None:
+            doubt_stored_functions(regression.model, self.true)
+
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """The naive fit's limit is a nuisance, and with it solved for only the truth remains."""
         fits = two_phase(naive, self.true, self.probability, self.strata)
@@ -121,6 +121,8 @@ class Validated(Bridge):
             lambda _: found.noise,
             no_forward,
             passes=1,
+            prevalence=lambda: fits.prevalence,
+            sampling=fits.sample.sampling,
             fits=fits,
             naive=naive,
         )
@@ -143,20 +145,22 @@ class Validated(Bridge):
             notes.append(fits.note)
         return Review({"validated only": fits.alone}, notes, sample.size - len(naive.names))
 
+    def in_row_order(self, naive: Estimate) -> Bridge:
+        """Match Series by label, and values for the fitted rows to their places."""
+        source = reweighting_of(naive)
+        strata = None if self.strata is None else stratifiers(source, self.strata)
+        return self._each(lambda value: in_data_order(source, value, "An argument"), strata)
+
     def resampled(self, rows: Array | None, rng: np.random.Generator) -> Bridge:
         """Values given row by row follow their rows."""
+        if rows is None:
+            return self
+        return self._each(lambda value: value[rows] if np.ndim(value) else value, self.strata)
 
-        def moved(value: Any) -> Any:
-            if rows is None or np.ndim(value) == 0 or len(value) <= rows.max():
-                return value
-            if isinstance(value, pd.Series):
-                raise ArgumentError(
-                    "To bootstrap, give Validated column names, or arrays in the data's order."
-                )
-            return np.asarray(value)[rows]
-
-        return Validated(
-            {name: moved(gold) for name, gold in self.true.items()},
-            probability=moved(self.probability),
-            strata=moved(self.strata),
+    def _each(self, change: Callable[[Any], Any], strata: Any) -> Validated:
+        return replace(
+            self,
+            true={name: change(gold) for name, gold in self.true.items()},
+            probability=change(self.probability),
+            strata=[change(part) for part in strata] if isinstance(strata, list) else strata,
         )

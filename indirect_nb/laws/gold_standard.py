@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import ArgumentError, DataError, doubt, listed, unknown
 from ..estimate import Array, Estimate
+from ..estimate.guards import check_refit
 from ..estimate.recipe import Reweighting
 from ..formula.columns import level_label
 from ..sampling.frames import floats, per_row
@@ -24,6 +25,17 @@ def reweighting_of(naive: Estimate, apart: bool = False) -> Reweighting:
             "Adjust that fit first; stack, subset or transform the result."
         )
     return naive.recipe.reweighting(apart)
+
+
+def check_repeats(naive: Estimate, columns: Iterable[str]) -> None:
+    """Refuse a fit that is not reproduced when these columns are replaced by themselves."""
+    source = reweighting_of(naive)
+    for name in columns:
+        check_used(source, name)
+    changes = {name: source.column(name).array for name in columns}
+    everyone = np.arange(len(source.rows)), changes, source.sampling
+    step = source.newton_step or (lambda *part: source.fit(*part).values)
+    check_refit(naive, lambda: step(*everyone), "A validation sample")
 
 
 def check_used(source: Reweighting, name: str) -> None:
@@ -44,7 +56,12 @@ def row_values(source: Reweighting, value: Any, what: str) -> pd.Series:
             )
         return source.column(value)
     labelled = isinstance(value, pd.Series) and not value.index.equals(data.index)
-    if labelled and data.attrs.get("R") and 0 in value.index and 0 not in data.index:
+    if (
+        labelled
+        and source.sampling.row_kind == "R row"
+        and 0 in value.index
+        and 0 not in data.index
+    ):
         raise ArgumentError(
             f"R numbers rows from 1 and {what} from 0. Pass a column of the R data frame, or "
             ".to_numpy() for the rows that were fitted."
@@ -126,3 +143,11 @@ def _doubt_scale(seen: Array, gold: Array, name: str) -> None:
             f"The gold standard of {name!r} has {ratio:.3g} times its spread. If their units "
             "differ, convert one: the result is in the gold standard's units."
         )
+
+
+def in_data_order(source: Reweighting, value: Any, what: str) -> Any:
+    """Values for some or all rows as an array for all of them; a name or a number as it is."""
+    if value is None or isinstance(value, str | int | float):
+        return value
+    values = pd.Series(row_values(source, value, what).array, source.rows)
+    return values.reindex(range(len(source.data))).array

@@ -108,7 +108,7 @@ def plan_validation(
     check_count("seed", seed, 0)
     (target,), source = positions(naive.names, [parameter]), reweighting_of(naive, apart=True)
     names, count = as_list(columns), len(source.rows)
-    if not names or source.units.counts is not None:
+    if not names or source.sampling.counts is not None:
         raise ArgumentError("A plan needs at least one faulty column, and a row for each person.")
     for name in names:
         check_text("Each of columns", name)
@@ -195,9 +195,9 @@ def _variance(
     for chance, values in _alternatives(recorded, first, gold):
         # Rows of negligible weight show their influence without moving the fit.
         both = pd.concat([pd.Series(recorded.array), pd.Series(values)]).array
-        weights = np.repeat([1.0, slight], size)
-        rows = refitted(source, np.tile(np.arange(size), 2), {name: both}, weights, "The trial fit")
-        contribution = rows[1][size:, target] / slight
+        chances = np.repeat([1.0, 1 / slight], size)
+        rows = refitted(source, np.tile(np.arange(size), 2), {name: both}, chances, "The trial fit")
+        contribution = rows.contributions[size:, target] / slight
         chance = chance * _likelihood(naive, name, values)
         total += chance
         mean += chance * contribution
@@ -213,7 +213,7 @@ def _likelihood(naive: Estimate, name: str, values: Any) -> Any:
     model, family = regression.model, regression.family
     if model.design.formula.response in model.variables_using(name):
         return 1.0
-    other = model.part(np.arange(len(values)), {name: values}, np.ones(len(values)), False)
+    other = model.part(np.arange(len(values)), {name: values}, model.sampling)
     mean = family.link.mean(other.x @ regression.coef + other.offset)
     return np.exp(-family.variance.deviance(regression.y, mean).clip(max=20) / 2)
 

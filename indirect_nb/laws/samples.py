@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, checked, doubt, listed, unknown
-from ..estimate import Array, Noise, Units
-from ..estimate.arguments import numbers
+from ..estimate import Array, Noise
 from ..models.model_data import ModelData
 from ..sampling.frames import as_frame, report_dropped
+from .redrawing import Redrawn
 from .setting import Setting
 
 
@@ -47,17 +47,18 @@ class Validation:
     ) -> Validation:
         """An external sample, or the fitted rows in which ``true`` is known."""
         model, units = setting.model, setting.regression.units
+        given, rng = external, None
+        if isinstance(external, Redrawn):
+            given, rng = external.table, np.random.default_rng(external.seed)
         table = (
-            model.source.data.iloc[model.rows]
-            if external is None
-            else as_frame(external, "validation")
+            model.source.data.iloc[model.rows] if given is None else as_frame(given, "validation")
         )
         for name in (*true, *needed):
             if name not in table:
                 where = "The data" if external is None else "The validation sample"
                 raise DataError(f"{where} lacks a column. {unknown('column', name, table)}")
         if external is not None:
-            return cls._external(model, table, [*true, *needed], setting.source_of(external))
+            return cls._external(model, table, [*true, *needed], setting.source_of(external), rng)
         positions = np.flatnonzero(table[list(true)].notna().all(axis=1))
 
         def noise(rows: Array) -> Noise:
@@ -75,18 +76,24 @@ class Validation:
 
     @classmethod
     def _external(
-        cls, model: ModelData, table: pd.DataFrame, used: list[str], source: str
+        cls,
+        model: ModelData,
+        table: pd.DataFrame,
+        used: list[str],
+        source: str,
+        rng: np.random.Generator | None,
     ) -> Validation:
-        ids, weights, counts = map(model.source.options.get, ("cluster", "weights", "frequency"))
-        used += [name for name in (ids, weights, counts) if name is not None and name in table]
-        missing = {f"{name} (validation)": table[name].isna().to_numpy() for name in used}
-        table = table[report_dropped(missing, len(table))]
-        table = table[table[counts] > 0] if counts in table else table
-        people = numbers(table[counts], "frequency") if counts in table else np.ones(len(table))
-        units = Units(table.index, counts=people if counts in table else None)
-        units = replace(Units.clusters(table[ids]) if ids in table else units, source=source)
-        shares = numbers(table[weights], "weights") if weights in table else np.ones(len(table))
-        return cls(table, shares * people, units.noise, None, people)
+        sampling = model.sampling.of_second_sample(table)
+        _doubt_unnamed(model, table, used)
+        missing = {name: table[name].isna().to_numpy() for name in used} | sampling.missing
+        complete = report_dropped({f"{n} (validation)": m for n, m in missing.items()}, len(table))
+        table, sampling = table[complete], sampling.take(np.flatnonzero(complete))
+        if rng is not None:
+            table, sampling = sampling.resampled(sampling.drawer(by_cluster=True)(rng), table)
+        rows = np.flatnonzero(sampling.row_weights() > 0)
+        table, sampling = table.iloc[rows], sampling.take(rows)
+        units = replace(sampling.units, source=source)
+        return cls(table, sampling.row_weights(), units.noise, None, sampling.people)
 
     def check_size(self, parameters: int) -> None:
         """Refuse or doubt a sample that is too small for what it must estimate."""
@@ -94,7 +101,8 @@ class Validation:
         if size <= parameters + 1:
             raise DataError(
                 f"The validation sample is too small: {size} complete rows for {parameters} "
-                f"coefficients. It needs at least {parameters + 2}, and many more to be useful."
+                f"coefficients. It needs at least {parameters + 2}, and many more to be useful. A "
+                "table of counts needs the column that gives the fit its frequency=."
             )
         if size < max(50, 10 * parameters):
             doubt(
@@ -130,3 +138,15 @@ class Validation:
                     f"the same population.{cure}"
                 )
                 return
+
+
+def _doubt_unnamed(model: ModelData, table: pd.DataFrame, used: Sequence[str]) -> None:
+    """Warn if the sample may have counts, weights or clusters under a name that is not known."""
+    spare = [name for name in table if name not in {*used, *model.columns_used}]
+    for part in model.sampling if spare else ():
+        trivial = not np.ptp(part.values) if part.numeric else pd.Index(part.values).is_unique
+        if not (part.columns or trivial or part.column_in(table)):
+            doubt(
+                f"The fit's {part.what} matches no column of its data, so the validation sample is "
+                f"taken to have none. If it has, give both tables a column for it, of one name."
+            )

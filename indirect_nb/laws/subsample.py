@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ import scipy
 from ..errors import DataError, checked, doubt, listed
 from ..estimate import Array, Units
 from ..estimate.recipe import Reweighting
+from ..sampling import Sampling
 from ..sampling.frames import floats
+from ..sampling.phases import SecondPhase
 from .gold_standard import is_numeric, row_values
 
 # The chance that the check of a sound design warns.
@@ -26,25 +29,46 @@ class Subsample:
 
     Attributes
     ----------
-    rows : array
-        The positions of the validated rows.
-    chance, strata, people : array
-        For every row: its chance of being validated, its stratum, and its number of people.
-        Within a stratum, the validated rows' weights add up to the number of people.
-    clusters : Units or None
-        The validated rows' clusters, if these were validated whole.
+    sampling : Sampling
+        That of all the rows, with this second phase in it. Within a stratum, the validated rows'
+        weights add up to the number of people.
+    strata : array
+        Every row's stratum.
     """
 
-    rows: Array
-    chance: Array
+    sampling: Sampling
     strata: Array
-    people: Array
-    clusters: Units | None
+
+    @property
+    def phase(self) -> SecondPhase:
+        """The validated rows, and every row's chance."""
+        assert self.sampling.second is not None
+        return self.sampling.second
+
+    @property
+    def rows(self) -> Array:
+        """The positions of the validated rows."""
+        return self.phase.rows
+
+    @property
+    def chance(self) -> Array:
+        """Every row's chance of being validated."""
+        return self.phase.chances
+
+    @property
+    def clusters(self) -> Units | None:
+        """The validated rows' clusters, if these were validated whole."""
+        return self.phase.clusters
+
+    @cached_property
+    def people(self) -> Array:
+        """How many people each row stands for."""
+        return self.sampling.people
 
     @classmethod
     def read(cls, source: Reweighting, rows: Array, probability: Any, strata: Any) -> Subsample:
         """Read the design; with neither argument it is a simple random sample."""
-        people, given = source.people, np.ones(len(source.rows))
+        people, given = source.sampling.people, np.ones(len(source.rows))
         codes, labels = _strata(source, strata)
         if probability is not None:
             given = _probabilities(source, probability, rows)
@@ -66,7 +90,7 @@ class Subsample:
             )
         implied = np.bincount(codes[rows], people[rows] / given[rows], len(sizes))
         chance = given * (implied / sizes)[codes]
-        return cls(rows, chance, codes, people, _whole_clusters(source.units, rows, chance))
+        return cls(source.sampling.with_second_phase(rows, chance), codes)
 
     @property
     def weights(self) -> Array:
@@ -102,7 +126,7 @@ class Subsample:
                 if self.clusters is None:
                     variance = (people * gap**2) @ (1 / chance - 1).clip(0)
                 else:
-                    variance = self._between_clusters(gap)
+                    variance = self._between_clusters(gap * people)
                 # A handful of rows would make the normal approximation cry wolf.
                 floor = 4 * np.max(np.abs(gap[excess > 0]) * excess[excess > 0], initial=0) ** 2
                 if variance > 1e-18 * (people @ feature**2):
@@ -135,11 +159,16 @@ def _features(values: pd.Series) -> Iterator[Array]:
         yield from (1.0 * (codes == k) for k in range(len(levels) if len(levels) <= 30 else 0))
 
 
+def stratifiers(source: Reweighting, strata: Any) -> list[Any]:
+    """The one or several columns whose combinations are the strata."""
+    several = isinstance(strata, list | tuple) and len(strata) < len(source.rows)
+    return list(strata) if several else [strata]
+
+
 def _strata(source: Reweighting, strata: Any) -> tuple[Array, list[str]]:
     if strata is None:
         return np.zeros(len(source.rows), dtype=int), ["(all)"]
-    several = isinstance(strata, list | tuple) and len(strata) < len(source.rows)
-    parts = [row_values(source, part, "strata") for part in (strata if several else [strata])]
+    parts = [row_values(source, part, "strata") for part in stratifiers(source, strata)]
     if any(part.isna().any() for part in parts):
         raise DataError("strata is missing in some rows. Every row needs one, validated or not.")
     codes = np.zeros(len(source.rows), dtype=int)
@@ -171,12 +200,3 @@ def _probabilities(source: Reweighting, probability: Any, rows: Array) -> Array:
             "were lost, for example with strata= in place of probability=."
         )
     return given
-
-
-def _whole_clusters(units: Units, rows: Array, chance: Array) -> Units | None:
-    if units.codes is None:
-        return None
-    taken = np.zeros(len(chance))
-    taken[rows] = chance[rows]
-    mean = units.total(taken) / units.total(np.ones(len(taken))).clip(1)
-    return Units.clusters(units.codes[rows]) if np.allclose(units.spread(mean), taken) else None

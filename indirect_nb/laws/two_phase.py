@@ -9,18 +9,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataError, IndirectError, checked, collect_doubts, doubt
 from ..estimate import Array, Estimate, Noise
-from ..estimate.recipe import Reweighting, row_contributions
+from ..estimate.recipe import Changes, Reweighting, row_contributions
 from ..estimate.results import chi_square_tail
 from ..indirect.problem import Review
 from ..models.equations import offered_regression
-from .gold_standard import read_gold, reweighting_of
+from .gold_standard import check_repeats, read_gold, reweighting_of
 from .subsample import Subsample
 
 ROWS_PER_COEFFICIENT, EVENTS_PER_COEFFICIENT = 10, 5
@@ -41,23 +41,34 @@ class TwoPhase:
     residuals: Array
     note: str
     gold: Mapping[str, Any]
+    prevalence: float | None
+
+
+class Refit(NamedTuple):
+    """A fit's values, each row's contribution to their error, and its share with the outcome."""
+
+    values: Array
+    contributions: Array
+    prevalence: float | None = None
 
 
 def refitted(
-    source: Reweighting, rows: Array, changes: Mapping[str, Any], weights: Array, what: str
-) -> tuple[Array, Array]:
+    source: Reweighting, rows: Array, changes: Changes, chances: Array, what: str
+) -> Refit:
     """One of the three fits. Its remarks on the weights are dropped, and real doubts passed on."""
+    sampling = source.sampling_of(rows, chances)
     try:
         with collect_doubts() as doubts:
-            values, contributions = source.fit(rows, changes, weights)
+            fit = source.fit(rows, changes, sampling)
     except IndirectError as error:
         raise type(error)(f"{what} failed. {error}") from error
     for text in doubts:
         if any(sign in text for sign in ("separation", "alone determines", "converge")):
             doubt(f"{what} is in doubt. {text}")
-    if not np.isfinite(values).all():
+    if not np.isfinite(fit.values).all():
         raise DataError(f"{what} has a parameter on its boundary. Use a simpler model.")
-    return values, contributions
+    units = sampling.units if source.clustered else None
+    return Refit(fit.values, row_contributions(fit.noise, units), fit.prevalence)
 
 
 def two_phase(
@@ -67,38 +78,37 @@ def two_phase(
     source = reweighting_of(naive)
     rows, gold = read_gold(source, true)
     sample = Subsample.read(source, rows, probability, strata)
-    if source.units.codes is not None and sample.clusters is None:
+    clustered = source.sampling.clusters is not None
+    if clustered and sample.clusters is None:
         source = reweighting_of(naive, apart=True)
     _check_size(naive, source, sample, gold)
-    if source.units.codes is None and not source.note:
-        everyone = naive.values, row_contributions(naive.noise)
+    if not clustered and not source.note:
+        everyone = Refit(naive.values, row_contributions(naive.noise))
     else:
         size = len(source.rows)
         everyone = refitted(source, np.arange(size), {}, np.ones(size), "The fit to all rows")
-    truth, own = refitted(source, rows, gold, sample.weights, "The fit to the validated rows")
-    again, theirs = refitted(
-        source, rows, {}, sample.weights, "The naive fit to the validated rows"
-    )
+    chances = sample.chance[rows]
+    truth, own, prevalence = refitted(source, rows, gold, chances, "The fit to the validated rows")
+    again, theirs, _ = refitted(source, rows, {}, chances, "The naive fit to the validated rows")
     if np.array_equal(own, theirs) and source.columns is None:
         doubt("The gold standard changes nothing. Check that the fit reads the columns named.")
     columns = {name: source.column(name) for name in source.columns or true}
     if source.columns is None:
-        pairs = zip(naive.names, (everyone[1] / sample.people[:, None]).T, strict=True)
+        pairs = zip(naive.names, (everyone.contributions / sample.people[:, None]).T, strict=True)
         columns |= {f"the influence on {name}": pd.Series(values) for name, values in pairs}
     sample.check(columns, probability is not None or strata is not None)
     slopes, leverage = _prediction(sample, own, theirs)
 
     def noise(terms: Array, base: Array) -> Noise:
         about_mean, means = sample.split(terms)
-        base[rows] += about_mean / (1 - leverage)[:, None]
         if len(means) > 1:
             base += means[sample.strata] * sample.people[:, None]
-        return source.units.noise(base)
+        return sample.phase.noise(about_mean / (1 - leverage)[:, None], base)
 
     residuals = own - theirs @ slopes
-    values = truth - (again - everyone[0]) @ slopes
-    combined = noise(residuals, (slopes.T @ everyone[1].T).T)
-    alone = noise(own, np.zeros(everyone[1].shape, order="F"))
+    values = truth - (again - everyone.values) @ slopes
+    combined = noise(residuals, (slopes.T @ everyone.contributions.T).T)
+    alone = noise(own, np.zeros(everyone.contributions.shape, order="F"))
     return TwoPhase(
         Estimate.from_noise(naive.names, values, combined),
         Estimate.from_noise(naive.names, truth, alone, title="The validated rows alone"),
@@ -106,6 +116,7 @@ def two_phase(
         residuals / (1 - leverage)[:, None],
         source.note,
         gold,
+        prevalence,
     )
 
 
@@ -117,12 +128,12 @@ def _prediction(sample: Subsample, own: Array, theirs: Array) -> tuple[Array, Ar
     """
     people, strata = sample.people[sample.rows], sample.strata[sample.rows]
     uncertain = (1 - sample.chance[sample.rows]).clip(0)
-    y, x = (
-        sample.split(terms)[0] * np.sqrt(uncertain / people)[:, None] for terms in (own, theirs)
-    )
+    # A row's people are independent of one another, unless their whole cluster was chosen.
+    spread = np.sqrt(uncertain / people if sample.clusters is None else uncertain)
+    y, x = (sample.split(terms)[0] * spread[:, None] for terms in (own, theirs))
     of_mean = uncertain / np.bincount(strata, people)[strata]
     if sample.clusters is not None:
-        y, x, of_mean = (sample.clusters.total(values) for values in (y, x, of_mean))
+        y, x, of_mean = (sample.clusters.total(values) for values in (y, x, of_mean * people))
     lengths = np.linalg.norm(x, axis=0).clip(1e-150)
     x = x / lengths
     diagonal = (x * y).sum(axis=0)
@@ -177,6 +188,7 @@ def against_validated(naive: Estimate, fit: Estimate, true: Mapping[str, str]) -
     """Test a bridge's assumptions by its distance from the estimate that makes none."""
     try:
         with collect_doubts():
+            check_repeats(naive, true)
             free = two_phase(naive, true).combined
     except IndirectError as error:
         return Review(notes=[f"The assumptions could not be tested. {error}"])

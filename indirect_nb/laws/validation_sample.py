@@ -30,7 +30,8 @@ def read_sample(
     model = setting.model
     variables = [*model.design.predictors, *model.design.formula.offsets]
     needed = [name for code in variables for name in columns_in(code)]
-    needed += [model.source.options["offset"]] if "offset" in model.source.options else []
+    if (given := model.source.offset) is not None and given.named:
+        needed += given.columns
     sample = Validation.read(setting, external, true, [*needed, *also])
     sample.check_size(len(model.names))
     if sample.positions is None:
@@ -64,7 +65,7 @@ def validation_problem(
         response = [model.design.formula.response]
         sample.check_typical(naive.y[sample.positions, None], naive.y[:, None], model, response)
     gold = {name: sample.table[label].array for name, label in zip(columns, true, strict=True)}
-    true_x, _ = model.design_for(sample.table.assign(**gold))
+    true_x = model.matrix_for(sample.table.assign(**gold))
     check_design(true_x, model.names)
     family, shares, coef = naive.family, sample.weights / sample.weights.sum(), naive.coef
     fitted = Scoring(family, x, offset, shares, offset).at(coef)
