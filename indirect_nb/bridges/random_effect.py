@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -108,7 +108,7 @@ class RandomEffect(RegressionBridge):
         if self.distribution == "gamma":
             spread, cure = np.sqrt(0.6 * np.log1p(spread)), "family='negative.binomial'"
         if regression.family.binary:
-            sizes = regression.units.total(_trials_and_weights(regression)[0])
+            sizes = regression.units.total(_sizes(regression).trials)
             if np.ptp(sizes) and (effective := sizes.sum() ** 2 / (sizes @ sizes)) < FEWEST_UNITS:
                 doubt(
                     f"The units differ so much in size that they count as {effective:.0f}, and "
@@ -131,7 +131,8 @@ class RandomEffect(RegressionBridge):
         problem = super().problem(naive, start)
         regression = regression_of(naive, "RandomEffect")
         if self.method == "efficient":
-            return efficient_problem(problem, regression, *_trials_and_weights(regression))
+            sizes = _sizes(regression)
+            return efficient_problem(problem, regression, sizes.trials, sizes.weights)
         return problem if self.design is None else self._over_design(problem, naive, regression)
 
     def stage(self, setting: Setting) -> Stage:
@@ -140,14 +141,17 @@ class RandomEffect(RegressionBridge):
         self._check(regression)
         if setting.weighted:
             raise ArgumentError(
-                "RandomEffect cannot be combined with SelectionBias, nor with a Misclassification "
-                "that depends on the outcome. Use bridges.Simulated."
+                "RandomEffect cannot be combined with a misclassified covariate under "
+                "SelectionBias, or whose mistakes depend on the outcome. Use bridges.Simulated."
             )
         name, units = "sigma" if normal else "variance", regression.units
         if name in setting.model.names:
             raise DataError(f"The random effect's parameter is called {name!r}. Rename the column.")
-        trials, weights = _trials_and_weights(regression)
+        sizes, people = _sizes(regression), setting.model.counts
+        trials, weights = sizes.trials, sizes.weights
         centre = trials * regression.fitted()
+        level = np.average(centre, weights=people)
+        alike = np.average((centre - level) ** 2, weights=people) < level**2
         if regression.family.binary:
             if (units.total(trials) > 1).sum() < 2:
                 raise IdentificationError(
@@ -156,13 +160,15 @@ class RandomEffect(RegressionBridge):
                 )
             # About the best weights for a correlation of 0.1 within units.
             shares = weights / (10 + units.spread(units.total(trials))) ** 2
-        elif units.codes is None and not np.ptp(regression.offset) and centre.std() < centre.mean():
+        elif units.codes is None and not np.ptp(regression.offset) and alike:
             centre, shares = 0 * centre, weights
         else:
             # Centring and scaling keep the largest units from dominating.
             shares = weights / (1 + units.spread(units.total(centre))) ** 2
         start, shared = Input(np.array([0.2])), truths_are_shared(setting)
-        return RandomIntercept(name, start, 2 if normal else 1, shares, centre, trials, shared)
+        return RandomIntercept(
+            name, start, 2 if normal else 1, shares, centre, sizes.people, sizes.each, shared
+        )
 
     def _check(self, regression: Regression) -> None:
         family = regression.family
@@ -177,7 +183,7 @@ class RandomEffect(RegressionBridge):
             raise ArgumentError("A binomial fit takes only a normal random effect.")
         if self.design is not None and (binary or regression.units.codes is not None):
             raise ArgumentError("design= applies only to unclustered counts. Leave it out.")
-        trials = _trials_and_weights(regression)[0]
+        trials = _sizes(regression).trials
         whole = np.append(regression.y * trials, trials)
         if not np.allclose(whole, whole.round(), rtol=0, atol=1e-3):
             raise DataError(
@@ -210,17 +216,39 @@ class RandomEffect(RegressionBridge):
         return replace(problem, residual=residual, noise=lambda _: noise, rough_cov=None, passes=1)
 
 
-def _trials_and_weights(regression: Regression) -> tuple[Array, Array]:
-    """Split each row's weight into its number of trials and its unit's sampling weight."""
-    model, units = regression.model, regression.units
-    people = model.counts if units.codes is None else np.ones(len(model.rows))
-    trials = np.ones(len(model.rows)) if units.codes is None else model.counts
+class _Sizes(NamedTuple):
+    """A row's weight in three factors: its people within the unit, their trials, and the rest."""
+
+    people: Array
+    each: Array
+    weights: Array
+
+    @property
+    def trials(self) -> Array:
+        return self.people * self.each
+
+
+def _sizes(regression: Regression) -> _Sizes:
+    model, units, given = regression.model, regression.units, regression.model.sampling.weights
+    people = np.ones(len(model.rows)) if units.codes is None else model.counts
+    each = np.ones(len(model.rows))
     if regression.family.binary and np.ndim(model.response) == 2:
-        trials = trials * model.response.sum(axis=1)
-    elif regression.family.binary:
-        proportions = bool((regression.y % 1).any())
-        if proportions or not constant_within(model.weights / trials, units):
-            trials = model.weights / people
-    if not constant_within(model.weights / trials, units):
-        raise DataError("RandomEffect needs weights that are constant within each cluster.")
-    return trials, model.weights / trials
+        each = model.response.sum(axis=1)
+    elif regression.family.binary and given is not None and (regression.y % 1).any():
+        each = given.values
+    elif (
+        regression.family.binary and given is not None and not constant_within(given.values, units)
+    ):
+        people = people * given.values
+        doubt(
+            "The weights vary within clusters, so RandomEffect takes them as numbers of people. If "
+            "they are, pass them to the fit as frequency=. If they are sampling weights, the "
+            "result is wrong."
+        )
+    weights = model.weights / (people * each)
+    if not constant_within(weights, units):
+        raise DataError(
+            "RandomEffect needs weights, and any chances of selection, that are constant within "
+            "each cluster. For selection within clusters, use bridges.Simulated."
+        )
+    return _Sizes(people, each, weights)

@@ -61,14 +61,16 @@ class RandomIntercept(Spread):
         The weight of each row's unit in the equation.
     centre : array
         The sum of a unit's rows is compared with the sum of these.
-    trials : array
-        The count in a row is its response times this.
+    people, trials : array
+        How many of a unit's people a row holds, and the number of trials of each. The row's count
+        is its response times both.
     shared : bool
         Whether the other stages' truths are common to a unit's rows, or independent between them.
     """
 
     shares: Array
     centre: Array
+    people: Array
     trials: Array
     shared: bool
 
@@ -79,7 +81,7 @@ class RandomIntercept(Spread):
     def equation(self, law: Law, at: Point) -> Number:
         """Observed less expected squared deviation of each unit's total."""
         units = law.regression.units
-        deviation = self.trials * law.regression.y - self.centre
+        deviation = self.people * self.trials * law.regression.y - self.centre
         expected = self._binomial if law.regression.family.binary else self._poisson
         return self.shares * (unit_product(deviation, deviation, units) - expected(law, at))
 
@@ -87,25 +89,32 @@ class RandomIntercept(Spread):
         """Closed, since the effect multiplies every rate."""
         units, variance = law.regression.units, at.value(self.variance)
         frailty = 1.0 if self.power == 2 else 1 + variance
-        mean, square = law.moments(at, 2)
+        people, (mean, square) = self.people, law.moments(at, 2)
+        count = people * mean
         if self.shared:
             parts = []
             for truth in law.truths(at):
                 first, second = law.powers(*law.predictor(truth, at), at, 2)
-                parts.append(unit_product(truth.chance * second / first, first, units))
+                parts.append(
+                    unit_product(people * truth.chance * second / first, people * first, units)
+                )
             rates = frailty * total(parts)
         else:
             common = np.exp(variance) if self.power == 2 else frailty
-            rates = common * (unit_product(mean, mean, units) - mean**2) + frailty * square
-        return mean + rates + unit_product(self.centre - 2 * mean, self.centre, units)
+            rates = (
+                common * (unit_product(count, count, units) - count * mean)
+                + frailty * people * square
+            )
+        return count + rates + unit_product(self.centre - 2 * count, self.centre, units)
 
     def _binomial(self, law: Law, at: Point) -> Number:
         units, trials, expected = law.regression.units, self.trials, 0.0
         for chance, mean, square in self._scenarios(law, at):
-            gap = trials * mean - self.centre
+            gap = self.people * trials * mean - self.centre
             variance = trials * mean * (1 - mean)
             if square is not None:
                 variance = variance + trials * (trials - 1) * (square - mean**2)
+            variance = self.people * variance
             if np.ndim(value_of(chance)):
                 expected = expected + unit_product(chance * gap, gap, units) + chance * variance
             else:
