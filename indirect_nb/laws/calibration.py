@@ -16,8 +16,8 @@ from ..errors import DataError, checked, doubt, listed
 from ..estimate import Array
 from ..estimate.results import chi_square_tail
 from ..numerics.dual import Number, inverse_of, log_determinant, total
-from ..numerics.linear import conditioned, independent_columns
-from .dependence import Predictors
+from .covariates import partners_of
+from .dependence import LevelBasis, Levels, Predictors
 from .error_models import Errors
 from .groups import Groups
 from .inputs import Equation, Input, Point, estimate_input, symmetric
@@ -45,7 +45,7 @@ def upper_pairs(size: int) -> list[tuple[int, int]]:
 class NormalCovariates(Stage):
     """Measurements are true values plus normal errors; true values are normal, given the rest.
 
-    Their spread differs with the setting's partners if the data show that it does, or ``always``.
+    Their spread differs with what they interact with if the data show that it does, or ``always``.
     """
 
     def __init__(
@@ -77,29 +77,44 @@ class NormalCovariates(Stage):
         self.true_cov = estimate_input(spread_equations, np.zeros(len(pairs)), units.noise)
         self.log_spread: Input | None = None
         self._check(setting)
-        if setting.partners:
-            self._let_spread_differ(setting, unbias, always)
+        levelled = setting.unbiased(Point())[0].levels
+        continuous = [name for name in setting.faulty if name not in levelled]
+        if setting.group_indicators or partners_of(setting.model, continuous):
+            self._let_spread_differ(setting, continuous, unbias, always)
 
-    def _let_spread_differ(self, setting: Setting, unbias: float, always: bool) -> None:
-        """Take the true variance as log-linear in the partners."""
-        basis = np.column_stack([setting.ones, *setting.partners])
-        self.basis = basis = conditioned(basis[:, independent_columns(basis)])[0]
-        units, weights, at = setting.regression.units, setting.population(), Point()
+    def _let_spread_differ(
+        self, setting: Setting, continuous: list[str], unbias: float, always: bool
+    ) -> None:
+        """Take the true variance as log-linear in what it interacts with, at its true level."""
 
-        def excess(at: Point, k: int, true: Number) -> Number:
-            expected = self.errors.cov(at)[:, k, k] + true
-            parts = [(t.chance, self._residuals(self.coef, t, at)[k]) for t in setting.unbiased(at)]
-            return total(chance * (r * r * unbias - expected) for chance, r in parts)
+        def columns(levels: Levels) -> list[Array]:
+            partners = partners_of(setting.model, continuous, levels)
+            return [setting.ones[:, 0], *partners, *setting.group_indicators]
+
+        self.basis = basis = LevelBasis(setting, columns)
+        units, at = setting.regression.units, Point()
+        truths = setting.unbiased(at)
+
+        def excess(truth: Truth, at: Point, k: int, true: Number) -> Number:
+            residual = self._residuals(self.coef, truth, at)[k]
+            return residual * residual * unbias - self.errors.cov(at)[:, k, k] - true
+
+        def equations(at: Point, coef: Input) -> list[Equation]:
+            own = setting.unbiased(at)
+            gaps = [excess(t, at, 0, np.exp(at.linear(coef, basis.at(t)))) for t in own]
+            return basis.equations(own, gaps)
 
         checked("equal spread across interacting covariates")
-        centred, variances = (
-            (basis - weights @ basis)[:, 1:],
-            np.diag(symmetric(self.true_cov.values)),
+        centre = total(t.chance @ basis.at(t) for t in truths) / total(
+            t.chance.sum() for t in truths
         )
-        differ = []
+        variances, differ = np.diag(symmetric(self.true_cov.values)), []
         for k, variance in enumerate(variances):
-            terms = excess(at, k, variance)
-            score, cov = terms @ centred, units.noise(centred * terms[:, None]).cov
+            rows = total(
+                (basis.at(t) - centre)[:, 1:] * (t.chance * excess(t, at, k, variance))[:, None]
+                for t in truths
+            )
+            score, cov = rows.sum(axis=0), units.noise(rows).cov
             differ.append(chi_square_tail(score @ np.linalg.pinv(cov) @ score, len(score)) < 0.01)
         if len(variances) > 1 and any(differ):
             doubt(
@@ -107,9 +122,11 @@ class NormalCovariates(Stage):
                 "interacts with, which is allowed for only when one column is mismeasured."
             )
         elif len(variances) == 1 and (always or differ[0]):
+            # The basis begins with a constant.
+            start = np.eye(basis.size)[0] * np.log(variances[0]) / basis.at(truths[0])[0, 0]
             self.log_spread = estimate_input(
-                lambda at, coef: [(basis, excess(at, 0, np.exp(at.linear(coef, basis))))],
-                np.linalg.lstsq(basis, np.full(len(basis), np.log(variances[0])), rcond=None)[0],
+                equations,
+                start,
                 units.noise,
                 DataError(
                     f"In some group the error variance of {listed(self.errors.names)} leaves no "
@@ -117,10 +134,10 @@ class NormalCovariates(Stage):
                 ),
             )
 
-    def _true_cov(self, at: Point) -> Number:
+    def _true_cov(self, truth: Truth, at: Point) -> Number:
         if self.log_spread is None:
             return at.symmetric(self.true_cov)
-        return np.exp(at.linear(self.log_spread, self.basis))[:, None, None]
+        return np.exp(at.linear(self.log_spread, self.basis.at(truth)))[:, None, None]
 
     def _residuals(self, coef: Input, truth: Truth, at: Point) -> list[Number]:
         size = self.predictors.size
@@ -132,7 +149,7 @@ class NormalCovariates(Stage):
     def truths(self, truth: Truth, at: Point) -> list[Truth]:
         """Shrink each measurement towards its regression on the other covariates."""
         error, residuals = self.errors.cov(at), self._residuals(self.coef, truth, at)
-        observed = self._true_cov(at) + error
+        observed = self._true_cov(truth, at) + error
         precision, size = inverse_of(observed), range(len(residuals))
         one = len(residuals) == 1
         share = error * precision if one else error @ precision

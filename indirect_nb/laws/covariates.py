@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +26,11 @@ def uses_of(model: ModelData, name: str) -> list[str]:
             f"The model does not use it. {unknown('column', name, dict.fromkeys(known))}"
         )
     elsewhere = [code for code in used if code not in model.design.predictors]
-    elsewhere += [f"{key}=" for key, value in model.source.options.items() if value == name]
+    elsewhere += [
+        f"{part.what}="
+        for part in model.source
+        if name == part.name or (part is model.source.offset and name in part.columns)
+    ]
     if elsewhere:
         raise FormulaError(
             f"{name!r} enters the model through {listed(elsewhere)}, and this bridge corrects "
@@ -81,13 +85,15 @@ def columns_with(model: ModelData, variables: Collection[str]) -> list[int]:
     return [model.names.index(name) for label in terms for name in groups.get(label, [])]
 
 
-def partners_of(model: ModelData, variables: Collection[str]) -> list[Array]:
-    """What the variables are multiplied by in interactions."""
-    found = []
+def partners_of(
+    model: ModelData, variables: Collection[str], levels: Mapping[str, object] | None = None
+) -> list[Array]:
+    """What the variables are multiplied by in interactions, with others at some ``levels``."""
+    found, frame = [], model.frame | model.variables_at(levels or {})
     for term in model.design.formula.terms:
         others = [name for name in term if name not in variables]
         if 0 < len(others) < len(term):
-            parts = [model.design.codings[n].columns(n, model.frame[n], True) for n in others]
+            parts = [model.design.codings[n].columns(n, frame[n], True) for n in others]
             found += [np.prod(factors, axis=0) for factors in itertools.product(*parts)]
     return found
 

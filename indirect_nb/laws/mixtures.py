@@ -146,7 +146,7 @@ class FlexibleCovariate(NormalCovariates):
 
     def _row(self, truth: Truth, at: Point) -> tuple[Number, Number, Number]:
         residual = self._residuals(self.coef, truth, at)[0]
-        return residual, self._true_cov(at)[:, 0, 0], self.errors.cov(at)[:, 0, 0]
+        return residual, self._true_cov(truth, at)[:, 0, 0], self.errors.cov(at)[:, 0, 0]
 
     def truths(self, truth: Truth, at: Point) -> list[Truth]:
         """Each component, within which the true value is normal given the measurement."""

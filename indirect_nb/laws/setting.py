@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..errors import ArgumentError
 from ..estimate import Array
 from ..models.equations import Regression
 from ..numerics.dual import total
@@ -33,6 +34,8 @@ class Setting:
         Whether rows are reweighted to stand for the population, and to undo misclassification.
     groupings : list of str
         Further exact columns, whose levels may differ in their true covariates.
+    chances : array or None
+        Each row's chance in the selection that a stage undoes; None if it depends on the truth.
     """
 
     def __init__(
@@ -44,6 +47,7 @@ class Setting:
     ) -> None:
         self.weighted, self.groupings = weighted, groupings
         self.regression, self.model, self.faulty = regression, regression.model, list(faulty)
+        self.chances: Array | None = np.ones(len(self.model.rows))
         self.stages: list[Stage] = []
         self._blocks: dict[tuple[object, ...], tuple[list[int], Array]] = {}
         self._sources: list[tuple[object, str]] = []
@@ -66,18 +70,26 @@ class Setting:
         faulty = set(columns_with(model, self.faulty))
         candidates = [column for k, column in enumerate(model.x.T) if k not in faulty]
         candidates += [model.offset, *self.regression.stratum_indicators()]
-        candidates += self.partners
+        candidates += partners_of(model, self.faulty) + self.group_indicators
         matrix = np.array([self.ones[:, 0], *(c for c in candidates if np.ptp(c) > 0)]).T
         keep = independent_columns(matrix)
         return conditioned(matrix if keep.all() else matrix[:, keep])[0]
 
     @cached_property
-    def partners(self) -> list[Array]:
-        """What the faulty columns interact with, and the groups that their errors differ by."""
+    def group_indicators(self) -> list[Array]:
+        """The groups that the errors differ by, less the first of each column's."""
         groups = [Groups.of(self.model, name).members()[1:] for name in self.groupings]
-        return partners_of(self.model, self.faulty) + [
-            column for group in groups for column in group
-        ]
+        return [column for group in groups for column in group]
+
+    def selection_weights(self) -> Array:
+        """What undoes selection in each row, where ``weights`` does not already."""
+        if self.chances is None:
+            raise ArgumentError(
+                "Selection depends on the true level of a misclassified covariate, so the rows "
+                "with the outcome's gold standard cannot be weighted back to the population. Give "
+                "the outcome's errors as numbers, or use an external sample."
+            )
+        return 1 / self.chances
 
     def population(self) -> Array:
         """Each row's share in the population, once the earlier stages have undone selection."""
