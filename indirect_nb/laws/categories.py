@@ -24,6 +24,11 @@ class MisclassifiedOutcome(Stage):
 
     mistakes: Mistakes
 
+    @property
+    def records_by_omitted_column(self) -> bool:
+        """Whether the model leaves out the column that the errors differ by."""
+        return self.mistakes.groups.outside
+
     def recorded(self, at: Point) -> tuple[Number, Number]:
         """The false positive rate, and Youden's index."""
         matrices, group = self.mistakes.matrices(at), self.mistakes.group

@@ -24,6 +24,11 @@ def level_key(level: object) -> str:
     return {"TRUE": "1", "FALSE": "0"}.get(label, label)
 
 
+def is_outside(model: ModelData, column: str) -> bool:
+    """Whether none of the model's covariates is computed from a column."""
+    return not set(model.variables_using(column)) & set(model.design.predictors)
+
+
 def codes_among(values: Any, levels: Sequence[object]) -> Array:
     """Each value's position among some levels, or -1."""
     codes, found = pd.factorize(values if isinstance(values, pd.Series) else pd.Series(values))
@@ -34,11 +39,15 @@ def codes_among(values: Any, levels: Sequence[object]) -> Array:
 
 @dataclass(frozen=True)
 class Groups:
-    """The levels of the column ``name``, and each row's position among them. None is one group."""
+    """The levels of the column ``name``, and each row's position among them. None is one group.
+
+    ``outside`` says that the model leaves the column out.
+    """
 
     name: str | None
     levels: list[Any]
     codes: Array
+    outside: bool = False
 
     @classmethod
     def of(cls, model: ModelData, by: str | None) -> Groups:
@@ -51,7 +60,7 @@ class Groups:
                 f"by={by!r} needs a value in every row, and at most {MOST_GROUPS} levels. Fill "
                 "it in, or cut it into groups."
             )
-        return cls(by, list(levels), codes)
+        return cls(by, list(levels), codes, is_outside(model, by))
 
     def each(self, value: Any, what: str) -> list[Any]:
         """An input for each level, from a dict by level or one value for all."""

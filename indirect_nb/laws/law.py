@@ -157,8 +157,24 @@ class Law:
         ]
 
     def mean(self, at: Point) -> Number:
-        """Each row's expected response."""
-        return self.moments(at)[0]
+        """What each row's response is compared with: as a rule, its expectation."""
+        expected, y = self.moments(at)[0], self.regression.y
+        for stage in self.stages:
+            if stage.records_by_omitted_column and (line := stage.recorded(at)) is not None:
+                # That column may affect the outcome, and then a residual has mean zero only over
+                # all its levels, on the true scale: (y - intercept) / slope - true mean.
+                expected = y - (y - expected) / line[1]
+        return expected
+
+    def prevalence(self) -> float | None:
+        """The share of the population that truly has the outcome."""
+        lines = [line for stage in self.stages if (line := stage.recorded(Point())) is not None]
+        if not (lines or self.setting.weighted):
+            return self.regression.prevalence
+        y = self.regression.y
+        for intercept, slope in lines:
+            y = (y - intercept) / slope
+        return float(np.clip(self.setting.population() @ y, 0, 1))
 
     def own_equations(self, at: Point) -> list[Equation]:
         """The equations that estimate the spreads."""

@@ -30,6 +30,11 @@ class MismeasuredOutcome(Stage):
     lines: Sequence[Line]
     groups: Groups
 
+    @property
+    def records_by_omitted_column(self) -> bool:
+        """Whether the model leaves out the column that the errors differ by."""
+        return self.groups.outside
+
     def recorded(self, at: Point) -> tuple[Number, Number]:
         """Each row's intercept and slope."""
         intercepts, slopes = zip(*(line(at) for line in self.lines), strict=True)
@@ -69,9 +74,11 @@ def estimated_lines(
         x, offset = setting.model.design_for(sample.table)
         instrument = x @ setting.regression.coef + offset
     ones, lines = np.ones(len(values)), []
-    design = np.column_stack([ones, values[:, 0]])
+    design, shares = np.column_stack([ones, values[:, 0]]), sample.weights
+    if sample.positions is not None:
+        shares = shares * setting.selection_weights()[sample.positions]
     for k, member in enumerate(groups.members(sample.table)):
-        weights, rows = sample.weights * member, member > 0
+        weights, rows = shares * member, member > 0
         if len(np.unique(instrument[rows])) < 2:
             raise DataError(
                 f"The sample cannot calibrate {column!r}{groups.where(k)}. It needs a second "

@@ -65,11 +65,12 @@ def mean_problem(law: Law, regression: Regression, start: Array) -> StagedProble
         theta,
         Differentiable(residual, jacobian),
         noise,
-        lambda point: pd.Series(regression.forward(law.mean(law.at(point))), names),
+        lambda point: pd.Series(regression.forward(law.moments(law.at(point))[0]), names),
         bounds={stage.name: (0.0, np.inf) for stage in law.spreads},
         powers={stage.name: stage.power for stage in law.spreads},
         own_equations={stage.name: size + k for k, stage in enumerate(law.spreads)},
         rough_cov=scipy.linalg.block_diag(regression.rough_cov(), *own),
+        prevalence=law.prevalence,
         law=law,
     )
 

@@ -91,6 +91,11 @@ class Stage:
 
     link: Link | None = None
 
+    @property
+    def records_by_omitted_column(self) -> bool:
+        """Whether :meth:`recorded` differs by a column that the model leaves out."""
+        return False
+
     def truths(self, truth: Truth, at: Point) -> list[Truth]:
         """The covariates' law, or an unseen term: split one possible truth into several."""
         return [truth]
