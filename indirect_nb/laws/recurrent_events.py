@@ -83,8 +83,9 @@ def baseline_mean(
     law = law_behind(fit)
     if law is None or (sets := law.regression.risk_sets) is None:
         raise ArgumentError(
-            "baseline_mean needs a Cox fit, naive or adjusted by a catalogue bridge without "
-            "single_event=True."
+            "This estimate does not say what the true baseline is. baseline_mean needs one Cox "
+            "fit, naive or adjusted by a catalogue bridge. For an imputed fit, or a bridge for a "
+            "single event, use the fit's survival method."
         )
     model, beta = law.regression.model, fit.values
     centre, estimate = model.x.mean(axis=0), law.at(beta)

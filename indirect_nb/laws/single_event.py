@@ -50,6 +50,7 @@ class SingleEventProblem(Problem):
     """A Problem that keeps the pieces of its baseline, whose log slopes are its last parameters."""
 
     pieces: list[Piece] = field(kw_only=True)
+    regression: Regression = field(kw_only=True)
 
 
 def _pieces(regression: Regression, sets: RiskSets) -> list[Piece]:
@@ -195,5 +196,7 @@ def single_event_problem(law: Law, start: Array) -> Problem:
         forward,
         hidden=pieces,
         rough_cov=rough,
+        prevalence=law.prevalence,
         pieces=system.pieces,
+        regression=regression,
     )

@@ -14,8 +14,6 @@ from ..errors import ArgumentError, DataError, check_text, listed
 from ..estimate import Estimate, Noise
 from ..estimate.arguments import as_list
 from ..estimate.imputations import ImputedFit
-from ..indirect.adjust import adjust
-from ..indirect.fit import IndirectFit
 from ..models.prediction import require_regression
 from ..numerics.dual import Number, chain, total, value_of
 from .covariates import columns_with, uses_of
@@ -66,14 +64,17 @@ def _is_finite(value: object) -> bool:
 
 
 def _law_for(fit: Estimate, column: str) -> Law:
-    """Where the only faulty covariate is the one being set, the records will do."""
+    """Where the only faulty covariate or offset is the one being set, the records will do."""
     regression = require_regression(fit, "standardise")
     bridge: Any = getattr(fit.origin or fit, "bridge", None)
     true = getattr(bridge, "true", None)
     faulty = as_list(getattr(bridge, "column", true)) if true else []
-    predictors = set(regression.model.design.predictors)
+    model, offset = regression.model, regression.model.source.offset
     if faulty and not any(
-        predictors & set(regression.model.variables_using(n)) for n in faulty if n != column
+        set(model.variables_using(name)) - {model.design.formula.response}
+        or (offset is not None and name in offset.columns)
+        for name in faulty
+        if name != column
     ):
         return Law(Setting(regression))
     if (law := law_behind(fit)) is None:
@@ -85,12 +86,8 @@ def _law_for(fit: Estimate, column: str) -> Law:
 
 
 def _means(fit: Estimate, column: str, levels: list[Any]) -> Estimate:
-    if isinstance(fit, ImputedFit):
-        return ImputedFit([_means(part, column, levels) for part in fit.fits])
-    if isinstance(fit, IndirectFit) and isinstance(fit.naive, ImputedFit):
-        return ImputedFit(
-            [_means(adjust(part, fit.bridge), column, levels) for part in fit.naive.fits]
-        )
+    if fit.imputations:
+        return ImputedFit([_means(part, column, levels) for part in fit.imputations])
     law = _law_for(fit, column)
     setting, size = law.setting, len(law.coefficients.values)
     powers = np.array([*[1.0] * size, *(stage.power for stage in law.spreads)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,16 @@ import pandas as pd
 from ..errors import ArgumentError, DataError
 from ..estimate import Array, Estimate
 from ..estimate.arguments import numbers
+from ..estimate.imputations import rubin_errors
 from ..indirect.fit import IndirectFit
 from ..models.cox.equations import strata_of
-from ..models.equations import Regression
 from ..models.prediction import require_regression
 from ..numerics.linear import inverse
 from ..sampling.frames import as_frame
 from .recurrent_events import MOST_TIMES, baseline_mean
 from .single_event import SingleEventProblem
+
+_BAND = ("mean", "lower", "upper")
 
 
 def survival(fit: Estimate, data: Any, times: Any, alpha: float) -> pd.DataFrame:
@@ -28,28 +31,50 @@ def survival(fit: Estimate, data: Any, times: Any, alpha: float) -> pd.DataFrame
             "survival needs a Cox fit of time to one event. For recurrent ones, use "
             "inb.baseline_mean."
         )
-    x, offset = regression.model.design_for(table)
-    if not np.isfinite(x).all():
-        raise DataError("Every row needs all the covariates. Fill or drop the others.")
     curves = []
-    for label, row, shift in zip(table.index, x, offset, strict=True):
-        if isinstance(fit, IndirectFit) and isinstance(fit.likelihood.problem, SingleEventProblem):
-            hazard = _piecewise(fit, regression, row, times, alpha)
-        else:
-            hazard = baseline_mean(fit, times, at=row, alpha=alpha)
-        alive = np.exp(-hazard[["mean", "upper", "lower"]] * np.exp(shift))
+    for label, hazard in zip(table.index, _hazards(fit, table, times, alpha), strict=True):
+        alive = np.exp(-hazard[["mean", "upper", "lower"]])
         alive.columns = ["survival", "lower", "upper"]
         curves.append(hazard.filter(["time", "stratum"]).join(alive).assign(row=label))
     result = pd.concat(curves, ignore_index=True)
     return result[["row", *result.columns[:-1]]]
 
 
-def _piecewise(
-    fit: IndirectFit, regression: Regression, row: Array, times: Any, alpha: float
-) -> pd.DataFrame:
+def _hazards(fit: Estimate, table: pd.DataFrame, times: Any, alpha: float) -> list[pd.DataFrame]:
+    """Each row's cumulative hazard, with its band."""
+    if fit.imputations:
+        if times is None:
+            times = np.unique(_hazards(fit.imputations[0], table[:1], None, alpha)[0].time)
+        parts = [_hazards(part, table, times, alpha) for part in fit.imputations]
+        return [_pooled(fit, own, alpha) for own in zip(*parts, strict=True)]
+    x, offset = require_regression(fit, "survival").model.design_for(table)
+    if not np.isfinite(x).all():
+        raise DataError("Every row needs all the covariates. Fill or drop the others.")
+    found = []
+    for row, shift in zip(x, offset, strict=True):
+        if isinstance(fit, IndirectFit) and isinstance(fit.likelihood.problem, SingleEventProblem):
+            hazard = _piecewise(fit, row, times, alpha)
+        else:
+            hazard = baseline_mean(fit, times, at=row, alpha=alpha)
+        found.append(hazard.assign(**{name: hazard[name] * np.exp(shift) for name in _BAND}))
+    return found
+
+
+def _pooled(fit: Estimate, hazards: Sequence[pd.DataFrame], alpha: float) -> pd.DataFrame:
+    """Rubin's rules for the logarithm of the imputations' cumulative hazards."""
+    means, uppers = (np.array([own[name] for own in hazards]) for name in ("mean", "upper"))
+    started = (means != 0).all(axis=0)
+    logs, tops = (np.log(np.where(started, values, 1)) for values in (means, uppers))
+    critical = np.array([[part.critical_value(alpha)] for part in fit.imputations])
+    spread = np.exp(fit.critical_value(alpha) * rubin_errors(logs, (tops - logs) / critical))
+    level = np.exp(logs.mean(axis=0)) * started
+    return hazards[0].assign(mean=level, lower=level / spread, upper=level * spread)
+
+
+def _piecewise(fit: IndirectFit, row: Array, times: Any, alpha: float) -> pd.DataFrame:
     """The cumulative hazard that ``single_event=True`` estimated, as ``baseline_mean`` gives it."""
     problem: Any = fit.likelihood.problem
-    sets: Any = regression.risk_sets
+    regression, sets = problem.regression, problem.regression.risk_sets
     model, theta, size, free = regression.model, fit.working, len(row), fit.likelihood.free
     cov, gain = np.zeros((len(theta),) * 2), inverse(problem.residual.jacobian(theta)[:, free])
     cov[np.ix_(free, free)] = problem.noise(theta).map(gain).cov
@@ -76,7 +101,12 @@ def _piecewise(
                     whole = np.exp(theta[place]) * (end - start)
                     slopes[:, place] = whole * share
                     # Where a piece's events fall within it is random too.
-                    within += whole**2 * share * (1 - share) / (piece.events @ piece.members[:, k])
+                    within += (
+                        whole**2
+                        * share
+                        * (1 - share)
+                        / ((piece.events * model.counts) @ piece.members[:, k])
+                    )
         level = slopes.sum(axis=1)
         slopes[:, :size] = np.outer(level, centred)
         error = np.sqrt(((slopes @ cov) * slopes).sum(axis=1) + within)

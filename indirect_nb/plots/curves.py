@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from ..aliases import Table
-from ..estimate import Estimate
+from ..estimate import Array, Estimate
 from ..estimate.arguments import number, numbers
 from ..laws.covariates import uses_of
-from ..models.prediction import require_regression
+from ..models.model_data import ModelData
+from ..models.prediction import combinations, require_regression
 from ..sampling.frames import floats
 from .adjustment import stages_of
 from .style import GREY, LITERAL, axes, log_axis, short
@@ -52,14 +53,16 @@ def dose_response(
             if own.dtype.kind in "iuf"
             else pd.Series([own.mode()[0]] * len(rows), dtype=own.dtype)
         )
-    x = model.design_for(rows.assign(**{column: np.append(grid, reference)}))[0]
-    gaps, size, ax = x[:-1] - x[-1], x.shape[1], axes(ax)
+    rows, ax = rows.assign(**{column: np.append(grid, reference)}), axes(ax)
+
+    def gaps(own: ModelData) -> Array:
+        x = own.matrix_for(rows)
+        return x[:-1] - x[-1]
+
     shown = np.exp if fit.ratio else np.asarray
     for label, stage, colour in stages_of(fit):
-        centre = gaps @ stage.values[:size]
-        half = stage.critical_value(alpha) * np.sqrt(
-            ((gaps @ stage.noise.cov[:size, :size]) * gaps).sum(axis=1).clip(0)
-        )
+        centre, errors = combinations(stage, gaps)
+        half = stage.critical_value(alpha) * errors
         ax.plot(grid, shown(centre), "--" if label == "naive" else "-", color=colour, label=label)
         ax.fill_between(
             grid, shown(centre - half), shown(centre + half), color=colour, alpha=0.18, linewidth=0
