@@ -37,6 +37,9 @@ class OmittedCovariate(RegressionBridge):
         For a binary U, its prevalence where the associated columns are 0.
     association : dict or Estimate, optional
         By coefficient name, the slope of U's mean (or its log odds) on that column.
+    single_event : bool
+        For a Cox fit of time to one event, allow for the selection of survivors, who have less of
+        a harmful U. The default bridge is exact only for recurrent events.
 
     Examples
     --------
@@ -51,6 +54,7 @@ class OmittedCovariate(RegressionBridge):
     sd: float | Estimate | None = None
     prevalence: float | Estimate | None = None
     association: Mapping[str, float] | Estimate | None = None
+    single_event: bool = False
 
     def __post_init__(self) -> None:
         if self.sd is not None and self.prevalence is not None:
