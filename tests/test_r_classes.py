@@ -143,7 +143,8 @@ def test_a_survey_design_reaches_the_adjusted_errors(S):
          design <- subset(design, id > 6 & !is.na(x))""")
     naive = imported(S, "survey::svyglm(z ~ x, design)")
     close(naive.conf_int(), S("confint(fit)"))
-    fit = inb.adjust(naive, MeasurementError("x", error_var=0.3))
+    with pytest.warns(inb.IndirectWarning, match="took 40% of its population"):
+        fit = inb.adjust(naive, MeasurementError("x", error_var=0.3))
     S("""means <- survey::svymean(~ x + z + I(x * z) + I(x^2), design); unbias <- 80 / 79
          ratio <- bquote((`I(x * z)` - x * z) / (`I(x^2)` - x^2 - 0.3 / .(unbias)))
          slope <- survey::svycontrast(means, ratio)""")

@@ -226,15 +226,21 @@ class MeasurementError(RegressionBridge):
         """Name the columns and the method."""
         return f"the measurement-error bridge for {listed(self._columns)}"
 
+    def in_row_order(self, naive: Estimate) -> Bridge:
+        """Put error variances given row by row in the order of the data."""
+        if not error_models.is_per_row(self.error_var, len(self._columns)):
+            return self
+        model = regression_of(naive, type(self).__name__).model
+        variances = np.zeros((len(model.source.data), len(self._columns)))
+        variances[model.rows] = error_models.row_values(self.error_var, model)
+        return self.with_inputs(error_var=variances)
+
     def redrawn(self, draw: Redraw) -> Bridge:
-        """Also let error variances given row by row follow their rows."""
+        """Also let those follow their rows."""
         drawn, rows = super().redrawn(draw), draw.rows
         if rows is None or not error_models.is_per_row(self.error_var, len(self._columns)):
             return drawn
-        variances: Any = self.error_var
-        if isinstance(variances, pd.Series | pd.DataFrame) or rows.max() >= len(variances):
-            raise ArgumentError("To bootstrap, put error_var in a column and pass its name.")
-        return drawn.with_inputs(error_var=take_rows(variances, rows))
+        return drawn.with_inputs(error_var=take_rows(self.error_var, rows))
 
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """Choose the bridge that suits the fit and the inputs."""

@@ -16,7 +16,7 @@ from ..formula.syntax import parse, quote_name
 from ..laws.bridge import RegressionBridge
 from ..laws.categories import MisclassifiedCovariate, MisclassifiedOutcome, UndoneMistakes
 from ..laws.covariates import sole_variable
-from ..laws.groups import Groups, codes_among, level_key
+from ..laws.groups import Groups, codes_among, is_outside, level_key
 from ..laws.mistakes import Mistakes, from_rates, from_sample, from_table
 from ..laws.samples import Validation
 from ..laws.setting import Setting
@@ -122,7 +122,11 @@ class Misclassification(RegressionBridge):
         """Mistakes in a covariate may depend on the outcome, unless ``by`` is another covariate."""
         if self.by is None or self.variables(model) == [model.design.formula.response]:
             return False
-        return not set(model.variables_using(self.by)) & set(model.design.predictors)
+        return is_outside(model, self.by)
+
+    def undoes_levels(self, model: ModelData) -> bool:
+        """Unless the column is the outcome."""
+        return self.variables(model) != [model.design.formula.response]
 
     def reweighting_is_exact(self, model: ModelData) -> bool:
         """With no other covariate, both simply invert the matrix."""
@@ -179,6 +183,9 @@ class Misclassification(RegressionBridge):
         weights = sample.weights
         if sample.positions is not None:
             weights = setting.weights[sample.positions]
+            if not self.undoes_levels(setting.model):
+                # Selection by the recorded outcome changes the rates among those selected.
+                weights = weights * setting.selection_weights()[sample.positions]
             if self.by is None:
                 sample.check_typical(again[:, None], seen[:, None], setting.model, [self.column])
         each = [

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..errors import ArgumentError, FormulaError, collect_doubts, doubt, listed
 from ..estimate import Estimate
-from ..estimate.ratios import ratio_names
 from ..indirect.problem import Bridge, Problem, Review
 from ..laws.bridge import doubt_single_event, law_of
 from ..laws.curves import Curved
@@ -61,7 +60,7 @@ class RegressionCalibration(MeasurementError):
             at = law.at(fit.values)
             variance = np.mean(law.predictor(law.truths(at)[0], at)[1])
             shrinkage = np.sqrt(1 + bend * variance) - 1
-            if shrinkage * fit.tvalues[ratio_names(fit.names, fit.terms)].abs().max() > 0.25:
+            if shrinkage * fit.tvalues[fit.scale.slopes_among(fit.names)].abs().max() > 0.25:
                 doubt(
                     f"Regression calibration leaves these slopes about {shrinkage:.0%} too small. "
                     "MeasurementError is exact."
@@ -82,6 +81,6 @@ class RegressionCalibration(MeasurementError):
             )
         setting.stages.append(_WithoutSpread())
         law = Law(setting)
-        doubt_single_event(law.regression)
+        doubt_single_event(law.regression, "MeasurementError")
         refit = law.regression.on_covariates(law.expected_design()[0], first_coefficients(law))
         return mean_problem(law, *refit)

@@ -22,7 +22,7 @@ from ..sampling.frames import in_pandas
 
 @dataclass(frozen=True, eq=False)
 class SelectionBias(RegressionBridge):
-    """Correct a GLM for known or assumed chances of being in the study.
+    """Correct a GLM, GEE or Cox fit for known or assumed chances of being in the study.
 
     Each row is weighted by the reciprocal of its chance, so the result, and the inputs of any
     other bridge in the list, refer to the population. That covers case-control sampling.
@@ -67,26 +67,35 @@ class SelectionBias(RegressionBridge):
         """Always."""
         return True
 
-    def stage(self, setting: Setting) -> Stage:
-        """Look up each row's chance, at each level that its covariates may have."""
+    def selects_by(self) -> list[str]:
+        """The table's columns."""
+        return list(self.probabilities.columns.drop("probability"))
+
+    def chances(self, model: ModelData, levels: Mapping[str, object] | None = None) -> Array:
+        """Look up each row's chance, with some covariates at true ``levels``."""
         chances = numbers(self.probabilities["probability"], "probability")
         if not ((chances > 0) & (chances <= 1)).all():
             raise ArgumentError("Each probability must be above 0, and at most 1.")
-        keys = self.probabilities.drop(columns="probability")
+        keys = self.probabilities[self.selects_by()]
         if keys.duplicated().any():
             raise ArgumentError("probabilities lists a combination twice. Give each one row.")
-        found = [truth.levels for truth in setting.unbiased(Point())]
-        return _Selected({tuple(own.items()): chances[_rows(keys, setting, own)] for own in found})
+        return chances[_rows(keys, model, levels or {})]
+
+    def stage(self, setting: Setting) -> Stage:
+        """The chances at each level that a misclassified covariate may have."""
+        model, found = setting.model, [truth.levels for truth in setting.unbiased(Point())]
+        for name in self.selects_by():
+            if set(model.variables_using(name)) & set(setting.faulty) - set(found[0]):
+                raise ArgumentError(
+                    f"SelectionBias cannot depend on {name!r}, which has MeasurementError."
+                )
+        return _Selected({tuple(own.items()): self.chances(model, own) for own in found})
 
 
-def _rows(keys: pd.DataFrame, setting: Setting, levels: Mapping[str, object]) -> Array:
-    model, values, theirs, ours = setting.model, {}, [], []
+def _rows(keys: pd.DataFrame, model: ModelData, levels: Mapping[str, object]) -> Array:
+    values, theirs, ours = {}, [], []
     for name, column in keys.items():
         variables = model.variables_using(name)
-        if set(variables) & set(setting.faulty) - set(levels):
-            raise ArgumentError(
-                f"SelectionBias cannot depend on {name!r}, which has MeasurementError."
-            )
         true = [levels[variable] for variable in variables if variable in levels]
         values[name] = pd.Series(true * len(model.rows)) if true else model.column(name)
         theirs.append(codes_among(column, column.unique()))

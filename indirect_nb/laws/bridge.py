@@ -4,14 +4,28 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from ..errors import ArgumentError, DataError, IdentificationError, doubt, listed, unknown
-from ..estimate import Estimate
+import numpy as np
+
+from ..errors import (
+    ArgumentError,
+    DataError,
+    IdentificationError,
+    collect_doubts,
+    doubt,
+    listed,
+    unknown,
+)
+from ..estimate import Array, Estimate
+from ..formula.design import columns_in
 from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import Regression, offered_regression, regression_of
 from ..models.model_data import ModelData
+from ..models.stored_functions import doubt_stored_functions
+from ..sampling.core import SLIGHT_FRACTION
+from .groups import is_outside
 from .law import Law
 from .problem import first_coefficients, mean_problem
 from .redrawing import Redraw, RedrawnBridge
@@ -20,7 +34,7 @@ from .single_event import single_event_problem
 from .spreads import Shape
 from .stage import Stage
 from .two_phase import against_validated
-from .weighting import weighted_problem
+from .weighting import no_forward, weighted_problem
 
 
 class RegressionBridge(RedrawnBridge):
@@ -52,6 +66,18 @@ class RegressionBridge(RedrawnBridge):
         """Whether it needs the rows reweighted; see :mod:`indirect_nb.laws.weighting`."""
         return False
 
+    def selects_by(self) -> list[str]:
+        """The columns on which being in the study depends, if it is a bridge for selection."""
+        return []
+
+    def chances(self, model: ModelData) -> Array:
+        """Each row's chance of being in the study, were those columns as recorded."""
+        return np.ones(len(model.rows))
+
+    def undoes_levels(self, model: ModelData) -> bool:
+        """Whether it corrects a categorical covariate, which selection may then depend on."""
+        return False
+
     def reweighting_is_exact(self, model: ModelData) -> bool:
         """Whether, in a saturated model, reweighting gives the same answer as its own stage."""
         return False
@@ -79,8 +105,15 @@ class RegressionBridge(RedrawnBridge):
         regression = offered_regression(naive)
         if regression is None or naive.cov_kind != "model":
             return True
+        model = regression.model
         plain = regression.risk_sets is None and regression.family.theta is None
-        return plain and not (regression.correlated or self.reweights(regression.model))
+        if self.by is not None and is_outside(model, self.by):
+            plain &= self.variables(model) != [model.design.formula.response]
+        return plain and not (regression.correlated or self.reweights(model))
+
+    def check(self, naive: Estimate) -> None:
+        """Doubt a fit that hides some of the errors from the bridge."""
+        check_fit([self], naive)
 
     def gold_standard(self) -> Mapping[str, str]:
         """For each column that has one within the main data, its gold-standard column."""
@@ -106,8 +139,6 @@ class RegressionBridge(RedrawnBridge):
 def law_of(bridges: Sequence[RegressionBridge], naive: Estimate) -> Law:
     """Make the bridges' stages, in an order that does not depend on that of the list."""
     regression = regression_of(naive, type(bridges[0]).__name__)
-    if any(bridge.single_event for bridge in bridges):
-        regression = regression.followed_from_entry()
     model, known = regression.model, list(regression.model.frame)
     claims: dict[str, RegressionBridge] = {}
     for bridge in bridges:
@@ -137,10 +168,21 @@ def law_of(bridges: Sequence[RegressionBridge], naive: Estimate) -> Law:
             raise ArgumentError(
                 f"by={name!r} must be exact, but {listed(clash)} is being corrected."
             )
+    chances = _recorded_chances(bridges, model, modelled)
+    others = [bridge for bridge in bridges if not bridge.selects_by()]
+    # Under selection, a GLM's misclassified covariate is undone by the inverse of its matrix.
+    inverted = regression.risk_sets is None and any(b.undoes_levels(model) for b in others)
+    if len(others) < len(bridges) and chances is not None and not inverted:
+        regression, bridges, chances = _selected(regression, chances), others, np.ones(len(chances))
+    if any(bridge.single_event for bridge in bridges):
+        regression = regression.followed_from_entry()
     weighted = any(bridge.reweights(model) for bridge in bridges)
-    if weighted and regression.family.binary and (regression.y % 1).any():
+    keys = [name for b in bridges for name in (*b.selects_by(), b.by) if name is not None]
+    by_outcome = any(model.design.formula.response in model.variables_using(key) for key in keys)
+    if by_outcome and weighted and regression.family.binary and (regression.y % 1).any():
         raise DataError("This needs a row for each outcome, 0 or 1. Give the counts as frequency=.")
     setting = Setting(regression, modelled, weighted, groupings)
+    setting.chances = chances
     for _, group in itertools.groupby(sorted(bridges, key=rank), type):
         alike = list(group)
         alike[0].stages(alike, setting)
@@ -149,11 +191,50 @@ def law_of(bridges: Sequence[RegressionBridge], naive: Estimate) -> Law:
     return Law(setting)
 
 
+def _recorded_chances(
+    bridges: Sequence[RegressionBridge], model: ModelData, modelled: Sequence[str]
+) -> Array | None:
+    """Each row's chance of selection; None if that depends on the truth of a faulty covariate."""
+    selections = [bridge for bridge in bridges if bridge.selects_by()]
+    used = {v for b in selections for name in b.selects_by() for v in model.variables_using(name)}
+    if used & set(modelled):
+        return None
+    return np.prod([np.ones(len(model.rows)), *(b.chances(model) for b in selections)], axis=0)
+
+
+def _selected(regression: Regression, chances: Array) -> Regression:
+    """The same fit, with weights that undo the selection. The naive fit has raised its doubts."""
+    assert regression.selected is not None
+    with collect_doubts():
+        weighted = regression.selected(chances)
+    return replace(weighted, cov_kind=regression.cov_kind, lags=regression.lags)
+
+
+def check_fit(bridges: Sequence[RegressionBridge], naive: Estimate) -> None:
+    """See :meth:`RegressionBridge.check`."""
+    if (regression := offered_regression(naive)) is None or regression.correlated:
+        return
+    model = regression.model
+    faulty = [name for b in bridges for code in b.variables(model) for name in columns_in(code)]
+    doubt_stored_functions(model, faulty)
+    if faulty and (fraction := naive.sampling.fraction) > SLIGHT_FRACTION:
+        doubt(
+            f"The survey took {fraction:.0%} of its population, and its correction for that also "
+            "shrinks the noise of the errors, which a census would still have. So the standard "
+            "errors are too small. Leave fpc= out of svydesign, or use bridges.Validated."
+        )
+
+
 def staged_problem(bridges: Sequence[RegressionBridge], naive: Estimate) -> Problem:
     """The equations of any stack of stages."""
     law = law_of(bridges, naive)
     if law.setting.weighted:
         return weighted_problem(law)
+    problem = _unweighted_problem(law, bridges)
+    return replace(problem, forward=no_forward) if any(b.selects_by() for b in bridges) else problem
+
+
+def _unweighted_problem(law: Law, bridges: Sequence[RegressionBridge]) -> Problem:
     regression, start = law.regression, first_coefficients(law)
     if any(bridge.recalibrates() for bridge in bridges):
         if regression.correlated:
@@ -161,7 +242,8 @@ def staged_problem(bridges: Sequence[RegressionBridge], naive: Estimate) -> Prob
         regression = law.regression = regression.on_covariates(law.expected_design()[0], start)[0]
     if any(bridge.single_event for bridge in bridges):
         return single_event_problem(law, start)
-    doubt_single_event(regression)
+    if unseen := [bridge for bridge in bridges if not bridge.selects_by()]:
+        doubt_single_event(regression, type(unseen[0]).__name__)
     return mean_problem(law, regression, start)
 
 
@@ -173,13 +255,13 @@ def combined_review(bridges: Sequence[RegressionBridge], naive: Estimate, fit: E
     return against_validated(naive, fit, {key: part[key] for part in found for key in part})
 
 
-def doubt_single_event(regression: Regression) -> None:
+def doubt_single_event(regression: Regression, bridge: str) -> None:
     """Warn if follow-up ends at an event, since survivors are then a selected group."""
     if regression.is_single_event():
         doubt(
             "For time to a single event this bridge is only approximate: it is exact for "
             "recurrent events, and close when events are rare. "
-            "single_event=True is the cure; so is bridges.Simulated."
+            f"The cure is {bridge} with single_event=True, or bridges.Simulated."
         )
 
 
@@ -220,6 +302,15 @@ class Combined(RedrawnBridge):
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """Match the fit's equations with the true means."""
         return staged_problem(self.bridges, naive)
+
+    def check(self, naive: Estimate) -> None:
+        """Once, for them all."""
+        check_fit(self.bridges, naive)
+
+    def in_row_order(self, naive: Estimate) -> Bridge:
+        """Each bridge's."""
+        first, *rest = (bridge.in_row_order(naive) for bridge in self.bridges)
+        return first.combined_with(rest)
 
     def keeps_covariance(self, naive: Estimate) -> bool:
         """Only if every bridge does."""

@@ -125,7 +125,7 @@ def from_variance(value: Any, model: ModelData, names: Sequence[str], measured: 
     if labels and all(isinstance(label, str) for label in labels):
         known = np.column_stack([floats(model.column(label), "error_var") for label in labels])
     elif is_per_row(value, size):
-        known = _row_values(value, model)
+        known = row_values(value, model)
     elif isinstance(value, Estimate) and len(value.names) == size * (size + 1) // 2 > 1:
         covariance_for(names, symmetric(value.values), "error_var")
         triangle = Input(value.values, value.noise.map)
@@ -146,7 +146,7 @@ def from_variance(value: Any, model: ModelData, names: Sequence[str], measured: 
     return Errors.of(names, measured, lambda _: blocks)
 
 
-def _row_values(value: Any, model: ModelData) -> Array:
+def row_values(value: Any, model: ModelData) -> Array:
     """Values for all rows of the data, or just for those fitted."""
     data = model.source.data
     if len(value) == len(model.rows) < len(data):

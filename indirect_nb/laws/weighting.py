@@ -1,4 +1,4 @@
-"""Equations for selected rows, and for mistakes that depend on the outcome.
+"""Equations for a misclassified covariate under selection, or whose mistakes depend on the outcome.
 
 Each row is counted once for every level that its misclassified covariates may have. The weights,
 some negative, undo the mistakes on average and divide by the chance of selection. Given those
@@ -33,8 +33,8 @@ def weighted_problem(law: Law) -> Problem:
     regression, setting = law.regression, law.setting
     if regression.risk_sets is not None:
         raise ArgumentError(
-            "In a Cox fit, neither selection nor mistakes that depend on the outcome can be undone "
-            "here. Fit with weights= for selection, or use bridges.Validated."
+            "In a Cox fit, neither mistakes that depend on the outcome nor selection by a "
+            "misclassified covariate can be undone here. Use bridges.Validated."
         )
     family, size = regression.family, len(regression.coef)
     laws = [law.given(truth.levels) for truth in setting.unbiased(Point())]
@@ -75,5 +75,6 @@ def weighted_problem(law: Law) -> Problem:
         bounds={stage.name: (0.0, np.inf) for stage in law.spreads},
         powers={stage.name: stage.power for stage in law.spreads},
         rough_cov=noise(start).cov,
+        prevalence=law.prevalence,
         law=law,
     )
