@@ -276,7 +276,13 @@ def _fit(naive: Estimate, bridge: Bridge, likelihood: Likelihood) -> IndirectFit
         # Exact inversion needs no weights.
         white = np.eye(len(rows))
     guide = white @ slopes @ np.eye(len(theta))[inner.free]
-    noise = raw.map(_gain(inner, theta, guide, white) @ np.eye(raw.width)[rows])
+    if not (problem.powers or problem.hidden or inner.held) and np.array_equal(
+        slopes, -np.eye(raw.width)
+    ):
+        # The equations are the estimate less the parameters, so their noise is its own.
+        noise = raw
+    else:
+        noise = raw.map(_gain(inner, theta, guide, white) @ np.eye(raw.width)[rows])
     likelihood, inner = replace(likelihood, guide=guide), replace(inner, guide=guide)
     if not problem.batches:
         check_real_root(inner, theta, cov, bridge.advice)

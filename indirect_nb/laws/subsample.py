@@ -117,20 +117,26 @@ class Subsample:
         excess = np.full(len(self.chance), -1.0)
         excess[self.rows] += self.weights
         excess, chance, people, strata = (
-            values[::every] for values in (excess, self.chance, self.people, self.strata)
+            np.ascontiguousarray(values[::every])
+            for values in (excess, self.chance, self.people, self.strata)
         )
         sizes, scores = np.bincount(strata, people).clip(1), []
+        spread, surplus = people * (1 / chance - 1).clip(0), excess * people
+        heavy = np.flatnonzero(excess > 0)
         for name, values in columns.items():
             for feature in _features(values.iloc[::every] if every > 1 else values):
-                gap = feature - (np.bincount(strata, feature * people) / sizes)[strata]
+                weighted = feature * people
+                means = np.bincount(strata, weighted) / sizes
+                gap = feature - (means if len(means) == 1 else means[strata])
                 if self.clusters is None:
-                    variance = (people * gap**2) @ (1 / chance - 1).clip(0)
+                    variance = np.einsum("i,i,i", gap, gap, spread)
                 else:
                     variance = self._between_clusters(gap * people)
                 # A handful of rows would make the normal approximation cry wolf.
-                floor = 4 * np.max(np.abs(gap[excess > 0]) * excess[excess > 0], initial=0) ** 2
-                if variance > 1e-18 * (people @ feature**2):
-                    scores.append((name, abs(excess * people @ gap) / np.sqrt(variance + floor)))
+                floor = 4 * np.max(np.abs(gap[heavy]) * excess[heavy], initial=0) ** 2
+                if variance > 1e-18 * np.einsum("i,i", weighted, feature):
+                    shift = abs(np.einsum("i,i", surplus, gap))
+                    scores.append((name, shift / np.sqrt(variance + floor)))
         least = scipy.special.ndtri(1 - FALSE_ALARMS / 2 / max(len(scores), 1))
         if names := list(dict.fromkeys(name for name, score in scores if score > least)):
             cure = "Give the design with strata= or probability=."
@@ -150,7 +156,8 @@ class Subsample:
 
 def _features(values: pd.Series) -> Iterator[Array]:
     if is_numeric(values):
-        numbers = np.nan_to_num(floats(values, "A column"))
+        numbers = np.ascontiguousarray(floats(values, "A column"))
+        numbers = numbers if np.isfinite(numbers).all() else np.nan_to_num(numbers)
         yield numbers
         if len(np.unique(numbers[:200])) > 2:
             yield np.abs(numbers - numbers.mean())

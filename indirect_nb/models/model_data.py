@@ -293,15 +293,18 @@ class ModelData:
         return value
 
     def part(self, rows: Array, changes: Changes, sampling: Sampling) -> ModelData:
-        """Some of the rows used, with some columns replaced. Its data hold only those columns."""
-        bare = pd.DataFrame(index=pd.RangeIndex(len(rows)))
-        source = self.source.with_rows(self.rows[rows], bare, sampling).changed(changes)
+        """Some of the rows used, with some columns replaced. It has no data to read again."""
+        source, positions = (
+            self.source.part(self.rows[rows], changes, sampling),
+            np.arange(len(rows)),
+        )
+        chosen = slice(None) if len(rows) == len(self.rows) and (rows == positions).all() else rows
         changed = {code for name in changes for code in self.variables_using(name)}
         frame = {
-            code: self.variable_with(code, rows, changes) if code in changed else value[rows]
+            code: self.variable_with(code, rows, changes) if code in changed else value[chosen]
             for code, value in self.frame.items()
         }
-        return self.assemble(source, self.design, frame, self.names, np.arange(len(rows)))
+        return self.assemble(source, self.design, frame, self.names, positions)
 
 
 def _sampling_of(source: Source, rows: Array) -> Sampling:

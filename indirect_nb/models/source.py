@@ -11,8 +11,10 @@ from ..estimate import Array
 from ..estimate.recipe import Changes
 from ..formula.terms import Formula, read_formula
 from ..sampling import Draw, Sampling
-from ..sampling.frames import as_frame, take_rows
+from ..sampling.frames import as_frame, floats, take_rows
 from ..sampling.row_values import RowValues, taken
+
+_NO_DATA = pd.DataFrame()
 
 
 @dataclass(frozen=True)
@@ -75,11 +77,10 @@ class Source:
         each, sampling = sampling.expanded()
         return self.with_rows(rows[each], take_rows(self.data, rows[each]), sampling)
 
-    def changed(self, changes: Changes) -> Source:
-        """The same, with other values in some columns. An offset follows its column."""
-        if not changes:
-            return self
-        data, offset = self.data.assign(**changes), self.offset
-        if offset is not None and (held := [name for name in offset.columns if name in changes]):
-            offset = replace(offset, columns=(held[0],)).found_in(data, data.index)
-        return replace(self, data=data, offset=offset)
+    def part(self, rows: Array, changes: Changes, sampling: Sampling) -> Source:
+        """The arguments of some rows, without their data. An offset follows its changed column."""
+        part = self.with_rows(rows, _NO_DATA, sampling)
+        if part.offset is None or not (held := [n for n in part.offset.columns if n in changes]):
+            return part
+        values = floats(pd.Series(changes[held[0]]), "offset")
+        return replace(part, offset=replace(part.offset, values=values))
