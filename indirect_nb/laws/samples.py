@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, checked, doubt, listed, unknown
-from ..estimate import Array, Noise
+from ..estimate import Array, Noise, Units
 from ..models.model_data import ModelData
+from ..sampling import Sampling
 from ..sampling.frames import as_frame, report_dropped
+from ..sampling.phases import SecondPhase
 from .redrawing import Redrawn
 from .setting import Setting
 
@@ -23,19 +25,27 @@ class Validation:
 
     Attributes
     ----------
-    noise : callable
-        A term for each row to the Noise of their sum.
+    sampling : Sampling
+    units : Units
+        Their noise is that of the main data for an internal sample, and its own for another.
     positions : array or None
         For an internal sample, where its rows lie among those fitted.
-    people : array
-        How many people each row stands for.
     """
 
     table: pd.DataFrame
+    sampling: Sampling
     weights: Array
-    noise: Callable[[Array], Noise]
+    units: Units
     positions: Array | None
-    people: Array
+
+    @property
+    def people(self) -> Array:
+        """How many people each row stands for."""
+        return self.sampling.people
+
+    def noise(self, rows: Array) -> Noise:
+        """The noise of the sum of a term for each row."""
+        return self.units.noise(rows)
 
     @classmethod
     def read(
@@ -60,18 +70,13 @@ class Validation:
         if external is not None:
             return cls._external(model, table, [*true, *needed], setting.source_of(external), rng)
         positions = np.flatnonzero(table[list(true)].notna().all(axis=1))
-
-        def noise(rows: Array) -> Noise:
-            everyone = np.zeros((len(table), rows.shape[1]))
-            everyone[positions] = rows
-            return units.noise(everyone)
-
+        chances = np.full(len(table), len(positions) / len(table))
         return cls(
             table.iloc[positions],
+            model.sampling.take(positions),
             model.weights[positions],
-            noise,
+            SecondPhase(units, positions, chances).units(),
             positions,
-            model.counts[positions],
         )
 
     @classmethod
@@ -93,7 +98,7 @@ class Validation:
         rows = np.flatnonzero(sampling.row_weights() > 0)
         table, sampling = table.iloc[rows], sampling.take(rows)
         units = replace(sampling.units, source=source)
-        return cls(table, sampling.row_weights(), units.noise, None, sampling.people)
+        return cls(table, sampling, sampling.row_weights(), units, None)
 
     def check_size(self, parameters: int) -> None:
         """Refuse or doubt a sample that is too small for what it must estimate."""

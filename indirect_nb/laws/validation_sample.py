@@ -6,7 +6,7 @@ This is equation (7) of Jiang and Turnbull (2004).
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,22 @@ from ..estimate import Array, Noise
 from ..formula.design import columns_in
 from ..indirect.problem import Problem
 from ..models.irls import Scoring, fit_coefficients
+from ..models.model_data import ModelData
+from ..models.source import Source
 from ..numerics.linear import conditioned, independent_columns, inverse
+from .law import Law
 from .samples import Validation
 from .setting import Setting
 from .spreads import Shape, shape_weights, squared_error
+
+
+@dataclass
+class _Averaged(Problem):
+    make_law: Callable[[], Law] = field(kw_only=True)
+
+    @property
+    def law(self) -> Law:
+        return self.make_law()
 
 
 def read_sample(
@@ -91,12 +103,21 @@ def validation_problem(
         scoring = Scoring(family, x, mean(beta), sample.weights, offset)
         return pd.Series(fit_coefficients(scoring, model.names, coef), model.names)
 
-    problem = Problem(
+    def law() -> Law:
+        """The sample's true values stand for those of all the rows."""
+        truth = Source(sample.table.assign(**gold), sample.sampling)
+        frame = {code: model.variable_on(code, truth.data) for code in model.design.predictors}
+        rows, names = np.arange(len(x)), model.names
+        theirs = ModelData(truth, model.design, frame, names, true_x, sample.weights, offset, rows)
+        return Law(Setting(naive.on_rows(theirs, sample.units)))
+
+    problem = _Averaged(
         list(model.names),
         coef.copy(),
         lambda beta: (fitted.mean - mean(beta)) @ instruments,
         noise,
         forward,
+        make_law=law,
     )
     if (shape := naive.shape) is None:
         return problem
