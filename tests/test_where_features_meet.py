@@ -392,3 +392,42 @@ def test_options_given_as_values_follow_their_rows(mixed):
     same(weighted.refit(shuffled.reset_index(drop=True)), weighted)
     with pytest.raises(inb.DataError, match=r"needs a column '\(cluster\)'"):
         fit.refit(mixed[:100])
+
+
+@pytest.mark.parametrize("external", [False, True])
+def test_standardised_means_average_over_a_samples_true_values(external):
+    def study(rng, n):
+        x, a = rng.exponential(size=n), 1.0 * rng.integers(2, size=n)
+        columns = {"x": x, "a": a, "w": x + rng.normal(0, 0.6, n)}
+        return pd.DataFrame({**columns, "y": 1.0 * (rng.logistic(size=n) < x + a - 2)})
+
+    def analysis(rng):
+        data = study(rng, 3000).assign(x=lambda d: d.x[:800])
+        bridge = b.MeasurementError("w", true="x", validation=study(rng, 800) if external else None)
+        means = inb.adjust(glm("y ~ w + a", data, "binomial"), bridge).standardise("a").loc["mean"]
+        return inb.Estimate(means.estimate.set_axis(["0", "1"]), np.diag(means.se**2))
+
+    risks = {str(a): scipy.stats.expon.expect(lambda x, a=a: expit(x + a - 2)) for a in (0, 1)}
+    check_against_truth(analysis, risks, 120)
+
+
+def test_tabulated_follow_up_with_delayed_entry_is_its_rows(rng):
+    x, start = rng.integers(5, size=1500), rng.integers(2, size=1500)
+    stop = start + np.ceil(2 * rng.exponential(size=1500) / np.exp(0.2 * x)).clip(max=4)
+    columns = {"x": x, "a": start, "b": stop, "e": 1 * (stop - start < 4)}
+    rows = pd.DataFrame({**columns, "id": rng.integers(40, size=1500)})
+    for options in ({}, {"cluster": "id"}):
+        with quiet():
+            fits = [
+                inb.coxph("Surv(a, b, e) ~ x", data, engine="numpy", **options, **counts)
+                for data, counts in ((tabulated(rows), {"frequency": "n"}), (rows, {}))
+            ]
+            for single in (False, True):
+                bridge = b.MeasurementError("x", error_var=0.3, single_event=single)
+                same(*(inb.adjust(fit, bridge) for fit in fits))
+
+
+def test_counts_of_whole_clusters_are_doubted(mixed):
+    with pytest.warns(inb.IndirectWarning, match="as if it counted whole clusters"):
+        glm("normal ~ x", mixed, cluster="id", frequency=1 + mixed.id % 3)
+    assert glm("normal ~ x", mixed, cluster="id", frequency="k").warnings == ()

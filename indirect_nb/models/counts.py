@@ -30,6 +30,13 @@ def look_like_counts(weights: Array, response: Any, covariates: Sequence[Any]) -
     )
 
 
+def _counts_clusters(model: ModelData, units: Units) -> bool:
+    """Whether counts differ between clusters, but never within the many that have several rows."""
+    counts, sizes = model.counts, units.total(np.ones(len(model.rows)))
+    constant = (units.spread(units.total(counts) / sizes.clip(1)) == counts).all()
+    return bool(constant and np.ptp(counts) and (sizes > 1).sum() >= 3)
+
+
 def doubt_units(model: ModelData, units: Units, grouped: bool = False) -> None:
     """Warn if the units are few, or are not what the user is likely to mean."""
     weights = model.sampling.weights
@@ -41,6 +48,16 @@ def doubt_units(model: ModelData, units: Units, grouped: bool = False) -> None:
                 "makes the errors far too large. If they are counts, pass them as frequency=."
             )
             return
+    if (
+        units.codes is not None
+        and model.sampling.counts is not None
+        and _counts_clusters(model, units)
+    ):
+        doubt(
+            "Every row of a cluster has the same frequency, as if it counted whole clusters that "
+            "are alike. They are taken as one large cluster, which makes the standard errors too "
+            "large. If so, repeat each cluster's rows, and give every copy its own id."
+        )
     if len(units) < AMPLE_UNITS and units.strata is None and (grouped or units.codes is not None):
         kind, cure = ("clusters", "with_cov('MD')")
         if units.codes is None:

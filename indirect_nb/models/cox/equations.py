@@ -105,7 +105,10 @@ class CoxRegression(Regression):
         if self.from_entry or not self.risk_sets.counting:
             return self.model.weights
         length = self.model.response[:, 1] - self.model.response[:, 0]
-        return self.model.weights * length / self.units.spread(self.units.total(length))
+        if self.units.codes is None:
+            return self.model.weights
+        whole = self.units.spread(self.units.total(length * self.model.counts))
+        return self.model.weights * length / whole
 
     def stratum_indicators(self) -> list[Array]:
         """A column for each stratum but the first, and one for late entry."""
@@ -137,7 +140,10 @@ class CoxRegression(Regression):
 
     def is_single_event(self) -> bool:
         """Whether follow-up ends at a person's event. A cluster may hold many people."""
-        if not self.risk_sets.counting or self.units.total(1.0 * self.y).max() <= 1:
+        people = self.model.counts
+        if not self.risk_sets.counting or self.units.codes is None:
+            return True
+        if self.units.total(people * self.y).max() <= 1:
             return True
         owner, (start, stop, _) = (
             self.units.spread(np.arange(len(self.units))),
@@ -146,4 +152,7 @@ class CoxRegression(Regression):
         order = np.lexsort((start, owner))
         overlap = (np.diff(owner[order]) == 0) & (start[order][1:] < stop[order][:-1])
         ends = pd.MultiIndex.from_arrays([owner[self.y], stop[self.y]])
-        return bool(overlap.any() and ends.isin(list(zip(owner, start, strict=True))).mean() < 0.5)
+        resumed = np.average(
+            ends.isin(list(zip(owner, start, strict=True))), weights=people[self.y]
+        )
+        return bool((overlap.any() or people.max() > 1) and resumed < 0.5)
