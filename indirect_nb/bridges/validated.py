@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..aliases import Names, PerRow
 from ..errors import ArgumentError, listed
@@ -155,12 +156,16 @@ class Validated(Bridge):
         """Values given row by row follow their rows."""
         if rows is None:
             return self
-        return self._each(lambda value: value[rows] if np.ndim(value) else value, self.strata)
+        return self._each(
+            lambda value: pd.Series(value).array[rows] if np.ndim(value) else value, self.strata
+        )
 
     def _each(self, change: Callable[[Any], Any], strata: Any) -> Validated:
         return replace(
             self,
             true={name: change(gold) for name, gold in self.true.items()},
             probability=change(self.probability),
-            strata=[change(part) for part in strata] if isinstance(strata, list) else strata,
+            strata=[change(part) for part in strata]
+            if isinstance(strata, list | tuple)
+            else change(strata),
         )

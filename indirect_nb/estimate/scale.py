@@ -9,6 +9,7 @@ import numpy as np
 
 # An outcome rarer than this makes odds and hazard ratios close to risk ratios.
 RARE = 0.15
+GIVEN_OFFSET = "offset="
 
 
 @dataclass(frozen=True)
@@ -23,9 +24,12 @@ class Scale:
         What an exponentiated slope is called, if it is a ratio.
     slopes : frozenset of str or None
         The parameters that are slopes, unlike an intercept or a spread.
-    response, event : str or None
-        The response with any transform, and for a factor the level that is modelled.
+    transform : str or None
+        The function that the formula applies to the response, or ``"none"``.
+    event : str or None
+        For a factor as the response, the level that is modelled.
     offsets : tuple of str
+        The formula's offset terms, and ``GIVEN_OFFSET`` for one that was given as an argument.
     bases : dict
         For each term that takes constants from the data, its code with those written out.
     prevalence : float or None
@@ -37,7 +41,7 @@ class Scale:
     link: str | None = None
     ratio: str | None = None
     slopes: frozenset[str] | None = None
-    response: str | None = None
+    transform: str | None = None
     event: str | None = None
     offsets: tuple[str, ...] = ()
     bases: Mapping[str, str] = field(default_factory=dict)
@@ -51,7 +55,7 @@ class Scale:
     def slopes_among(self, names: Sequence[str]) -> list[str]:
         """The slopes; where those are unknown, all but an intercept."""
         if self.slopes is None:
-            return [name for name in names if name not in INTERCEPTS]
+            return [name for name in names if name != "(Intercept)"]
         return [name for name in names if name in self.slopes]
 
     def renamed(self, names: Mapping[str, str]) -> Scale:
@@ -62,6 +66,7 @@ class Scale:
         """What is known to make two fits' coefficients mean different things, if anything."""
         for what, first, second in (
             ("link", self.link, other.link),
+            ("transform of the response", self.transform, other.transform),
             ("kind of ratio", self.ratio, other.ratio),
             ("level that counts as the event", self.event, other.event),
         ):
@@ -77,9 +82,7 @@ class Scale:
     def shared(cls, scales: Sequence[Scale]) -> Scale:
         """What holds for all of several estimates."""
         first = scales[0]
-        if any(
-            (s.link, s.ratio, s.event) != (first.link, first.ratio, first.event) for s in scales
-        ):
+        if any((s.link, s.ratio) != (first.link, first.ratio) or first.conflict(s) for s in scales):
             return cls()
         shares = [s.prevalence for s in scales if s.prevalence is not None]
         agreed = len(shares) == len(scales) and len({share < RARE for share in shares}) == 1
@@ -90,9 +93,6 @@ class Scale:
             prevalence=float(np.mean(shares)) if agreed else None,
             published=all(s.published for s in scales),
         )
-
-
-INTERCEPTS = ("(Intercept)", "Intercept")
 
 
 def slopes_of_terms(terms: Mapping[str, Iterable[str]]) -> frozenset[str]:

@@ -47,7 +47,7 @@ def _regression(
         units.noise(rows * (model.weights / model.weights.sum())[:, None]),
         title=title,
         sampling=model.sampling,
-        scale=Scale("identity", response=model.design.formula.response),
+        scale=Scale("identity", transform=model.design.response_transform),
         terms={label: group for label, group in model.terms().items() if group[0] in names},
         recipe=model.recipe(lambda new: _regression(new, fit, title), lambda new: fit(new)[1]),
     )

@@ -141,6 +141,13 @@ class Design:
         """The variables that the terms use."""
         return list(dict.fromkeys(name for term in self.formula.terms for name in term))
 
+    @property
+    def response_transform(self) -> str:
+        """The function that the formula applies to the response, or ``"none"``."""
+        called = re.match(r"([\w.:]+)\(", self.formula.response)
+        name = called[1].split("::")[-1] if called else "none"
+        return "none" if name in ("Surv", "cbind", "factor", "as.factor", "C", "I") else name
+
     def evaluate(self, name: str, data: pd.DataFrame) -> Any:
         """One variable on new data, through R only if Python cannot read it."""
         needed = columns_in(name)

@@ -292,6 +292,8 @@ def _numbers_only(fit: Any, kind: str, lifelines: bool) -> Estimate:
         " ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in values.index
     ]
     title, scale = f"Fit of class {kind}", _scale(fit, kind)
+    if scale.ratio is not None:
+        scale = replace(scale, slopes=frozenset(names) - {"Intercept", "const"})
     return ImportedFit(names, values.to_numpy(), cov, title=title, nobs=nobs, scale=scale)
 
 

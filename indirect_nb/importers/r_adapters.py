@@ -70,7 +70,7 @@ def numbers_only(found: Described) -> Estimate:
 
 def _scale(found: Described) -> Scale:
     """What R says of the coefficients of a fit that has no design here."""
-    if "link" in found:
+    if "link" in found and "scale" not in found:
         link, family = found["link"][0], _family(found)
         return Scale(link, ratio_name(link, family.binary, family.variance.name == "mu"))
     if "ties" in found:
@@ -83,7 +83,7 @@ def _scale(found: Described) -> Scale:
         said["link"],
         "hazard ratio" if "hazard" in said else ratio,
         frozenset(found["scale"]["slopes"]) if "slopes" in said else None,
-        prevalence=said.get("prevalence"),
+        prevalence=float(said["prevalence"]) if "prevalence" in said else None,
     )
 
 

@@ -10,6 +10,7 @@ from .. import r
 from ..errors import listed
 from ..estimate import Estimate
 from ..estimate.imputations import rebased_terms
+from ..estimate.scale import GIVEN_OFFSET, Scale
 from ..formula.columns import read_column
 from ..formula.design import columns_in
 from ..models.equations import Regression
@@ -29,7 +30,9 @@ def to_r(estimate: Estimate, name: str | None) -> Any:
         df=estimate.t_df or np.inf,
         title=estimate.title,
         notes=[*estimate.notes, *(f"Warning: {text}" for text in estimate.warnings)],
-        design=None if regression is None else _refusal(estimate) or _design(regression),
+        design=None
+        if regression is None
+        else _refusal(estimate) or _design(regression, estimate.scale),
         name=name,
     )
     return r.for_user(value)
@@ -45,7 +48,7 @@ def _refusal(estimate: Estimate) -> str | None:
     )
 
 
-def _design(regression: Regression) -> dict[str, Any]:
+def _design(regression: Regression, scale: Scale) -> dict[str, Any]:
     model, design = regression.model, regression.model.design
     variables = [*design.predictors, *design.formula.offsets]
     names = {name for code in variables for name in columns_in(code) if name in model.source.data}
@@ -67,6 +70,6 @@ def _design(regression: Regression) -> dict[str, Any]:
             for name, c in factors.items()
         },
         "data": {name: read_column(model.column(name), name) for name in sorted(names)},
-        "link": regression.family.link.name,
-        "own_offset": float(model.source.offset is not None),
+        "link": scale.link,
+        "own_offset": float(GIVEN_OFFSET in scale.offsets),
     }

@@ -243,7 +243,8 @@ def _unweighted_problem(law: Law, bridges: Sequence[RegressionBridge]) -> Proble
     if any(bridge.single_event for bridge in bridges):
         return single_event_problem(law, start)
     if unseen := [bridge for bridge in bridges if not bridge.selects_by()]:
-        doubt_single_event(regression, type(unseen[0]).__name__)
+        able = [type(b).__name__ for b in unseen if "single_event" in b.inputs()]
+        doubt_single_event(regression, *able[:1])
     return mean_problem(law, regression, start)
 
 
@@ -255,13 +256,14 @@ def combined_review(bridges: Sequence[RegressionBridge], naive: Estimate, fit: E
     return against_validated(naive, fit, {key: part[key] for part in found for key in part})
 
 
-def doubt_single_event(regression: Regression, bridge: str) -> None:
+def doubt_single_event(regression: Regression, bridge: str | None = None) -> None:
     """Warn if follow-up ends at an event, since survivors are then a selected group."""
     if regression.is_single_event():
+        cure = "" if bridge is None else f"{bridge} with single_event=True, or "
         doubt(
             "For time to a single event this bridge is only approximate: it is exact for "
             "recurrent events, and close when events are rare. "
-            f"The cure is {bridge} with single_event=True, or bridges.Simulated."
+            f"The cure is {cure}bridges.Simulated."
         )
 
 

@@ -11,7 +11,7 @@ from ..aliases import Table
 from ..errors import check_choice
 from ..estimate import Array, Estimate, Units
 from ..estimate.core import Details
-from ..estimate.scale import Scale, ratio_name, slopes_of_terms
+from ..estimate.scale import GIVEN_OFFSET, Scale, ratio_name, slopes_of_terms
 from .equations import Regression
 from .families import Family
 from .model_data import ModelData
@@ -41,8 +41,8 @@ class RegressionFit(Estimate):
         scale = replace(
             self._scale(),
             slopes=slopes_of_terms(terms),
-            response=design.formula.response,
-            offsets=design.formula.offsets + (() if offset is None else ("offset=",)),
+            transform=design.response_transform,
+            offsets=design.formula.offsets + (() if offset is None else (GIVEN_OFFSET,)),
             bases={name: code for name, code in design.r_code.items() if code != name},
         )
         return Details(

@@ -72,7 +72,8 @@ def _stacked(first: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
         else:
             values = np.concatenate([numeric(top), numeric(bottom)])
             joined = pd.Series(list(map(tuple, values))) if values.ndim > 1 else pd.Series(values)
-            columns[name] = joined.astype("boolean") if is_logical(bottom) else joined
+            logical = is_logical(bottom) and joined.dropna().isin((0, 1)).all()
+            columns[name] = joined.astype("boolean") if logical else joined
     return pd.DataFrame(columns)
 
 

@@ -54,7 +54,8 @@ import_gee <- function(fit) {
   found <- list(
     ids = plain(fit$id), alpha = as.numeric(fit$geese$alpha), corr = fit$corstr,
     converged = fit$geese$error == 0, kind = "gee", vcov = fit$geese$vbeta,
-    influence = t(fit$geese$infls[seq_len(size), , drop = FALSE]), model_vcov = fit$geese$vbeta.naiv
+    influence = t(fit$geese$infls[seq_len(size), , drop = FALSE]), model_vcov = fit$geese$vbeta.naiv,
+    scale = describe_scale(fit, names(fit$coefficients))
   )
   described <- describe_model(fit$model, fit$geese$X, fit$coefficients, fit$contrasts)
   c(described, describe_rows(fit, fit$model), describe_family(fit), found)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,7 +66,7 @@ class RowValues:
     def column_in(self, data: object) -> str | None:
         """The column of other data that holds this argument, if there is one."""
         table = in_pandas(data)
-        if not isinstance(table, pd.DataFrame | dict):
+        if not isinstance(table, pd.DataFrame | Mapping):
             return None
         # A column such as "(offset)" supplies an argument that has no name of its own.
         found = [name for name in (f"({self.what})", *self.columns) if name in table]
