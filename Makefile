@@ -3,7 +3,7 @@ BIN := .venv/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 PYTEST_OPTIONS := -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo docs lab test test-variants bench calibrate pictures test-setup
+.PHONY: demo docs lab test test-variants laws bench calibrate pictures test-setup
 
 demo:
 	@scripts/setup.sh .venv demo
@@ -28,6 +28,10 @@ test-variants:
 	$(PYTEST) .venv-pandas2/bin/pytest $(PYTEST_OPTIONS) -m 'not installation'
 	@scripts/setup.sh .venv-no-r no-r 'ipywidgets==7.7.*'
 	$(PYTEST) .venv-no-r/bin/pytest $(PYTEST_OPTIONS) -m 'not installation and not r and not lifelines'
+
+# Every law on every combination; `make test` runs a covering sample.
+laws: test-setup
+	cd tests && $(PYTEST) ../$(BIN)/python -m laws.run '$(ONLY)'
 
 docs: test-setup
 	$(BIN)/mkdocs build --strict

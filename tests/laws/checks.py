@@ -1,0 +1,237 @@
+"""The laws. Each takes a Trial, and does nothing if it does not apply to the trial's case."""
+
+import contextlib
+import importlib.util
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy
+
+import indirect_nb as inb
+from indirect_nb import bridges as b
+
+from .bridges import ERROR, EXPOSURE, OMITTED, SELECTION
+from .fits import other_sources, session
+from .study import Respelled
+from .trial import RefusedError, Trial
+
+EXACT = 1e-5
+# Other packages stop their iterations earlier than we do.
+IMPORTED = 2e-3
+
+
+def is_simulated(a):
+    return b.Simulated in a.entry.classes
+
+
+def identity(t):
+    """A refit on unchanged data is the fit. A perfect bridge changes nothing, even in a list."""
+    a, fit = t.analysis, t.fit()
+    with contextlib.suppress(RefusedError):
+        again = t.step("refit", lambda: fit.refit(data_of(a)))
+        t.equal(
+            "refit",
+            [again.values, again.bse],
+            [fit.values, fit.bse],
+            0.01 if is_simulated(a) else EXACT,
+        )
+    if a.entry.perfect:
+        perfect = replace(a, perfect=True)
+        unchanged(t, "a perfect bridge", (perfect, t.fit(perfect)), (perfect, perfect.naive()))
+    if not a.entry.classes or not all(issubclass(c, b.RegressionBridge) for c in a.entry.classes):
+        return
+    if {b.RegressionCalibration, b.ZeroTruncatedPoisson} & set(a.entry.classes):
+        return
+    for partner in partners(a):
+        bridges = [*a.bridges(), *partner.make(replace(a, perfect=True))]
+        with contextlib.suppress(RefusedError):
+            name = partner.classes[0].__name__
+            longer = t.step(f"list with {name}", inb.adjust, a.naive(), bridges)
+            unchanged(t, f"a perfect {name} in the list", (a, longer), (a, fit), partner)
+
+
+def data_of(a):
+    if a.kind.fitter == "moments":
+        return a.data()[a.name("time")].where(a.data()[a.name("w")].notna())
+    return a.data()
+
+
+def partners(a):
+    for partner in (ERROR, EXPOSURE, OMITTED, SELECTION):
+        taken = (
+            set(partner.columns) & set(a.entry.columns)
+            if partner.columns
+            else (partner.classes[0] in a.entry.classes)
+        )
+        if not taken:
+            yield partner
+
+
+def unchanged(t, what, first, second, partner=None):
+    if reason := another_estimator(t.analysis, partner):
+        t.near(f"{what} ({reason})", first, second, 0.5, 1.2)
+        return
+    size = len(second[1].names) - ("theta" in second[1].names and partner is None)
+    ours, theirs = ([fit.values[:size], fit.bse[:size]] for _, fit in (first, second))
+    t.equal(what, ours, theirs)
+
+
+def another_estimator(a, partner):
+    """Why a perfect bridge leaves another estimator of the same thing, where it does."""
+    name, canonical = a.case.bridge, not a.kind.link and a.kind.family != "negative.binomial"
+    if partner is None and "single event" in name:
+        return "its baseline is piecewise"
+    if partner is None and name.endswith("strata") and a.kind.corr != "independence":
+        return "rows validated within clusters need working independence"
+    if partner is None and name.startswith("error,") and "sample" in name and not canonical:
+        return "it uses the observed information"
+    if partner is ERROR and "m" in a.entry.columns:
+        return "the exposure's model is reached through that of the continuous covariate"
+    both = a.entry + partner if partner else a.entry
+    if partner in (SELECTION, EXPOSURE) and "m" in both.columns and b.SelectionBias in both.classes:
+        return "under selection the matrix is inverted"
+    if partner and name.startswith("error,") and "sample" in name:
+        return "in a list a sample gives a normal calibration"
+    return None
+
+
+def tables(t):
+    """A table with counts is its expanded rows, in the main data and in any second sample."""
+    if t.analysis.has("counts"):
+        t.same("expanded", replace(t.analysis, expanded=True))
+
+
+def weights(t):
+    """A constant factor in the weights changes nothing. SelectionBias is the fit with weights."""
+    a = t.analysis
+    if a.has("weights") or a.has("survey"):
+        t.same("weights times 7", replace(a, weight_factor=7.0))
+    if b.SelectionBias in a.entry.classes:
+        weighted = replace(a, selected_by_weights=True)
+        if "m" in a.entry.columns:
+            t.near("as weights", (a, t.fit()), (weighted, t.fit(weighted)), 0.5, 1.2)
+        else:
+            # Only an adjusted fit has the rise in H, and estimates a shape by its moment.
+            t.same(
+                "as weights",
+                weighted,
+                but=() if weighted.bridges() else ("tests", "select", "spreads"),
+            )
+
+
+def source(t):
+    """The same model from R, statsmodels, lifelines or either engine gives the same answers."""
+    for name in other_sources(t.analysis):
+        # lifelines needs pandas 2, so that variant of the suite is the one that has it.
+        if name != "lifelines" or importlib.util.find_spec("lifelines"):
+            with contextlib.suppress(RefusedError):
+                tolerance = EXACT if name == "the R engine" else IMPORTED
+                t.same(f"from {name}", replace(t.analysis, source=name), tolerance)
+
+
+def spelling(t):
+    """Row order, units, level names, column names and equivalent formulas do not matter."""
+    a, other = t.analysis, replace(t.analysis, spelling=Respelled())
+    if is_simulated(a):
+        # The rows get other random numbers.
+        t.near("respelled", (a, t.fit()), (other, t.fit(other)), 1.5, 1.3)
+    else:
+        t.same("respelled", other, IMPORTED if a.has("survey") else EXACT)
+
+
+def rows(t):
+    """A prediction for one row does not depend on the other new rows."""
+    a, fit = t.analysis, t.fit()
+    if (together := t.observe(a, "predict")) is not None:
+        t.equal("predict", t.step("predict", fit.predict, a.new_rows()[2:3]), together[2])
+    if (together := t.observe(a, "survival")) is not None:
+        alone = t.step("survival", fit.survival, a.new_rows()[1:2], [0.5, 1.5])
+        t.equal("survival", alone[["survival", "lower", "upper"]], together[2:])
+
+
+def agreement(t):
+    """Intervals, tests, ratios, exports and bias analyses share the result's degrees of freedom,
+    and its bootstrap is near its standard error."""
+    for part in (tests_agree, export_agrees, sweeps_agree, bootstrap_agrees, simulation_agrees):
+        with contextlib.suppress(RefusedError):
+            part(t, t.analysis, t.fit(), t.analysis.parameter(t.fit())[0])
+
+
+def tests_agree(t, a, fit, name):
+    ends = fit.conf_int(0.1).loc[name]
+    t.equal("Wald test", t.step("tests", fit.wald_test, {name: ends.upper}).pvalue, 0.1)
+    if hasattr(fit, "lr_test") and not is_simulated(a):
+        end = t.step("intervals", fit.profile_interval, name, 0.1)[1]
+        t.equal("lr_test", t.step("tests", fit.lr_test, {name: end}).pvalue, 0.1, 1e-4)
+    if (found := t.observe(a, "ratios")) is not None:
+        t.equal("ratios", np.log(found[:3]), t.observe(a, "intervals")[[0, 2, 3]])
+
+
+def export_agrees(t, a, fit, name):
+    R = session()
+    R.env["exported"] = t.step("to_r", fit.to_r)
+    t.equal("to_r, confint", R.array("confint(exported)"), fit.conf_int())
+    if (ours := t.observe(a, "predict")) is not None:
+        R.put(new=a.new_rows())
+
+        def in_r():
+            code = "unlist(predict(exported, new, 'response', se.fit = TRUE))"
+            found = R(f"tryCatch({code}, error = conditionMessage)")
+            if isinstance(found[0], str):
+                raise inb.RError(found[0])
+            return np.array(found)
+
+        t.equal("to_r, predict", t.step("predict in R", in_r), ours[:, :2].T)
+
+
+def sweeps_agree(t, a, fit, name):
+    if (swept := a.entry.swept) is None:
+        return
+    bridges = a.bridges()
+    value, label = bridges[0].inputs()[swept], swept if len(bridges) == 1 else f"0.{swept}"
+    sweep = t.step("sensitivity", inb.sensitivity, a.naive(), bridges, {label: [value]}, name)
+    columns = ["estimate", "se", "lower", "upper"]
+    t.equal("sensitivity", sweep.table[columns], fit.to_frame().loc[name, columns])
+    bridges[0] = bridges[0].with_inputs(**{swept: scipy.stats.uniform(value, 1e-9)})
+    found = t.step("bias_analysis", inb.bias_analysis, a.naive(), bridges, 3)
+    t.equal("bias_analysis", found.systematic.mean(), fit.values)
+
+
+def bootstrap_agrees(t, a, fit, name):
+    if not is_simulated(a):
+        replicates_agree(t, "bootstrap", fit, "auto")
+
+
+def simulation_agrees(t, a, fit, name):
+    if a.case.bridge == "none" and a.kind.fitter == "glm":
+        # A model can simulate only what it believes, so here the units share no effect.
+        own = replace(a, homogeneous=a.kind.family != "negative.binomial")
+        replicates_agree(t, "parametric bootstrap", t.fit(own), "parametric")
+
+
+def replicates_agree(t, step, fit, kind):
+    coefficients = [name for name in fit.names if name not in ("sigma", "theta")] or fit.names
+    # Most cases are plainly near after a few draws. The others get enough to decide.
+    for draws, limit in ((12, 1.2), (60, 1.2), (300, 1.3)):
+        found = t.step(step, partial(inb.bootstrap, fit, draws, kind=kind, progress=False))
+        ratio = np.exp(np.log(found.bse / fit.bse)[coefficients].mean())
+        if near := 1 / limit < ratio < limit:
+            break
+    t.holds(step, near, f"its standard errors are {ratio:.2f} times the fit's")
+
+
+LAWS = [identity, tables, weights, source, spelling, rows, agreement]
+
+
+def run(case, laws=LAWS):
+    """The Score of one case."""
+    trial = Trial(case)
+    with contextlib.suppress(RefusedError):
+        trial.law = "fit"
+        trial.fit()
+        for law in laws:
+            trial.law = law.__name__
+            with contextlib.suppress(RefusedError):
+                law(trial)
+    return trial.score

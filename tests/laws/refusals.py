@@ -1,0 +1,211 @@
+"""Everything that is refused, with the reason. The manual's "What works with what" is made of it.
+
+A step that is refused without an entry here fails the laws, and so does one that has an entry and
+runs.
+"""
+
+from dataclasses import dataclass
+
+from indirect_nb import bridges as b
+
+from .bridges import BRIDGES, of_kinds
+from .fits import KINDS
+
+
+@dataclass(frozen=True)
+class Group:
+    """Some kinds of fit, or some bridges, and what the manual calls them."""
+
+    label: str
+    members: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """The ``steps`` are refused, in words that match ``says``, where all the rest applies."""
+
+    steps: tuple[str, ...]
+    says: str
+    reason: str
+    fits: Group | None = None
+    bridges: Group | None = None
+    designs: tuple[str, ...] = ()
+    unless: str | None = None
+
+    def covers(self, case):
+        return (
+            (self.fits is None or case.kind in self.fits.members)
+            and (self.bridges is None or case.bridge in self.bridges.members)
+            and (not self.designs or bool(case.design & set(self.designs)))
+            and self.unless not in case.design
+        )
+
+
+def fits(label, *words):
+    return Group(label, of_kinds(*words))
+
+
+def fits_but(label, *words):
+    return Group(label, tuple(kind for kind in KINDS if kind not in of_kinds(*words)))
+
+
+def bridges(label, *classes, but=()):
+    own = [n for n, e in BRIDGES.items() if any(issubclass(c, classes) for c in e.classes)]
+    return Group(label, tuple(name for name in own if name not in but))
+
+
+def named(label, *names):
+    return Group(label, names)
+
+
+ADJUST = ("adjust",)
+LISTS = tuple(
+    f"list with {name}"
+    for name in ("MeasurementError", "Misclassification", "OmittedCovariate", "SelectionBias")
+)
+NO_FORMULA = fits("Fits without a formula", "M-estimate", "GMM", "moments", "means", "proportions")
+COX, IMPUTED = fits("Cox", "Cox"), fits("Imputed fits", "imputed")
+EXCHANGEABLE = fits("GEE with a working correlation", "exchangeable")
+RANDOM = bridges("`RandomEffect`", b.RandomEffect)
+BINARY_ROWS = fits("0/1 outcomes", "logistic", "probit")
+CALIBRATED = named("`MeasurementError(true=)`", "error, internal sample", "error, external sample")
+
+OPAQUE = bridges("Functions, equations and simulators", b.Explicit, b.Implicit, b.Simulated)
+
+NOT_IMPUTED, CONTINUOUS = fits_but("GLM", "imputed"), fits("Linear, Gamma", "linear", "Gamma")
+
+NAIVE = named("None", "none")
+
+REFUSALS = [
+    Refusal(
+        ADJUST,
+        "needs the design, response and influence values",
+        "These bridges need a design matrix. Use `Validated` or `Simulated`",
+        NO_FORMULA,
+        bridges("Regression bridges", b.RegressionBridge),
+    ),
+    Refusal(
+        ADJUST,
+        "can be repeated on other rows",
+        "Counts of cells have no rows to validate",
+        fits("`proportions`", "proportions"),
+        bridges("`Validated`", b.Validated),
+    ),
+    Refusal(
+        ADJUST + LISTS,
+        "only with corr='independence'",
+        "A row's equation uses the covariates of the other rows. Refit with independence",
+        EXCHANGEABLE,
+        bridges(
+            "Regression bridges but `RandomEffect`",
+            b.RegressionBridge,
+            but=("random effect", "random effect, efficient"),
+        ),
+    ),
+    Refusal(
+        ADJUST,
+        "RandomEffect takes a Poisson fit",
+        "`cluster=` already gives valid slopes and standard errors",
+        fits("Linear, Gamma, negative binomial, Cox", "linear", "Gamma", "negative", "Cox"),
+        RANDOM,
+    ),
+    Refusal(
+        ADJUST,
+        "Single binary responses cannot identify",
+        "One 0/1 response says nothing of its unit's spread",
+        BINARY_ROWS,
+        RANDOM,
+        unless="clusters",
+    ),
+    Refusal(
+        LISTS,
+        "takes the covariates as exact",
+        "It takes the covariates as exact. Use the default method",
+        bridges=named('`RandomEffect(method="efficient")`', "random effect, efficient"),
+    ),
+    Refusal(
+        ("parametric bootstrap",),
+        "Only an unclustered GLM",
+        "The model says nothing of how a cluster's rows vary together. Pass `simulate=`",
+        NOT_IMPUTED,
+        NAIVE,
+        designs=("clusters", "survey"),
+    ),
+    Refusal(
+        ("parametric bootstrap",),
+        "the residuals contradict that",
+        "The model takes weights as precisions. Where the residuals show that they are not, "
+        "resample rows",
+        CONTINUOUS,
+        NAIVE,
+        designs=("weights",),
+    ),
+    Refusal(
+        ADJUST,
+        "Only an unclustered GLM|the residuals contradict that",
+        "As for the parametric bootstrap. Pass `simulate=`",
+        bridges=named("`bias_correct`", "simulated"),
+        designs=("clusters", "survey", "weights"),
+    ),
+    Refusal(
+        ("predict in R",),
+        "each imputation has its own knots",
+        "Each imputation has its own basis, where a term takes knots or scales from an imputed "
+        "column. Predict in Python",
+        IMPUTED,
+    ),
+    Refusal(
+        ("list with Misclassification",),
+        "cannot be combined with a bridge for",
+        "Its calibration would use a faulty predictor. Validate both columns",
+        bridges=CALIBRATED,
+    ),
+    Refusal(
+        ("standardise",),
+        "does not give the distribution of the true covariates",
+        "There is no distribution of the true covariates to average over. Use `predict`",
+        fits_but("GLM and GEE", "Cox", *NO_FORMULA.members),
+        OPAQUE,
+    ),
+    Refusal(
+        ("survival",),
+        "does not say what the true baseline is",
+        "The coefficients are corrected, and not the baseline",
+        COX,
+        OPAQUE,
+    ),
+    Refusal(
+        ("ratios", "e_value"),
+        "not known to be logarithms of ratios|are not logarithms of ratios",
+        "The coefficients are not known to be log ratios. If they are, pass `kind=`",
+        fits(
+            "Linear, probit, and fits without a formula",
+            *("linear", "probit", *NO_FORMULA.members),
+        ),
+    ),
+    Refusal(
+        ("predict", "standardise", "survival"),
+        "needs a glm, gee or coxph fit",
+        "There is no design to put new rows in. Use `transform`",
+        NO_FORMULA,
+    ),
+    Refusal(
+        ("standardise",), "no mean to standardise", "A Cox model has no mean. Use `survival`", COX
+    ),
+    Refusal(
+        ("survival",),
+        "needs a Cox fit of time to one event",
+        "There is no time to an event. Use `predict`",
+        fits_but("GLM and GEE", "Cox", *NO_FORMULA.members),
+    ),
+    Refusal(
+        ("bootstrap", "parametric bootstrap", "refit"),
+        "imputation",
+        "The imputations would have to be drawn again. Use the pooled intervals",
+        IMPUTED,
+    ),
+]
+
+
+def declared(case, step):
+    return [refusal for refusal in REFUSALS if step in refusal.steps and refusal.covers(case)]
