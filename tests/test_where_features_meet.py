@@ -431,3 +431,22 @@ def test_counts_of_whole_clusters_are_doubted(mixed):
     with pytest.warns(inb.IndirectWarning, match="as if it counted whole clusters"):
         glm("normal ~ x", mixed, cluster="id", frequency=1 + mixed.id % 3)
     assert glm("normal ~ x", mixed, cluster="id", frequency="k").warnings == ()
+
+
+@pytest.mark.parametrize("factor", [1, 10_000])
+def test_large_weights_on_a_binary_outcome_change_nothing(engine, factor):
+    data = inb.datasets.nhanes().assign(diabetes=lambda d: d.hba1c >= 6.5)
+    weights = (data.age + 1) * factor
+    fit = inb.glm("diabetes ~ age", data, "binomial", weights=weights, engine=engine)
+    with quiet():
+        same(fit, glm("diabetes ~ age", data, "binomial", weights=weights / weights.mean()))
+
+
+def test_a_function_that_loses_rows_to_lags_can_be_repeated(rng):
+    def psi(theta, y):
+        return [(y[1:] - theta[0] * y[:-1]) * y[:-1]]
+
+    y = rng.normal(size=400)
+    fit = inb.m_estimate(psi, y, [0.0])
+    same(fit.refit(y[:200]), inb.m_estimate(psi, y[:200], [0.0]))
+    close(inb.bootstrap(fit, 200).bse, fit.bse, 0.2)

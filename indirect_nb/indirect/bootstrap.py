@@ -33,7 +33,6 @@ from ..estimate.results import Reportable
 from ..models.glm.simulation import simulator_for
 from ..sampling.core import SLIGHT_FRACTION
 from ..sampling.draws import Draw, Drawer
-from ..sampling.frames import count_rows
 from .fit import IndirectFit
 from .workers import Workers
 
@@ -248,12 +247,9 @@ def _simulating(simulate: Callable[..., Any], theta: Array, names: list[str]) ->
 
 
 def _resampling(fit: Estimate, recipe: Recipe, kind: str) -> Drawer:
-    sampling = recipe.sampling
     if recipe.data is None:
         raise ArgumentError("The parts of this estimate come from different data. Use simulate=.")
-    if len(sampling) != (size := count_rows(recipe.data)):
-        # The estimating function loses rows to lags.
-        sampling = sampling.on(recipe.data, size)
+    sampling = recipe.sampling.covering(recipe.data)
     if kind == "clusters" and sampling.clusters is None:
         raise ArgumentError("The fit has no clusters. Refit it with cluster=, or use kind='rows'.")
     if kind == "rows" and sampling.clusters is not None:

@@ -54,7 +54,8 @@ class ModelData:
     def from_formula(cls, formula: Formula, source: Source) -> ModelData:
         """Evaluate and code a formula in Python."""
         based = [name for name in formula.variables if BASES.keys() & words_in(name)]
-        everyone = source.data.iloc[people_in(source)] if based else source.data
+        tabulated = based and source.sampling.counts is not None
+        everyone = source.data.iloc[people_in(source)] if tabulated else source.data
         codes = {name: frozen(name, everyone) for name in based}
         frame, rows = _complete_rows(
             formula.variables, source, lambda name, data: evaluate(codes.get(name, name), data)

@@ -72,6 +72,8 @@ fit_glm <- function(family, link, variance, ...) {
       settings <- list(link = link)
       if (family == "quasi") settings$variance <- variance
       chosen <- do.call(getExportedValue("stats", family), settings)
+      # R starts a heavily weighted 0/1 row almost at 0 or 1, and can diverge from there.
+      if (!is.null(weights)) weights <- weights / max(weights)
       stats::glm.fit(x, y, weights, offset = offset, family = chosen, intercept = FALSE)$coefficients
     })
     c(describe_model(frame, x, result$coefficients), list(failure = result$failure))

@@ -14,7 +14,7 @@ from ..errors import DataError
 from ..numerics.arrays import Array
 from . import draws
 from .draws import Draw, Drawer
-from .frames import check_weights, row_labels, take_rows, with_column
+from .frames import check_weights, count_rows, row_labels, take_rows, with_column
 from .phases import SecondPhase
 from .row_values import RowValues, same_rows
 from .units import Strata, Units
@@ -180,6 +180,11 @@ class Sampling:
             )
         return replace(same, labels=labels)
 
+    def covering(self, data: object) -> Sampling:
+        """That of every row of its own data, of which a time series' lags may have lost some."""
+        rows = count_rows(data)
+        return self if rows == len(self) else self.on(data, rows)
+
     def of_second_sample(self, table: pd.DataFrame) -> Sampling:
         """That of an independent sample, which has the columns for whatever applies to it."""
         found = self._each(lambda part: part.found_in(table, table.index))
@@ -197,7 +202,7 @@ class Sampling:
     def resampled(self, draw: Draw, data: Any) -> tuple[Any, Sampling]:
         """A bootstrap sample of these rows' ``data``, and its Sampling."""
         assert draw.rows is not None
-        new = replace(self.take(draw.rows), labels=pd.RangeIndex(len(draw.rows)))
+        new = replace(self.covering(data).take(draw.rows), labels=pd.RangeIndex(len(draw.rows)))
         data = take_rows(data, draw.rows)
         for role, values in (("clusters", draw.ids), ("counts", draw.counts)):
             if values is not None and (part := getattr(new, role)) is not None:
