@@ -46,9 +46,9 @@ def test_an_unconverged_import_is_refused(R, study):
             analysis()
 
 
-def test_a_function_that_ignores_its_data_cannot_be_bootstrapped(study):
+def test_a_function_that_ignores_its_data_is_doubted_by_the_bootstrap(study):
     fit = inb.m_estimate(lambda theta, _: [study.w - theta[0]], study, {"mean": 0})
-    with pytest.raises(inb.DataError, match="does not read the data"):
+    with pytest.warns(inb.IndirectWarning, match="may not read the data"):
         inb.bootstrap(fit, 5)
 
 

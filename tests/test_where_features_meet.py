@@ -450,3 +450,11 @@ def test_a_function_that_loses_rows_to_lags_can_be_repeated(rng):
     fit = inb.m_estimate(psi, y, [0.0])
     same(fit.refit(y[:200]), inb.m_estimate(psi, y[:200], [0.0]))
     close(inb.bootstrap(fit, 200).bse, fit.bse, 0.2)
+
+
+def test_a_table_refits_and_simulates_as_its_rows(rng):
+    table = tabulated(exposure_study(rng, 400)[["y", "w"]])
+    rows = table.loc[table.index.repeat(table.n)].reset_index(drop=True)
+    counted, plain = glm("y ~ w", table, "binomial", frequency="n"), glm("y ~ w", rows, "binomial")
+    same(counted.refit(rows), plain)
+    close(*(inb.bootstrap(fit, 20, kind="parametric").draws for fit in (counted, plain)))

@@ -13,14 +13,12 @@ import pandas as pd
 
 from ..errors import (
     ArgumentError,
-    DataError,
     IndirectError,
     SimulationError,
     check_choice,
     check_count,
     collect_doubts,
     doubt,
-    listed,
     records_doubts,
 )
 from ..estimate import Array, Estimate, Summary
@@ -225,10 +223,10 @@ def bootstrap(
     report_failures(len(failures), draws, failures[0] if failures else "")
     kept = np.array([result for result in results if not isinstance(result, str)])
     values, errors = (pd.DataFrame(kept[:, k], columns=fit.names) for k in (0, 1))
-    if (still := (values.max() == values.min()) & (fit.bse > 0)).all() and len(values) > 2:
-        raise DataError(
-            f"Every replicate gives the same {listed(values.columns[still], 5)}, so the fit does "
-            "not read the data that it is given. Let its function take everything from its data."
+    if ((values.max() == values.min()) & (fit.bse > 0)).all():
+        doubt(
+            "Every replicate gives the same values, so these standard errors mean nothing. The "
+            "data may be heavily tied, or the fit's function may not read the data it is given."
         )
     return Bootstrap(fit, values, errors, failures, kind)
 

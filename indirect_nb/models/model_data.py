@@ -107,10 +107,15 @@ class ModelData:
             values = (self.design.evaluate(name, frame) for name in self.frame)
             missing = dict(zip(self.frame, map(missing_rows, values), strict=True))
             frame = frame[report_dropped(missing, len(frame))]
-        fitted = len(source.data) != len(frame) == self.counts.sum()
-        if fitted and not (source.sampling.counts and source.sampling.counts.column_in(frame)):
+        if len(source.data) != len(frame) == self.counts.sum() and not self._has_own_counts(frame):
             source = source.people(self.rows)
         return self.with_source(source.on(frame))
+
+    def _has_own_counts(self, frame: pd.DataFrame) -> bool:
+        """A table's expanded rows may still carry its counts, which no longer count anything."""
+        counts = self.sampling.counts and self.sampling.counts.found_in(frame, frame.index)
+        repeated = np.repeat(self.counts, self.counts.astype(int))
+        return counts is not None and not np.array_equal(counts.values, repeated)
 
     def with_source(self, source: Source) -> ModelData:
         """The same, for data that bring their own Sampling."""
