@@ -11,6 +11,7 @@ from ..aliases import Data, PerRow, Vector
 from ..errors import ArgumentError, DataError, check_count
 from ..estimate import Array, Estimate
 from ..estimate.arguments import as_list, named_vector
+from ..estimate.scale import Scale
 from ..sampling.frames import numeric_table
 from .curves import from_curve, mean_of, one_column
 
@@ -134,4 +135,5 @@ def proportions(counts: Vector) -> Estimate:
     total = int(values.sum())
     shares = values / total
     cov = (np.diag(shares) - np.outer(shares, shares)) / total
-    return Estimate(dict(zip(names, shares, strict=True)), cov, total)
+    estimate = Estimate(dict(zip(names, shares, strict=True)), cov, total)
+    return estimate.with_details(scale=Scale("identity"))

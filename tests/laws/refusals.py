@@ -92,7 +92,7 @@ REFUSALS = [
         bridges("`Validated`", b.Validated),
     ),
     Refusal(
-        ADJUST + LISTS,
+        ADJUST,
         "only with corr='independence'",
         "A row's equation uses the covariates of the other rows. Refit with independence",
         EXCHANGEABLE,
@@ -101,6 +101,13 @@ REFUSALS = [
             b.RegressionBridge,
             but=("random effect", "random effect, efficient"),
         ),
+    ),
+    Refusal(
+        LISTS,
+        "only with corr='independence'",
+        "As above",
+        EXCHANGEABLE,
+        named("`RandomEffect`", "random effect"),
     ),
     Refusal(
         ADJUST,
@@ -203,6 +210,12 @@ REFUSALS = [
         "imputation",
         "The imputations would have to be drawn again. Use the pooled intervals",
         IMPUTED,
+    ),
+    Refusal(
+        ("bootstrap", "refit"),
+        "has only numbers",
+        "It keeps no data to resample",
+        fits("`proportions`", "proportions"),
     ),
 ]
 
