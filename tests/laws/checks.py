@@ -13,6 +13,7 @@ from indirect_nb import bridges as b
 
 from .bridges import ERROR, EXPOSURE, OMITTED, SELECTION
 from .fits import other_sources, session
+from .refusals import DISAGREEMENTS
 from .study import Respelled
 from .trial import RefusedError, Trial
 
@@ -194,7 +195,9 @@ def sweeps_agree(t, a, fit, name):
     columns = ["estimate", "se", "lower", "upper"]
     t.equal("sensitivity", sweep.table[columns], fit.to_frame().loc[name, columns])
     bridges[0] = bridges[0].with_inputs(**{swept: scipy.stats.uniform(value, 1e-9)})
-    found = t.step("bias_analysis", inb.bias_analysis, a.naive(), bridges, 3)
+    found = t.step(
+        "bias_analysis", partial(inb.bias_analysis, progress=False), a.naive(), bridges, 3
+    )
     t.equal("bias_analysis", found.systematic.mean(), fit.values)
 
 
@@ -218,7 +221,11 @@ def replicates_agree(t, step, fit, kind):
         ratio = np.exp(np.log(found.bse / fit.bse)[coefficients].mean())
         if near := 1 / limit < ratio < limit:
             break
-    t.holds(step, near, f"its standard errors are {ratio:.2f} times the fit's")
+    why = f"its standard errors are {ratio:.2f} times the fit's"
+    if str(t.case) in DISAGREEMENTS:
+        t.holds(step, not near, f"declared to disagree, but {why}")
+    else:
+        t.holds(step, near, why)
 
 
 LAWS = [identity, tables, weights, source, spelling, rows, agreement]

@@ -223,6 +223,8 @@ def other_sources(a):
     # R has one vector of weights, and its coxph breaks the ties within a row by Breslow's rule.
     # Its scale() knows nothing of counts.
     in_r = not (counted and (weighted or fitter == "coxph" or kind.imputed))
+    # geepack leaves the weights out of the moments that estimate a working correlation.
+    in_r &= not (weighted and kind.corr != "independence")
     # Other packages estimate a GEE's correlation and a negative binomial's shape in their own ways.
     in_statsmodels = {
         "glm": kind.family != "negative.binomial"

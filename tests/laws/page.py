@@ -5,7 +5,7 @@ from pathlib import Path
 from .analysis import CASES
 from .bridges import BRIDGES
 from .fits import FEATURES, KINDS
-from .refusals import REFUSALS
+from .refusals import DISAGREEMENTS, REFUSALS
 
 PATH = Path(__file__).parents[2] / "docs" / "what-works.md"
 INTRODUCTION = """\
@@ -15,7 +15,7 @@ INTRODUCTION = """\
 
 Every fit, design and bridge below is tried with the others, and with every operation. Each of the
 {cases:,} combinations either obeys [the laws](architecture.md#laws), or is refused with an error
-that says why. This page lists those refusals.
+that says why. This page lists those refusals, and the known exception.
 
 ## Fits and designs
 
@@ -31,6 +31,12 @@ A survey is a fit from R's survey package.
 ## Refusals
 
 {refusals}
+
+## Where the bootstrap disagrees
+
+{disagreements}
+
+## Other limits
 
 Your own data can be refused for other reasons, such as too few validated rows. Further limits on
 lists are under [Several biases at once](bridges.md#several-biases-at-once).
@@ -81,6 +87,9 @@ def text():
     ]
     return INTRODUCTION.format(
         cases=len(CASES),
+        disagreements="\n".join(
+            f"- {case.replace(' | ', '; ')}: {why}." for case, why in DISAGREEMENTS.items()
+        ),
         fits=table(["Fit", *map(str.capitalize, FEATURES)], fits),
         bridges=table(["Bridges", "Forms that are tried"], forms()),
         refusals=table(["Refused", "Fit", "Bridge", "Design", "Why, and what to do"], refusals),

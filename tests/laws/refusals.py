@@ -219,6 +219,14 @@ REFUSALS = [
     ),
 ]
 
+# The cases whose bootstrap is not near their standard errors. Each must stay so, or leave the list.
+DISAGREEMENTS = {
+    "Cox | weights and survey | Validated, by strata": (
+        "one validated row has a leverage of 0.64. The fit's standard errors allow for that as a "
+        "jackknife does, and are up to twice the bootstrap's, which are near the true spread"
+    ),
+}
+
 
 def declared(case, step):
     return [refusal for refusal in REFUSALS if step in refusal.steps and refusal.covers(case)]
