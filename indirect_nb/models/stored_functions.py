@@ -55,7 +55,7 @@ def doubt_stored_functions(model: ModelData, faulty: Collection[str]) -> None:
         for name, values in columns.items()
         if values.dtype.kind in "biuf"
     }
-    factors = {n: pd.factorize(values)[0] for n, values in columns.items() if n not in numeric}
+    factors = {n: pd.Series(v).factorize()[0] for n, v in columns.items() if n not in numeric}
     for name in (name for name in covariates if name in faulty):
         suspects = [other for other in covariates if other not in faulty]
         for search in (_curves, _products, _steps):
