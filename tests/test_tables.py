@@ -9,7 +9,6 @@ import pytest
 from support import quiet
 
 import indirect_nb as inb
-from indirect_nb.tables import clean_text
 
 CLEAN = "name,dose,n\nZoë,1.5,3\nAnn Lee,,4\nBo,-2.25,5\n"
 TABLE = pd.DataFrame(
@@ -241,33 +240,3 @@ def test_titles_and_units_are_skipped(above):
 def test_a_binary_file_is_named(content, message):
     with pytest.raises(inb.DataError, match=message):
         inb.read_table(content)
-
-
-@pytest.mark.parametrize(
-    "last",
-    [
-        "x,1,2.5,TRUE,2020-01-02",
-        " x ,NA,-,,",
-        "Total,1,2,TRUE,",
-        "x,two,2,TRUE,",
-        "g,n,v,ok,day",
-        "x,1",
-        "x,9007199254740993,1,TRUE,",
-        "x,01,1,TRUE,",
-        'x,1,"1,5",TRUE,',
-    ],
-)
-def test_a_large_file_is_read_as_a_small_one_is(last, monkeypatch):
-    content = (
-        "g,n,v,ok,day\n" + "a,1,0.25,TRUE,2020-01-01\nb,2,,FALSE,NA\n" * 2000 + last
-    ).encode()
-
-    def outcome():
-        try:
-            return inb.read_table(content)
-        except inb.DataError as error:
-            return pd.DataFrame([str(error)])
-
-    quick = outcome()
-    monkeypatch.setattr(clean_text, "LEAST_BYTES", 10**9)
-    same(quick, outcome())

@@ -17,6 +17,8 @@ from .values import MISSING, MISSING_NUMBER, Column, decimal_mark, is_number
 Row: TypeAlias = tuple[int, list[Any]]
 
 PADDING = " \t\n\u00a0\u2007\u202f\u200b\ufeff\u3000"
+# The header is told from this many rows.
+OPENING_ROWS = 200
 SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 
@@ -48,21 +50,39 @@ def _width(cells: list[Any]) -> int:
     return max((k + 1 for k, cell in enumerate(cells) if cell != ""), default=0)
 
 
-def table_from_cells(rows: list[Row], options: Options, delimiter: str | None) -> pd.DataFrame:
-    """Build the table. ``delimiter`` is None for a spreadsheet."""
+def _trimmed(rows: list[Row]) -> list[Row]:
+    """Without padding or blank rows."""
     rows = [
         (line, [c.strip(PADDING) if isinstance(c, str) else c for c in cells])
         for line, cells in rows
     ]
-    rows = [row for row in rows if any(cell != "" for cell in row[1])]
+    return [row for row in rows if any(cell != "" for cell in row[1])]
+
+
+def _names(header: list[Any]) -> list[str]:
+    return [" ".join(str(cell).split()) for cell in header]
+
+
+def plain_header(opening: list[Row]) -> list[str] | None:
+    """The names, if the first of these rows has one for each column and data follow it at once."""
+    rows = _trimmed(opening)
+    if len(rows) < len(opening) or _header_position(rows, None) or _has_units(rows[1:]):
+        return None
+    names = _names(rows[0][1])
+    return names if all(names) and 1 < len(set(names)) == len(names) else None
+
+
+def table_from_cells(rows: list[Row], options: Options, delimiter: str | None) -> pd.DataFrame:
+    """Build the table. ``delimiter`` is None for a spreadsheet."""
+    rows = _trimmed(rows)
     start = _header_position(rows, options.header)
     (first_line, header), body = rows[start], rows[start + 1 :]
-    if len(body) > 1 and _holds_units(body[0][1], [cells for _, cells in body[1:50]]):
+    if _has_units(body):
         doubt(f"Skipped line {body[0][0]}, which holds units or dashes and not data.")
         body = body[1:]
     if start and options.header is None:
         doubt(f"Took line {first_line} as the header, and skipped the title above it.")
-    names = [" ".join(str(cell).split()) for cell in header]
+    names = _names(header)
     if (
         body
         and all(len(cells) == len(names) + 1 for _, cells in body)
@@ -101,8 +121,11 @@ def table_from_cells(rows: list[Row], options: Options, delimiter: str | None) -
     return table if index is None else table.set_axis(index)
 
 
-def _holds_units(first: list[Any], rest: list[list[Any]]) -> bool:
-    """Whether a row has no number, but a word or rule above every column of numbers."""
+def _has_units(body: list[Row]) -> bool:
+    """Whether the first row has no number, but a word or rule above every column of numbers."""
+    if len(body) < 2:
+        return False
+    first, *rest = (cells for _, cells in body[:50])
     numeric = [
         k
         for k in range(len(first))
@@ -141,9 +164,9 @@ def _header_position(rows: list[Row], line: int | None) -> int:
         if line not in (numbers := [number for number, _ in rows]):
             raise DataError(f"Line {line} is empty or absent, so it cannot be the header.")
         return numbers.index(line)
-    usual = Counter(_filled(cells) for _, cells in rows[:200]).most_common()
+    usual = Counter(_filled(cells) for _, cells in rows[:OPENING_ROWS]).most_common()
     width = max(count for count, times in usual if times >= usual[0][1] / 2)
-    size = Counter(len(cells) for _, cells in rows[:200]).most_common(1)[0][0]
+    size = Counter(len(cells) for _, cells in rows[:OPENING_ROWS]).most_common(1)[0][0]
     for k, (number, cells) in enumerate(rows[:-1]):
         following = rows[k + 1][1]
         # A header that lacks only the name of R's row-name column is not a title.

@@ -1,7 +1,12 @@
-"""Arrow's parser, for text files in which there is nothing to diagnose."""
+"""Arrow's parser, for text files in which there is nothing to diagnose.
+
+It may change only the speed. So the careful reader judges the opening lines and the text columns,
+and gets the whole file if the two could differ on anything else.
+"""
 
 from __future__ import annotations
 
+import csv
 import re
 import unicodedata
 from typing import Any
@@ -10,94 +15,128 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, collect_doubts
-from .cells import PADDING, SUMMARY
+from .cells import OPENING_ROWS, PADDING, SUMMARY, plain_header
+from .text import SNIFFED, decode, split
 from .values import MISSING, Column, is_number
 
 # Smaller files are read quickly enough cell by cell.
 LEAST_BYTES = 50_000
+# Arrow's types for the columns that need not be read again as text.
+_SETTLED = ("int64", "double", "string", "null")
+
+
+class _IrregularError(Exception):
+    """The file needs the careful reader."""
 
 
 def read_clean(content: bytes) -> pd.DataFrame | None:
     """The table of a large, regular UTF-8 file with commas or tabs; None for any other."""
-    if len(content) < LEAST_BYTES or b"\0" in content or content.count(b'"') % 2:
+    if len(content) < LEAST_BYTES or _has_odd_quotes(content) or _has_odd_numbers(content):
+        return None
+    if b"\0" in content or content.endswith(b"\x1a"):
         return None
     import pyarrow
-    from pyarrow import csv
 
-    first = re.split(rb"[\r\n]", content[:LEAST_BYTES], maxsplit=1)[0]
-    if re.search(rb"[;|]", first) or _has_coded_numbers(content):
+    try:
+        with collect_doubts() as doubts:
+            names, delimiter = _opening(content)
+            columns = _parse(content, names, delimiter)
+            table = pd.DataFrame(
+                {n: _typed(n, values) for n, values in columns.items()}, copy=False
+            )
+    except (_IrregularError, DataError, pyarrow.ArrowException, UnicodeDecodeError):
         return None
-    parsing = csv.ParseOptions(
-        delimiter="\t" if b"\t" in first else ",", newlines_in_values=b'"' in content
-    )
+    return None if doubts or _has_empty_row(table) else table
 
-    def parse(text: list[str]) -> Any:
-        converting = csv.ConvertOptions(
+
+def _opening(content: bytes) -> tuple[list[str], str]:
+    """The names and the delimiter, if the table starts on the first line."""
+    # No character has more than four bytes, so these lines hold all that the sniffer reads.
+    end = content.find(b"\n", 4 * SNIFFED)
+    text = decode(content if end < 0 else content[:end], None)
+    rows, delimiter = split(text, None, OPENING_ROWS + 1)
+    if delimiter not in ",\t" or (names := plain_header(rows)) is None:
+        raise _IrregularError
+    return names, delimiter
+
+
+def _parse(content: bytes, names: list[str], delimiter: str) -> dict[str, Any]:
+    import pyarrow
+    from pyarrow.csv import ConvertOptions, ParseOptions, read_csv
+
+    def read(text: list[str]) -> Any:
+        parsing = ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in content)
+        converting = ConvertOptions(
             column_types=dict.fromkeys(text, pyarrow.string()), null_values=list(MISSING),
             true_values=[], false_values=[], include_columns=text,
         )  # fmt: skip
-        return csv.read_csv(pyarrow.py_buffer(content), None, parsing, converting)
+        return read_csv(pyarrow.py_buffer(content), None, parsing, converting)
 
-    try:
-        table = parse([])
-        names, kinds = table.column_names, [str(kind) for kind in table.schema.types]
-        if not _is_plain_header(names):
-            return None
-        # Dates stay as they were written.
-        dated = [
-            n
-            for n, kind in zip(names, kinds, strict=True)
-            if kind not in ("int64", "double", "string", "null")
-        ]
-        again = parse(dated) if dated else table
-    except (pyarrow.ArrowException, UnicodeDecodeError):
-        return None
-    columns = {name: _typed(name, (again if name in dated else table)[name]) for name in names}
-    return (
-        None
-        if any(values is None for values in columns.values())
-        else pd.DataFrame(columns, copy=False)
-    )
+    table = read([])
+    if table.column_names != names:
+        raise _IrregularError
+    # Dates stay as they were written.
+    dated = [field.name for field in table.schema if str(field.type) not in _SETTLED]
+    again = read(dated) if dated else table
+    return {name: (again if name in dated else table)[name] for name in names}
 
 
-def _has_coded_numbers(content: bytes) -> bool:
-    """Whether a cell has a leading zero or is hexadecimal, which Arrow would read as a number."""
+def _has_odd_quotes(content: bytes) -> bool:
+    """Whether a quotation is never closed, or follows spaces, where Arrow takes it for text."""
+    if b'"' not in content:
+        return False
+    spaced = b' "' in content and re.search(rb'[,\t\r\n] +"', content)
+    return bool(spaced or content.count(b'"') % 2)
+
+
+def _has_odd_numbers(content: bytes) -> bool:
+    """Whether a cell has a leading zero or plus, or is hexadecimal. Arrow reads these its way."""
     raw = np.frombuffer(content, np.uint8)
-    zeros = np.flatnonzero((raw[1:-1] == ord("0")) & (raw[:-2] <= ord(",")) & (raw[2:] >= ord("0")))
-    # A space comes before the hour in a time.
-    return bool((raw[zeros] != ord(" ")).any())
+    zeros = np.flatnonzero(
+        (raw[2:-1] == ord("0")) & (raw[1:-2] <= ord(",")) & (raw[3:] >= ord("0"))
+    )
+    pluses = np.flatnonzero(raw[2:] == ord("+")) if b"+" in content else zeros[:0]
+    starts = np.append(zeros, pluses[raw[pluses + 1] <= ord(",")])
+    earlier, before = raw[starts], raw[starts + 1]
+    # The hour of a time follows a digit and a space, and an exponent's zero follows its sign.
+    inside = ((before == ord(" ")) | (before == ord("+"))) & (earlier >= ord("0"))
+    return not inside.all()
 
 
-def _is_plain_header(names: list[str]) -> bool:
-    tidy = all(
-        name and name == " ".join(name.split()) == unicodedata.normalize("NFC", name)
-        for name in names
-    )
-    return (
-        tidy
-        and 1 < len(set(names)) == len(names)
-        and not any(map(is_number, names))
-        and names[0][0] != "#"
-    )
+def _has_empty_row(table: pd.DataFrame) -> bool:
+    """Such a row is dropped if its cells are blank, and kept if they say NA."""
+    rows = np.arange(len(table))
+    for _, values in table.items():
+        rows = rows[values.isna().to_numpy()[rows]]
+        if not len(rows):
+            return False
+    return True
 
 
 def _typed(name: str, values: Any) -> Any:
-    if str(values.type) != "string":
-        numbers = (
-            values.to_numpy().astype(float) if str(values.type) == "null" else values.to_numpy()
-        )
-        # Whole numbers beyond 2^53 need the care of the other reader.
-        return None if numbers.dtype.kind == "f" and (np.abs(numbers) >= 2**53).any() else numbers
+    return _text(name, values) if str(values.type) == "string" else _numbers(values)
+
+
+def _numbers(values: Any) -> Any:
+    numbers = values.to_numpy().astype(float) if str(values.type) == "null" else values.to_numpy()
+    if numbers.dtype.kind == "i":
+        regular = numbers.min() > np.iinfo(np.int64).min
+    else:
+        # A float loses digits beyond 2^53, and Arrow has more spellings of NaN and infinity.
+        regular = (np.abs(numbers) < 2**53).sum() == len(values) - values.null_count
+    if not regular:
+        raise _IrregularError
+    return numbers
+
+
+def _text(name: str, values: Any) -> pd.Series:
     coded = values.combine_chunks().dictionary_encode()
-    cells = [
-        unicodedata.normalize("NFC", cell.strip(PADDING)) for cell in coded.dictionary.to_pylist()
-    ]
-    suspect = SUMMARY.fullmatch(cells[-1]) or name in cells
-    if suspect or any(re.match(r"[-+\u2212.]?\d[\d,.' ]*$", cell) for cell in cells):
-        return None
-    try:
-        with collect_doubts() as doubts:
-            distinct = Column(name, cells, range(len(cells)), []).convert(".")
-    except DataError:
-        return None
-    return None if doubts else distinct.take(coded.indices.to_numpy()).reset_index(drop=True)
+    written, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+    cells = [unicodedata.normalize("NFC", cell).strip(PADDING) for cell in written]
+    # What numbers among words mean depends on how many they are, and on the other columns.
+    if name in cells or SUMMARY.fullmatch(cells[codes[-1]]) or any(map(is_number, cells)):
+        raise _IrregularError
+    if max(map(len, written)) > csv.field_size_limit() or "\r" in "".join(written):
+        raise _IrregularError
+    distinct = Column(name, cells, range(len(cells)), []).convert(".")
+    return distinct.take(codes).reset_index(drop=True)

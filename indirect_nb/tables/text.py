@@ -20,6 +20,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
 }  # fmt: skip
 DELIMITERS = "\t;,|"
+# The delimiter is told from this many characters at most.
+SNIFFED = 200_000
 
 
 def decode(content: bytes, encoding: str | None) -> str:
@@ -84,8 +86,8 @@ def _western(content: bytes, line: int) -> str:
     return text
 
 
-def split(text: str, delimiter: str | None) -> tuple[list[Row], str]:
-    """The numbered rows, and the delimiter that was used."""
+def split(text: str, delimiter: str | None, most: int | None = None) -> tuple[list[Row], str]:
+    """The numbered rows, or the first ``most``, and the delimiter that was used."""
     if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1):
         raise ArgumentError("delimiter must be one character.")
     if declared := re.match(r'"?sep=(.)"?\n', text):
@@ -94,7 +96,7 @@ def split(text: str, delimiter: str | None) -> tuple[list[Row], str]:
     reader = _reader(text, delimiter)
     rows, line = [], 1
     try:
-        for cells in reader:
+        for cells in itertools.islice(reader, most):
             rows.append((line, cells))
             if (
                 reader.line_num > line
@@ -119,7 +121,7 @@ def _sniff(text: str) -> str:
     scores = {}
     for delimiter in DELIMITERS:
         try:
-            rows = list(itertools.islice(filter(None, _reader(text[:200_000], delimiter)), 200))
+            rows = list(itertools.islice(filter(None, _reader(text[:SNIFFED], delimiter)), 200))
         except csv.Error:
             continue
         widths = Counter(len(cells) for cells in rows if len(cells) > 1)
