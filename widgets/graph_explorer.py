@@ -16,7 +16,7 @@ from indirect_nb.aliases import Table
 from indirect_nb.graphs.concentration import MOST_VARIABLES, WEIGHTS
 from indirect_nb.graphs.correlations import MOST_CATEGORIES
 from indirect_nb.plots.graphs import MOST_IN_CIRCLE, group_colours
-from indirect_nb.sampling.frames import in_pandas
+from indirect_nb.sampling.other_frames import in_pandas
 
 from .checklist import Checklist
 from .explorer import (

@@ -12,7 +12,7 @@ import pandas as pd
 
 import indirect_nb as inb
 from indirect_nb.estimate.results import html_table
-from indirect_nb.sampling.frames import in_pandas
+from indirect_nb.sampling.other_frames import in_pandas
 
 from .explorer import as_html, labelled, offer, row, show, titled
 from .script import Script, call

@@ -17,7 +17,7 @@ from ..laws.inputs import Point
 from ..laws.setting import Setting
 from ..laws.stage import Stage, Truth
 from ..models.model_data import ModelData
-from ..sampling.frames import in_pandas
+from ..sampling.other_frames import in_pandas
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,8 @@ from ..equations.functions import SamplingOf, recipe_for
 from ..errors import ArgumentError, DataError, records_doubts
 from ..estimate import Array, Estimate
 from ..sampling import Sampling
-from ..sampling.frames import in_pandas, numeric_table, per_row, report_dropped
+from ..sampling.frames import numeric_table, per_row, report_dropped
+from ..sampling.other_frames import in_pandas
 
 # A complete table, and weights that sum to 1, to the statistic's names, values and influence rows.
 Curve = Callable[[pd.DataFrame, Array], tuple[list[str], Array, Array]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import unicodedata
 from typing import Any
 
@@ -69,9 +70,18 @@ def read_column(values: pd.Series, name: str) -> Any:
 
 def _days(values: pd.Series) -> Array:
     """Dates as days since 1970, as in R, and durations as days."""
+    if values.dtype == object:
+        # Microseconds reach the far dates that pandas 2 would refuse.
+        naive = [None if pd.isna(day) else _in_utc(day) for day in values]
+        values = pd.Series(np.array(naive, dtype="datetime64[us]"))
     if values.dtype.kind != "m":
         values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, unit="s", tz="UTC").as_unit("s")
     return (values / pd.Timedelta(days=1).as_unit("s")).to_numpy(dtype=float, na_value=np.nan)
+
+
+def _in_utc(day: Any) -> Any:
+    zoned = getattr(day, "tzinfo", None) is not None
+    return day.astimezone(datetime.UTC).replace(tzinfo=None) if zoned else day
 
 
 def _text_factor(values: pd.Series, name: str) -> pd.Categorical:

@@ -14,7 +14,8 @@ from ..errors import ArgumentError, DataError, check_choice, check_count, doubt,
 from ..estimate import Array, Units
 from ..estimate.arguments import covariance_for
 from ..numerics.linear import CHUNK
-from ..sampling.frames import in_pandas, numeric_table, report_dropped
+from ..sampling.frames import numeric_table, report_dropped
+from ..sampling.other_frames import in_pandas
 from .correlations import correlations
 
 MOST_VARIABLES = 80

@@ -13,8 +13,17 @@ plain <- function(value) {
     return(factor(value, levels = levels(value), ordered = is.ordered(value), exclude = NULL))
   }
   if (is.matrix(value)) return(matrix(as.numeric(unclass(value)), nrow(value)))
-  if (inherits(value, "integer64")) return(drop(integer64_halves(value) %*% c(2^32, 1)))
+  if (inherits(value, "integer64")) return(plain_integer64(value))
   if (is.logical(value)) as.vector(value) else as.numeric(value)
+}
+
+# Numbers, unless doubles would merge some: they are then labels.
+plain_integer64 <- function(value) {
+  halves <- integer64_halves(value)
+  numbers <- drop(halves %*% c(2^32, 1))
+  if (all(abs(numbers) < 2^53, na.rm = TRUE)) return(numbers)
+  labels <- ifelse(is.na(numbers), NA, sprintf("%.0f * 2^32 + %.0f", halves[, 1], halves[, 2]))
+  if (length(unique(labels)) > length(unique(numbers))) factor(labels) else numbers
 }
 
 # bit64 keeps a 64-bit integer in the bytes of a double.

@@ -18,6 +18,7 @@ read_frames <- function(path, workspace) {
       labels = if (.row_names_info(data) > 0) attr(data, "row.names"),
       text = is_a("character"), integers = is_a("integer"), dates = is_a("Date"), times = is_a("POSIXct"),
       zones = as.character(vapply(data[is_a("POSIXct")], function(value) c(attr(value, "tzone"), "")[1], "")),
+      seconds = lapply(data[is_a("difftime")], function(value) as.numeric(structure(value, class = "difftime"), units = "secs")),
       long = lapply(data[is_a("integer64")], integer64_halves),
       labelled = lapply(labelled, function(value) {
         list(codes = as.numeric(attr(value, "labels")), labels = names(attr(value, "labels")))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import ArgumentError, DataError, doubt, listed, unknown
 from ..numerics.arrays import Array, numbers
+from .other_frames import in_pandas
 from .units import Units
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -24,30 +25,6 @@ def snapshot(data: Any) -> Any:
     if isinstance(data, tuple):
         return tuple(snapshot(value) for value in data)
     return data.copy() if isinstance(data, np.ndarray | list) else data
-
-
-def in_pandas(data: Any) -> Any:
-    """A polars or Arrow table or column as pandas holds it. Anything else is returned as it is."""
-    if type(data).__module__.split(".")[0] in ("pandas", "numpy", "builtins"):
-        return data
-    import narwhals
-
-    found = narwhals.from_native(data, pass_through=True, allow_series=True)
-    if isinstance(found, narwhals.LazyFrame):
-        found = found.collect()
-    if isinstance(found, narwhals.Series):
-        column = in_pandas(found.to_frame().to_native()).iloc[:, 0]
-        return column if column.name else column.rename(None)
-    if not isinstance(found, narwhals.DataFrame):
-        return data
-    table = found.to_pandas()
-    for name, kind in found.schema.items():
-        if kind == narwhals.Enum:
-            # Ordered factors get polynomial contrasts, which an Enum does not ask for.
-            table[name] = table[name].cat.as_unordered()
-        elif kind == narwhals.Categorical and found.implementation.is_polars():
-            table[name] = table[name].cat.reorder_categories(sorted(table[name].cat.categories))
-    return table
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:

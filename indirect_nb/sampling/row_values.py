@@ -11,7 +11,8 @@ import pandas as pd
 
 from ..errors import DataError, listed
 from ..numerics.arrays import Array
-from .frames import floats, in_pandas, per_row
+from .frames import floats, per_row
+from .other_frames import in_pandas
 
 
 @dataclass(frozen=True, eq=False)

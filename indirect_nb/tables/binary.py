@@ -12,13 +12,14 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .. import r
 from ..errors import DataError, listed, unknown
 from ..models.r_engine import as_series
+from ..sampling.other_frames import from_arrow
 from .labels import with_labels
+from .times import DAY, as_durations, as_times
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 # Compressed files may unpack to this many times the size limit.
@@ -98,17 +99,20 @@ def choose(tables: dict[str, Any], name: str | None, noun: str) -> Any:
 
 def read_arrow(content: bytes, kind: str) -> pd.DataFrame:
     """A Parquet or Feather file."""
+    import pyarrow
+    from pyarrow import feather, parquet
+
     try:
-        return (pd.read_parquet if kind == "Parquet" else pd.read_feather)(io.BytesIO(content))
-    except (OSError, ValueError) as error:
+        return from_arrow(
+            (parquet if kind == "Parquet" else feather).read_table(io.BytesIO(content))
+        )
+    except NotImplementedError as error:
+        raise DataError(
+            f"The {kind} file has a type of column that Arrow cannot read ({error}). Cast it to a "
+            "64-bit number or to text, or pass the frame itself."
+        ) from None
+    except (OSError, ValueError, pyarrow.ArrowException) as error:
         raise DataError(f"The {kind} file is damaged ({error}). Save it again.") from None
-
-
-def as_times(seconds: Any, zone: str = "") -> pd.Series:
-    """Seconds since 1970 as times, in units that reach the year 9999."""
-    seconds = np.where(np.isfinite(seconds), seconds, np.nan)
-    times = pd.Series(np.round(seconds * 1e6).astype("datetime64[us]"))
-    return times.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else times
 
 
 def read_r(content: bytes, kind: str, name: str | None) -> pd.DataFrame:
@@ -129,9 +133,11 @@ def read_r(content: bytes, kind: str, name: str | None) -> pd.DataFrame:
         if key in found["text"]:
             table[key] = pd.Series(values.to_numpy(dtype=object)).infer_objects()
         elif key in found["dates"]:
-            table[key] = as_times(values * 86400)
+            table[key] = as_times(values * DAY, key)
         elif key in found["times"]:
-            table[key] = as_times(values, found["zones"][found["times"].index(key)])
+            table[key] = as_times(values, key, zone=found["zones"][found["times"].index(key)])
+        elif key in found["seconds"]:
+            table[key] = as_durations(found["seconds"][key], key)
         elif key in found["long"]:
             # Two halves carry every digit, which a double does not.
             halves = found["long"][key]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..errors import DataError
 from .labels import with_labels
+from .times import clock_of
 
 READERS = {
     "Stata": "read_dta",
@@ -22,7 +23,8 @@ def read_statistical(content: bytes, kind: str, encoding: str | None) -> pd.Data
     """Declared missing codes become missing, and fully labelled columns become categories."""
     import pyreadstat
 
-    options = {"dates_as_pandas_datetime": True} | (
+    # pyreadstat would wrap durations at 24 hours, and under pandas 2 refuse far dates.
+    options = {"disable_datetime_conversion": True} | (
         {} if encoding is None else {"encoding": encoding}
     )
     try:
@@ -37,6 +39,9 @@ def read_statistical(content: bytes, kind: str, encoding: str | None) -> pd.Data
     for name, values in table.items():
         if about.readstat_variable_types[name] == "string":
             values = values.where(values != "")
+        elif clock := clock_of(kind, about.original_variable_types.get(name)):
+            table[name] = clock.read(values)
+            continue
         elif values.dtype == object:
             values = (
                 pd.to_numeric(values, errors="coerce")

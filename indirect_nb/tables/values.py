@@ -92,6 +92,8 @@ class Column:
         present = [cell for cell in cells if cell is not None]
         if present and all(isinstance(cell, datetime.datetime) for cell in present):
             return self._spread(cells, "datetime64[us]")
+        if present and all(isinstance(cell, datetime.timedelta) for cell in present):
+            return self._spread(cells, "timedelta64[us]")
         if present and all(str(cell).lower() in ("true", "false") for cell in present):
             truth = [None if cell is None else cell.lower() == "true" for cell in cells]
             return self._spread(truth, "boolean" if None in truth else bool)

@@ -67,22 +67,25 @@ def _plain(cell: Any) -> Any:
         return int(cell)
     if type(cell) is datetime.date:
         return datetime.datetime.combine(cell, datetime.time())
+    if isinstance(cell, datetime.time):
+        return datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
     return cell
 
 
 def _doubt_merged(rows: list[list[Any]], ranges: list[Any]) -> None:
     """Rows merged within a column share its value; a merge across columns is usually a title."""
-    tall = [
-        (top, bottom, left)
+    filled = [
+        (top, bottom, left, right)
         for (top, left), (bottom, right) in ranges
-        if left == right and top < len(rows)
+        if top < len(rows) and left < len(rows[top]) and rows[top][left] != ""
     ]
+    tall = [(top, bottom, left) for top, bottom, left, right in filled if left == right]
     for top, bottom, column in tall:
         for row in rows[top + 1 : bottom + 1]:
             row[column] = rows[top][column]
     if tall:
         doubt(f"{len(tall)} merged cells span several rows, and each row was given their value.")
-    wide = [top + 1 for (top, left), (_, right) in ranges if left != right and top < len(rows)]
+    wide = [top + 1 for top, _, left, right in filled if left != right]
     if inside := [line for line in wide if sum(cell != "" for cell in rows[line - 1]) > 1]:
         doubt(
             f"Cells are merged across columns in row {inside[0]}; all but the first were read as "
