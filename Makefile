@@ -1,4 +1,5 @@
 BIN := .venv/bin
+PYTHON ?= python3
 # One BLAS thread for each test process.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 PYTEST_OPTIONS := -q -n auto --maxprocesses 4 --dist loadgroup
@@ -22,11 +23,13 @@ test: test-setup
 	$(BIN)/mypy indirect_nb widgets
 	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS) -m 'not lifelines'
 
-# The suite under pandas 2 with rpy2 3.6 and lifelines, and again without R on Colab's ipywidgets.
+# The suite on the least versions that pyproject.toml states, with rpy2 3.6 and lifelines; and again
+# without R, on the last pandas 2 and Colab's ipywidgets.
 test-variants:
-	@scripts/setup.sh .venv-pandas2 test 'pandas<3' rpy2==3.6.6 rpy2-rinterface==3.6.5 lifelines
-	$(PYTEST) .venv-pandas2/bin/pytest $(PYTEST_OPTIONS) -m 'not installation'
-	@scripts/setup.sh .venv-no-r no-r 'ipywidgets==7.7.*'
+	@scripts/setup.sh .venv-least test $$($(PYTHON) scripts/least_versions.py) \
+		rpy2==3.6.6 rpy2-rinterface==3.6.5 lifelines
+	$(PYTEST) .venv-least/bin/pytest $(PYTEST_OPTIONS) -m 'not installation'
+	@scripts/setup.sh .venv-no-r no-r 'pandas<3' 'ipywidgets==7.7.*'
 	$(PYTEST) .venv-no-r/bin/pytest $(PYTEST_OPTIONS) -m 'not installation and not r and not lifelines'
 
 # Every law on every combination; `make test` runs a covering sample.

@@ -79,7 +79,7 @@ class Column:
         """The first line with a distinct cell."""
         return self.lines[int(np.argmax(self.codes == position))]
 
-    def _spread(self, values: Sequence[Any], dtype: Any = None) -> pd.Series:
+    def _spread(self, values: Sequence[Any] | np.ndarray, dtype: Any = None) -> pd.Series:
         return pd.Series(values, dtype=dtype).take(self.codes).reset_index(drop=True)
 
     def as_text(self) -> pd.Series:
@@ -91,9 +91,9 @@ class Column:
         cells = [None if str(cell).lower() in MISSING_NUMBER else cell for cell in self.cells]
         present = [cell for cell in cells if cell is not None]
         if present and all(isinstance(cell, datetime.datetime) for cell in present):
-            return self._spread(cells, "datetime64[us]")
+            return self._spread(np.array(cells, "datetime64[us]"))
         if present and all(isinstance(cell, datetime.timedelta) for cell in present):
-            return self._spread(cells, "timedelta64[us]")
+            return self._spread(np.array(cells, "timedelta64[us]"))
         if present and all(str(cell).lower() in ("true", "false") for cell in present):
             truth = [None if cell is None else cell.lower() == "true" for cell in cells]
             return self._spread(truth, "boolean" if None in truth else bool)
