@@ -28,6 +28,7 @@ from ..sampling import Sampling
 from ..sampling.noise import MAIN, Array, Noise
 from . import arguments, corrections, hypotheses, ratios
 from .recipe import Recipe
+from .reported import Reported, fewest
 from .results import Reportable, Summary, TestResult
 from .scale import Scale, slopes_of_terms
 
@@ -48,6 +49,8 @@ class Details(TypedDict, total=False):
     lags: int | None
     origin: Estimate | None
     imputations: tuple[Estimate, ...]
+    reported: Reported
+    own_df: Mapping[str, float]
 
 
 class Estimate(Reportable):
@@ -91,6 +94,10 @@ class Estimate(Reportable):
         For a result of :meth:`with_cov`, the fit and the lags that it was given.
     imputations : tuple of Estimate
         The fits that Rubin's rules combined into this one, if any.
+    reported : Reported
+        For an imported fit, its own package's model-based covariance and degrees of freedom.
+    own_df : dict
+        Each parameter's degrees of freedom, where that package gives them. ``t_df`` is the fewest.
 
     Examples
     --------
@@ -110,6 +117,8 @@ class Estimate(Reportable):
     lags: int | None = None
     origin: Estimate | None = None
     imputations: tuple[Estimate, ...] = ()
+    reported = Reported()
+    own_df: Mapping[str, float] = {}
 
     def __init__(self, params: Vector, cov: Matrix | None, nobs: int | None = None) -> None:
         names, values = arguments.named_vector(params, "params")
@@ -149,7 +158,18 @@ class Estimate(Reportable):
 
     @t_df.setter
     def t_df(self, df: int | None) -> None:
-        self.sampling = replace(self.sampling, df=df)
+        self.sampling, self.own_df = replace(self.sampling, df=df), {}
+
+    @property
+    def parameter_df(self) -> Array:
+        """The degrees of freedom of each parameter's interval and test; infinite for the normal."""
+        return np.array([self.own_df.get(name, self.t_df or np.inf) for name in self.names])
+
+    def with_own_df(self, df: Mapping[str, float]) -> Self:
+        """A copy that refers each of these parameters to t on its own degrees of freedom."""
+        if not df:
+            return self
+        return self.with_details(own_df=df, sampling=replace(self.sampling, df=fewest(df)))
 
     @property
     def ratio(self) -> str | None:
@@ -250,10 +270,9 @@ class Estimate(Reportable):
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for each parameter being zero."""
         tail = -np.abs(self.tvalues.to_numpy())
-        chance = (
-            scipy.special.ndtr(tail) if self.t_df is None else scipy.special.stdtr(self.t_df, tail)
-        )
-        return pd.Series(2 * chance, self.names)
+        if self.t_df is None:
+            return pd.Series(2 * scipy.special.ndtr(tail), self.names)
+        return pd.Series(2 * scipy.special.stdtr(self.parameter_df, tail), self.names)
 
     @property
     def influence(self) -> pd.DataFrame | None:
@@ -289,7 +308,8 @@ class Estimate(Reportable):
         """The same values, with errors, tests and intervals from another covariance.
 
         Takes the arguments of :meth:`cov_params`. The small-sample corrections refer to t and F
-        distributions on (units - parameters) degrees of freedom.
+        distributions on (units - parameters) degrees of freedom. For an imported fit, ``"model"``
+        gives the intervals and p-values of its own package.
 
         Examples
         --------
@@ -320,7 +340,12 @@ class Estimate(Reportable):
                 self.noise.units - len(self.names) if small_sample else None
             ),
             recipe=self._then(lambda fit: fit.with_cov(kind, lags=lags), None),
-        )
+        ).with_own_df(self._own_df_under(kind))
+
+    def _own_df_under(self, kind: str) -> Mapping[str, float]:
+        if kind in ("robust", self.cov_kind):
+            return self.own_df
+        return (self.reported.df or self.own_df) if kind == "model" else {}
 
     def _noise_of(self, kind: str, lags: int | None) -> Noise:
         kind = corrections.LONG_NAMES.get(str(kind).lower(), kind)
@@ -333,6 +358,8 @@ class Estimate(Reportable):
             raise ArgumentError(f"This estimate uses {self.cov_kind!r}; ask the original fit.")
         if kind == "HC0":
             return self.noise
+        if kind == "model" and self.reported.cov is not None:
+            return Noise.from_cov((self.reported.cov + self.reported.cov.T) / 2)
         if kind in ("model", "observed"):
             return self._model_noise() if kind == "model" else self._observed_noise()
         return corrections.corrected(self.noise, kind, lags, self._unit_breads)
@@ -354,6 +381,8 @@ class Estimate(Reportable):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals at level ``1 - alpha``, in columns ``lower`` and ``upper``."""
         half = self.critical_value(alpha) * self._errors
+        if self.own_df:
+            half = scipy.special.stdtrit(self.parameter_df, 1 - alpha / 2) * self._errors
         return pd.DataFrame({"lower": self.values - half, "upper": self.values + half}, self.names)
 
     def critical_value(self, alpha: float) -> float:
@@ -541,7 +570,8 @@ class Estimate(Reportable):
             kind = "sandwich" if self.noise.units else "as supplied"
         noun = "clusters" if block is not None and block.kind == "cluster" else "units"
         count = f"{self.nobs} independent {noun}. " if self.nobs else ""
-        reference = f", t on {self.t_df} df" if self.t_df else ""
+        uneven = " or more" * (len(set(self.parameter_df)) > 1)
+        reference = f", t on {self.t_df}{uneven} df" if self.t_df else ""
         text = f"{count}Standard errors: {kind}{reference}. Intervals: {100 * (1 - alpha):g}%."
         if kind == "sandwich" and self.noise.units < 30:
             text += " With so few units the sandwich is too small; see with_cov."
@@ -586,7 +616,7 @@ class Estimate(Reportable):
             undefined=self.undefined & set(kept),
             scale=replace(self.scale, slopes=frozenset(self._slopes)),
             recipe=self._then(lambda fit: fit.subset(kept), lambda v: v[index]),
-        )
+        ).with_own_df({name: df for name, df in self.own_df.items() if name in kept})
 
     def expand_terms(self, wanted: Names | None) -> list[str]:
         """Parameter names for a list of parameters and terms."""
@@ -637,7 +667,8 @@ class Estimate(Reportable):
                 f"{listed(sorted(tested.undefined))} has no standard error, so there is no Wald "
                 "test. For a parameter on a boundary, use lr_test."
             )
-        return hypotheses.wald_test(tested.names, tested.values, tested.noise, value, self.t_df)
+        df = min(tested.own_df.values(), default=tested.t_df)
+        return hypotheses.wald_test(tested.names, tested.values, tested.noise, value, df)
 
     def refit(self, data: object) -> Estimate:
         """Make the same estimate from other data. R fits are repeated on the NumPy engine."""

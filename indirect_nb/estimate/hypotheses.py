@@ -118,7 +118,7 @@ def restriction_matrix(hypothesis: Any, names: Sequence[str]) -> Array:
 
 
 def wald_test(
-    names: Sequence[str], values: Array, noise: Noise, null: Any, t_df: int | None
+    names: Sequence[str], values: Array, noise: Noise, null: Any, t_df: float | None
 ) -> TestResult:
     """Test that ``values`` estimate ``null``; against an F distribution if there is ``t_df``."""
     target = np.ravel(arguments.numbers(0.0 if null is None else null, "value"))

@@ -55,7 +55,8 @@ class ImputedFit(Estimate):
 
     def with_cov(self, kind: str, *, lags: int | None = None) -> Estimate:
         """The same, with another covariance within each imputation."""
-        return ImputedFit([fit.with_cov(kind, lags=lags) for fit in self.fits])
+        pooled = ImputedFit([fit.with_cov(kind, lags=lags) for fit in self.fits])
+        return pooled.with_own_df(self.reported.df if kind == "model" else {})
 
     def _model_noise(self) -> Noise:
         return self.with_cov("model").noise

@@ -165,12 +165,14 @@ class TestResult(Reportable):
         return cls(name, float(statistic), df, chi_square_tail(statistic, df))
 
     @classmethod
-    def referred(cls, name: str, statistic: float, df: int, t_df: int | None) -> TestResult:
+    def referred(cls, name: str, statistic: float, df: int, t_df: float | None) -> TestResult:
         """The same or, for an estimate whose intervals use t on ``t_df``, to F."""
         if t_df is None:
             return cls.chi_square(name, statistic, df)
         chance = float(scipy.special.fdtrc(df, t_df, statistic / df))
-        return cls(name, float(statistic), df, chance, f"statistic / df against F({df}, {t_df})")
+        return cls(
+            name, float(statistic), df, chance, f"statistic / df against F({df}, {t_df:.10g})"
+        )
 
     def summary(self) -> Summary:
         """Report the statistic, its degrees of freedom and the p-value."""
