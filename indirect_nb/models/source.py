@@ -11,7 +11,7 @@ from ..estimate import Array
 from ..estimate.recipe import Changes
 from ..formula.terms import Formula, read_formula
 from ..sampling import Draw, Sampling
-from ..sampling.frames import as_frame, floats, take_rows
+from ..sampling.frames import as_frame, take_rows
 from ..sampling.row_values import RowValues, taken
 
 _NO_DATA = pd.DataFrame()
@@ -82,5 +82,4 @@ class Source:
         part = self.with_rows(rows, _NO_DATA, sampling)
         if part.offset is None or not (held := [n for n in part.offset.columns if n in changes]):
             return part
-        values = floats(pd.Series(changes[held[0]]), "offset")
-        return replace(part, offset=replace(part.offset, values=values))
+        return replace(part, offset=part.offset.from_column(pd.Series(changes[held[0]]), held[0]))

@@ -25,6 +25,8 @@ class RowValues:
         Floats if ``numeric``, and otherwise a pandas array.
     columns : tuple of str
         The columns of the data that hold these very values.
+    logged : bool
+        Whether the values are the logarithms of those columns instead, as an offset often is.
     named : bool
         Whether the user gave the column by name, so that other data must have it too.
     """
@@ -34,6 +36,7 @@ class RowValues:
     columns: tuple[str, ...] = ()
     named: bool = False
     numeric: bool = True
+    logged: bool = False
 
     @classmethod
     def read(
@@ -48,7 +51,14 @@ class RowValues:
             return cls(what, values, (given,), True, numeric)
         table = data.items() if isinstance(data, pd.DataFrame) else ()
         columns = tuple(name for name, column in table if _equal(column.array, values))
-        return cls(what, values, columns, False, numeric)
+        read = cls(what, values, columns, False, numeric)
+        return read.as_logarithm(data) if what == "offset" and not columns else read
+
+    def as_logarithm(self, data: object) -> RowValues:
+        """The same values, tied to the columns whose logarithms they are, if there are any."""
+        table = data.items() if isinstance(data, pd.DataFrame) else ()
+        columns = tuple(name for name, column in table if _is_logarithm(self.values, column))
+        return replace(self, columns=columns, logged=True) if columns else self
 
     @property
     def name(self) -> str | None:
@@ -83,8 +93,15 @@ class RowValues:
         """The same argument, as other data hold it; None if they do not."""
         if (name := self.column_in(data)) is None:
             return None
-        found = per_row(data, name, self.what, labels)
-        return replace(self, values=floats(found, self.what) if self.numeric else found.array)
+        return self.from_column(per_row(data, name, self.what, labels), name)
+
+    def from_column(self, found: pd.Series, name: str) -> RowValues:
+        """The same argument, with the values that one of its columns gives."""
+        values = floats(found, self.what) if self.numeric else found.array
+        if self.logged and name in self.columns:
+            with np.errstate(all="ignore"):
+                values = np.log(values)
+        return replace(self, values=values)
 
     def on(self, data: object, labels: pd.Index, before: pd.Index) -> RowValues:
         """The same argument for other data, whose rows had the labels ``before``.
@@ -111,6 +128,16 @@ def same_rows(labels: pd.Index, before: pd.Index) -> Array:
 def taken(values: RowValues | None, rows: Array) -> RowValues | None:
     """:meth:`RowValues.take`, for an argument that may not have been given."""
     return None if values is None else values.take(rows)
+
+
+def _is_logarithm(values: Array, column: pd.Series) -> bool:
+    if column.dtype.kind not in "iuf":
+        return False
+    with np.errstate(all="ignore"):
+        return all(
+            np.allclose(np.log(floats(column.iloc[rows], "")), values[rows], 1e-12, 1e-14, True)
+            for rows in (slice(64), slice(None))
+        )
 
 
 def _equal(first: Any, second: Any) -> bool:
