@@ -18,12 +18,19 @@ AMPLE_UNITS = 30
 
 def look_like_counts(weights: Array, response: Any, covariates: Sequence[Any]) -> bool:
     """Whether the weights are whole numbers, one for each cell of a cross-classification."""
-    if (weights % 1).any() or not np.ptp(weights) or np.ndim(response) > 1:
+    if (weights % 1).any() or not np.ptp(weights):
         return False
+    most_outcomes = len(weights) / 2
+    if np.ndim(response) > 1:
+        if not np.isin(response[:, -1], (0, 1)).all():
+            return False
+        # Follow-up times are many even in a table, but there they recur from cell to cell.
+        response = np.unique(response, axis=0, return_inverse=True)[1].ravel()
+        most_outcomes = 0.9 * len(weights)
     columns = [part for value in covariates for part in np.atleast_2d(np.asarray(value).T)]
     table = pd.DataFrame(dict(enumerate([np.asarray(response), *columns])))
     patterns = len(table.iloc[:, 1:].drop_duplicates()) if columns else 1
-    tabular = table[0].nunique() <= max(len(table) / 2, 2) and patterns <= 0.75 * len(table)
+    tabular = table[0].nunique() <= max(most_outcomes, 2) and patterns <= 0.75 * len(table)
     # A table with a column that the model leaves out repeats each cell a few times.
     return bool(
         tabular and len(table) <= (4 if weights.mean() >= 10 else 1) * len(table.drop_duplicates())

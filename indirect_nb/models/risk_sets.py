@@ -9,6 +9,8 @@ import numpy as np
 from ..errors import DataError
 from ..estimate import Array
 
+# R and lifelines remove tied rows in turn, however many people each stands for.
+EFRON_BY_ROW = "row-wise efron"
 NEAR_TIE = float(np.sqrt(np.finfo(float).eps))
 
 
@@ -69,7 +71,7 @@ class RiskSets:
         self.last = _count_up_to(keys, stop)
         self.first = _count_up_to(keys, base + self.counting * (ranks[:, 0] + 1))
         self.times, self.time_strata = times[keys % (len(times) + 1) - 1], keys // (len(times) + 1)
-        self.strata = strata
+        self.strata, self.merges_near_ties = strata, merge_near_ties
         # Sums run over rows in time order, which keeps memory access sequential.
         self._order = np.argsort(self.last)
         self._rank = np.empty_like(self._order)
@@ -83,7 +85,7 @@ class RiskSets:
         self.share = mean_weights[self.slot]
         # Efron's method removes 0, 1/d, ..., (d - 1)/d of the d tied people in turn. Under
         # Breslow's the turns are all alike, so one stands for them.
-        turns = counts if ties == "efron" else np.ones_like(counts)
+        turns = {"efron": counts, EFRON_BY_ROW: np.bincount(self.slot)}.get(ties, counts**0)
         self._turn_time = np.repeat(np.arange(len(counts)), turns)
         self._turns, self._turn_weights = turns, (mean_weights * counts / turns)[self._turn_time]
         place = np.arange(turns.sum()) - (np.cumsum(turns) - turns)[self._turn_time]

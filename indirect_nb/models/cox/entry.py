@@ -68,7 +68,7 @@ def coxph(
     cluster = next((value for value in (cluster, named, id) if value is not None), None)
     source = Source.read(data, weights=weights, cluster=cluster, frequency=frequency)
     if not use_r(engine, ["survival"]):
-        return fit_cox(ModelData.from_formula(terms, source), ties)
+        return fit_cox(CoxModel.of(ModelData.from_formula(terms, source), ties))
     model, report = fit_in_r("fit_coxph", terms, source, strata, ties=ties)
     cox = CoxModel.of(model, ties)
     cox.model.units()

@@ -130,8 +130,8 @@ class CoxRegression(Regression):
 
     def on_rows(self, model: ModelData, units: Units) -> Regression:
         """The same model on other rows, with their own risk sets."""
-        strata, ties = strata_of(model)[0], self.risk_sets.ties
-        sets = RiskSets(model.response, strata, model.weights, model.counts, ties, True)
+        strata, ties = strata_of(model)[0], (self.risk_sets.ties, self.risk_sets.merges_near_ties)
+        sets = RiskSets(model.response, strata, model.weights, model.counts, *ties)
         return self.of(model, units, self.coef, sets)
 
     def followed_from_entry(self) -> Regression:

@@ -70,6 +70,11 @@ class CoxModel:
         offset = risk_sets.in_time_order(centre_within(model.offset, strata))
         return cls(model, risk_sets, risk_sets.in_time_order(x), offset, change, ties)
 
+    def on(self, model: ModelData) -> CoxModel:
+        """The same model, with all its columns, on other data."""
+        keep = np.ones(len(self.change), dtype=bool)
+        return self.of(model, self.ties, keep, self.risk_sets.merges_near_ties)
+
     def at(self, coef: Array) -> tuple[RiskSums, Array, Array]:
         """The sums, score and information, all in the conditioned basis."""
         sums = self.risk_sets.sums(self.x, np.exp(self.x @ coef + self.offset))
@@ -159,10 +164,10 @@ class CoxFit(RegressionFit):
 
     def regression(self) -> CoxRegression:
         """The design, equations and units, for a bridge to build on."""
-        model, ties, coef = self.model, self._cox.ties, self._coef
+        model, cox, coef = self.model, self._cox, self._coef
         return replace(
             CoxRegression.of(model, self.units, coef, self._cox.risk_sets),
-            selected=lambda chances: fit_cox(model.selected(chances), ties, coef).regression(),
+            selected=lambda chances: fit_cox(cox.on(model.selected(chances)), coef).regression(),
             prevalence=self.prevalence,
         )
 
@@ -179,23 +184,19 @@ class CoxFit(RegressionFit):
 
 
 @records_doubts
-def fit_cox(model: ModelData, ties: str, start: Array | None = None) -> CoxFit:
-    """Fit on the NumPy engine; with ``start``, as a repeat of a fit with these columns."""
-    cox = CoxModel.of(model, ties, None if start is None else np.ones(len(start), dtype=bool))
+def fit_cox(cox: CoxModel, start: Array | None = None) -> CoxFit:
+    """Fit on the NumPy engine."""
     cox.model.units()
     return CoxFit(cox, cox.solve(start), "numpy")
 
 
 def _recipe(cox: CoxModel, coef: Array, model_cov: Array) -> Recipe:
-    def prepare(new: ModelData) -> CoxModel:
-        return CoxModel.of(new, cox.ties, np.ones(len(coef), dtype=bool))
-
     def newton_step(new: ModelData) -> Array:
-        other = prepare(new)
+        other = cox.on(new)
         back = inverse(other.change)
         score = other.at(back @ coef)[1] @ back
         return coef + model_cov @ score * cox.model.counts.sum() / other.model.counts.sum()
 
     return cox.model.recipe(
-        lambda new: fit_cox(new, cox.ties, coef), lambda new: prepare(new).solve(coef), newton_step
+        lambda new: fit_cox(cox.on(new), coef), lambda new: cox.on(new).solve(coef), newton_step
     )
