@@ -14,7 +14,6 @@ import pandas as pd
 from indirect_nb.bridges import Misclassification, RandomEffect
 from indirect_nb.errors import IndirectError, collect_doubts
 from indirect_nb.estimate import Estimate
-from indirect_nb.formula.design import columns_in
 from indirect_nb.laws.bridge import law_of
 from indirect_nb.laws.covariates import Entry
 from indirect_nb.models.equations import offered_regression
@@ -98,7 +97,7 @@ def applicable(naive: Estimate) -> Applicable:
     ]
     found.data = data = model.source.data.iloc[model.rows]
     found.used = list(
-        dict.fromkeys(n for code in model.frame for n in columns_in(code) if n in data)
+        dict.fromkeys(n for code in model.frame for n in model.design.columns_of(code) if n in data)
     )
     taken = {*found.used, *(name for part in model.source for name in part.columns)}
     found.spare = [name for name in data if name not in taken]
@@ -128,7 +127,7 @@ def applicable(naive: Estimate) -> Applicable:
         n: float(sd) for n, sd in zip(model.names, model.x.std(axis=0), strict=True) if sd
     }
     found.single_event = regression.is_single_event()
-    outcome = columns_in(model.design.formula.response)
+    outcome = model.design.columns_of(model.design.formula.response)
     if (
         regression.family.binary
         and len(outcome) == 1

@@ -6,21 +6,22 @@ import contextlib
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import r
 from ..errors import DataError, FormulaError, listed
 from ..estimate import Array
 from ..sampling.frames import column
+from .aliases import Aliases
 from .bases import BASES
 from .columns import as_factor, is_logical, read_column
 from .evaluate import BUILT_IN, UnreadableError, evaluate, numeric
-from .syntax import parse, words_in
+from .lookups import Lookup
+from .syntax import parse, quote_name, words_in
 from .terms import MOST_COLUMNS, Formula
 
 Frame = dict[str, Any]
@@ -82,12 +83,60 @@ class Design:
         Code that evaluates each variable with its fitted knots and scales.
     shown : dict
         Another package's names for the columns, by R's.
+    spelled : dict
+        How the user wrote a variable, such as ``d$x``, where its code here is another.
+    lookups : dict
+        The variables that only another package can evaluate.
     """
 
     formula: Formula
     codings: Mapping[str, Coding]
     r_code: Mapping[str, str] = field(default_factory=dict)
     shown: Mapping[str, str] = field(default_factory=dict)
+    spelled: Mapping[str, str] = field(default_factory=dict)
+    lookups: Mapping[str, Lookup] = field(default_factory=dict)
+
+    def columns_of(self, code: str) -> list[str]:
+        """The data columns that one of the variables is computed from."""
+        return list(self.lookups[code].columns) if code in self.lookups else columns_in(code)
+
+    def meant_by(self, name: str) -> str:
+        """The column or variable that the user's own spelling stands for."""
+        code = next((code for code, own in self.spelled.items() if own == name), name)
+        columns = self.columns_of(code)
+        return columns[0] if code != name and [code] == list(map(quote_name, columns)) else code
+
+    def with_plain_columns(self, table: pd.DataFrame) -> pd.DataFrame:
+        """New data, in which a column may go by its spelling in the formula."""
+        plain = {self.meant_by(own): own for own in self.spelled.values() if own in table}
+        absent = {name: table[own] for name, own in plain.items() if name not in table}
+        return table.assign(**absent) if absent else table
+
+    def label_of(self, term: Sequence[str]) -> str:
+        """A term as the user wrote it."""
+        return ":".join(self.spelled.get(code, code) for code in term)
+
+    def recoded(self, codes: Mapping[str, str]) -> Design:
+        """The same design and column names, with other code for some of its variables."""
+
+        def each(names: Iterable[str]) -> tuple[str, ...]:
+            return tuple(codes.get(name, name) for name in names)
+
+        def rekeyed(items: Mapping[str, Any]) -> dict[str, Any]:
+            return dict(zip(each(items), items.values(), strict=True))
+
+        old = self.formula
+        formula = Formula(
+            old.text,
+            codes.get(old.response, old.response),
+            tuple(map(each, old.terms)),
+            old.intercept,
+            each(old.offsets),
+            each(old.variables),
+        )
+        spelled = {new: code for code, new in codes.items() if new != code}
+        other = Design(formula, rekeyed(self.codings), rekeyed(self.r_code), spelled=spelled)
+        return replace(other, shown=dict(zip(other.column_names, self.column_names, strict=True)))
 
     def _parts(self) -> Iterator[list[tuple[str, bool]]]:
         """Each term's variables, and whether each is coded by all of its levels."""
@@ -111,7 +160,7 @@ class Design:
                 coding = self.codings[name]
                 suffixes = coding.levels if full and coding.levels else coding.suffixes
                 choices.append([name + suffix for suffix in suffixes])
-            label = ":".join(name for name, _ in parts)
+            label = self.label_of([name for name, _ in parts])
             if math.prod(map(len, choices)) > MOST_COLUMNS:
                 raise FormulaError(
                     f"{label!r} has more than {MOST_COLUMNS:,} columns. Merge levels."
@@ -119,9 +168,14 @@ class Design:
             found[label] = [":".join(names) for names in _first_fastest(choices)]
         return {key: [self.shown.get(name, name) for name in group] for key, group in found.items()}
 
+    @property
+    def column_names(self) -> list[str]:
+        """Those of every term, whether or not they could be estimated."""
+        return [name for group in self.term_columns().values() for name in group]
+
     def matrix(self, frame: Frame, rows: int, names: Sequence[str]) -> Array:
         """The columns called ``names``."""
-        known = [name for group in self.term_columns().values() for name in group]
+        known = self.column_names
         if absent := set(names) - set(known):
             raise FormulaError(f"The columns {listed(sorted(absent))} cannot be rebuilt outside R.")
         products: list[tuple[Array, ...]] = [(np.ones(1),)] if self.formula.intercept else []
@@ -146,10 +200,13 @@ class Design:
         """The function that the formula applies to the response, or ``"none"``."""
         called = re.match(r"([\w.:]+)\(", self.formula.response)
         name = called[1].split("::")[-1] if called else "none"
-        return "none" if name in ("Surv", "cbind", "factor", "as.factor", "C", "I") else name
+        plain = ("Surv", "cbind", "factor", "as.factor", "C", "relevel", "I")
+        return "none" if name in plain else name
 
     def evaluate(self, name: str, data: pd.DataFrame) -> Any:
         """One variable on new data, through R only if Python cannot read it."""
+        if name in self.lookups:
+            return self.lookups[name].on(data, name)
         needed = columns_in(name)
         if name in data and (not needed or any(item not in data for item in needed)):
             return read_column(data[name], name)
@@ -162,7 +219,11 @@ class Design:
             for item in set(needed) & set(parse(name).columns()):
                 column(data, item)
         columns = {item: read_column(data[item], item) for item in needed if item in data}
-        return r.call("evaluate_variable", code=self.r_code[name], columns=columns)["value"]
+        aliases = Aliases(columns)
+        code = aliases.for_r(self.r_code[name])
+        return aliases.call("evaluate_variable", code=code, columns=aliases.rekeyed(columns))[
+            "value"
+        ]
 
 
 def check_levels(name: str, value: Any) -> None:

@@ -182,8 +182,10 @@ def _log(x: Any, base: Any = None) -> Array:
     return np.log(numeric(x)) if base is None else np.log(numeric(x)) / np.log(numeric(base))
 
 
-def _factor(x: Any, levels: Any = None) -> pd.Categorical:
+def _factor(x: Any, levels: Any = None, *, ordered: Any = None) -> pd.Categorical:
     factor = as_factor(x)
+    if ordered is not None:
+        factor = factor.as_ordered() if ordered else factor.as_unordered()
     return factor if levels is None else factor.set_categories([level_label(v) for v in levels])
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -12,7 +13,7 @@ from ..errors import FormulaError
 
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?L?)
-    |(?P<name>(?:[^\W\d_]|\.)[\w.]*)
+    |(?P<name>(?:[^\W\d_]|\.)(?:[\w.]|[^\x00-\x7f\s])*)
     |`(?P<quoted>(?:[^`\\]|\\.)+)`
     |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
     |(?P<symbol>%[^%\s]*%|::|\*\*|[<>=!]=|[-+*/^:~(),<>=!&|$]))""",
@@ -84,7 +85,12 @@ def quote_name(name: str) -> str:
     '`body weight`'
     """
     plain = re.fullmatch(r"(?:[^\W\d_]|\.(?!\d))[\w.]*", name) and name not in _RESERVED
-    return name if plain else _quote(name, "`")
+    return name if plain else backticked(name)
+
+
+def backticked(name: str) -> str:
+    """A name in backticks, whether or not it needs them."""
+    return _quote(name, "`")
 
 
 def words_in(code: str) -> list[str]:
@@ -94,6 +100,18 @@ def words_in(code: str) -> list[str]:
         for match in _TOKEN.finditer(code)
     )
     return list(dict.fromkeys(filter(None, found)))
+
+
+def renamed(code: str, names: Mapping[str, str]) -> str:
+    """Some R code, with some of its names replaced by other code."""
+    spellings = {backticked(name): new for name, new in names.items()}
+
+    def token(match: re.Match[str]) -> str:
+        word = match[0].lstrip()
+        new = names.get(word) if match["name"] else spellings.get(word)
+        return match[0] if new is None else match[0][: -len(word)] + new
+
+    return _TOKEN.sub(token, code)
 
 
 def number_label(value: float) -> str:

@@ -19,7 +19,6 @@ from ..errors import (
     unknown,
 )
 from ..estimate import Array, Estimate
-from ..formula.design import columns_in
 from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import Regression, offered_regression, regression_of
 from ..models.model_data import ModelData
@@ -215,7 +214,8 @@ def check_fit(bridges: Sequence[RegressionBridge], naive: Estimate) -> None:
     if (regression := offered_regression(naive)) is None or regression.correlated:
         return
     model = regression.model
-    faulty = [name for b in bridges for code in b.variables(model) for name in columns_in(code)]
+    variables = [code for bridge in bridges for code in bridge.variables(model)]
+    faulty = [name for code in variables for name in model.design.columns_of(code)]
     doubt_stored_functions(model, faulty)
     if faulty and (fraction := naive.sampling.fraction) > SLIGHT_FRACTION:
         doubt(

@@ -21,7 +21,7 @@ def uses_of(model: ModelData, name: str) -> list[str]:
     """The predictors computed from a column, which must enter the model in no other way."""
     used = model.variables_using(name)
     if not used:
-        known = [item for code in model.design.predictors for item in columns_in(code)]
+        known = [item for code in model.design.predictors for item in model.design.columns_of(code)]
         raise DataError(
             f"The model does not use it. {unknown('column', name, dict.fromkeys(known))}"
         )
@@ -41,17 +41,17 @@ def uses_of(model: ModelData, name: str) -> list[str]:
 
 def sole_variable(model: ModelData, name: str, wrappers: Sequence[str] = ()) -> str:
     """The one predictor through which a column enters; transforms are refused by name."""
+    name = model.design.meant_by(name)
     if name not in model.frame and not model.variables_using(name) and columns_in(name):
         name = parse(name).code() if parse(name).kind == "call" else name
     used = uses_of(model, name)
     if name in model.frame:
-        used = (
-            list(dict.fromkeys(c for item in columns_in(name) for c in uses_of(model, item)))
-            or used
-        )
+        behind = [item for item in model.design.columns_of(name) if item in model.source.data]
+        behind = behind or model.design.columns_of(name)
+        used = list(dict.fromkeys(c for item in behind for c in uses_of(model, item))) or used
     plain = [name, quote_name(name), *(f"{wrapper}({quote_name(name)})" for wrapper in wrappers)]
     if len(used) > 1 or not (used[0] in plain or line_of(model, name, used[0])):
-        others = [code for code in used if code not in plain] or used
+        others = [model.design.label_of([code]) for code in used if code not in plain] or used
         raise FormulaError(
             f"{name!r} enters the model through {listed(others)}, which this bridge cannot "
             "correct. Compute that as a column and name it, or use bridges.Validated."
@@ -81,7 +81,9 @@ def line_of(model: ModelData, name: str, variable: str) -> tuple[float, float] |
 def columns_with(model: ModelData, variables: Collection[str]) -> list[int]:
     """The positions of the design columns whose term holds any of the variables."""
     groups = model.terms()
-    terms = [":".join(term) for term in model.design.formula.terms if set(term) & set(variables)]
+    terms = [
+        model.design.label_of(t) for t in model.design.formula.terms if set(t) & set(variables)
+    ]
     return [model.names.index(name) for label in terms for name in groups.get(label, [])]
 
 
@@ -124,6 +126,7 @@ class Entry:
     @classmethod
     def of(cls, model: ModelData, name: str, logarithm: bool = False) -> Entry:
         """Find every use of a column, or of a term that is named as one."""
+        name = model.design.meant_by(name)
         if name in model.source.data and model.source.data[name].dtype.kind in "iuf":
             used = uses_of(model, name)
             line = None if logarithm or len(used) > 1 else line_of(model, name, used[0])

@@ -45,6 +45,10 @@ def standardise(
     levels, numeric = as_list(levels), regression.model.column(column).dtype.kind in "fiub"
     if not levels or not all(map(_is_finite if numeric else np.isscalar, levels)):
         raise ArgumentError(f"levels must list values that {column!r} can take.")
+    if (model := regression.model).aliased:
+        for level in levels:
+            changed = model.variables_at({column: _as_fitted(Setting(regression), column, level)})
+            model.doubt_inestimable(model.frame | changed, len(model.rows))
     means, others = _means(fit, column, levels), range(1, len(levels))
     tables = {"mean": means.to_frame(alpha).set_axis(levels)}
     if others:

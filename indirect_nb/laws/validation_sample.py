@@ -14,7 +14,6 @@ import pandas as pd
 
 from ..errors import DataError, listed
 from ..estimate import Array, Noise
-from ..formula.design import columns_in
 from ..indirect.problem import Problem
 from ..models.irls import Scoring, fit_coefficients
 from ..models.model_data import ModelData
@@ -41,7 +40,7 @@ def read_sample(
     """The validation sample, with its design matrix and offset as measured."""
     model = setting.model
     variables = [*model.design.predictors, *model.design.formula.offsets]
-    needed = [name for code in variables for name in columns_in(code)]
+    needed = [name for code in variables for name in model.design.columns_of(code)]
     if (given := model.source.offset) is not None and given.named:
         needed += given.columns
     sample = Validation.read(setting, external, true, [*needed, *also])

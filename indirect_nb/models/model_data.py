@@ -16,7 +16,7 @@ from ..estimate import Array, Estimate, Units
 from ..estimate.recipe import Changes, Recipe, Reweighting
 from ..formula.bases import BASES
 from ..formula.columns import as_factor, is_logical, missing_rows, read_column
-from ..formula.design import Coding, Design, Frame, columns_in
+from ..formula.design import Coding, Design, Frame
 from ..formula.evaluate import evaluate, frozen, numeric
 from ..formula.syntax import words_in
 from ..formula.terms import Formula
@@ -55,7 +55,7 @@ class ModelData:
         """Evaluate and code a formula in Python."""
         based = [name for name in formula.variables if BASES.keys() & words_in(name)]
         tabulated = based and source.sampling.counts is not None
-        everyone = source.data.iloc[people_in(source)] if tabulated else source.data
+        everyone = source.data.iloc[people_in(source.sampling)] if tabulated else source.data
         codes = {name: frozen(name, everyone) for name in based}
         frame, rows = _complete_rows(
             formula.variables, source, lambda name, data: evaluate(codes.get(name, name), data)
@@ -66,8 +66,7 @@ class ModelData:
         }
         used = dict.fromkeys(name for term in formula.terms for name in term)
         design = Design(formula, {name: Coding.default(name, frame[name]) for name in used}, codes)
-        names = [name for group in design.term_columns().values() for name in group]
-        return cls.assemble(source, design, frame, names, rows)
+        return cls.assemble(source, design, frame, design.column_names, rows)
 
     @classmethod
     def assemble(
@@ -101,15 +100,25 @@ class ModelData:
         Those may stand in for all the rows that were given, or for the people who were fitted.
         Another package hands over only the complete rows, so the others are set aside first.
         """
-        frame, source = as_frame(data), self.source
+        frame, source = self._table(data), self.source
         positional = source.sampling.survey or not all(part.column_in(frame) for part in source)
         if positional and len(frame) > len(source.data) and source.sampling.counts is None:
-            values = (self.design.evaluate(name, frame) for name in self.frame)
+            values = (self._evaluate(name, frame) for name in self.frame)
             missing = dict(zip(self.frame, map(missing_rows, values), strict=True))
             frame = frame[report_dropped(missing, len(frame))]
         if len(source.data) != len(frame) == self.counts.sum() and not self._has_own_counts(frame):
             source = source.people(self.rows)
         return self.with_source(source.on(frame))
+
+    def _table(self, data: Any) -> pd.DataFrame:
+        return self.design.with_plain_columns(as_frame(data))
+
+    def _evaluate(self, code: str, data: pd.DataFrame) -> Any:
+        """A lookup is not asked about rows that will be dropped, which it may never have seen."""
+        if code in self.design.lookups:
+            used = data[[name for name in self.columns_used if name in data]]
+            data = used.where(used.notna().all(axis=1), axis=0)
+        return self.design.evaluate(code, data)
 
     def _has_own_counts(self, frame: pd.DataFrame) -> bool:
         """A table's expanded rows may still carry its counts, which no longer count anything."""
@@ -119,7 +128,7 @@ class ModelData:
 
     def with_source(self, source: Source) -> ModelData:
         """The same, for data that bring their own Sampling."""
-        frame, rows = _complete_rows(list(self.frame), source, self.design.evaluate)
+        frame, rows = _complete_rows(list(self.frame), source, self._evaluate)
         return self.assemble(source, self.design, frame, self.names, rows)
 
     def selected(self, chances: Array) -> ModelData:
@@ -177,7 +186,7 @@ class ModelData:
 
     def column(self, name: str) -> pd.Series:
         """A column of the data, in the rows used."""
-        return column(self.source.data, name).iloc[self.rows]
+        return column(self.source.data, self.design.meant_by(name)).iloc[self.rows]
 
     def units(self, extra_parameters: int = 0) -> Units:
         """The independent units, checked to outnumber the parameters."""
@@ -197,13 +206,41 @@ class ModelData:
 
     def matrix_for(self, data: Any) -> Array:
         """The design matrix of new data; NaN in rows with missing values."""
-        table = as_frame(data)
+        table = self._table(data)
         frame = {name: self.variable_on(name, table) for name in self.design.predictors}
+        self.doubt_inestimable(frame, len(table))
         return self.design.matrix(frame, len(table), self.names)
+
+    def doubt_inestimable(self, frame: Frame, rows: int) -> None:
+        """Warn of rows, such as those of an empty cell, that the aliased columns would bear on."""
+        if not self.aliased:
+            return
+
+        def both(variables: Frame, size: int) -> tuple[Array, Array]:
+            kept = self.design.matrix(variables, size, self.names)
+            # A Cox model's columns are aliased up to a constant.
+            level = np.full((size, 1), float(self.design.formula.intercept))
+            return np.hstack([kept, level]), self.design.matrix(variables, size, self.aliased)
+
+        (kept, aliased), (new_kept, new_aliased) = (
+            both(self.frame, len(self.rows)),
+            both(frame, rows),
+        )
+        relation, slack = (
+            np.linalg.lstsq(kept, aliased, rcond=None)[0],
+            1e-6 * (1 + np.abs(aliased).max()),
+        )
+        exact = (np.abs(aliased - kept @ relation) <= slack).all(axis=0)
+        if (np.abs(new_aliased - new_kept @ relation)[:, exact] > slack).any():
+            doubt(
+                "Some of these rows are unlike any that were fitted, as in an empty cell, so their "
+                f"predictions cannot be estimated: they take {listed(self.aliased)} for zero. "
+                "Leave those rows out, or simplify the model."
+            )
 
     def design_for(self, data: Any) -> tuple[Array, Array]:
         """The same, and their offsets."""
-        table, given = as_frame(data), self.source.offset
+        table, given = self._table(data), self.source.offset
         x, offset = self.matrix_for(table), np.zeros(len(table))
         if given is not None:
             if (found := given.found_in(table, table.index)) is None and not given.columns:
@@ -218,13 +255,19 @@ class ModelData:
     @property
     def columns_used(self) -> list[str]:
         """The columns of the data that the formula or the offset reads."""
-        names = [name for code in self.frame for name in columns_in(code)]
+        names = [name for code in self.frame for name in self.design.columns_of(code)]
         names += self.source.offset.columns if self.source.offset else []
         return [name for name in dict.fromkeys(names) if name in self.source.data]
 
     def variables_using(self, name: str) -> list[str]:
         """The formula's variables that are, or are computed from, a column."""
-        return [code for code in self.frame if code == name or name in columns_in(code)]
+        name, columns_of = self.design.meant_by(name), self.design.columns_of
+        wanted = {name}
+        if name in self.frame and name in self.source.data and name not in columns_of(name):
+            # An imported variable such as d[keep, "x"] has no column behind it. Any word of it
+            # may be the column, except those that also fetch the response.
+            wanted |= set(columns_of(name)) - set(columns_of(self.design.formula.response))
+        return [code for code in self.frame if code == name or wanted & set(columns_of(code))]
 
     def variables_at(self, values: Mapping[str, object]) -> Frame:
         """The variables that change, were some variables or columns at one value in every row."""
@@ -291,7 +334,12 @@ class ModelData:
         if code in changes:
             value = read_column(pd.Series(changes[code]), code)
         else:
-            needed = [name for name in columns_in(code) if name in self.source.data]
+            needed = [name for name in self.design.columns_of(code) if name in self.source.data]
+            if not set(needed) & set(changes):
+                raise FormulaError(
+                    f"The term {code!r} cannot be computed again from {listed(changes)}. Fit the "
+                    "model with plain column names and a data argument."
+                )
             data = take_rows(self.source.data[needed], self.rows[rows])
             value = self.variable_on(code, data.assign(**changes))
         if isinstance(value, pd.Categorical) and code == self.design.formula.response:
@@ -317,9 +365,9 @@ def _sampling_of(source: Source, rows: Array) -> Sampling:
     return source.sampling if len(rows) == len(source.sampling) else source.sampling.take(rows)
 
 
-def people_in(source: Source) -> Array:
+def people_in(sampling: Sampling) -> Array:
     """Each row's position once for each of its people, who all count in a knot or a mean."""
-    people = np.nan_to_num(source.sampling.people).clip(0)
+    people = np.nan_to_num(sampling.people).clip(0)
     people = np.ceil(people * min(MOST_PEOPLE / max(people.sum(), 1), 1))
     return np.repeat(np.arange(len(people)), people.astype(int))
 

@@ -12,6 +12,7 @@ import pandas as pd
 from .. import r
 from ..errors import DataError, check_choice, doubt
 from ..estimate import Array
+from ..formula.aliases import Aliases
 from ..formula.columns import read_column
 from ..formula.design import Coding, Design, Frame, check_levels
 from ..formula.evaluate import BUILT_IN, is_elementwise
@@ -70,14 +71,15 @@ def fit_in_r(
     tabulated = sampling.counts is not None and not all(map(is_elementwise, formula.variables[1:]))
     missing = source.missing()
     usable = ~np.any([np.zeros(len(data), dtype=bool), *missing.values()], axis=0)
-    described = r.call(
+    aliases = Aliases(columns)
+    described = aliases.call(
         function,
-        formula=_r_formula(formula, extra),
-        variables=list(formula.variables),
-        columns=columns,
+        formula=aliases.for_r(_r_formula(formula, extra)),
+        variables=list(map(aliases.for_r, formula.variables)),
+        columns=aliases.rekeyed(columns),
         weights=weights,
         offset=source.offset and source.offset.values,
-        people=people_in(source) + 1.0 if tabulated else None,
+        people=people_in(sampling) + 1.0 if tabulated else None,
         usable=usable,
         **settings,
     )
@@ -121,6 +123,9 @@ def read_model(described: dict[str, Any], source: Source, rows: Array, text: str
     shown = dict(zip(described["names"], names, strict=True))
     codes = described.get("fitted_code", described["code"])
     design = Design(formula, codings, dict(zip(variables, codes, strict=True)), shown)
+    if (plain := described.get("plain_code", variables)) != variables:
+        design = design.recoded(dict(zip(variables, plain, strict=True)))
+        frame = dict(zip(plain, frame.values(), strict=True))
     return ModelData.assemble(source, design, frame, names, rows, described["x"])
 
 

@@ -15,7 +15,6 @@ import scipy
 from ..errors import doubt
 from ..estimate import Array
 from ..formula.columns import level_label
-from ..formula.design import columns_in
 from ..formula.syntax import quote_name
 from .model_data import ModelData
 
@@ -44,7 +43,7 @@ Found = Iterator[tuple[str, str]]
 
 def doubt_stored_functions(model: ModelData, faulty: Collection[str]) -> None:
     """Warn of each covariate's or offset's column that is a function of a ``faulty`` column."""
-    outcome, data = columns_in(model.design.formula.response), model.source.data
+    outcome, data = model.design.columns_of(model.design.formula.response), model.source.data
     covariates = [name for name in model.columns_used if name not in outcome]
     if not set(covariates) - set(faulty) or not set(covariates) & set(faulty):
         return

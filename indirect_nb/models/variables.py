@@ -26,6 +26,8 @@ def variable_on(
     Unless it plainly works row by row, the new rows are evaluated together with fitted ones. If
     those keep their values, the new rows met the same constants.
     """
+    if code in design.lookups:
+        return design.evaluate(code, new)
     needed = [name for name in columns_in(code) if name in data]
     if is_elementwise(code) or (code in new and not set(columns_in(code)) <= set(new)):
         return design.evaluate(code, new)
