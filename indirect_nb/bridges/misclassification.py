@@ -12,6 +12,7 @@ import pandas as pd
 from ..aliases import Table
 from ..errors import ArgumentError, DataError, FormulaError, listed
 from ..estimate import Array, Estimate
+from ..formula.columns import as_factor, read_column
 from ..formula.syntax import parse, quote_name
 from ..laws.bridge import RegressionBridge
 from ..laws.categories import MisclassifiedCovariate, MisclassifiedOutcome, UndoneMistakes
@@ -32,7 +33,8 @@ Rate: TypeAlias = float | Estimate
 class Misclassification(RegressionBridge):
     """Correct a fit for misclassification of a binary outcome or a categorical covariate.
 
-    "Positive" is the second level: 1, True, or the larger of two codes. For an outcome the
+    "Positive" is the second level: 1, True, "yes", or the larger of two codes. That holds too
+    where statsmodels has modelled the first level of an outcome. For an outcome the
     recorded mean is ``1 - specificity + (sensitivity + specificity - 1) * mean``. For a covariate
     the true level is taken as logistic in the other covariates. If its mistakes depend on the
     outcome, the rows are instead reweighted by the inverse of the matrix, which assumes no model.
@@ -166,7 +168,7 @@ class Misclassification(RegressionBridge):
         return levels
 
     def _mistakes(self, setting: Setting, levels: list[Any], seen: Array) -> Mistakes:
-        groups = Groups.of(setting.model, self.by)
+        groups, turned = Groups.of(setting.model, self.by), self._is_turned(setting.model, levels)
         if self.matrix is not None:
             tables = groups.each(self.matrix, "matrix")
             return Mistakes([from_table(table, levels, self.column) for table in tables], groups)
@@ -175,11 +177,14 @@ class Misclassification(RegressionBridge):
                 groups.each(self.sensitivity, "sensitivity"),
                 groups.each(self.specificity, "specificity"),
             )
-            return Mistakes(list(map(from_rates, *rates)), groups)
+            return Mistakes(list(map(from_rates, *rates[:: -1 if turned else 1])), groups)
         needed = [self.column] if self.by is None else [self.column, self.by]
         sample = Validation.read(setting, self.validation, [self.true], needed)
         sample.check_size(2)
-        again, gold = (_positions(sample.table[n], levels, n) for n in (self.column, self.true))
+        again, gold = (
+            _positions(sample.table[name], levels, name, turned)
+            for name in (self.column, self.true)
+        )
         weights = sample.weights
         if sample.positions is not None:
             weights = setting.weights[sample.positions]
@@ -201,8 +206,18 @@ class Misclassification(RegressionBridge):
         ]
         return Mistakes(each, groups)
 
+    def _is_turned(self, model: ModelData, levels: list[Any]) -> bool:
+        """Whether ``relevel`` made the column's negative level the event, as for statsmodels."""
+        response = model.design.formula.response
+        if self.variables(model) != [response] or parse(response).function != "relevel":
+            return False
+        own = as_factor(read_column(model.column(self.column), self.column))
+        return bool(own.categories[-1] == levels[0])
+
     def _check_outcome(self, setting: Setting) -> None:
         response, own = parse(setting.model.design.formula.response), quote_name(self.column)
+        if response.function == "relevel":
+            response = response.args[0]
         first = response.kind == "call" and response.args[0].code() == own
         counted = first and response.function == "cbind" and self.true is None
         # Rates that are given refer to the event, whichever code it has.
@@ -220,11 +235,11 @@ class Misclassification(RegressionBridge):
             )
 
 
-def _positions(values: Any, levels: list[Any], name: str) -> Array:
+def _positions(values: Any, levels: list[Any], name: str, turned: bool = False) -> Array:
     """Each value's position among the fit's levels. For two, 0 and 1 are always understood."""
     codes = codes_among(values, levels)
     if (codes < 0).any() and len(levels) == 2:
-        codes = codes_among(values, [0, 1])
+        codes = codes_among(values, [1, 0] if turned else [0, 1])
     if (codes < 0).any():
         raise DataError(
             f"{name!r} must be 0/1, logical, or have the fit's levels "

@@ -6,10 +6,16 @@ from collections.abc import Sequence
 from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..errors import IndirectError, doubt
+from ..errors import ArgumentError, IndirectError, doubt
 from ..estimate import Array, Estimate, Noise
 from ..estimate.core import Details
+from ..estimate.reported import Reported, fewest
+from ..models.cox.fit import CoxFit, CoxModel
+from ..models.model_data import ModelData
+from ..models.risk_sets import EFRON_BY_ROW
+from ..sampling import Sampling
 from ..sampling.noise import MAIN
 
 # Other packages take their covariance from the last step but one, or from a numerical Hessian.
@@ -29,19 +35,20 @@ class ImportedFit(Estimate):
         self,
         names: Sequence[str],
         values: Array,
-        reported: Array,
+        own: Reported,
         noise: Noise | None = None,
         **details: Unpack[Details],
     ) -> None:
-        self._reported = Noise.from_cov((reported + reported.T) / 2)
+        details["reported"] = own
         if noise is None:
-            details["notes"] = (
-                "Only coef() and vcov() could be read: there are no influence values.",
+            assert own.cov is not None
+            noise = Noise.from_cov((own.cov + own.cov.T) / 2)
+            details |= Details(
+                notes=("Only coef() and vcov() could be read: there are no influence values.",),
+                own_df=own.df,
+                sampling=Sampling(df=fewest(own.df)),
             )
-        self._complete(names, values, noise or self._reported, **details)
-
-    def _model_noise(self) -> Noise:
-        return self._reported
+        self._complete(names, values, noise, **details)
 
 
 def doubt_numbers_only(kind: str, reason: object) -> None:
@@ -84,3 +91,38 @@ def rebuilds(fit: Estimate, reported: Array) -> bool:
         return agrees(fit.with_cov("model").noise.cov, reported)
     except IndirectError:
         return False
+
+
+def weights_as(
+    frequency: bool | None, weights: ArrayLike | None = None, counts: ArrayLike | None = None
+) -> dict[str, Array]:
+    """Our arguments for what a package calls weights and counts, unless the user says otherwise."""
+    given = {"weights": weights, "frequency": counts}
+    found = {
+        role: np.asarray(values, dtype=float)
+        for role, values in given.items()
+        if values is not None and (np.asarray(values) != 1).any()
+    }
+    if frequency and weights is None and counts is None:
+        raise ArgumentError("frequency=True reads the fit's weights as counts, and it has none.")
+    if frequency is None and (found.get("frequency", np.zeros(1)) % 1).any():
+        doubt(
+            "The fit takes its weights for counts, but they are not whole numbers, so here they "
+            "are sampling weights. Pass frequency=False to inb.as_estimate to confirm that."
+        )
+        frequency = False
+    if frequency is None or not found:
+        return found
+    return {"frequency" if frequency else "weights": np.prod(list(found.values()), axis=0)}
+
+
+def cox_at(design: ModelData, ties: str, coef: Array, engine: str) -> CoxFit:
+    """A Python package's Cox fit, in which times are tied only if they are equal."""
+    cox = CoxModel.of(design, ties_by_row(ties, design), np.ones(len(coef), dtype=bool), False)
+    check_root(ours := CoxFit(cox, np.asarray(coef, dtype=float), engine))
+    return ours
+
+
+def ties_by_row(ties: str, design: ModelData) -> str:
+    """The rule for ties that another package's coefficients solve, if its rows are counts."""
+    return EFRON_BY_ROW if ties == "efron" and design.sampling.counts is not None else ties

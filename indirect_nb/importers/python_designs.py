@@ -1,10 +1,10 @@
-"""The design of another Python package's fit, from its matrix and, if it has one, its formula."""
+"""The design of another Python package's fit, from its matrix and the terms behind its columns."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,103 +12,254 @@ import pandas as pd
 
 from ..errors import IndirectError, collect_doubts
 from ..estimate import Array
-from ..formula.design import Coding, Design
-from ..formula.syntax import quote_name, words_in
+from ..formula.bases import BASES
+from ..formula.columns import as_factor, is_logical
+from ..formula.design import Coding, Design, Frame
+from ..formula.evaluate import evaluate, frozen, numeric
+from ..formula.lookups import Lookup
+from ..formula.syntax import parse, quote_name, words_in
 from ..formula.terms import Formula
 from ..models.model_data import ModelData
 from ..models.source import Source
+from .foreign import DistrustError
+from .python_terms import columns_behind, in_r
+
+# The Python text of a term's variables, and the names of its columns.
+Terms = Mapping[tuple[str, ...], list[str]]
+
+
+def terms_of(spec: Any, x: pd.DataFrame) -> Terms | None:
+    """Read patsy's DesignInfo or formulaic's ModelSpec. Without one the fit had no formula."""
+    if not hasattr(spec, "term_slices"):
+        return None
+    found = {}
+    for term, span in spec.term_slices.items():
+        texts = [own.expr if hasattr(own, "expr") else own.name() for own in term.factors]
+        if names := [name for name in spec.column_names[span] if name in x]:
+            found[tuple(text for text in texts if text != "1")] = names
+    return found
+
+
+class Rows:
+    """The rows that a package fitted, with any columns that its arguments add to them.
+
+    ``whole`` also has the rows that it dropped, which count in a term's means and knots.
+    """
+
+    def __init__(self, table: pd.DataFrame, whole: pd.DataFrame | None = None) -> None:
+        self.table, self.whole = table.copy(deep=False), table if whole is None else whole
+
+    def value_of(self, code: str | None) -> Any:
+        """Some R code's value; None if it has none."""
+        try:
+            with collect_doubts():
+                return None if code is None else evaluate(code, self.table)
+        except IndirectError:
+            return None
+
+    def gives(self, code: str | None, values: Array) -> bool:
+        """Whether some R code gives these numbers."""
+        found = self.value_of(code)
+        return not isinstance(found, pd.Categorical | None) and _same(numeric(found), values)
+
+    def stored(self, values: Any, name: str) -> str:
+        """Keep some values as a new column, and give its name."""
+        while name in self.table:
+            name = f"({name})"
+        self.table[name] = values
+        return name
+
+    def holding(self, values: Any, otherwise: str) -> str:
+        """The code of the column that holds some values, stored under a new name if none does."""
+        given = np.asarray(values)
+        for name, column in self.table.items():
+            if all(_alike(column.iloc[rows], given[rows]) for rows in (slice(64), slice(None))):
+                return quote_name(name)
+        return quote_name(self.stored(given, otherwise))
+
+
+@dataclass(frozen=True)
+class _Variable:
+    code: str
+    value: Any
+    coding: Coding
+    r_code: str | None = None
+    spelled: str | None = None
+    lookup: Lookup | None = None
 
 
 def python_model(
     x: pd.DataFrame,
-    response: tuple[str, Any],
-    data: pd.DataFrame | None,
-    formula: str | None,
+    rows: Rows,
+    terms: Terms | None,
+    codes: Sequence[str],
+    right: str | None,
     options: Mapping[str, Any],
-    strata: Any = None,
 ) -> ModelData:
-    """The model whose matrix is ``x``. ``response`` is its R code and its values.
-
-    ``data`` holds the same rows. The formula is used only if it rebuilds the matrix exactly.
-    """
-    table = x if data is None else data
-    if (
-        response[0] not in table
-        and np.ndim(response[1]) == 1
-        and words_in(response[0]) == [response[0]]
-    ):
-        table = table.assign(**{response[0]: response[1]})
-    source = Source.read(table, **options)
-    design, frame = _from_formula(x, formula, source) or _column_by_column(x, source, formula)
-    frame = {response[0]: response[1], **frame}
-    if strata is not None:
-        frame["strata(.)"] = pd.Categorical.from_codes(*_text_codes(strata))
-    text = f"{response[0]} ~ {formula or ' + '.join(x.columns)}"
-    own = replace(design.formula, text=text, response=response[0], variables=tuple(frame))
-    matrix = np.asfortranarray(x, dtype=float)
+    """The model whose matrix is ``x``. ``codes`` are the R code of its response and any strata."""
+    frame: Frame = {code: evaluate(code, rows.table) for code in codes}
+    shared = codes[0].startswith("Surv(") or any((column == 1).all() for _, column in x.items())
+    design, variables = (terms and _term_by_term(x, rows, terms, shared)) or _by_column(
+        x, rows, terms
+    )
+    frame |= variables
+    text = f"{codes[0]} ~ {right or ' + '.join(x.columns)}"
+    formula = replace(design.formula, text=text, response=codes[0], variables=tuple(frame))
     return ModelData.assemble(
-        source, replace(design, formula=own), frame, list(x), np.arange(len(x)), matrix
+        Source.read(rows.table, **options),
+        replace(design, formula=formula),
+        frame,
+        list(x),
+        np.arange(len(x)),
+        np.asfortranarray(x, dtype=float),
     )
 
 
-def _text_codes(values: Any) -> tuple[Array, list[str]]:
-    codes, levels = pd.factorize(values)
-    return codes, [str(level) for level in levels]
-
-
-def in_r_notation(code: str) -> str:
-    """Patsy's or formulaic's commonest spellings, as R writes them."""
-    code = re.sub(r"""\bQ\((["'])(.*?)\1\)""", lambda match: quote_name(match[2]), code)
-    code = re.sub(
-        r"""C\((\w+), *Treatment\((?:reference *= *)?["']?([^"')]*)["']?\)\)""",
-        r'relevel(C(\1), "\2")',
-        code,
-    )
-    return re.sub(r"\b(np|numpy)\.", "", code).strip()
-
-
-def _from_formula(
-    x: pd.DataFrame, formula: str | None, source: Source
-) -> tuple[Design, dict[str, Any]] | None:
-    if formula is None:
+def _term_by_term(
+    x: pd.DataFrame, rows: Rows, terms: Terms, has_level: bool
+) -> tuple[Design, Frame] | None:
+    """The design in R's terms, if those rebuild the matrix exactly."""
+    variables = {}
+    for text in dict.fromkeys(text for term in terms for text in term):
+        own = x[terms[text,]].to_numpy(dtype=float) if (text,) in terms else None
+        if (variable := _translated(text, rows, own)) is None and own is None:
+            return None
+        variables[text] = variable or _opaque(text, [text], rows, own)
+    if len({variable.code for variable in variables.values()}) < len(variables):
         return None
+    # R codes a factor by the terms that come before it, and those have fewer variables.
+    members = [[variables[text] for text in term] for term in sorted(terms, key=len) if term]
+    for intercept in (has_level, not has_level):
+        design, frame = _design(members, intercept)
+        if (shown := _matching(design, frame, x)) is not None:
+            return replace(design, shown=shown), frame
+    return None
+
+
+def _by_column(x: pd.DataFrame, rows: Rows, terms: Terms | None) -> tuple[Design, Frame]:
+    """Each column as a variable of its own, which is still tied to the data behind it."""
+    texts = {name: term for term, names in (terms or {}).items() for name in names}
+    shown, members = {}, []
+    for name, column in x.items():
+        values, parts = column.to_numpy(dtype=float), texts.get(name, (name,))
+        if (values == 1).all() and "(Intercept)" not in shown:
+            shown["(Intercept)"] = name
+            continue
+        code = in_r(name, rows.table) if parts == (name,) else None
+        if code is not None and code not in shown and rows.gives(code, values):
+            variable = _Variable(code, values, Coding())
+        else:
+            variable = _opaque(name, parts, rows, values[:, None])
+        members.append([variable])
+        shown[variable.code] = name
+    design, frame = _design(members, "(Intercept)" in shown)
+    return replace(design, shown=shown), frame
+
+
+def _design(members: Sequence[Sequence[_Variable]], intercept: bool) -> tuple[Design, Frame]:
+    variables = {variable.code: variable for term in members for variable in term}
+    terms = tuple(tuple(variable.code for variable in term) for term in members)
+
+    def each(field: str) -> dict[str, Any]:
+        found = {code: getattr(variable, field) for code, variable in variables.items()}
+        return {code: value for code, value in found.items() if value is not None}
+
+    formula = Formula("", "", terms, intercept, (), tuple(variables))
+    design = Design(formula, each("coding"), each("r_code"), {}, each("spelled"), each("lookup"))
+    return design, each("value")
+
+
+def _translated(text: str, rows: Rows, own: Array | None) -> _Variable | None:
+    """A variable in R code, if that gives the columns of its ``own`` term, where it has one."""
+    if (exact := in_r(text, rows.whole)) is None:
+        return None
+    code = parse(exact).code()
+    try:
+        exact = frozen(exact, rows.whole) if BASES.keys() & words_in(exact) else exact
+        if (value := rows.value_of(exact)) is None:
+            return None
+        if isinstance(value, pd.Categorical):
+            value = value.remove_unused_categories()
+        coding = _coding(code, value, own)
+    except (IndirectError, TypeError):
+        coding = None
+    if coding is None and text in rows.table:
+        raise DistrustError(f"the column {text!r} has changed since it was fitted")
+    if coding is None:
+        return None
+    return _Variable(code, value, coding, None if exact == code else exact, _spelling(text, code))
+
+
+def _spelling(text: str, code: str) -> str | None:
+    """The user's own text, where R's would hide a choice of contrasts or show a computed number."""
+    chosen = r"""C\((\w+), *Treatment\((?:reference *= *)?["']?([^"')]*)["']?\)\)"""
+    if match := re.fullmatch(chosen, text):
+        return f'relevel(C({match[1]}), "{match[2]}")'
+    computed = re.search(r"\b(center|standardize|mean|std|median|min|max)\(", text)
+    return text if computed or (code.startswith("C(") and "," in text) else None
+
+
+def _coding(code: str, value: Any, own: Array | None) -> Coding | None:
+    """How the variable became those columns; None if it did not."""
+    default = Coding.default(code, value)
+    if own is None:
+        return default
+    if not (isinstance(value, pd.Categorical) or is_logical(value)):
+        return default if _same(value, own) else None
+    assert default.levels is not None
+    levels = as_factor(value).set_categories(default.levels).codes
+    present, first = np.unique(levels, return_index=True)
+    if len(present) != len(default.levels) or present[0] < 0 or not _same(own[first][levels], own):
+        return None
+    # With a column for every level, the first is the one that interactions leave out.
+    contrasts = own[first][:, own.shape[1] == len(present) :]
+    if _same(contrasts, default.contrasts):
+        return default
+    return Coding([f"[{k + 1}]" for k in range(contrasts.shape[1])], default.levels, contrasts)
+
+
+def _opaque(name: str, texts: Sequence[str], rows: Rows, own: Any) -> _Variable:
+    """A variable that is known by its values alone."""
+    values = own[:, 0] if own.shape[1] == 1 else own
+    behind = list(dict.fromkeys(c for text in texts for c in columns_behind(text, rows.table)))
     try:
         with collect_doubts():
-            placeholder = Source.read(source.data.assign(**{"(response)": 0.0}))
-            ours = ModelData.from_formula(
-                placeholder.formula(f"`(response)` ~ {in_r_notation(formula)}"), placeholder
-            )
+            lookup = Lookup.of(rows.table[behind], values)
     except IndirectError:
-        return None
-    if len(ours.rows) != len(x):
+        lookup = None
+    if lookup is None:
+        # It depends on something else, so each row gets a number to carry its value by.
+        known = [item for item in behind if rows.value_of(quote_name(item)) is not None]
+        known = [item for item in known if rows.table[item].notna().all()]
+        numbered = rows.stored(np.arange(len(values)), f"(row of {name})")
+        lookup = Lookup.of(rows.table[[*known, numbered]], values)
+        assert lookup is not None
+    suffixes = [f"[{k + 1}]" for k in range(own.shape[1])] if values.ndim > 1 else [""]
+    return _Variable(name, values, Coding(suffixes), lookup=lookup)
+
+
+def _matching(design: Design, frame: Frame, x: pd.DataFrame) -> dict[str, str] | None:
+    """The package's name for each of the design's columns that it has, if it has no others."""
+    try:
+        names = design.column_names
+        ours = design.matrix(frame, len(x), names)
+    except IndirectError:
         return None
     # Equal columns have equal products with a random vector.
     probe = np.random.default_rng(0).normal(size=len(x))
-    marks, shown = probe @ ours.x, {}
+    marks, shown = probe @ ours, {}
     for name, column in x.items():
         k = int(np.argmin(np.abs(marks - probe @ column.to_numpy(dtype=float))))
-        if not np.allclose(ours.x[:, k], column, rtol=1e-9, atol=1e-12) or ours.names[k] in shown:
+        if not _same(ours[:, k], column.to_numpy(dtype=float)) or names[k] in shown:
             return None
-        shown[ours.names[k]] = name
-    return replace(ours.design, shown=shown), dict(list(ours.frame.items())[1:])
+        shown[names[k]] = name
+    return shown if len(set(names)) == len(names) else None
 
 
-def _column_by_column(
-    x: pd.DataFrame, source: Source, formula: str | None
-) -> tuple[Design, dict[str, Any]]:
-    """Each column is a variable. One that is not in the data still names the columns behind it."""
-    frame: dict[str, Any] = {}
-    shown = {}
-    for name, column in x.items():
-        if (column == 1).all():
-            shown["(Intercept)"] = name
-            continue
-        code = quote_name(name)
-        if formula is not None and name not in source.data:
-            behind = [quote_name(word) for word in words_in(name) if word in source.data]
-            code = f"imported_term({', '.join([str(len(frame)), *behind])})"
-        frame[code], shown[code] = column.to_numpy(dtype=float), name
-    terms = Formula(
-        "", "", tuple((code,) for code in frame), "(Intercept)" in shown, (), tuple(frame)
-    )
-    return Design(terms, dict.fromkeys(frame, Coding()), shown=shown), frame
+def _same(ours: Any, theirs: Any) -> bool:
+    ours, theirs = (np.reshape(part, (len(part), -1)) for part in (ours, theirs))
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-9, 1e-12)
+
+
+def _alike(column: pd.Series, values: Array) -> bool:
+    return not column.isna().any() and bool((column.to_numpy(dtype=object) == values).all())

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...errors import ArgumentError
 from ...estimate import Array, Estimate
-from ...formula.syntax import parse
+from ...formula.syntax import Node, parse
+from ..model_data import ModelData
 from .fit import GLMFit
 
 # How many standard errors of evidence show that weights are not precisions.
@@ -30,6 +32,9 @@ def simulator_for(fit: Estimate) -> Callable[[Array, np.random.Generator], pd.Da
     model, family, dispersion = fit.model, fit.regression().family, fit.dispersion
     node = parse(model.design.formula.response)
     targets = node.args if node.function == "cbind" else (node,)
+    labels = _labels(model)
+    if labels is not None:
+        targets = (Node("name", node.columns()[0]),)
     if any(target.kind != "name" for target in targets):
         raise ArgumentError("The response must be plain columns to be simulated. Pass simulate=.")
     counted = family.name in ("poisson", "negative.binomial") or family.theta is not None
@@ -56,10 +61,23 @@ def simulator_for(fit: Estimate) -> Callable[[Array, np.random.Generator], pd.Da
             columns = [rng.normal(mean, np.sqrt(dispersion / sizes))]
         drawn = data.copy(deep=False)
         for target, values in zip(targets, columns, strict=True):
-            drawn[target.text] = values.astype(float)
+            drawn[target.text] = (
+                values.astype(float) if labels is None else labels.take(1 * (values > 0))
+            )
         return drawn
 
     return simulate
+
+
+def _labels(model: ModelData) -> Any:
+    """Where the response recodes a column of two values, those for a failure and for an event."""
+    node = parse(model.design.formula.response)
+    if node.kind == "name" or len(node.columns()) != 1:
+        return None
+    recorded = model.column(node.columns()[0])
+    if not isinstance(model.response, pd.Categorical) or recorded.nunique() != 2:
+        return None
+    return recorded.array.take(np.unique(model.response.codes, return_index=True)[1])
 
 
 def _sizes(fit: GLMFit, counted: bool) -> Array:
