@@ -8,15 +8,18 @@ from ..aliases import Table
 from ..errors import ArgumentError, records_doubts
 from ..estimate import Estimate
 from ..estimate.core import check_estimate
-from .from_r import from_r
+from .from_r import read_r_fit
 from .python_adapters import from_python, package_of
 
 
-def as_estimate(fit: object, data: Table | None = None) -> Estimate:
+def as_estimate(
+    fit: object, data: Table | None = None, *, frequency: bool | None = None
+) -> Estimate:
     """Turn another package's fit into an Estimate, without refitting it.
 
     :func:`~indirect_nb.adjust` calls this for you. Names, weights, offsets and clusters are kept,
-    and the errors become the sandwich. A fit whose rows do not rebuild its own covariance comes
+    and standard errors become the sandwich; ``with_cov("model")`` gives the package's own.
+    A fit whose rows do not rebuild its own covariance comes
     with its coefficients and that covariance alone, and a warning.
 
     Parameters
@@ -28,6 +31,10 @@ def as_estimate(fit: object, data: Table | None = None) -> Estimate:
     data : DataFrame, optional
         The data of a lifelines fit, which does not keep them. For statsmodels it can add columns,
         such as a gold standard, to a fit from arrays.
+    frequency : bool, optional
+        Whether the fit's weights count people, or are sampling weights. By default, what its
+        package's manual says: statsmodels' ``freq_weights`` are counts, and so are lifelines'
+        weights unless the fit is robust.
 
     Returns
     -------
@@ -40,12 +47,18 @@ def as_estimate(fit: object, data: Table | None = None) -> Estimate:
     >>> inb.as_estimate(fit).params.round(4).to_dict()
     {'Intercept': 1.7984, 'treated': -0.823}
     """
+    if not isinstance(frequency, bool | None):
+        raise ArgumentError(
+            "frequency must be True or False: the fit's own weights are the counts."
+        )
     if package_of(fit) in ("statsmodels", "lifelines"):
-        return records_doubts(from_python)(fit, data)
+        return records_doubts(from_python)(fit, data, frequency)
     if data is not None:
         raise ArgumentError("data= is for statsmodels and lifelines. Other fits bring their own.")
     if isinstance(fit, str | os.PathLike) or hasattr(fit, "__sexp__"):
-        return from_r(fit)
+        return read_r_fit(fit, None, frequency)
     check_estimate(fit, "naive")
     assert isinstance(fit, Estimate)
+    if frequency is not None:
+        raise ArgumentError("An Estimate already knows what its rows are. Leave out frequency=.")
     return fit

@@ -12,13 +12,13 @@ from ..aliases import PerRow
 from ..errors import ArgumentError, DataError, collect_doubts, doubt, records_doubts
 from ..estimate import Estimate
 from ..estimate.imputations import pool_imputations
+from ..estimate.reported import Reported
 from ..models.counts import look_like_counts
 from .foreign import DistrustError, agrees, check_root, doubt_numbers_only, rebuilds
-from .r_adapters import ADAPTERS, numbers_only, r_recipe
+from .r_adapters import ADAPTERS, df_of, numbers_only, r_recipe
 from .r_rows import Described, source_of, with_survey
 
 
-@records_doubts
 def from_r(fit: object, *, cluster: PerRow | None = None, frequency: bool = False) -> Estimate:
     """Turn a model fitted in R into an Estimate, without refitting it.
 
@@ -48,6 +48,12 @@ def from_r(fit: object, *, cluster: PerRow | None = None, frequency: bool = Fals
     >>> fit.bse.round(3).tolist()
     [5.542, 0.399]
     """
+    return read_r_fit(fit, cluster, True if frequency else None)
+
+
+@records_doubts
+def read_r_fit(fit: object, cluster: PerRow | None, frequency: bool | None) -> Estimate:
+    """The same. With ``frequency=None``, the fit's class says whether its weights are counts."""
     located = _locate(fit)
     found = r.call("import_fit", fit=located)
     kind, name = found["kind"][0], found["class"][0]
@@ -56,7 +62,9 @@ def from_r(fit: object, *, cluster: PerRow | None = None, frequency: bool = Fals
             r.call("fit_part", convert=False, fit=located, position=k + 1)
             for k in range(found["count"][0])
         ]
-        return pool_imputations([from_r(p, cluster=cluster, frequency=frequency) for p in parts])
+        pooled = pool_imputations([read_r_fit(part, cluster, frequency) for part in parts])
+        as_in_mice = cluster is None and not frequency
+        return pooled.with_details(reported=Reported(df=df_of(found) if as_in_mice else {}))
     if not found["converged"][0]:
         doubt("R reports that this fit did not converge. Refit it before trusting any number.")
     if omitted := len(found.get("omitted", ())):
@@ -67,7 +75,7 @@ def from_r(fit: object, *, cluster: PerRow | None = None, frequency: bool = Fals
             return _checked(located, found, cluster, frequency)
         except DistrustError as error:
             reason = str(error)
-    if cluster is not None or frequency:
+    if cluster is not None or frequency is not None:
         raise ArgumentError(
             f"cluster= and frequency= need influence values, and this {name} fit gives only coef() "
             f"and vcov(){reason and f', as {reason}'}. Leave them out, or fit with inb.glm or "
@@ -78,13 +86,11 @@ def from_r(fit: object, *, cluster: PerRow | None = None, frequency: bool = Fals
     return numbers_only(found)
 
 
-def _checked(located: Any, found: Described, cluster: Any, frequency: bool) -> Estimate:
+def _checked(located: Any, found: Described, cluster: Any, frequency: bool | None) -> Estimate:
     """The fit with its rows, once they have rebuilt what R reports."""
-    adapter, weights = ADAPTERS[found["kind"][0]], found.get("extras", {}).get("(weights)")
-    if "case_weights" in found and weights is not None and cluster is None and not frequency:
-        # These classes define their weights as counts, which a table of cells confirms.
-        response, *covariates = found["variables"].values()
-        frequency = look_like_counts(weights, response, covariates)
+    adapter = ADAPTERS[found["kind"][0]]
+    if frequency is None:
+        frequency = cluster is None and _holds_counts(found)
     source = source_of(found, cluster, frequency)
     if "survey" in found:
         with collect_doubts():
@@ -99,9 +105,27 @@ def _checked(located: Any, found: Described, cluster: Any, frequency: bool) -> E
             _verify(found, fit, own or _as_in_r(found, fit))
     for text in doubts:
         doubt(text)
+    fit = _with_own_df(fit, found, frequency)
     if found["class"] == ["clogit"]:
         return _matched(fit)
     return fit if fit.recipe else fit.with_details(recipe=r_recipe(located, found, source))
+
+
+def _holds_counts(found: Described) -> bool:
+    """Whether the class takes its weights for counts, and a table of cells confirms it."""
+    weights = found.get("extras", {}).get("(weights)")
+    if weights is None or not found.get("case_weights", [False])[0]:
+        return False
+    response, *covariates = found["variables" if "variables" in found else "frame"].values()
+    return look_like_counts(weights, response, covariates)
+
+
+def _with_own_df(fit: Estimate, found: Described, frequency: bool) -> Estimate:
+    """R's degrees of freedom, in which a table's people take the place of its rows."""
+    rows = int((fit.sampling.people > 0).sum())
+    further = fit.sampling.people.sum() - rows if frequency else 0
+    df = {name: own + further for name, own in df_of(found).items()}
+    return fit.with_details(reported=replace(fit.reported, df=df))
 
 
 def _matched(fit: Estimate) -> Estimate:

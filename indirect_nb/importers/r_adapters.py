@@ -14,6 +14,7 @@ from ..equations.functions import SamplingOf, recipe_for
 from ..errors import ConvergenceError, DataError, doubt, listed
 from ..estimate import Array, Estimate, Units
 from ..estimate.recipe import Recipe
+from ..estimate.reported import Reported
 from ..estimate.scale import Scale, ratio_name
 from ..formula.columns import read_column
 from ..formula.syntax import words_in
@@ -25,7 +26,7 @@ from ..models.glm.fit import GLMFit, Prepared
 from ..models.source import Source
 from ..sampling import Sampling
 from ..sampling.frames import as_frame, check_enough_units, column
-from .foreign import ImportedFit
+from .foreign import ImportedFit, ties_by_row
 from .r_rows import Described, model_of
 
 
@@ -46,6 +47,16 @@ def _title(found: Described) -> str:
     return f"R fit of class {found['class'][0]}"
 
 
+def df_of(found: Described) -> dict[str, float]:
+    """Each coefficient's degrees of freedom in R's own summary, if that refers them to t."""
+    if "df" not in found:
+        return {}
+    df, names = found["df"], found.get("shown", found.get("names"))
+    if "named" in df:
+        return dict(zip(df["named"], map(float, df["values"]), strict=True))
+    return dict.fromkeys(names or (), max(float(df["values"][0]), 1))
+
+
 def numbers_only(found: Described) -> Estimate:
     """The coefficients and covariance that R reports."""
     if "diagonal" in found:
@@ -56,16 +67,9 @@ def numbers_only(found: Described) -> Estimate:
     keep, coef = _estimable(found)
     names = np.array(found.get("shown", found["names"]))[keep].tolist()
     nobs = int(found["nobs"][0]) if "nobs" in found else len(found.get("labels", ())) or None
-    sampling = Sampling(df=max(round(found["df"][0]), 1) if "df" in found else None)
-    return ImportedFit(
-        names,
-        coef,
-        found["vcov"],
-        title=_title(found),
-        nobs=nobs,
-        sampling=sampling,
-        scale=_scale(found),
-    )
+    own = Reported(found["vcov"], df_of(found))
+    fit = ImportedFit(names, coef, own, title=_title(found), nobs=nobs, scale=_scale(found))
+    return fit.with_details(reported=replace(own, cov=found.get("model_vcov", own.cov)))
 
 
 def _scale(found: Described) -> Scale:
@@ -95,7 +99,7 @@ def _by_influence(
     return ImportedFit(
         found["names"],
         found["coefficients"],
-        found["model_vcov" if "model_vcov" in found else "vcov"],
+        Reported(found["model_vcov" if "model_vcov" in found else "vcov"]),
         units.noise(rows),
         title=_title(found),
         sampling=sampling,
@@ -116,7 +120,8 @@ def _glm(found: Described, source: Source) -> Estimate:
 
 def _cox(found: Described, source: Source) -> Estimate:
     keep, coef = _estimable(found)
-    cox = CoxModel.of(model_of(found, source), found["ties"][0], keep, bool(found["timefix"][0]))
+    model = model_of(found, source)
+    cox = CoxModel.of(model, ties_by_row(found["ties"][0], model), keep, bool(found["timefix"][0]))
     return CoxFit(cox, coef, "r")
 
 
@@ -140,9 +145,10 @@ ADAPTERS: dict[str, Callable[[Described, Source], Estimate]] = {
 
 def r_recipe(fit: Any, found: Described, source: Source) -> Recipe | None:
     """How to repeat a fit in R, if its class allows weights and its data still exist."""
-    if "fitter" not in found or "columns" not in found:
+    if "fitter" not in found or not found.get("self_contained", [False])[0]:
         return None
-    used = [name for name in words_in(found["formula"][0]) if name in source.data]
+    words = [word for code in found["fitted_code"] for word in words_in(code)]
+    used = [name for name in dict.fromkeys(words) if name in source.data]
     fitter, names = found["fitter"][0], found["names"]
 
     def again(data: Any, sampling_of: SamplingOf) -> Estimate:
@@ -155,6 +161,7 @@ def r_recipe(fit: Any, found: Described, source: Source) -> Recipe | None:
             "refit_weighted",
             fit=fit,
             fitter=fitter,
+            code=found["fitted_code"],
             columns=columns,
             weights=sampling.row_weights(),
         )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import ArgumentError, DataError, unknown
 from ..estimate import Array
+from ..estimate.scale import GIVEN_OFFSET
 from ..formula.design import columns_in
 from ..formula.evaluate import evaluate
 from ..formula.syntax import parse
@@ -36,7 +37,8 @@ def _labels(labels: Any) -> pd.Index:
 def source_of(found: Described, cluster: Any = None, frequency: bool = False) -> Source:
     """The data, with the fit's own clusters unless others are given."""
     columns = dict(found.get("columns", {}))
-    for code, value in found.get("frame", {}).items():
+    frame = found.get("frame", {})
+    for code, value in zip(found.get("plain_code") or frame, frame.values(), strict=False):
         plain = columns_in(code)[:1] if code.startswith("`") else [code]
         if "columns" not in found or not set(columns_in(code)) <= set(columns):
             columns.setdefault(plain[0] if plain else code, value)
@@ -94,7 +96,9 @@ def model_of(found: Described, source: Source) -> ModelData:
     except ValueError:
         return model
     formula = replace(model.design.formula, offsets=(*model.design.formula.offsets, code))
-    design, frame = replace(model.design, formula=formula), {**model.frame, code: given}
+    spelled = {**model.design.spelled, code: GIVEN_OFFSET}
+    design = replace(model.design, formula=formula, spelled=spelled)
+    frame = {**model.frame, code: given}
     return replace(model, source=replace(source, offset=None), design=design, frame=frame)
 
 

@@ -77,7 +77,8 @@ import_cox <- function(fit, frame = cox_frame(fit), x = cox_matrix(fit, frame)) 
   described <- describe_model(frame, x, fit$coefficients, fit$contrasts, cox_specials(frame))
   c(described, describe_rows(fit, frame), list(
     kind = "cox", ties = if (fit$method == "breslow") "breslow" else "efron",
-    timefix = !isFALSE(fit$timefix), converged = TRUE, vcov = reported_vcov(fit)
+    timefix = !isFALSE(fit$timefix), converged = TRUE, vcov = reported_vcov(fit),
+    case_weights = class(fit)[1] == "coxph" && is.null(fit$naive.var)
   ))
 }
 
@@ -123,13 +124,26 @@ describe_survey <- function(fit) {
   ))
 }
 
+# To take cluster() out, rms writes a new formula, and forgets where the user's own was made.
+rms_formula <- function(fit) {
+  home <- environment(fit$sformula)
+  if (identical(home, globalenv()) || !identical(parent.env(home), asNamespace("rms"))) return(fit$sformula)
+  own <- or_null(stats::as.formula(eval(fit$call$formula, globalenv())))
+  if (is.null(own) || inherits(try(eval(fit$call$data, globalenv()), silent = TRUE), "try-error")) {
+    stop("rms did not record where its formula and data are. Keep them in the global workspace, or use coxph")
+  }
+  own
+}
+
 # rms keeps no model frame, has its own names for columns, and writes strata() as strat().
 rms_frame <- function(fit) {
-  formula <- do.call(substitute, list(fit$sformula, list(strat = quote(strata))))
-  scope <- new.env(parent = environment(fit$sformula))
+  own <- rms_formula(fit)
+  formula <- do.call(substitute, list(own, list(strat = quote(strata))))
+  scope <- new.env(parent = environment(own))
   for (name in c("rcs", "lsp", "pol", "catg", "scored", "asis")) scope[[name]] <- getExportedValue("rms", name)
   scope$strata <- survival::strata
   scope$Surv <- survival::Surv
+  scope$cluster <- survival::cluster
   call <- fit$call[c(1, match(c("data", "subset", "weights"), names(fit$call), 0))]
   call[[1]] <- quote(stats::model.frame)
   call[c("formula", "na.action", "drop.unused.levels")] <- list(stats::as.formula(as_code(formula), scope), stats::na.omit, TRUE)
@@ -167,7 +181,8 @@ import_survreg <- function(fit) {
   bread <- if (is.null(fit$naive.var)) fit$var else fit$naive.var
   found <- import_influence(
     fit, function(fit) stats::residuals(fit, "dfbeta", weighted = TRUE),
-    model_vcov = unname(bread), robust = !is.null(fit$naive.var), fitter = "survival::survreg"
+    model_vcov = unname(bread), robust = !is.null(fit$naive.var), fitter = "survival::survreg",
+    case_weights = is.null(fit$naive.var)
   )
   if (!is.null(fit$call$cluster)) {
     ids <- or_unusable(eval(fit$call$cluster, fit_data(fit, stats::model.frame(fit)), environment(fit$terms)))
@@ -207,14 +222,39 @@ nls_frame <- function(fit) {
 }
 
 import_mixed <- function(fit) {
-  import_numbers(fit, lme4::fixef(fit), nobs = min(lme4::ngrps(fit)), converged = !any(fit@optinfo$conv$lme4$code != 0))
+  # The optimiser has its own code, and lme4 adds one only if it checked the derivatives.
+  codes <- c(fit@optinfo$conv$opt, fit@optinfo$conv$lme4$code)
+  import_numbers(fit, lme4::fixef(fit), nobs = min(lme4::ngrps(fit)), converged = all(codes == 0))
+}
+
+# map= fixes some coefficients and ties others together, and vcov() then mislabels or omits them.
+tmb_vcov <- function(fit, values) {
+  map <- fit$obj$env$map
+  if (is.null(map$beta) && is.null(map$betazi)) return(unclass(stats::vcov(fit, full = TRUE)))
+  if (fit$modelInfo$REML || anyNA(values)) stop("a glmmTMB fit with map= must use REML = FALSE and have no aliased terms")
+  parts <- glmmTMB::fixef(fit)
+  free <- unlist(Map(function(name, own) {
+    places <- which(names(fit$sdr$par.fixed) == name)
+    places[if (is.null(map[[name]])) seq_along(own) else as.integer(map[[name]])]
+  }, c("beta", "betazi"), parts[c("cond", "zi")]))
+  vcov <- fit$sdr$cov.fixed[free, free, drop = FALSE]
+  vcov[is.na(free), ] <- vcov[, is.na(free)] <- 0
+  structure(vcov, dimnames = rep(list(names(values)), 2))
 }
 
 import_tmb <- function(fit) {
-  values <- unlist(glmmTMB::fixef(fit)[c("cond", "zi")], use.names = FALSE)
-  vcov <- unclass(stats::vcov(fit, full = TRUE))[seq_along(values), seq_along(values), drop = FALSE]
+  parts <- glmmTMB::fixef(fit)
+  values <- c(parts$cond, stats::setNames(parts$zi, sprintf("zi~%s", names(parts$zi))))
+  vcov <- tmb_vcov(fit, values)
   groups <- vapply(fit$modelInfo$reTrms$cond$flist, nlevels, 0L)
   import_numbers(fit, values, vcov, min(groups, stats::nobs(fit)), fit$fit$convergence == 0 && fit$sdr$pdHess)
+}
+
+# After maximum likelihood, summary() enlarges the variance by N / (N - p), and vcov() does not.
+import_lme <- function(fit) {
+  found <- import_numbers(fit, nlme::fixef(fit))
+  size <- fit$dims$N
+  c(found, list(model_vcov = if (fit$method == "ML") found$vcov * size / (size - length(found$names))))
 }
 
 # mice keeps the pooled variances but not the covariances.
@@ -222,7 +262,7 @@ import_pooled <- function(fit) {
   table <- fit$pooled
   vcov <- diag(table$t, nrow(table))
   dimnames(vcov) <- rep(list(as.character(table$term)), 2)
-  c(import_numbers(fit, table$estimate, vcov, fit$glanced$nobs[1], TRUE), list(df = min(table$df), diagonal = TRUE))
+  c(import_numbers(fit, table$estimate, vcov, fit$glanced$nobs[1], TRUE), list(diagonal = TRUE))
 }
 
 # sandwich's methods are used only if written for this very class, and if they rebuild its vcov.
@@ -270,13 +310,15 @@ adapters <- list(
   survreg = import_survreg,
   polr = function(fit) import_ordinal(fit, "MASS::polr"),
   clm = function(fit) import_ordinal(fit, "ordinal::clm"),
-  rlm = function(fit) import_influence(fit, rlm_contributions),
+  rlm = function(fit) import_influence(fit, rlm_contributions, case_weights = identical(fit$call$wt.method, "case")),
   nls = function(fit) import_influence(fit, nls_contributions, frame = or_null(nls_frame(fit))),
   multinom = function(fit) import_numbers(fit, t(stats::coef(fit))),
-  lme = function(fit) import_numbers(fit, nlme::fixef(fit)),
-  nlme = function(fit) import_numbers(fit, nlme::fixef(fit)),
-  glmmPQL = function(fit) import_numbers(fit, nlme::fixef(fit)),
+  lme = import_lme,
+  nlme = import_lme,
+  glmmPQL = import_lme,
   glmmTMB = import_tmb,
   mipo = import_pooled,
   mira = function(fit) list(kind = "imputed", count = length(fit$analyses), converged = TRUE)
 )
+
+known_classes <- function() names(adapters)

@@ -4,6 +4,8 @@ as_code <- function(expression) {
   paste(deparse(expression, width.cutoff = 500L, backtick = TRUE), collapse = " ")
 }
 
+called <- function(e) if (is.name(e[[1]])) as.character(e[[1]]) else as_code(e[[1]])
+
 variable_labels <- function(terms) vapply(as.list(attr(terms, "variables"))[-1], as_code, "")
 
 plain <- function(value) {
@@ -59,7 +61,8 @@ describe_coding <- function(value, contrasts) {
   if (is.character(contrasts)) {
     contrasts <- get(contrasts, asNamespace("stats"))(levels(value))
   } else if (is.null(contrasts)) {
-    contrasts <- stats::contrasts(value)
+    # It looks for the default contrasts by name, from where it is called.
+    contrasts <- do.call(stats::contrasts, list(value), envir = asNamespace("stats"))
   }
   suffixes <- colnames(contrasts)
   list(
@@ -74,14 +77,14 @@ describe_coding <- function(value, contrasts) {
 with_constants <- function(e, data, home, done = FALSE) {
   from_outside <- is.name(e) && nzchar(e) && !as.character(e) %in% c(names(data), "T", "F", "pi")
   if (!from_outside && !(is.call(e) && length(all.vars(e)))) return(e)
-  if (is.call(e) && as_code(e[[1]]) %in% c("function", "~", "::")) return(e)
+  if (is.call(e) && called(e) %in% c("function", "~", "::")) return(e)
   if (!done) {
     value <- or_null(suppressWarnings(eval(e, data, home)))
     if (is.null(value)) return(e)
     if (is.atomic(value) && NROW(value) != NROW(data[[1]])) return(if (length(value) == 1) unname(value) else value)
     if (is.call(e)) e <- stats::makepredictcall(value, e)
   }
-  if (!is.call(e) || as_code(e[[1]]) %in% c("$", "@")) return(e)
+  if (!is.call(e) || called(e) %in% c("$", "@")) return(e)
   for (k in seq_along(e)[-1]) {
     if (is.call(e[[k]]) || (is.name(e[[k]]) && nzchar(e[[k]]))) e[[k]] <- with_constants(e[[k]], data, home)
   }
@@ -134,8 +137,7 @@ evaluate_variable <- function(code, columns) {
 
 cox_specials <- function(frame) {
   calls <- as.list(attr(attr(frame, "terms"), "variables"))[-1]
-  called <- vapply(calls, function(e) if (is.call(e)) as_code(e[[1]]) else "", "")
-  which(called %in% c("strata", "cluster"))
+  which(vapply(calls, function(e) if (is.call(e)) called(e) else "", "") %in% c("strata", "cluster"))
 }
 
 # A Cox model's matrix. As numbers, strata add one column each to be removed, however many there are.

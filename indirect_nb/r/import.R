@@ -42,7 +42,24 @@ import_fit <- function(fit) {
   described <- tryCatch(adapter(fit), unusable = function(e) {
     c(import_numbers(fit), list(reason = conditionMessage(e)))
   })
-  c(described, list(class = kind))
+  c(described, list(class = kind, df = or_null(own_df(fit))))
+}
+
+# The degrees of freedom of the fit's own summary, if it refers to t: one value, or one for each name.
+own_df <- function(fit) {
+  each <- function(names, values) list(named = as.character(names), values = as.numeric(values))
+  shared <- function(value) if (length(value) == 1) list(values = as.numeric(value))
+  if (inherits(fit, "mira")) fit <- suppressWarnings(mice::pool(fit))
+  if (inherits(fit, "mipo")) return(each(fit$pooled$term, fit$pooled$df))
+  if (inherits(fit, "lme")) return(each(names(fit$fixDF$X), fit$fixDF$X))
+  if (inherits(fit, "gls")) return(shared(fit$dims$N - fit$dims$p))
+  if (inherits(fit, "gam")) return(if (fit$scale.estimated) shared(length(fit$y) - sum(fit$edf)))
+  if (inherits(fit, c("geeglm", "negbin", "rlm", "Glm", "lrm", "orm", "coxph", "survreg", "polr", "clm"))) return(NULL)
+  if (inherits(fit, "glm") && !inherits(fit, "svyglm") && fit$family$family %in% c("binomial", "poisson")) return(NULL)
+  if (class(fit)[1] %in% c("lm", "aov", "ols") || inherits(fit, c("glm", "nls"))) return(shared(stats::df.residual(fit)))
+  table <- suppressWarnings(stats::coef(summary(fit)))
+  if (length(own <- intersect(c("df", "DF"), colnames(table)))) return(each(rownames(table), table[, own[1]]))
+  if ("Pr(>|t|)" %in% colnames(table)) shared(stats::df.residual(fit))
 }
 
 # Leave an adapter, so that only the coefficients and covariance are read.
@@ -55,55 +72,6 @@ or_null <- function(expression) tryCatch(expression, error = function(e) NULL)
 or_unusable <- function(expression) tryCatch(expression, error = function(e) unusable(conditionMessage(e)))
 
 field <- function(fit, name) if (is.list(fit)) fit[[name]]
-
-# The fit's data frame or, if it had none, the variables around its formula.
-fit_data <- function(fit, frame) {
-  home <- environment(attr(frame, "terms"))
-  data <- field(fit, "survey.design")$variables
-  if (is.null(data)) data <- field(fit, "data")
-  if (!is.data.frame(data)) data <- or_null(eval(stats::getCall(fit)$data, home))
-  if (is.data.frame(data) || !is.environment(home)) return(data)
-  wanted <- c(all.vars(attr(frame, "terms")), if (environmentName(home) == "") ls(home))
-  found <- mget(unique(wanted), home, inherits = TRUE, ifnotfound = list(NULL))
-  size <- nrow(frame) + length(omitted_rows(fit))
-  or_null(list2DF(Filter(function(value) is.atomic(value) && length(value) == size, found)))
-}
-
-omitted_rows <- function(fit) {
-  omitted <- field(fit, "na.action")
-  as.integer(if (is.list(omitted)) omitted$omit else omitted)
-}
-
-# The rows of the fit's data that it used, if the data still agree with the fit.
-source_rows <- function(fit, frame) {
-  data <- fit_data(fit, frame)
-  if (!is.data.frame(data)) return(NULL)
-  rows <- match(attr(frame, "row.names"), attr(data, "row.names"))
-  if (anyNA(rows)) return(NULL)
-  terms <- attr(frame, "terms")
-  again <- or_null(eval(attr(terms, "predvars"), as.data.frame(data), environment(terms)))
-  for (k in seq_along(again)) {
-    if (NROW(again[[k]]) != nrow(data) || is.data.frame(field(fit, "data"))) next
-    value <- as.matrix(if (is.numeric(frame[[k]])) unclass(again[[k]]) else as.character(again[[k]]))
-    known <- if (is.numeric(frame[[k]])) as.numeric(frame[[k]]) else as.character(frame[[k]])
-    if (!isTRUE(all.equal(c(value[rows, ]), known, check.attributes = FALSE))) return(NULL)
-  }
-  used <- as.data.frame(data)[rows, , drop = FALSE]
-  list(
-    columns = lapply(Filter(is.atomic, used), plain), rows = rows, total = nrow(data),
-    fitted_code = or_null(exact_code(fitted_variables(terms, as.data.frame(data))))
-  )
-}
-
-describe_rows <- function(fit, frame) {
-  c(source_rows(fit, frame), list(
-    labels = attr(frame, "row.names"),
-    omitted = omitted_rows(fit),
-    extras = lapply(frame[intersect(c("(weights)", "(offset)", "(cluster)", "(id)"), names(frame))], plain),
-    offset_code = if (!is.null(stats::getCall(fit)$offset)) as_code(stats::getCall(fit)$offset),
-    formula = or_null(as_code(stats::formula(attr(frame, "terms"))))
-  ))
-}
 
 check_unchanged <- function(x, coefficients, offset, stored, centred = FALSE) {
   eta <- drop(x %*% ifelse(is.na(coefficients), 0, coefficients)) + if (is.null(offset)) 0 else offset
@@ -128,9 +96,12 @@ import_numbers <- function(fit, values = or_null(stats::coef(fit)), vcov = or_nu
   if (length(values) < ncol(vcov) && inherits(fit, c("polr", "survreg"))) {
     values <- c(values, if (is.null(fit$zeta)) log(fit$scale) else fit$zeta)
   }
-  if (length(values) != ncol(vcov) && length(names(values))) {
+  known <- names(values)[!is.na(values)]
+  if (length(known) && !anyDuplicated(known) && all(known %in% colnames(vcov))) {
+    values <- values[known]
+    vcov <- vcov[match(known, colnames(vcov)), match(known, colnames(vcov)), drop = FALSE]
+  } else if (length(values) != ncol(vcov)) {
     values <- values[!is.na(values)]
-    if (all(names(values) %in% colnames(vcov))) vcov <- vcov[names(values), names(values), drop = FALSE]
   }
   if (length(values) != ncol(vcov)) stop("coef() and vcov() of this fit differ in size")
   names <- if (is.null(colnames(vcov))) names(values) else colnames(vcov)
@@ -140,7 +111,8 @@ import_numbers <- function(fit, values = or_null(stats::coef(fit)), vcov = or_nu
     code <- field(fit, "convergence")
     converged <- c(
       field(fit, "converged"), field(fit, "convInfo")$isConv, !isTRUE(field(fit, "fail")),
-      (if (is.list(code)) code$code else code) == 0
+      (if (is.list(code)) code$code else code) == 0, field(fit, "optRes")$convergence == 0,
+      !inherits(fit, "gam") || isTRUE(c(fit$outer.info$conv, "full convergence")[1] == "full convergence")
     )
   }
   list(
@@ -199,13 +171,14 @@ scores_of <- function(fit) {
 }
 
 # Repeat a fit on other data, keeping its knots and scales. `fitter` is the function's name.
-refit_weighted <- function(fit, fitter, columns, weights) {
+refit_weighted <- function(fit, fitter, code, columns, weights) {
   call <- stats::getCall(fit)
   call[[1]] <- str2lang(fitter)
   call[intersect(c("subset", "cluster", "robust", "na.action", "start", "init"), names(call))] <- NULL
   scope <- new.env(parent = environment(stats::terms(fit)))
   scope$.terms <- stats::terms(fit)
   environment(scope$.terms) <- scope
+  attr(scope$.terms, "predvars") <- as.call(c(quote(list), lapply(code, str2lang)))
   scope$.data <- list2DF(c(columns, list(.weights = weights / mean(weights))))
   call[c("formula", "data", "weights", "model")] <- list(quote(.terms), quote(.data), quote(.weights), TRUE)
   if (inherits(fit, "polr")) call$Hess <- TRUE

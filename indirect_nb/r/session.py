@@ -24,7 +24,7 @@ from .installation import explain, known_problem
 
 _START = threading.Lock()
 _LIBRARY_PATH = "LD_LIBRARY_PATH"
-_R_FILES = ("guard.R", "describe.R", "fit.R", "import.R", "adapters.R", "tables.R", "export.R")
+_R_FILES = ("guard", "describe", "fit", "picks", "rows", "import", "adapters", "tables", "export")
 
 
 @functools.cache
@@ -44,7 +44,9 @@ def _start() -> tuple[Any, Any] | str:
             base = rinterface.baseenv
             functions = base["new.env"](parent=base)
             for name in _R_FILES:
-                code = importlib.resources.files(__package__).joinpath(name).read_text("utf-8")
+                code = (
+                    importlib.resources.files(__package__).joinpath(f"{name}.R").read_text("utf-8")
+                )
                 base["eval"](rinterface.parse(code), functions)
     except Exception as error:  # A mismatched rpy2 fails in many ways.
         return explain(error)
