@@ -10,16 +10,20 @@ from .. import r
 from ..errors import listed
 from ..estimate import Estimate
 from ..estimate.imputations import rebased_terms
-from ..estimate.scale import GIVEN_OFFSET, Scale
+from ..estimate.scale import GIVEN_OFFSET
 from ..formula.columns import read_column
 from ..formula.design import columns_in
+from ..formula.syntax import backticked, quote_name, renamed
+from ..models.cox.equations import strata_of
 from ..models.equations import Regression
+from ..models.glm.fit import GLMFit
+from ..models.model_data import ModelData, people_in
 from ..models.prediction import regression_behind
 
 
 def to_r(estimate: Estimate, name: str | None) -> Any:
     """An rpy2 object of class ``indirect_nb_estimate``."""
-    regression = regression_behind(estimate)
+    regression, df = regression_behind(estimate), estimate.parameter_df
     value = r.call(
         "new_estimate",
         convert=False,
@@ -27,49 +31,101 @@ def to_r(estimate: Estimate, name: str | None) -> Any:
         values=estimate.values,
         cov=estimate.cov_params().to_numpy(),
         nobs=estimate.nobs or np.nan,
-        df=estimate.t_df or np.inf,
+        df=df if np.unique(df).size > 1 else df[0],
         title=estimate.title,
         notes=[*estimate.notes, *(f"Warning: {text}" for text in estimate.warnings)],
-        design=None
-        if regression is None
-        else _refusal(estimate) or _design(regression, estimate.scale),
+        rows=_rows_of_table(estimate, regression),
+        sigma=_residual_spread(estimate.origin or estimate),
+        design=regression and (_refusal(estimate, regression.model) or _design(regression)),
         name=name,
     )
     return r.for_user(value)
 
 
-def _refusal(estimate: Estimate) -> str | None:
+def _rows_of_table(estimate: Estimate, regression: Regression | None) -> list[str]:
+    """The parameters, with any aliased columns in their places, where R shows NA."""
+    if regression is None or not regression.model.aliased:
+        return estimate.names
+    model = regression.model
+    own = [name for name in model.design.column_names if name in (*model.names, *model.aliased)]
+    return own + estimate.names[len(model.names) :]
+
+
+def _residual_spread(fit: Estimate) -> float | None:
+    """R's ``sigma``, which only an unadjusted GLM has."""
+    return np.sqrt(fit.deviance / fit.df_resid) if isinstance(fit, GLMFit) else None
+
+
+def _refusal(estimate: Estimate, model: ModelData) -> str | None:
     """Why R cannot predict from the coefficients, if it cannot."""
-    if not (terms := rebased_terms(estimate)):
-        return None
-    return (
-        f"each imputation has its own knots or scales for {listed(terms)}. Predict in Python, or "
-        "write those constants as numbers"
-    )
+    if foreign := [code for code in model.design.predictors if code in model.design.lookups]:
+        return f"R cannot compute the term {listed(foreign)}. Fit the model with inb.glm"
+    if terms := rebased_terms(estimate):
+        return (
+            f"each imputation has its own knots or scales for {listed(terms)}. Predict in Python, "
+            "or write those constants as numbers"
+        )
+    return None
 
 
-def _design(regression: Regression, scale: Scale) -> dict[str, Any]:
+def _design(regression: Regression) -> dict[str, Any]:
     model, design = regression.model, regression.model.design
-    variables = [*design.predictors, *design.formula.offsets]
+    # R evaluates an offset argument on new rows too, but keeps it out of the model's terms.
+    moved = [code for code in design.formula.offsets if design.spelled.get(code) == GIVEN_OFFSET]
+    offsets = [code for code in design.formula.offsets if code not in moved]
+    variables = [*design.predictors, *offsets]
     names = {name for code in variables for name in columns_in(code) if name in model.source.data}
-    original = {shown: name for name, shown in design.shown.items()}
-    factors = {name: coding for name, coding in design.codings.items() if coding.levels}
+    # What needs backticks in R depends on its locale, and they never do harm.
+    ticked = {name: backticked(name) for name in model.source.data if not name.isascii()}
+
+    def for_r(code: str) -> str:
+        return renamed(code, ticked)
+
+    def fitted(code: str) -> str:
+        return for_r(design.r_code.get(code, code))
+
+    response, places = design.formula.response, design.column_names
+    numeric = isinstance(model.response, np.ndarray) and model.response.ndim == 1
+    given = moved[0] if moved else _offset_code(model)
     return {
-        "variables": variables,
-        "code": [design.r_code.get(name, name) for name in variables],
-        "terms": [":".join(f"({name})" for name in term) for term in design.formula.terms],
-        "offsets": list(design.formula.offsets),
+        "variables": list(map(for_r, variables)),
+        "code": list(map(fitted, variables)),
+        "terms": [":".join(f"({for_r(code)})" for code in term) for term in design.formula.terms],
+        "offsets": list(map(for_r, offsets)),
         "intercept": float(design.formula.intercept),
-        "columns": [original.get(name, name) for name in model.names],
+        "response": [for_r(response), fitted(response)] if numeric else None,
+        "columns": np.array([places.index(name) + 1 for name in model.names]),
+        "aliased": np.array([places.index(name) + 1 for name in model.aliased]),
         "codings": {
-            name: {
-                "levels": list(c.levels or ()),
-                "suffixes": list(c.suffixes),
-                "contrasts": c.contrasts,
-            }
-            for name, c in factors.items()
+            for_r(code): {"levels": list(coding.levels), "contrasts": coding.contrasts}
+            for code, coding in design.codings.items()
+            if coding.levels
         },
         "data": {name: read_column(model.column(name), name) for name in sorted(names)},
-        "link": scale.link,
-        "own_offset": float(GIVEN_OFFSET in scale.offsets),
+        "offset": model.offset,
+        "offset_argument": None if given is None else for_r(given),
+        "people": None if model.sampling.counts is None else people_in(model.sampling) + 1.0,
+        "weights": model.sampling.person_weights,
+        "prior_weights": model.weights / model.counts,
+        "family": regression.family.name,
+        "link": regression.family.link.name,
+        "cox": None if regression.risk_sets is None else _centres(regression),
+    }
+
+
+def _offset_code(model: ModelData) -> str | None:
+    """R code for an offset argument. One that no column holds is looked for in ``(offset)``."""
+    if (given := model.source.offset) is None:
+        return None
+    code = quote_name(given.columns[0] if given.columns else "(offset)")
+    return f"log({code})" if given.logged else code
+
+
+def _centres(regression: Regression) -> dict[str, Any]:
+    """Where survival puts a linear predictor of zero: at the means, but at 0 for an indicator."""
+    model = regression.model
+    indicator = np.isin(model.x, (-1, 0, 1)).all(axis=0)
+    return {
+        "means": np.where(indicator, 0, np.average(model.x, axis=0, weights=model.weights)),
+        "stratified": float(len(strata_of(model)[1]) > 1),
     }

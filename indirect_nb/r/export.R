@@ -1,13 +1,17 @@
 # An Estimate as an R object. Its methods are registered, so the workspace stays as it was.
 
-new_estimate <- function(names, values, cov, nobs, df, title, notes, design, name) {
+new_estimate <- function(names, values, cov, nobs, df, title, notes, rows, sigma, design, name) {
   names(values) <- names
   dimnames(cov) <- list(names, names)
   methods <- estimate_methods()
   methods$register()
+  if (is.list(design)) design <- tryCatch(prepare_design(design), error = function(e) {
+    sprintf("R cannot rebuild this model's terms (%s). Predict in Python, or rename the columns", conditionMessage(e))
+  })
   object <- list(
-    coefficients = values, vcov = cov, nobs = nobs, df.residual = df, title = title, notes = notes,
-    design = if (is.list(design)) or_null(prepare_design(design)) else design, register = methods$register
+    coefficients = values, vcov = cov, nobs = nobs, df.residual = min(df), df = df, title = title, notes = notes,
+    rows = rows, sigma = sigma, design = design, terms = if (is.list(design)) design$response,
+    register = methods$register
   )
   class(object) <- "indirect_nb_estimate"
   if (!is.null(name)) assign(name, object, globalenv())
@@ -15,23 +19,30 @@ new_estimate <- function(names, values, cov, nobs, df, title, notes, design, nam
 }
 
 prepare_design <- function(design) {
+  scope <- list2env(list(C = as_factor, offset = stats::offset), parent = asNamespace("splines"))
+  in_r <- function(codes) vapply(codes, function(code) as_code(str2lang(code)), "", USE.NAMES = FALSE)
+  with_fitted <- function(formula, variables, codes) {
+    terms <- stats::terms(stats::as.formula(formula, scope))
+    fitted <- codes[match(variable_labels(terms), in_r(variables))]
+    structure(terms, predvars = as.call(c(quote(list), lapply(fitted, str2lang))))
+  }
   # Naming every variable first keeps their order within terms.
   order <- paste0("(", setdiff(design$variables, design$offsets), ")", collapse = " + ")
   parts <- c(if (length(design$terms)) sprintf("(%s) - (%s)", order, order), design$terms, design$offsets, design$intercept)
-  terms <- stats::terms(stats::as.formula(paste("~", paste(parts, collapse = " + ")), asNamespace("splines")))
-  fitted <- design$code[match(variable_labels(terms), design$variables)]
-  attr(terms, "predvars") <- as.call(c(quote(list), lapply(fitted, str2lang)))
-  environment(terms) <- list2env(list(C = as_factor, offset = stats::offset), parent = asNamespace("splines"))
+  design$terms <- with_fitted(paste("~", paste(parts, collapse = " + ")), design$variables, design$code)
+  if (!is.null(own <- design$response)) {
+    design$response <- with_fitted(paste(own[1], "~ 1"), own[1], own[2])
+    # emmeans undoes scale() only if its constants are numbers, and -1 is parsed as a call.
+    fitted <- attr(design$response, "predvars")[[2]]
+    for (name in intersect(names(fitted), c("center", "scale"))) fitted[[name]] <- eval(fitted[[name]], scope)
+    attr(design$response, "predvars")[[2]] <- fitted
+  }
   codings <- design$codings
-  names(codings) <- vapply(names(codings), function(code) if (is.name(e <- str2lang(code))) as.character(e) else code, "")
-  list(
-    terms = terms, columns = design$columns, link = design$link, data = list2DF(design$data),
-    own_offset = design$own_offset == 1,
-    levels = lapply(codings, `[[`, "levels"),
-    contrasts = lapply(codings, function(coding) {
-      structure(coding$contrasts, dimnames = list(coding$levels, coding$suffixes))
-    })
-  )
+  names(codings) <- vapply(names(codings), function(code) if (is.name(e <- str2lang(code))) as.character(e) else in_r(code), "")
+  design$levels <- lapply(codings, `[[`, "levels")
+  design$contrasts <- lapply(codings, function(coding) structure(coding$contrasts, dimnames = list(coding$levels, NULL)))
+  design$data <- list2DF(design$data, length(design$offset))
+  design
 }
 
 # C(x) alone means a factor, as in Python's formulas.
@@ -42,10 +53,12 @@ environment(as_factor) <- baseenv()
 estimate_methods <- function() {
   vcov <- function(object, ...) object$vcov
   nobs <- function(object, ...) object$nobs
+  df_of <- function(object) rep_len(object$df, length(object$coefficients))
+  sigma <- function(object, ...) if (is.null(object$sigma)) stop("this estimate has no residual spread") else object$sigma
 
   confint <- function(object, parm, level = 0.95, ...) {
     tails <- c(1 - level, 1 + level) / 2
-    bounds <- object$coefficients + sqrt(diag(object$vcov)) %o% stats::qt(tails, object$df.residual)
+    bounds <- object$coefficients + sqrt(diag(object$vcov)) * outer(df_of(object), tails, function(df, p) stats::qt(p, df))
     dimnames(bounds) <- list(names(object$coefficients), paste(signif(100 * tails, 3), "%"))
     if (missing(parm)) bounds else bounds[parm, , drop = FALSE]
   }
@@ -53,7 +66,7 @@ estimate_methods <- function() {
   table_of <- function(x) {
     errors <- sqrt(diag(x$vcov))
     statistic <- x$coefficients / errors
-    table <- cbind(x$coefficients, errors, statistic, 2 * stats::pt(-abs(statistic), x$df.residual))
+    table <- cbind(x$coefficients, errors, statistic, 2 * stats::pt(-abs(statistic), x$df))
     letter <- if (is.finite(x$df.residual)) "t" else "z"
     colnames(table) <- c("Estimate", "Std. Error", paste(letter, "value"), sprintf("Pr(>|%s|)", letter))
     table
@@ -81,9 +94,8 @@ estimate_methods <- function() {
     object$design
   }
 
-  # The rows' design, padded for parameters such as sigma, and their offsets.
-  rows_of <- function(object, data) {
-    design <- design_of(object)
+  # Every column of some rows' design, and the sum of the formula's offsets.
+  rows_of <- function(design, data) {
     frame <- stats::model.frame(design$terms, data, na.action = stats::na.pass)
     for (name in names(design$levels)) {
       known <- factor(frame[[name]], design$levels[[name]])
@@ -91,21 +103,46 @@ estimate_methods <- function() {
       frame[[name]] <- known
     }
     x <- stats::model.matrix(design$terms, frame, if (length(design$contrasts)) design$contrasts)
-    offset <- stats::model.offset(frame)
-    list(x = x[, design$columns, drop = FALSE], offset = if (is.null(offset)) 0 else offset, used = seq_along(design$columns))
+    list(x = x, offset = if (length(design$offsets)) stats::model.offset(frame) else 0)
   }
 
-  predict <- function(object, newdata = design_of(object)$data, type = c("link", "response"), se.fit = FALSE, ...) {
-    if (design_of(object)$own_offset) stop("write the offset in the formula to predict in R")
-    rows <- rows_of(object, newdata)
-    fit <- drop(rows$x %*% object$coefficients[rows$used]) + rows$offset
-    errors <- sqrt(rowSums((rows$x %*% object$vcov[rows$used, rows$used]) * rows$x))
-    if (match.arg(type) == "response") {
-      link <- stats::make.link(object$design$link)
-      errors <- errors * abs(link$mu.eta(fit))
-      fit <- link$linkinv(fit)
+  offset_for <- function(design, rows, newdata) {
+    if (is.null(newdata)) return(design$offset)
+    if (is.null(design$offset_argument)) return(rows$offset)
+    code <- str2lang(design$offset_argument)
+    if (length(absent <- setdiff(all.vars(code), names(newdata)))) {
+      stop(sprintf("newdata needs the column '%s' for the fit's offset", absent[1]))
     }
-    if (se.fit) list(fit = fit, se.fit = errors) else fit
+    rows$offset + eval(code, newdata, environment(design$terms))
+  }
+
+  # The row whose linear predictor is zero, by survival's rule.
+  centre_for <- function(design, reference) {
+    if (is.null(design$cox)) stop("type = 'lp' and 'risk' are for Cox fits. Use 'link' or 'response'")
+    if (reference == "strata" && design$cox$stratified) stop("with strata, pass reference = 'sample' or 'zero'")
+    design$cox$means * (reference != "zero")
+  }
+
+  predict <- function(object, newdata = NULL, type = c("link", "response", "lp", "risk"), se.fit = FALSE,
+                      interval = c("none", "confidence"), level = 0.95, reference = c("strata", "sample", "zero"), ...) {
+    if (...length()) warning("predict ignores these arguments: ", toString(names(list(...))))
+    design <- design_of(object)
+    type <- match.arg(type)
+    rows <- rows_of(design, if (is.null(newdata)) design$data else newdata)
+    if (length(design$aliased) && !is.null(newdata)) warning("the fit is rank-deficient, so some predictions may not be estimable")
+    x <- rows$x[, design$columns, drop = FALSE]
+    if (type %in% c("lp", "risk")) x <- sweep(x, 2, centre_for(design, match.arg(reference)))
+    used <- seq_along(design$columns)
+    eta <- drop(x %*% object$coefficients[used]) + offset_for(design, rows, newdata)
+    errors <- sqrt(rowSums((x %*% object$vcov[used, used]) * x))
+    link <- stats::make.link(if (type %in% c("link", "lp")) "identity" else design$link)
+    fit <- link$linkinv(eta)
+    if (match.arg(interval) == "confidence") {
+      half <- stats::qt((1 + level) / 2, object$df.residual) * errors
+      ends <- list(link$linkinv(eta - half), link$linkinv(eta + half))
+      fit <- cbind(fit = fit, lwr = do.call(pmin, ends), upr = do.call(pmax, ends))
+    }
+    if (se.fit) list(fit = fit, se.fit = errors * abs(link$mu.eta(eta))) else fit
   }
 
   as_table <- function(table) if (requireNamespace("tibble", quietly = TRUE)) tibble::as_tibble(table) else table
@@ -113,32 +150,50 @@ estimate_methods <- function() {
   tidy <- function(x, conf.int = FALSE, conf.level = 0.95, exponentiate = FALSE, ...) {
     table <- data.frame(names(x$coefficients), table_of(x), confint(x, level = conf.level), row.names = NULL)
     names(table) <- c("term", "estimate", "std.error", "statistic", "p.value", "conf.low", "conf.high")
+    table <- data.frame(term = x$rows, table[match(x$rows, table$term), -1], row.names = NULL)
     if (exponentiate) table[c(2, 6, 7)] <- exp(table[c(2, 6, 7)])
     as_table(if (conf.int) table else table[1:5])
   }
 
   glance <- function(x, ...) as_table(data.frame(nobs = x$nobs, df.residual = x$df.residual))
 
+  # emmeans is given the call and frame of a glm, and finds transforms, weights and offsets as for one.
   recover_data <- function(object, data = NULL, ...) {
     design <- design_of(object)
-    emmeans::recover_data(quote(indirect_nb()), design$terms, NULL, data = if (is.null(data)) design$data else data, ...)
+    # A table of counts is its people.
+    people <- if (is.null(design$people)) seq_along(design$offset) else design$people
+    frame <- design$data[people, , drop = FALSE]
+    frame[["(weights)"]] <- design$weights[people]
+    formula <- stats::formula(if (is.null(design$response)) design$terms else design$response)
+    if (length(formula) == 2) formula <- stats::as.formula(quote(y ~ 1), baseenv())
+    own <- as.call(list(quote(glm), formula = formula, data = quote(.fitted_rows), weights = as.name("(weights)")))
+    terms <- design$terms
+    environment(terms) <- list2env(list(.fitted_rows = frame), parent = environment(terms))
+    if (!is.null(data)) return(emmeans::recover_data(own, terms, NULL, data = data, ...))
+    frame[["(offset)"]] <- design$offset[people]
+    emmeans::recover_data(own, terms, NULL, frame = frame, pwts = design$prior_weights[people], ...)
   }
 
-  emm_basis <- function(object, trms, xlev, grid, ...) {
-    rows <- rows_of(object, grid)
+  emm_basis <- function(object, trms, xlev, grid, vcov. = NULL, ...) {
+    design <- design_of(object)
+    columns <- c(design$columns, design$aliased)
+    used <- seq_along(design$columns)
+    nbasis <- matrix(NA)
+    if (length(design$aliased)) nbasis <- estimability::nonest.basis(rows_of(design, design$data)$x[, columns])
+    cov <- if (is.null(vcov.)) object$vcov else if (is.function(vcov.)) vcov.(object) else vcov.
+    labels <- emmeans::.std.link.labels(design[c("family", "link")], list())
+    if (!is.null(design$cox)) labels$inv.lbl <- "response"
     list(
-      X = rows$x, bhat = unname(object$coefficients[rows$used]), nbasis = matrix(NA),
-      V = object$vcov[rows$used, rows$used, drop = FALSE], dffun = function(k, dfargs) dfargs$df,
-      dfargs = list(df = object$df.residual), misc = emmeans::.std.link.labels(
-        list(family = if (object$design$link == "logit") "binomial" else "", link = object$design$link), list()
-      )
+      X = rows_of(design, grid)$x[, columns, drop = FALSE], nbasis = nbasis, V = cov[used, used, drop = FALSE],
+      bhat = c(unname(object$coefficients[used]), rep(NA, length(design$aliased))),
+      dffun = function(k, dfargs) dfargs$df, dfargs = list(df = object$df.residual), misc = labels
     )
   }
 
   register <- function() {
     own <- list(
       base = list(print = print_estimate, summary = summary),
-      stats = list(vcov = vcov, nobs = nobs, confint = confint, predict = predict),
+      stats = list(vcov = vcov, nobs = nobs, sigma = sigma, confint = confint, predict = predict),
       generics = list(tidy = tidy, glance = glance),
       emmeans = list(recover_data = recover_data, emm_basis = emm_basis)
     )
