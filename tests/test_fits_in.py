@@ -239,6 +239,7 @@ def test_a_table_of_survival_times_from_r_is_its_people(R, d):
         ("lm(d[['normal']] ~ d[['x']] + I(d[['x']]^2))", ["x", 'd[["x"]]']),
         ("lm(d[, 1] ~ d[, 2] + I(d$x * d[, 'x']))", ["x", "d[, 2]"]),
         ("lm(normal ~ x + I(d$x^2), d)", ["x"]),
+        ("{m <- as.matrix(d); lm(d$normal ~ m[, 'x'] + I(m[, 2]^2))}", ["x"]),
         ("{own <- d$x; lm(normal ~ own + I(own^2), d)}", ["own"]),
         ("{e <- d; f <- lm(e$normal ~ e$x + I(e$x^2)); rm(e); f}", ["x", "e$x"]),
     ],
@@ -338,3 +339,13 @@ def test_odd_names_come_from_r_and_go_back(R, d, name):
         close(R("predict(ours, d[1:3, ])"), R("predict(fit, d[1:3, ])"))
     with pytest.raises(inb.RError, match=name):
         inb.glm(f"normal ~ I({code} + stop(deparse(quote({code}))))", data, engine="r")
+
+
+def test_fits_without_rows_still_know_their_response(R, d):
+    R.put(d=d)("d$no <- factor(d$answer, c('yes', 'no')); d$yes <- factor(d$answer)")
+    mixed = "lme4::glmer({} ~ x + (1 | id), d, binomial, nAGQ = 0)"
+    assert [inb.from_r(R(mixed.format(y))).scale.event for y in ("no", "yes")] == ["no", "yes"]
+    with quiet():
+        logged = inb.as_estimate(smf.rlm("np.log(positive) ~ x", d).fit())
+    assert logged.scale.transform == "log"
+    assert inb.from_r(R("nlme::gls(sqrt(positive) ~ x, d)")).scale.transform == "sqrt"

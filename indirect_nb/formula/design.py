@@ -198,10 +198,7 @@ class Design:
     @property
     def response_transform(self) -> str:
         """The function that the formula applies to the response, or ``"none"``."""
-        called = re.match(r"([\w.:]+)\(", self.formula.response)
-        name = called[1].split("::")[-1] if called else "none"
-        plain = ("Surv", "cbind", "factor", "as.factor", "C", "relevel", "I")
-        return "none" if name in plain else name
+        return transform_of(self.formula.response)
 
     def evaluate(self, name: str, data: pd.DataFrame) -> Any:
         """One variable on new data, through R only if Python cannot read it."""
@@ -224,6 +221,13 @@ class Design:
         return aliases.call("evaluate_variable", code=code, columns=aliases.rekeyed(columns))[
             "value"
         ]
+
+
+def transform_of(response: str) -> str:
+    """The function that some code applies to a response, or ``"none"``."""
+    called = re.match(r"(?:np\.|numpy\.|[\w.]+::)?([\w.]+)\(", response)
+    plain = ("Surv", "cbind", "factor", "as.factor", "C", "Q", "relevel", "I")
+    return called[1] if called and called[1] not in plain else "none"
 
 
 def check_levels(name: str, value: Any) -> None:

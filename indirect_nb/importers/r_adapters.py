@@ -17,6 +17,7 @@ from ..estimate.recipe import Recipe
 from ..estimate.reported import Reported
 from ..estimate.scale import Scale, ratio_name
 from ..formula.columns import read_column
+from ..formula.design import transform_of
 from ..formula.syntax import words_in
 from ..models.cox.fit import CoxFit, CoxModel
 from ..models.families import Family
@@ -74,6 +75,15 @@ def numbers_only(found: Described) -> Estimate:
 
 def _scale(found: Described) -> Scale:
     """What R says of the coefficients of a fit that has no design here."""
+    scale, response = _link_of(found), found.get("response", {})
+    return replace(
+        scale,
+        transform=transform_of(response["code"][0]) if response else None,
+        event=response["event"][0] if "event" in response and scale.link else None,
+    )
+
+
+def _link_of(found: Described) -> Scale:
     if "link" in found and "scale" not in found:
         link, family = found["link"][0], _family(found)
         return Scale(link, ratio_name(link, family.binary, family.variance.name == "mu"))

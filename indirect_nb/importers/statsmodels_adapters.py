@@ -15,6 +15,7 @@ from ..errors import ArgumentError
 from ..estimate import Array, Estimate
 from ..estimate.reported import Reported
 from ..estimate.scale import Scale, ratio_name
+from ..formula.design import transform_of
 from ..models.families import NEGATIVE_BINOMIAL, Family
 from ..models.gee.fit import GEEFit, GEEModel
 from ..models.gee.working_correlation import WorkingCorrelation
@@ -220,6 +221,7 @@ def numbers_only(fit: Any, title: str) -> Estimate:
     if not isinstance(fit.params, pd.Series) and len(fit.model.exog_names or ()) == len(values):
         values.index = fit.model.exog_names
     names = list(map(str, values.index))
+    left = str(getattr(fit.model, "formula", None) or "").rpartition("~")[0].strip()
     # A coefficient that a penalty set to zero has no standard error.
     unknown = np.isnan(np.diag(cov))
     cov[unknown, :] = cov[:, unknown] = 0
@@ -229,7 +231,7 @@ def numbers_only(fit: Any, title: str) -> Estimate:
         Reported.shared(cov, names, df_of(fit)),
         title=title,
         nobs=int(fit.nobs if fit.model.endog is None else len(fit.model.endog)),
-        scale=_scale(fit, names),
+        scale=replace(_scale(fit, names), transform=transform_of(left) if left else None),
         undefined=frozenset(np.array(names)[unknown].tolist()),
     )
 

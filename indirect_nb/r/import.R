@@ -42,7 +42,14 @@ import_fit <- function(fit) {
   described <- tryCatch(adapter(fit), unusable = function(e) {
     c(import_numbers(fit), list(reason = conditionMessage(e)))
   })
-  c(described, list(class = kind, df = or_null(own_df(fit))))
+  c(described, list(class = kind, df = or_null(own_df(fit)), response = or_null(own_response(fit))))
+}
+
+# The response's code and, if it is a factor with two levels, the one that R models.
+own_response <- function(fit) {
+  formula <- stats::formula(fit)
+  y <- if (!inherits(fit, c("lm", "coxph"))) or_null(stats::model.frame(fit)[[1]]) else fit$model[[1]]
+  if (length(formula) == 3) list(code = as_code(formula[[2]]), event = if (nlevels(y) == 2) levels(y)[2])
 }
 
 # The degrees of freedom of the fit's own summary, if it refers to t: one value, or one for each name.
@@ -56,7 +63,7 @@ own_df <- function(fit) {
   if (inherits(fit, "gam")) return(if (fit$scale.estimated) shared(length(fit$y) - sum(fit$edf)))
   if (inherits(fit, c("geeglm", "negbin", "rlm", "Glm", "lrm", "orm", "coxph", "survreg", "polr", "clm"))) return(NULL)
   if (inherits(fit, "glm") && !inherits(fit, "svyglm") && fit$family$family %in% c("binomial", "poisson")) return(NULL)
-  if (class(fit)[1] %in% c("lm", "aov", "ols") || inherits(fit, c("glm", "nls"))) return(shared(stats::df.residual(fit)))
+  if (class(fit)[1] %in% c("lm", "mlm", "aov", "ols") || inherits(fit, c("glm", "nls"))) return(shared(stats::df.residual(fit)))
   table <- suppressWarnings(stats::coef(summary(fit)))
   if (length(own <- intersect(c("df", "DF"), colnames(table)))) return(each(rownames(table), table[, own[1]]))
   if ("Pr(>|t|)" %in% colnames(table)) shared(stats::df.residual(fit))

@@ -27,7 +27,7 @@ picked_columns <- function(terms, data) {
   sound <- vapply(seq_along(picks), function(k) {
     name <- columns[[k]]
     if (is.null(name) || length(unique(owners[vapply(columns, identical, NA, name)])) > 1) return(FALSE)
-    if (name %in% names(data)) return(identical(data[[name]], or_null(eval(picks[[k]], home))))
+    if (name %in% names(data)) return(identical(unname(data[[name]]), unname(or_null(eval(picks[[k]], home)))))
     !name %in% plain_variables(terms)
   }, NA)
   stats::setNames(as.character(columns[sound]), vapply(picks[sound], as_code, ""))
