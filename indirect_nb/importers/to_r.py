@@ -48,7 +48,7 @@ def _rows_of_table(estimate: Estimate, regression: Regression | None) -> list[st
         return estimate.names
     model = regression.model
     own = [name for name in model.design.column_names if name in (*model.names, *model.aliased)]
-    return own + estimate.names[len(model.names) :]
+    return list(dict.fromkeys([*own, *estimate.names]))
 
 
 def _residual_spread(fit: Estimate) -> float | None:
@@ -60,6 +60,8 @@ def _refusal(estimate: Estimate, model: ModelData) -> str | None:
     """Why R cannot predict from the coefficients, if it cannot."""
     if foreign := [code for code in model.design.predictors if code in model.design.lookups]:
         return f"R cannot compute the term {listed(foreign)}. Fit the model with inb.glm"
+    if unknown := sorted({*model.names, *model.aliased} - set(model.design.column_names)):
+        return f"the columns {listed(unknown)} cannot be rebuilt. Write the model without them"
     if terms := rebased_terms(estimate):
         return (
             f"each imputation has its own knots or scales for {listed(terms)}. Predict in Python, "

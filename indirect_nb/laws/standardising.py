@@ -14,6 +14,7 @@ from ..errors import ArgumentError, DataError, check_text, listed
 from ..estimate import Estimate, Noise
 from ..estimate.arguments import as_list
 from ..estimate.imputations import ImputedFit
+from ..models.estimable import doubt_inestimable
 from ..models.prediction import require_regression
 from ..numerics.dual import Number, chain, total, value_of
 from .covariates import columns_with, uses_of
@@ -48,7 +49,9 @@ def standardise(
     if (model := regression.model).aliased:
         for level in levels:
             changed = model.variables_at({column: _as_fitted(Setting(regression), column, level)})
-            model.doubt_inestimable(model.frame | changed, len(model.rows))
+            doubt_inestimable(
+                model.design, model.names, model.aliased, model.frame, model.frame | changed
+            )
     means, others = _means(fit, column, levels), range(1, len(levels))
     tables = {"mean": means.to_frame(alpha).set_axis(levels)}
     if others:

@@ -29,6 +29,7 @@ from ..sampling.frames import (
     report_dropped,
     take_rows,
 )
+from .estimable import doubt_inestimable
 from .source import Source
 from .variables import variable_on
 
@@ -208,35 +209,9 @@ class ModelData:
         """The design matrix of new data; NaN in rows with missing values."""
         table = self._table(data)
         frame = {name: self.variable_on(name, table) for name in self.design.predictors}
-        self.doubt_inestimable(frame, len(table))
+        if self.aliased:
+            doubt_inestimable(self.design, self.names, self.aliased, self.frame, frame)
         return self.design.matrix(frame, len(table), self.names)
-
-    def doubt_inestimable(self, frame: Frame, rows: int) -> None:
-        """Warn of rows, such as those of an empty cell, that the aliased columns would bear on."""
-        if not self.aliased:
-            return
-
-        def both(variables: Frame, size: int) -> tuple[Array, Array]:
-            kept = self.design.matrix(variables, size, self.names)
-            # A Cox model's columns are aliased up to a constant.
-            level = np.full((size, 1), float(self.design.formula.intercept))
-            return np.hstack([kept, level]), self.design.matrix(variables, size, self.aliased)
-
-        (kept, aliased), (new_kept, new_aliased) = (
-            both(self.frame, len(self.rows)),
-            both(frame, rows),
-        )
-        relation, slack = (
-            np.linalg.lstsq(kept, aliased, rcond=None)[0],
-            1e-6 * (1 + np.abs(aliased).max()),
-        )
-        exact = (np.abs(aliased - kept @ relation) <= slack).all(axis=0)
-        if (np.abs(new_aliased - new_kept @ relation)[:, exact] > slack).any():
-            doubt(
-                "Some of these rows are unlike any that were fitted, as in an empty cell, so their "
-                f"predictions cannot be estimated: they take {listed(self.aliased)} for zero. "
-                "Leave those rows out, or simplify the model."
-            )
 
     def design_for(self, data: Any) -> tuple[Array, Array]:
         """The same, and their offsets."""
