@@ -8,8 +8,8 @@ import indirect_nb as inb
 
 ARGUMENT = re.compile(r"(?<![\w.'\"])([a-z_]+)=(?![=\"])")
 DOTTED = re.compile(r"\b(?:inb|bridges)(?:\.\w+)+")
-# Those of survey's svydesign and pandas' reset_index.
-FOREIGN_ARGUMENTS = {"fpc", "drop"}
+# Those of survey's svydesign, pandas' reset_index and statsmodels' fit_regularized.
+FOREIGN_ARGUMENTS = {"fpc", "drop", "refit"}
 
 
 @functools.cache

@@ -86,7 +86,7 @@ OUTSIDE = {
         *("compare_graphs", "fit_graph", "select_graph", "read_table", "quote_name"),
     ],
     "It plans a study, and is checked by simulating those": ["plan_validation"],
-    "They are for other code": ["expand_terms", "require_recipe"],
+    "They are for other code": ["expand_terms", "require_recipe", "with_own_df"],
 }
 
 
