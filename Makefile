@@ -2,6 +2,10 @@ BIN := .venv/bin
 PYTHON ?= python3
 # One BLAS thread for each test process.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+# Without cached bytecode, every kernel and worker that a test starts compiles pandas again.
+PYTEST += PYTHONDONTWRITEBYTECODE=
+# glibc would hand each large array back to the system, and fault in the next.
+PYTEST += MALLOC_TRIM_THRESHOLD_=500000000 MALLOC_MMAP_THRESHOLD_=30000000
 PYTEST_OPTIONS := -q -n auto --maxprocesses 4 --dist loadgroup
 
 .PHONY: demo docs lab test test-variants laws bench calibrate pictures test-setup

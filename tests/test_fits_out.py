@@ -53,8 +53,7 @@ def d():
 
 def same_frames(R, code, skip=()):
     ours, theirs = (R.frame(f"as.data.frame({code.replace('FIT', n)})") for n in ("ours", "fit"))
-    for frame in (ours, theirs):
-        frame.drop(columns=list(skip), errors="ignore", inplace=True)
+    ours, theirs = (frame.drop(columns=list(skip)) for frame in (ours, theirs))
     pd.testing.assert_frame_equal(ours, theirs, rtol=1e-5, atol=1e-8, check_dtype=False)
 
 

@@ -77,16 +77,13 @@ def test_the_headline_logistic_case():
             calibrated = inb.adjust(naive, RegressionCalibration("z", error_var=1))
         return naive, calibrated, inb.adjust(naive, MeasurementError("z", error_var=1))
 
-    runs = [fits(np.random.default_rng([3, k])) for k in range(1000)]
-    naive, calibrated, exact = np.mean([[fit.params["z"] for fit in run] for run in runs], axis=0)
+    runs = (fits(np.random.default_rng([3, k])) for k in range(1000))
+    found = np.array([[*(fit.params["z"] for fit in run), run[2].bse["z"]] for run in runs])
+    naive, calibrated, exact, _ = found.mean(axis=0)
     assert (round(naive, 2), round(calibrated, 2)) == (0.62, 1.24)
     assert exact == pytest.approx(1.5, rel=0.02)
-    assert (
-        0.93
-        <= np.mean([abs(run[2].params["z"] - 1.5) < 1.96 * run[2].bse["z"] for run in runs])
-        <= 0.97
-    )
-    assert "regression calibration" in runs[0][1].summary()
+    assert 0.93 <= np.mean(abs(found[:, 2] - 1.5) < 1.96 * found[:, 3]) <= 0.97
+    assert "regression calibration" in fits(np.random.default_rng([3, 0]))[1].summary()
 
 
 FAMILIES = {
