@@ -4,11 +4,9 @@ PYTHON ?= python3
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 # Without cached bytecode, every kernel and worker that a test starts compiles pandas again.
 PYTEST += PYTHONDONTWRITEBYTECODE=
-# glibc would hand each large array back to the system, and fault in the next.
-PYTEST += MALLOC_TRIM_THRESHOLD_=500000000 MALLOC_MMAP_THRESHOLD_=30000000
 PYTEST_OPTIONS := -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo docs lab test test-variants laws bench calibrate pictures test-setup
+.PHONY: demo docs lab test test-studies test-variants laws bench calibrate pictures test-setup
 
 demo:
 	@scripts/setup.sh .venv demo
@@ -25,7 +23,11 @@ test: test-setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy indirect_nb widgets
-	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS) -m 'not lifelines'
+	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS) -m 'not lifelines and not study'
+
+# The longest simulations against known truth.
+test-studies: test-setup
+	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS) -m study
 
 # The suite on the least versions that pyproject.toml states, with rpy2 3.6 and lifelines; and again
 # without R, on the last pandas 2 and Colab's ipywidgets.

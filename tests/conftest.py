@@ -1,4 +1,3 @@
-import gc
 import os
 
 import numpy as np
@@ -23,12 +22,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "R" in item.fixturenames:
             item.add_marker(pytest.mark.r)
-
-
-def pytest_collection_finish():
-    # The modules and tests live to the end, so the collector need not keep walking them.
-    gc.freeze()
-    gc.set_threshold(20_000)
 
 
 @pytest.fixture

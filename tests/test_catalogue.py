@@ -35,6 +35,7 @@ def test_random_effect_for_counts(distribution, name, value, size):
 
 
 @pytest.mark.parametrize("kind", ["logit", "probit", "gee", "totals"])
+@pytest.mark.study
 def test_random_effect_for_binary_data(kind):
     def fit(rng):
         ids = np.repeat(np.arange(400), rng.integers(1, 9, 400))

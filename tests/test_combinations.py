@@ -88,6 +88,7 @@ def naive_fit(data, family="binomial", formula="y ~ x + v + b + c + z"):
     ],
     ids=str,
 )
+@pytest.mark.study
 def test_against_truth(biases, family, design):
     def fit_once(rng):
         naive = naive_fit(study(rng, biases, family, **design), family)

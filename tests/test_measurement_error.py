@@ -66,6 +66,7 @@ def test_the_linear_model_is_the_classical_moment_correction(rng):
     close(fit.cov_params(), classical.cov_params(), 1e-5)
 
 
+@pytest.mark.study
 def test_the_headline_logistic_case():
     def fits(rng):
         x = rng.normal(size=5000)

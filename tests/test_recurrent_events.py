@@ -32,6 +32,7 @@ def test_the_semiparametric_bridge_is_the_papers(engine):
 
 
 @pytest.mark.parametrize("inputs", [{"error_var": ERROR}, {"replicates": "selenium_repeat"}])
+@pytest.mark.study
 def test_slopes_and_baseline_band_against_truth(inputs):
     def fit(rng):
         naive = inb.coxph(FORMULA, trial(rng), cluster="id", engine="numpy")
@@ -68,6 +69,7 @@ def lifetimes(rng, n=1200):
 
 
 @pytest.mark.parametrize("internal", [False, True])
+@pytest.mark.study
 def test_a_single_event_against_truth(internal):
     def fit(rng):
         data = lifetimes(rng).assign(x=lambda d: d.x.where(d.index < 400))

@@ -23,6 +23,7 @@ def autoregression(y):
     return np.append(coef, np.std(y[3:] - lags @ coef))
 
 
+@pytest.mark.study
 def test_moving_average_with_a_simulated_covariance():
     heights = []
 
@@ -54,6 +55,7 @@ def test_a_smooth_bridge_matches_its_formula(rng):
 
 @pytest.mark.parametrize("draws", [2, 20])
 @pytest.mark.parametrize("kind", ["poisson", "binomial", "threshold"])
+@pytest.mark.study
 def test_discrete_outcomes(kind, draws):
     def simulate(theta, rng):
         x = np.linspace(-1, 1, 400)
@@ -200,6 +202,7 @@ def test_importance_sampling_and_gaussian_estimation():
     check_against_truth(gaussian, {"shape": 3, "scale": 2})
 
 
+@pytest.mark.study
 def test_bias_correction_approaches_the_exact_factor(rng):
     y = rng.exponential(size=8)
     rate = inb.moments(y, 1).transform(lambda m: 1 / m)
@@ -209,6 +212,7 @@ def test_bias_correction_approaches_the_exact_factor(rng):
     assert abs(fit.params - rate.params * 7 / 8).iloc[0] < 3 * fit.simulation_se.iloc[0]
 
 
+@pytest.mark.study
 def test_bias_correction_of_a_glm_matches_the_first_order_formula(rng):
     data = pd.DataFrame({"x": np.linspace(-2, 2, 60)})
     data["y"] = rng.random(60) < expit(data.x)
