@@ -45,7 +45,6 @@ from .indirect.fit import IndirectFit
 from .indirect.selection import Selection, bayes_factor, bayesian_cost, compare, select
 from .indirect.sensitivity import Sensitivity, sensitivity
 from .laws.bias_analysis import BiasAnalysis, bias_analysis
-from .laws.planning import ValidationPlan, plan_validation
 from .laws.recurrent_events import baseline_mean, frailty_and_rate
 from .models.cox.entry import coxph
 from .models.cox.fit import CoxFit
@@ -54,6 +53,7 @@ from .models.gee.fit import GEEFit
 from .models.glm.entry import glm
 from .models.glm.fit import GLMFit
 from .tables import read_table
+from .validation.planning import ValidationPlan, plan_validation
 
 __version__ = "0.1.0"
 

@@ -14,15 +14,15 @@ from ..aliases import Names, PerRow
 from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate
 from ..indirect.problem import Bridge, Differentiable, Problem, Review
-from ..laws.gold_standard import check_repeats, in_data_order, reweighting_of
 from ..laws.law import Law
 from ..laws.setting import Setting
-from ..laws.subsample import stratifiers
-from ..laws.two_phase import TwoPhase, two_phase
 from ..laws.weighting import no_forward
 from ..models.equations import offered_regression
 from ..models.stored_functions import doubt_stored_functions
 from ..sampling.frames import take_rows
+from ..validation.gold_standard import check_repeats, in_data_order, reweighting_of
+from ..validation.subsample import stratifiers
+from ..validation.two_phase import TwoPhase, two_phase
 
 
 @dataclass

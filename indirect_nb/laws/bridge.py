@@ -24,6 +24,7 @@ from ..models.equations import Regression, offered_regression, regression_of
 from ..models.model_data import ModelData
 from ..models.stored_functions import doubt_stored_functions
 from ..sampling.core import SLIGHT_FRACTION
+from ..validation.two_phase import against_validated
 from .groups import is_outside
 from .law import Law
 from .problem import first_coefficients, mean_problem
@@ -32,7 +33,6 @@ from .setting import Setting
 from .single_event import single_event_problem
 from .spreads import Shape
 from .stage import Stage
-from .two_phase import against_validated
 from .weighting import no_forward, weighted_problem
 
 

@@ -1,0 +1,1 @@
+"""Two phases: gold standards, the subsample that has them, and planning one."""
