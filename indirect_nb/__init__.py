@@ -43,8 +43,6 @@ from .indirect.adjust import adjust, pool
 from .indirect.bootstrap import Bootstrap, bootstrap
 from .indirect.fit import IndirectFit
 from .indirect.selection import Selection, bayes_factor, bayesian_cost, compare, select
-from .indirect.sensitivity import Sensitivity, sensitivity
-from .laws.bias_analysis import BiasAnalysis, bias_analysis
 from .laws.recurrent_events import baseline_mean, frailty_and_rate
 from .models.cox.entry import coxph
 from .models.cox.fit import CoxFit
@@ -53,6 +51,8 @@ from .models.gee.fit import GEEFit
 from .models.glm.entry import glm
 from .models.glm.fit import GLMFit
 from .tables import read_table
+from .uncertain.bias_analysis import BiasAnalysis, bias_analysis
+from .uncertain.sensitivity import Sensitivity, sensitivity
 from .validation.planning import ValidationPlan, plan_validation
 
 __version__ = "0.1.0"

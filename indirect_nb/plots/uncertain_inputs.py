@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from ..errors import ArgumentError
 from ..estimate.arguments import positions
-from ..indirect.sensitivity import Sensitivity
-from ..laws.bias_analysis import BiasAnalysis
+from ..uncertain.bias_analysis import BiasAnalysis
+from ..uncertain.sensitivity import Sensitivity
 from .style import BLUE, GREY, LITERAL, ORANGE, axes, log_axis, short
 
 

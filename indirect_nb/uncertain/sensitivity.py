@@ -24,9 +24,9 @@ from ..estimate import Estimate, Summary
 from ..estimate.arguments import level, number, numbers, positions
 from ..estimate.results import Reportable
 from ..importers.as_estimate import as_estimate
-from .adjust import adjust, as_bridge
-from .fit import IndirectFit
-from .problem import Bridge, BridgeLike
+from ..indirect.adjust import adjust, as_bridge
+from ..indirect.fit import IndirectFit
+from ..indirect.problem import Bridge, BridgeLike
 
 COLUMNS = ["estimate", "se", "lower", "upper", "note", "z", "profile_lower", "profile_upper"]
 

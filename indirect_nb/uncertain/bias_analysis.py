@@ -27,7 +27,7 @@ from ..importers.as_estimate import as_estimate
 from ..indirect.adjust import adjust, as_bridge, invert
 from ..indirect.problem import Bridge, BridgeLike
 from ..indirect.workers import Workers
-from .tables import closed_form
+from .two_way_table import closed_form
 
 
 @dataclass(repr=False)

@@ -10,10 +10,10 @@ import numpy as np
 from ..errors import UnreachableError
 from ..estimate import Array, Estimate
 from ..indirect.problem import Bridge
+from ..laws.bridge import RegressionBridge
+from ..laws.inputs import Point
+from ..laws.setting import Setting
 from ..models.equations import offered_regression
-from .bridge import RegressionBridge
-from .inputs import Point
-from .setting import Setting
 
 
 def closed_form(naive: Estimate, first: Bridge) -> Callable[[Bridge], tuple[Array, Array]] | None:

@@ -1,0 +1,1 @@
+"""Inputs that are not known: sensitivity, bias analysis and E-values."""
