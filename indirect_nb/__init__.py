@@ -25,7 +25,6 @@ from .errors import (
 )
 from .estimate import Estimate, Summary, TestResult, stack
 from .estimate.imputations import ImputedFit, pool_imputations
-from .estimate.side_by_side import side_by_side
 from .estimators import moments
 from .formula.syntax import quote_name
 from .graphs import (
@@ -43,13 +42,14 @@ from .indirect.adjust import adjust, pool
 from .indirect.bootstrap import Bootstrap, bootstrap
 from .indirect.fit import IndirectFit
 from .indirect.selection import Selection, bayes_factor, bayesian_cost, compare, select
-from .laws.recurrent_events import baseline_mean, frailty_and_rate
 from .models.cox.entry import coxph
 from .models.cox.fit import CoxFit
 from .models.gee.entry import gee
 from .models.gee.fit import GEEFit
 from .models.glm.entry import glm
 from .models.glm.fit import GLMFit
+from .reporting.recurrent_events import baseline_mean, frailty_and_rate
+from .reporting.side_by_side import side_by_side
 from .tables import read_table
 from .uncertain.bias_analysis import BiasAnalysis, bias_analysis
 from .uncertain.sensitivity import Sensitivity, sensitivity

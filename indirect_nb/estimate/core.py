@@ -504,7 +504,7 @@ class Estimate(Reportable):
         DataFrame
             Columns ``estimate``, ``se``, ``lower`` and ``upper``.
         """
-        from ..models.prediction import predict
+        from ..reporting.prediction import predict
 
         return predict(self, data, scale, alpha)
 
@@ -534,7 +534,7 @@ class Estimate(Reportable):
         >>> fit.standardise("treated").estimate.round(2).tolist()
         [6.04, 2.65, -3.39, 0.44]
         """
-        from ..laws.standardising import standardise
+        from ..reporting.standardising import standardise
 
         return standardise(self, column, levels, alpha)
 
@@ -549,7 +549,7 @@ class Estimate(Reportable):
             The label of the ``row``, ``time``, ``survival``, ``lower`` and ``upper``; and, as
             there is a curve for each, ``stratum`` if the fit has strata.
         """
-        from ..laws.survival_curves import survival
+        from ..reporting.survival_curves import survival
 
         return survival(self, data, times, alpha)
 
@@ -693,7 +693,7 @@ class Estimate(Reportable):
 
         With a ``name``, it is also stored under that name in R's workspace.
         """
-        from ..importers.to_r import to_r
+        from ..reporting.to_r import to_r
 
         return to_r(self, name)
 

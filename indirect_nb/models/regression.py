@@ -15,7 +15,6 @@ from ..estimate.scale import GIVEN_OFFSET, Scale, ratio_name, slopes_of_terms
 from .equations import Regression
 from .families import Family
 from .model_data import ModelData
-from .prediction import predict
 
 
 class RegressionFit(Estimate):
@@ -154,4 +153,4 @@ class MeanModelFit(RegressionFit):
         DataFrame
             Columns ``estimate``, ``se``, ``lower`` and ``upper``.
         """
-        return predict(self.with_cov(cov), data, scale, alpha)
+        return self.with_cov(cov).predict(data, scale=scale, alpha=alpha)

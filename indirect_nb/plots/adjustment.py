@@ -14,7 +14,7 @@ from ..estimate import Estimate
 from ..estimate.arguments import as_list, positions
 from ..indirect.fit import IndirectFit
 from ..indirect.selection import Selection
-from ..laws.recurrent_events import baseline_mean
+from ..reporting.recurrent_events import baseline_mean
 from ..uncertain.sensitivity import Sensitivity
 from .style import BLUE, GREY, LITERAL, ORANGE, axes, log_axis, short
 

@@ -12,7 +12,7 @@ from ..estimate import Array, Estimate
 from ..estimate.arguments import number, numbers
 from ..laws.covariates import uses_of
 from ..models.model_data import ModelData
-from ..models.prediction import combinations, require_regression
+from ..reporting.prediction import combinations, require_regression
 from ..sampling.frames import floats
 from .adjustment import stages_of
 from .style import GREY, LITERAL, axes, log_axis, short

@@ -18,7 +18,7 @@ from ..models.cox.equations import strata_of
 from ..models.equations import Regression
 from ..models.glm.fit import GLMFit
 from ..models.model_data import ModelData, people_in
-from ..models.prediction import regression_behind
+from .prediction import regression_behind
 
 
 def to_r(estimate: Estimate, name: str | None) -> Any:

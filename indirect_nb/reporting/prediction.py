@@ -11,8 +11,8 @@ import pandas as pd
 from ..errors import ArgumentError, check_choice
 from ..estimate import Array, Estimate
 from ..estimate.imputations import rebased_terms, rubin_errors
-from .equations import Regression, offered_regression
-from .model_data import ModelData
+from ..models.equations import Regression, offered_regression
+from ..models.model_data import ModelData
 
 
 def regression_behind(fit: Estimate) -> Regression | None:

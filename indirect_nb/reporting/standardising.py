@@ -14,18 +14,18 @@ from ..errors import ArgumentError, DataError, check_text, listed
 from ..estimate import Estimate, Noise
 from ..estimate.arguments import as_list
 from ..estimate.imputations import ImputedFit
+from ..laws.covariates import columns_with, uses_of
+from ..laws.curves import Curved
+from ..laws.groups import codes_among
+from ..laws.inputs import Point, noise_through, slopes_of
+from ..laws.law import Law
+from ..laws.normal_means import normal_mean
+from ..laws.setting import Setting
+from ..laws.stage import Truth
 from ..models.estimable import doubt_inestimable
-from ..models.prediction import require_regression
 from ..numerics.dual import Number, chain, total, value_of
-from .covariates import columns_with, uses_of
-from .curves import Curved
-from .groups import codes_among
-from .inputs import Point, noise_through, slopes_of
-from .law import Law
-from .normal_means import normal_mean
+from .prediction import require_regression
 from .recurrent_events import law_behind
-from .setting import Setting
-from .stage import Truth
 
 MOST_LEVELS = 12
 

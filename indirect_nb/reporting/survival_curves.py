@@ -13,12 +13,12 @@ from ..estimate import Array, Estimate
 from ..estimate.arguments import numbers
 from ..estimate.imputations import rubin_errors
 from ..indirect.fit import IndirectFit
+from ..laws.single_event import SingleEventProblem
 from ..models.cox.equations import strata_of
-from ..models.prediction import require_regression
 from ..numerics.linear import inverse
 from ..sampling.frames import as_frame
+from .prediction import require_regression
 from .recurrent_events import MOST_TIMES, baseline_mean
-from .single_event import SingleEventProblem
 
 _BAND = ("mean", "lower", "upper")
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..aliases import Named
 from ..errors import ArgumentError, check_count
-from .core import Estimate, check_estimate
-from .results import Summary
+from ..estimate.core import Estimate, check_estimate
+from ..estimate.results import Summary
 
 
 def side_by_side(

@@ -1,0 +1,1 @@
+"""What is read off a finished fit: predictions, means, curves, tables and exports."""
