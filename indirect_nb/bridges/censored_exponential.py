@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 import scipy
 
+from ..biases.moments import moment_problem
 from ..errors import DataError
 from ..estimate import Estimate
 from ..estimate.arguments import number
 from ..indirect.problem import Bridge, Problem
-from ..laws.moments import moment_problem
 
 
 @dataclass(frozen=True)

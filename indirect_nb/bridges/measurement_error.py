@@ -12,13 +12,24 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Names, Table, Vector
+from ..biases.measurement import error_models
+from ..biases.measurement.curves import Curved
+from ..biases.measurement.error_models import Errors
+from ..biases.measurement.mixtures import FlexibleCovariate
+from ..biases.measurement.normal_truths import BerksonCovariates, NormalCovariates
+from ..biases.measurement.outcome_lines import (
+    Line,
+    MismeasuredOutcome,
+    berkson_line,
+    estimated_lines,
+)
+from ..biases.measurement.reference_samples import Standard, calibrated_covariates
+from ..biases.measurement.validation_sample import validation_problem
 from ..errors import ArgumentError, FormulaError, check_choice, doubt, listed
 from ..estimate import Array, Estimate
 from ..estimate.arguments import as_list, positions
 from ..indirect.problem import Bridge, Problem, Review
-from ..laws import error_models
 from ..laws.bridge import RegressionBridge
-from ..laws.calibration import BerksonCovariates, NormalCovariates
 from ..laws.covariates import (
     Entry,
     check_apart,
@@ -26,17 +37,11 @@ from ..laws.covariates import (
     log_of,
     uses_of,
 )
-from ..laws.curves import Curved
-from ..laws.error_models import Errors
 from ..laws.groups import Groups
 from ..laws.inputs import Input, Point
-from ..laws.mixtures import FlexibleCovariate
-from ..laws.outcome_error import Line, MismeasuredOutcome, berkson_line, estimated_lines
 from ..laws.redrawing import Redraw
-from ..laws.reference_samples import Standard, calibrated_covariates
 from ..laws.setting import Setting
 from ..laws.stage import Stage
-from ..laws.validation_sample import validation_problem
 from ..models.equations import offered_regression, regression_of
 from ..models.model_data import ModelData
 from ..numerics.dual import Number, value_of

@@ -10,16 +10,20 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Table
+from ..biases.misclassification.categories import (
+    MisclassifiedCovariate,
+    MisclassifiedOutcome,
+    UndoneMistakes,
+)
+from ..biases.misclassification.mistakes import Mistakes, from_rates, from_sample, from_table
+from ..biases.samples import Validation
 from ..errors import ArgumentError, DataError, FormulaError, listed
 from ..estimate import Array, Estimate
 from ..formula.columns import as_factor, read_column
 from ..formula.syntax import parse, quote_name
 from ..laws.bridge import RegressionBridge
-from ..laws.categories import MisclassifiedCovariate, MisclassifiedOutcome, UndoneMistakes
 from ..laws.covariates import sole_variable
 from ..laws.groups import Groups, codes_among, is_outside, level_key
-from ..laws.mistakes import Mistakes, from_rates, from_sample, from_table
-from ..laws.samples import Validation
 from ..laws.setting import Setting
 from ..laws.stage import Stage
 from ..models.model_data import ModelData

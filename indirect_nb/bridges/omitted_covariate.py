@@ -7,12 +7,12 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import scipy
 
+from ..biases.measurement.curves import Curved
 from ..errors import ArgumentError, listed
 from ..estimate import Estimate
 from ..estimate.arguments import positions
 from ..laws.bridge import RegressionBridge
 from ..laws.covariates import columns_with
-from ..laws.curves import Curved
 from ..laws.inputs import Input, Point
 from ..laws.setting import Setting
 from ..laws.stage import Stage, Truth

@@ -11,11 +11,11 @@ import pandas as pd
 import scipy
 
 from ..aliases import Names
+from ..biases.measurement.error_models import products
 from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import as_list, is_named, positions
 from ..indirect.problem import Problem
-from ..laws.error_models import products
 from ..laws.inputs import Input, symmetric
 from ..laws.redrawing import RedrawnBridge
 from ..models.families import Family

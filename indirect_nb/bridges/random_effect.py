@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..aliases import Table
+from ..biases.random_effects.marginal_score import efficient_problem
+from ..biases.random_effects.sharing import constant_within, truths_are_shared
 from ..errors import ArgumentError, DataError, IdentificationError, check_choice, doubt
 from ..estimate import Array, Estimate, Noise
 from ..indirect.problem import Bridge, Problem, Review
 from ..laws.bridge import RegressionBridge
 from ..laws.inputs import Input
-from ..laws.marginal_score import efficient_problem
 from ..laws.setting import Setting
-from ..laws.sharing import constant_within, truths_are_shared
 from ..laws.spreads import RandomIntercept
 from ..laws.stage import Stage
 from ..models.equations import Regression, regression_of

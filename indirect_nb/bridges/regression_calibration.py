@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..biases.measurement.curves import Curved
 from ..errors import ArgumentError, FormulaError, collect_doubts, doubt, listed
 from ..estimate import Estimate
 from ..indirect.problem import Bridge, Problem, Review
 from ..laws.bridge import doubt_single_event, law_of
-from ..laws.curves import Curved
 from ..laws.inputs import Point
 from ..laws.law import Law
 from ..laws.problem import first_coefficients, mean_problem

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ..biases.moments import moment_problem
 from ..errors import DataError
 from ..estimate import Estimate
 from ..indirect.problem import Bridge, Problem
 from ..laws.bridge import RegressionBridge
-from ..laws.moments import moment_problem
 from ..laws.setting import Setting
 from ..laws.stage import Stage
 from ..models.equations import offered_regression

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..biases.measurement.curves import Curved
 from ..errors import ArgumentError, DataError, check_text, listed
 from ..estimate import Estimate, Noise
 from ..estimate.arguments import as_list
 from ..estimate.imputations import ImputedFit
 from ..laws.covariates import columns_with, uses_of
-from ..laws.curves import Curved
 from ..laws.groups import codes_among
 from ..laws.inputs import Point, noise_through, slopes_of
 from ..laws.law import Law

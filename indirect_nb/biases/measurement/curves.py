@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import DataError, listed
-from ..estimate import Array
-from ..numerics.dual import value_of
-from .covariates import columns_with
-from .inputs import Point
-from .setting import Setting
-from .stage import Placed, Stage, Truth
+from ...errors import DataError, listed
+from ...estimate import Array
+from ...laws.covariates import columns_with
+from ...laws.inputs import Point
+from ...laws.setting import Setting
+from ...laws.stage import Placed, Stage, Truth
+from ...numerics.dual import value_of
 
 # Even steps, unlike Gauss-Hermite's, also suit a term with a jump or a kink.
 NODES = np.linspace(-4.5, 4.5, 19)

@@ -13,14 +13,14 @@ from functools import reduce
 import numpy as np
 import scipy
 
-from ..errors import ConvergenceError
-from ..estimate import Array
-from ..numerics.dual import Number, total, value_of
-from .calibration import NormalCovariates, with_normal
+from ...errors import ConvergenceError
+from ...estimate import Array
+from ...laws.inputs import Equation, Input, Point, estimate_input
+from ...laws.setting import Setting
+from ...laws.stage import Truth
+from ...numerics.dual import Number, total, value_of
 from .error_models import Errors
-from .inputs import Equation, Input, Point, estimate_input
-from .setting import Setting
-from .stage import Truth
+from .normal_truths import NormalCovariates, with_normal
 
 MOST_COMPONENTS = 7
 # BIC finds the sparsest fair account of the measurements, but the error hides detail that still

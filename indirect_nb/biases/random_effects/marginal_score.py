@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from ..errors import ConvergenceError
-from ..estimate import Array, Noise
-from ..indirect.problem import Differentiable, Problem
-from ..models.equations import Regression
-from ..numerics.linear import inverse, weighted_cross
+from ...errors import ConvergenceError
+from ...estimate import Array, Noise
+from ...indirect.problem import Differentiable, Problem
+from ...models.equations import Regression
+from ...numerics.linear import inverse, weighted_cross
 
 NODES, SHARES = np.polynomial.hermite_e.hermegauss(15)
 # The score in the variance is regular at zero, and is taken just above it.

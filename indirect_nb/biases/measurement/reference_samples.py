@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError, doubt, listed, unknown
-from ..estimate import Array
-from ..numerics.dual import Number
-from ..numerics.linear import conditioned, independent_columns
-from ..sampling.frames import floats
-from .calibration import CalibratedCovariates, Calibration, upper_pairs
-from .covariates import log_of
-from .groups import Groups
-from .inputs import Equation, Input, Point, estimate_input
-from .samples import Validation
-from .setting import Setting
+from ...errors import DataError, doubt, listed, unknown
+from ...estimate import Array
+from ...laws.covariates import log_of
+from ...laws.groups import Groups
+from ...laws.inputs import Equation, Input, Point, estimate_input
+from ...laws.setting import Setting
+from ...numerics.dual import Number
+from ...numerics.linear import conditioned, independent_columns
+from ...sampling.frames import floats
+from ..samples import Validation
+from .normal_truths import CalibratedCovariates, Calibration, upper_pairs
 from .validation_sample import check_design, read_sample
 
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..errors import ArgumentError, doubt, listed
-from ..estimate import Array, Units
-from .covariates import columns_with
-from .inputs import Point
-from .setting import Setting
-from .stage import Truth
+from ...errors import ArgumentError, doubt, listed
+from ...estimate import Array, Units
+from ...laws.covariates import columns_with
+from ...laws.inputs import Point
+from ...laws.setting import Setting
+from ...laws.stage import Truth
 
 
 def constant_within(values: Array, units: Units) -> bool:

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError, doubt
-from ..estimate import Array
-from ..numerics.dual import Number
-from ..sampling.frames import floats
-from .groups import Groups
-from .inputs import Equation, Input, Point, estimate_input
+from ...errors import DataError, doubt
+from ...estimate import Array
+from ...laws.groups import Groups
+from ...laws.inputs import Equation, Input, Point, estimate_input
+from ...laws.setting import Setting
+from ...laws.stage import Stage
+from ...numerics.dual import Number
+from ...sampling.frames import floats
+from ..samples import Validation
 from .reference_samples import Standard
-from .samples import Validation
-from .setting import Setting
-from .stage import Stage
 
 # A point to an intercept and a slope.
 Line = Callable[[Point], tuple[Number, Number]]

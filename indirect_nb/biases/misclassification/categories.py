@@ -8,14 +8,14 @@ from functools import reduce
 
 import numpy as np
 
-from ..errors import UnreachableError
-from ..estimate import Array
-from ..numerics.dual import Number, inverse_of, total, value_of
-from .dependence import Predictors
-from .inputs import Equation, Input, Point, estimate_input
+from ...errors import UnreachableError
+from ...estimate import Array
+from ...laws.dependence import Predictors
+from ...laws.inputs import Equation, Input, Point, estimate_input
+from ...laws.setting import Setting
+from ...laws.stage import Stage, Truth
+from ...numerics.dual import Number, inverse_of, total, value_of
 from .mistakes import Mistakes
-from .setting import Setting
-from .stage import Stage, Truth
 
 
 @dataclass(frozen=True)

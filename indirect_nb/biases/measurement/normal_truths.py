@@ -12,17 +12,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import DataError, checked, doubt, listed
-from ..estimate import Array
-from ..estimate.results import chi_square_tail
-from ..numerics.dual import Number, inverse_of, log_determinant, total
-from .covariates import partners_of
-from .dependence import LevelBasis, Levels, Predictors
+from ...errors import DataError, checked, doubt, listed
+from ...estimate import Array
+from ...estimate.results import chi_square_tail
+from ...laws.covariates import partners_of
+from ...laws.dependence import LevelBasis, Levels, Predictors
+from ...laws.groups import Groups
+from ...laws.inputs import Equation, Input, Point, estimate_input, symmetric
+from ...laws.setting import Setting
+from ...laws.stage import Stage, Truth
+from ...numerics.dual import Number, inverse_of, log_determinant, total
 from .error_models import Errors
-from .groups import Groups
-from .inputs import Equation, Input, Point, estimate_input, symmetric
-from .setting import Setting
-from .stage import Stage, Truth
 
 
 def with_normal(

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, DataError, checked, doubt, listed
-from ..estimate import Array, Estimate, Units
-from ..estimate.arguments import as_list, covariance_for, numbers
-from ..formula.evaluate import numeric
-from ..models.model_data import ModelData
-from ..numerics.dual import Number, total
-from ..sampling.frames import floats, per_row
-from .groups import Groups
-from .inputs import Input, Point, refuse_distribution, symmetric
+from ...errors import ArgumentError, DataError, checked, doubt, listed
+from ...estimate import Array, Estimate, Units
+from ...estimate.arguments import as_list, covariance_for, numbers
+from ...formula.evaluate import numeric
+from ...laws.groups import Groups
+from ...laws.inputs import Input, Point, refuse_distribution, symmetric
+from ...models.model_data import ModelData
+from ...numerics.dual import Number, total
+from ...sampling.frames import floats, per_row
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""A random intercept that the naive fit left out."""
