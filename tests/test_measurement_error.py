@@ -6,8 +6,8 @@ from support import check_against_truth, close, expit, quiet
 
 import indirect_nb as inb
 from indirect_nb.bridges import MeasurementError, RegressionCalibration
-from indirect_nb.laws.normal_means import normal_mean
 from indirect_nb.models.links import LINKS
+from indirect_nb.stages.normal_means import normal_mean
 
 TRUTH = {"(Intercept)": -0.5, "z": 1.0, "w": -0.5}
 

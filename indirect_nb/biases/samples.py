@@ -11,12 +11,12 @@ import pandas as pd
 
 from ..errors import DataError, checked, doubt, listed, unknown
 from ..estimate import Array, Noise, Units
-from ..laws.redrawing import Redrawn
-from ..laws.setting import Setting
 from ..models.model_data import ModelData
 from ..sampling import Sampling
 from ..sampling.frames import as_frame, report_dropped
 from ..sampling.phases import SecondPhase
+from ..stages.redrawing import Redrawn
+from ..stages.setting import Setting
 
 
 @dataclass(frozen=True)

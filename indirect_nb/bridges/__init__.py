@@ -2,9 +2,8 @@
 
 from ..indirect.formula_bridges import Explicit, Implicit
 from ..indirect.problem import Bridge, Problem
-from ..laws.bridge import RegressionBridge
-from ..laws.inputs import Input
-from ..laws.stage import Stage, Truth
+from ..stages.inputs import Input
+from ..stages.stage import Stage, Truth
 from .censored_exponential import CensoredExponential
 from .measurement_error import MeasurementError
 from .misclassification import Misclassification
@@ -12,6 +11,7 @@ from .multinomial import Multinomial
 from .omitted_covariate import OmittedCovariate
 from .probit_selection import ProbitSelection
 from .random_effect import RandomEffect
+from .regression_bridge import RegressionBridge
 from .regression_calibration import RegressionCalibration
 from .selection_bias import SelectionBias
 from .simulated import Simulated

@@ -29,23 +29,17 @@ from ..errors import ArgumentError, FormulaError, check_choice, doubt, listed
 from ..estimate import Array, Estimate
 from ..estimate.arguments import as_list, positions
 from ..indirect.problem import Bridge, Problem, Review
-from ..laws.bridge import RegressionBridge
-from ..laws.covariates import (
-    Entry,
-    check_apart,
-    line_of,
-    log_of,
-    uses_of,
-)
-from ..laws.groups import Groups
-from ..laws.inputs import Input, Point
-from ..laws.redrawing import Redraw
-from ..laws.setting import Setting
-from ..laws.stage import Stage
 from ..models.equations import offered_regression, regression_of
 from ..models.model_data import ModelData
 from ..numerics.dual import Number, value_of
 from ..sampling.frames import take_rows
+from ..stages.covariates import Entry, check_apart, line_of, log_of, uses_of
+from ..stages.groups import Groups
+from ..stages.inputs import Input, Point
+from ..stages.redrawing import Redraw
+from ..stages.setting import Setting
+from ..stages.stage import Stage
+from .regression_bridge import RegressionBridge
 
 _ONE_SIZE = (
     "Say how large the error is with exactly one of error_var=, reliability=, replicates=, "

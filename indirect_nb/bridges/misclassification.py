@@ -21,12 +21,12 @@ from ..errors import ArgumentError, DataError, FormulaError, listed
 from ..estimate import Array, Estimate
 from ..formula.columns import as_factor, read_column
 from ..formula.syntax import parse, quote_name
-from ..laws.bridge import RegressionBridge
-from ..laws.covariates import sole_variable
-from ..laws.groups import Groups, codes_among, is_outside, level_key
-from ..laws.setting import Setting
-from ..laws.stage import Stage
 from ..models.model_data import ModelData
+from ..stages.covariates import sole_variable
+from ..stages.groups import Groups, codes_among, is_outside, level_key
+from ..stages.setting import Setting
+from ..stages.stage import Stage
+from .regression_bridge import RegressionBridge
 
 MOST_LEVELS = 12
 _FACTORS = ("factor", "as.factor", "C")

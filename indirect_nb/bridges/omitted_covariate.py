@@ -11,11 +11,11 @@ from ..biases.measurement.curves import Curved
 from ..errors import ArgumentError, listed
 from ..estimate import Estimate
 from ..estimate.arguments import positions
-from ..laws.bridge import RegressionBridge
-from ..laws.covariates import columns_with
-from ..laws.inputs import Input, Point
-from ..laws.setting import Setting
-from ..laws.stage import Stage, Truth
+from ..stages.covariates import columns_with
+from ..stages.inputs import Input, Point
+from ..stages.setting import Setting
+from ..stages.stage import Stage, Truth
+from .regression_bridge import RegressionBridge
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,13 +16,13 @@ from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import as_list, is_named, positions
 from ..indirect.problem import Problem
-from ..laws.inputs import Input, symmetric
-from ..laws.redrawing import RedrawnBridge
 from ..models.families import Family
 from ..models.irls import Scoring, fit_coefficients
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import inverse
 from ..sampling.frames import column
+from ..stages.inputs import Input, symmetric
+from ..stages.redrawing import RedrawnBridge
 
 
 @dataclass(frozen=True, eq=False)

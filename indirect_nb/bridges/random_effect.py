@@ -13,12 +13,12 @@ from ..biases.random_effects.sharing import constant_within, truths_are_shared
 from ..errors import ArgumentError, DataError, IdentificationError, check_choice, doubt
 from ..estimate import Array, Estimate, Noise
 from ..indirect.problem import Bridge, Problem, Review
-from ..laws.bridge import RegressionBridge
-from ..laws.inputs import Input
-from ..laws.setting import Setting
-from ..laws.spreads import RandomIntercept
-from ..laws.stage import Stage
 from ..models.equations import Regression, regression_of
+from ..stages.inputs import Input
+from ..stages.setting import Setting
+from ..stages.shape import RandomIntercept
+from ..stages.stage import Stage
+from .regression_bridge import RegressionBridge
 
 # A second moment's sandwich needs this many units for each unit of its squared skewness.
 UNITS_PER_SKEWNESS = 40

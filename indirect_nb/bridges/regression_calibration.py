@@ -11,13 +11,13 @@ from ..biases.measurement.curves import Curved
 from ..errors import ArgumentError, FormulaError, collect_doubts, doubt, listed
 from ..estimate import Estimate
 from ..indirect.problem import Bridge, Problem, Review
-from ..laws.bridge import doubt_single_event, law_of
-from ..laws.inputs import Point
-from ..laws.law import Law
-from ..laws.problem import first_coefficients, mean_problem
-from ..laws.stage import Stage, Truth
 from ..models.equations import offered_regression
+from ..stages.inputs import Point
+from ..stages.problem import first_coefficients, mean_problem
+from ..stages.stack import Law
+from ..stages.stage import Stage, Truth
 from .measurement_error import MeasurementError
+from .regression_bridge import doubt_single_event, law_of
 
 # A normal term of variance v shrinks the slopes by about the root of 1 + this * v.
 _BEND = {"logit": 0.346, "probit": 1.0}

@@ -11,13 +11,13 @@ import pandas as pd
 from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array
 from ..estimate.arguments import numbers
-from ..laws.bridge import RegressionBridge
-from ..laws.groups import codes_among, level_key
-from ..laws.inputs import Point
-from ..laws.setting import Setting
-from ..laws.stage import Stage, Truth
 from ..models.model_data import ModelData
 from ..sampling.other_frames import in_pandas
+from ..stages.groups import codes_among, level_key
+from ..stages.inputs import Point
+from ..stages.setting import Setting
+from ..stages.stage import Stage, Truth
+from .regression_bridge import RegressionBridge
 
 
 @dataclass(frozen=True, eq=False)

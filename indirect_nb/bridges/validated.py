@@ -14,12 +14,12 @@ from ..aliases import Names, PerRow
 from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate
 from ..indirect.problem import Bridge, Differentiable, Problem, Review
-from ..laws.law import Law
-from ..laws.setting import Setting
-from ..laws.weighting import no_forward
 from ..models.equations import offered_regression
 from ..models.stored_functions import doubt_stored_functions
 from ..sampling.frames import take_rows
+from ..stages.setting import Setting
+from ..stages.stack import Law
+from ..stages.weighting import no_forward
 from ..validation.gold_standard import check_repeats, in_data_order, reweighting_of
 from ..validation.subsample import stratifiers
 from ..validation.two_phase import TwoPhase, two_phase

@@ -12,11 +12,11 @@ from ..biases.moments import moment_problem
 from ..errors import DataError
 from ..estimate import Estimate
 from ..indirect.problem import Bridge, Problem
-from ..laws.bridge import RegressionBridge
-from ..laws.setting import Setting
-from ..laws.stage import Stage
 from ..models.equations import offered_regression
 from ..models.links import LINKS
+from ..stages.setting import Setting
+from ..stages.stage import Stage
+from .regression_bridge import RegressionBridge
 
 
 @dataclass(frozen=True)

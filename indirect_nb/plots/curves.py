@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from ..aliases import Table
 from ..estimate import Array, Estimate
 from ..estimate.arguments import number, numbers
-from ..laws.covariates import uses_of
 from ..models.model_data import ModelData
 from ..reporting.prediction import combinations, require_regression
 from ..sampling.frames import floats
+from ..stages.covariates import uses_of
 from .adjustment import stages_of
 from .style import GREY, LITERAL, axes, log_axis, short
 

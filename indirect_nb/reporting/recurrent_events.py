@@ -12,11 +12,11 @@ from ..estimate import Estimate
 from ..estimate.arguments import numbers, vector_for
 from ..estimate.core import check_estimate
 from ..indirect.fit import IndirectFit
-from ..laws.inputs import noise_through, slopes_of
-from ..laws.law import Law
-from ..laws.setting import Setting
 from ..models.cox.equations import strata_of
 from ..models.equations import offered_regression
+from ..stages.inputs import noise_through, slopes_of
+from ..stages.setting import Setting
+from ..stages.stack import Law
 
 MOST_TIMES = 100
 

@@ -15,15 +15,15 @@ from ..errors import ArgumentError, DataError, check_text, listed
 from ..estimate import Estimate, Noise
 from ..estimate.arguments import as_list
 from ..estimate.imputations import ImputedFit
-from ..laws.covariates import columns_with, uses_of
-from ..laws.groups import codes_among
-from ..laws.inputs import Point, noise_through, slopes_of
-from ..laws.law import Law
-from ..laws.normal_means import normal_mean
-from ..laws.setting import Setting
-from ..laws.stage import Truth
 from ..models.estimable import doubt_inestimable
 from ..numerics.dual import Number, chain, total, value_of
+from ..stages.covariates import columns_with, uses_of
+from ..stages.groups import codes_among
+from ..stages.inputs import Point, noise_through, slopes_of
+from ..stages.normal_means import normal_mean
+from ..stages.setting import Setting
+from ..stages.stack import Law
+from ..stages.stage import Truth
 from .prediction import require_regression
 from .recurrent_events import law_behind
 

@@ -13,10 +13,10 @@ from ..estimate import Array, Estimate
 from ..estimate.arguments import numbers
 from ..estimate.imputations import rubin_errors
 from ..indirect.fit import IndirectFit
-from ..laws.single_event import SingleEventProblem
 from ..models.cox.equations import strata_of
 from ..numerics.linear import inverse
 from ..sampling.frames import as_frame
+from ..stages.single_event import SingleEventProblem
 from .prediction import require_regression
 from .recurrent_events import MOST_TIMES, baseline_mean
 

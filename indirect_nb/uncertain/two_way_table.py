@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ..bridges.regression_bridge import RegressionBridge
 from ..errors import UnreachableError
 from ..estimate import Array, Estimate
 from ..indirect.problem import Bridge
-from ..laws.bridge import RegressionBridge
-from ..laws.inputs import Point
-from ..laws.setting import Setting
 from ..models.equations import offered_regression
+from ..stages.inputs import Point
+from ..stages.setting import Setting
 
 
 def closed_form(naive: Estimate, first: Bridge) -> Callable[[Bridge], tuple[Array, Array]] | None:

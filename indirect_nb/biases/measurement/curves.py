@@ -8,11 +8,11 @@ import numpy as np
 
 from ...errors import DataError, listed
 from ...estimate import Array
-from ...laws.covariates import columns_with
-from ...laws.inputs import Point
-from ...laws.setting import Setting
-from ...laws.stage import Placed, Stage, Truth
 from ...numerics.dual import value_of
+from ...stages.covariates import columns_with
+from ...stages.inputs import Point
+from ...stages.setting import Setting
+from ...stages.stage import Placed, Stage, Truth
 
 # Even steps, unlike Gauss-Hermite's, also suit a term with a jump or a kink.
 NODES = np.linspace(-4.5, 4.5, 19)

@@ -13,11 +13,11 @@ from ...errors import ArgumentError, DataError, checked, doubt, listed
 from ...estimate import Array, Estimate, Units
 from ...estimate.arguments import as_list, covariance_for, numbers
 from ...formula.evaluate import numeric
-from ...laws.groups import Groups
-from ...laws.inputs import Input, Point, refuse_distribution, symmetric
 from ...models.model_data import ModelData
 from ...numerics.dual import Number, total
 from ...sampling.frames import floats, per_row
+from ...stages.groups import Groups
+from ...stages.inputs import Input, Point, refuse_distribution, symmetric
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ import scipy
 
 from ...errors import ConvergenceError
 from ...estimate import Array
-from ...laws.inputs import Equation, Input, Point, estimate_input
-from ...laws.setting import Setting
-from ...laws.stage import Truth
 from ...numerics.dual import Number, total, value_of
+from ...stages.inputs import Equation, Input, Point, estimate_input
+from ...stages.setting import Setting
+from ...stages.stage import Truth
 from .error_models import Errors
 from .normal_truths import NormalCovariates, with_normal
 

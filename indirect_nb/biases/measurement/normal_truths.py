@@ -15,13 +15,13 @@ import numpy as np
 from ...errors import DataError, checked, doubt, listed
 from ...estimate import Array
 from ...estimate.results import chi_square_tail
-from ...laws.covariates import partners_of
-from ...laws.dependence import LevelBasis, Levels, Predictors
-from ...laws.groups import Groups
-from ...laws.inputs import Equation, Input, Point, estimate_input, symmetric
-from ...laws.setting import Setting
-from ...laws.stage import Stage, Truth
 from ...numerics.dual import Number, inverse_of, log_determinant, total
+from ...stages.covariates import partners_of
+from ...stages.dependence import LevelBasis, Levels, Predictors
+from ...stages.groups import Groups
+from ...stages.inputs import Equation, Input, Point, estimate_input, symmetric
+from ...stages.setting import Setting
+from ...stages.stage import Stage, Truth
 from .error_models import Errors
 
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from ...errors import DataError, doubt
 from ...estimate import Array
-from ...laws.groups import Groups
-from ...laws.inputs import Equation, Input, Point, estimate_input
-from ...laws.setting import Setting
-from ...laws.stage import Stage
 from ...numerics.dual import Number
 from ...sampling.frames import floats
+from ...stages.groups import Groups
+from ...stages.inputs import Equation, Input, Point, estimate_input
+from ...stages.setting import Setting
+from ...stages.stage import Stage
 from ..samples import Validation
 from .reference_samples import Standard
 

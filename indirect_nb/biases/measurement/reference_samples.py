@@ -10,13 +10,13 @@ import numpy as np
 
 from ...errors import DataError, doubt, listed, unknown
 from ...estimate import Array
-from ...laws.covariates import log_of
-from ...laws.groups import Groups
-from ...laws.inputs import Equation, Input, Point, estimate_input
-from ...laws.setting import Setting
 from ...numerics.dual import Number
 from ...numerics.linear import conditioned, independent_columns
 from ...sampling.frames import floats
+from ...stages.covariates import log_of
+from ...stages.groups import Groups
+from ...stages.inputs import Equation, Input, Point, estimate_input
+from ...stages.setting import Setting
 from ..samples import Validation
 from .normal_truths import CalibratedCovariates, Calibration, upper_pairs
 from .validation_sample import check_design, read_sample

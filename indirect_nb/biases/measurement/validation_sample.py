@@ -15,13 +15,13 @@ import pandas as pd
 from ...errors import DataError, listed
 from ...estimate import Array, Noise
 from ...indirect.problem import Problem
-from ...laws.law import Law
-from ...laws.setting import Setting
-from ...laws.spreads import Shape, shape_weights, squared_error
 from ...models.irls import Scoring, fit_coefficients
 from ...models.model_data import ModelData
 from ...models.source import Source
 from ...numerics.linear import conditioned, independent_columns, inverse
+from ...stages.setting import Setting
+from ...stages.shape import Shape, shape_weights, squared_error
+from ...stages.stack import Law
 from ..samples import Validation
 
 

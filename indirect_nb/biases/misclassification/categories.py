@@ -10,11 +10,11 @@ import numpy as np
 
 from ...errors import UnreachableError
 from ...estimate import Array
-from ...laws.dependence import Predictors
-from ...laws.inputs import Equation, Input, Point, estimate_input
-from ...laws.setting import Setting
-from ...laws.stage import Stage, Truth
 from ...numerics.dual import Number, inverse_of, total, value_of
+from ...stages.dependence import Predictors
+from ...stages.inputs import Equation, Input, Point, estimate_input
+from ...stages.setting import Setting
+from ...stages.stage import Stage, Truth
 from .mistakes import Mistakes
 
 

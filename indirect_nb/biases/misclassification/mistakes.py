@@ -12,9 +12,9 @@ import pandas as pd
 from ...errors import ArgumentError, DataError, UnreachableError, checked, doubt, listed
 from ...estimate import Array
 from ...estimate.arguments import numbers
-from ...laws.groups import Groups, codes_among, level_key
-from ...laws.inputs import Input, Point
 from ...numerics.dual import Number, total
+from ...stages.groups import Groups, codes_among, level_key
+from ...stages.inputs import Input, Point
 from ..samples import Validation
 
 # A point to the chance of each recorded level (across) for each true one (down).

@@ -6,10 +6,10 @@ import numpy as np
 
 from ...errors import ArgumentError, doubt, listed
 from ...estimate import Array, Units
-from ...laws.covariates import columns_with
-from ...laws.inputs import Point
-from ...laws.setting import Setting
-from ...laws.stage import Truth
+from ...stages.covariates import columns_with
+from ...stages.inputs import Point
+from ...stages.setting import Setting
+from ...stages.stage import Truth
 
 
 def constant_within(values: Array, units: Units) -> bool:

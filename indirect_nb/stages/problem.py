@@ -13,8 +13,8 @@ from ..indirect.problem import Differentiable, Problem
 from ..models.equations import Regression
 from ..numerics.dual import value_of
 from .inputs import Equation, Point, noise_through, slopes_of
-from .law import Law
 from .normal_means import doubt_pole
+from .stack import Law
 
 START_ROWS = 20_000
 

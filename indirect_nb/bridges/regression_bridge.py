@@ -24,16 +24,16 @@ from ..models.equations import Regression, offered_regression, regression_of
 from ..models.model_data import ModelData
 from ..models.stored_functions import doubt_stored_functions
 from ..sampling.core import SLIGHT_FRACTION
+from ..stages.groups import is_outside
+from ..stages.problem import first_coefficients, mean_problem
+from ..stages.redrawing import Redraw, RedrawnBridge
+from ..stages.setting import Setting
+from ..stages.shape import Shape
+from ..stages.single_event import single_event_problem
+from ..stages.stack import Law
+from ..stages.stage import Stage
+from ..stages.weighting import no_forward, weighted_problem
 from ..validation.two_phase import against_validated
-from .groups import is_outside
-from .law import Law
-from .problem import first_coefficients, mean_problem
-from .redrawing import Redraw, RedrawnBridge
-from .setting import Setting
-from .single_event import single_event_problem
-from .spreads import Shape
-from .stage import Stage
-from .weighting import no_forward, weighted_problem
 
 
 class RegressionBridge(RedrawnBridge):
@@ -62,7 +62,7 @@ class RegressionBridge(RedrawnBridge):
     by: str | None = None
 
     def reweights(self, model: ModelData) -> bool:
-        """Whether it needs the rows reweighted; see :mod:`indirect_nb.laws.weighting`."""
+        """Whether it needs the rows reweighted; see :mod:`indirect_nb.stages.weighting`."""
         return False
 
     def selects_by(self) -> list[str]:

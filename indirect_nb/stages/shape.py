@@ -11,7 +11,7 @@ from ..estimate import Array, Units
 from ..numerics.dual import Number, chain, total, value_of
 from ..numerics.quadrature import few_normal_nodes
 from .inputs import Input, Point
-from .law import Law, Spread
+from .stack import Law, Spread
 from .stage import Truth
 
 

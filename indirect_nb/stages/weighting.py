@@ -16,8 +16,8 @@ from ..estimate import Array, Noise
 from ..indirect.problem import Differentiable, Problem
 from ..numerics.dual import total, value_of
 from .inputs import Equation, Point, noise_through, slopes_of, sums_of
-from .law import Law
 from .problem import StagedProblem
+from .stack import Law
 
 
 def no_forward(theta: Array) -> NoReturn:

@@ -25,7 +25,7 @@ from ..numerics.linear import weighted_cross
 from ..numerics.quadrature import normal_expectation
 from ..numerics.solver import solve
 from .inputs import Equation, Input, Point, noise_through, slopes_of, sums_of
-from .law import Law
+from .stack import Law
 
 MOST_PIECES, EVENTS_PER_PIECE, MOST_STRATA = 8, 25, 30
 
