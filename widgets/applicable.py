@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from indirect_nb.bridges import Misclassification, RandomEffect
-from indirect_nb.bridges.regression_bridge import law_of
+from indirect_nb.bridges.regression_bridge import stack_of
 from indirect_nb.errors import IndirectError, collect_doubts
 from indirect_nb.estimate import Estimate
 from indirect_nb.models.equations import offered_regression
@@ -93,7 +93,7 @@ def applicable(naive: Estimate) -> Applicable:
         return found
     model = regression.model
     found.random_effects = [
-        n for n in ("normal", "gamma") if not _refusal(partial(law_of, [RandomEffect(n)], naive))
+        n for n in ("normal", "gamma") if not _refusal(partial(stack_of, [RandomEffect(n)], naive))
     ]
     found.data = data = model.source.data.iloc[model.rows]
     found.used = list(
@@ -118,7 +118,7 @@ def applicable(naive: Estimate) -> Applicable:
         else:
             found.continuous[name] = float(Entry.of(model, name).measured.var())
         if reason := _refusal(
-            partial(law_of, [Misclassification(name, sensitivity=1, specificity=1)], naive)
+            partial(stack_of, [Misclassification(name, sensitivity=1, specificity=1)], naive)
         ):
             found.refused["rates"][name] = reason
         else:

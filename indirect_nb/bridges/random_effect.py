@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..aliases import Table
+from ..biases.random_effects.intercept import RandomIntercept
 from ..biases.random_effects.marginal_score import efficient_problem
 from ..biases.random_effects.sharing import constant_within, truths_are_shared
 from ..errors import ArgumentError, DataError, IdentificationError, check_choice, doubt
@@ -16,7 +17,6 @@ from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import Regression, regression_of
 from ..stages.inputs import Input
 from ..stages.setting import Setting
-from ..stages.shape import RandomIntercept
 from ..stages.stage import Stage
 from .regression_bridge import RegressionBridge
 

@@ -30,7 +30,7 @@ from ..stages.redrawing import Redraw, RedrawnBridge
 from ..stages.setting import Setting
 from ..stages.shape import Shape
 from ..stages.single_event import single_event_problem
-from ..stages.stack import Law
+from ..stages.stack import StageStack
 from ..stages.stage import Stage
 from ..stages.weighting import no_forward, weighted_problem
 from ..validation.two_phase import against_validated
@@ -135,7 +135,7 @@ class RegressionBridge(RedrawnBridge):
         return Combined((self,)).combined_with(others)
 
 
-def law_of(bridges: Sequence[RegressionBridge], naive: Estimate) -> Law:
+def stack_of(bridges: Sequence[RegressionBridge], naive: Estimate) -> StageStack:
     """Make the bridges' stages, in an order that does not depend on that of the list."""
     regression = regression_of(naive, type(bridges[0]).__name__)
     model, known = regression.model, list(regression.model.frame)
@@ -187,7 +187,7 @@ def law_of(bridges: Sequence[RegressionBridge], naive: Estimate) -> Law:
         alike[0].stages(alike, setting)
     if regression.shape is not None:
         setting.stages.append(Shape.of(regression.shape))
-    return Law(setting)
+    return StageStack(setting)
 
 
 def _recorded_chances(
@@ -227,25 +227,27 @@ def check_fit(bridges: Sequence[RegressionBridge], naive: Estimate) -> None:
 
 def staged_problem(bridges: Sequence[RegressionBridge], naive: Estimate) -> Problem:
     """The equations of any stack of stages."""
-    law = law_of(bridges, naive)
-    if law.setting.weighted:
-        return weighted_problem(law)
-    problem = _unweighted_problem(law, bridges)
+    stack = stack_of(bridges, naive)
+    if stack.setting.weighted:
+        return weighted_problem(stack)
+    problem = _unweighted_problem(stack, bridges)
     return replace(problem, forward=no_forward) if any(b.selects_by() for b in bridges) else problem
 
 
-def _unweighted_problem(law: Law, bridges: Sequence[RegressionBridge]) -> Problem:
-    regression, start = law.regression, first_coefficients(law)
+def _unweighted_problem(stack: StageStack, bridges: Sequence[RegressionBridge]) -> Problem:
+    regression, start = stack.regression, first_coefficients(stack)
     if any(bridge.recalibrates() for bridge in bridges):
         if regression.correlated:
             raise ArgumentError("average=True needs corr='independence'. Refit with that.")
-        regression = law.regression = regression.on_covariates(law.expected_design()[0], start)[0]
+        regression = stack.regression = regression.on_covariates(stack.expected_design()[0], start)[
+            0
+        ]
     if any(bridge.single_event for bridge in bridges):
-        return single_event_problem(law, start)
+        return single_event_problem(stack, start)
     if unseen := [bridge for bridge in bridges if not bridge.selects_by()]:
         able = [type(b).__name__ for b in unseen if "single_event" in b.inputs()]
         doubt_single_event(regression, *able[:1])
-    return mean_problem(law, regression, start)
+    return mean_problem(stack, regression, start)
 
 
 def combined_review(bridges: Sequence[RegressionBridge], naive: Estimate, fit: Estimate) -> Review:

@@ -14,10 +14,10 @@ from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import offered_regression
 from ..stages.inputs import Point
 from ..stages.problem import first_coefficients, mean_problem
-from ..stages.stack import Law
+from ..stages.stack import StageStack
 from ..stages.stage import Stage, Truth
 from .measurement_error import MeasurementError
-from .regression_bridge import doubt_single_event, law_of
+from .regression_bridge import doubt_single_event, stack_of
 
 # A normal term of variance v shrinks the slopes by about the root of 1 + this * v.
 _BEND = {"logit": 0.346, "probit": 1.0}
@@ -56,9 +56,9 @@ class RegressionCalibration(MeasurementError):
         regression = offered_regression(naive)
         if regression is not None and (bend := _BEND.get(regression.family.link.name)):
             with collect_doubts():
-                law = law_of([self], naive)
-            at = law.at(fit.values)
-            variance = np.mean(law.predictor(law.truths(at)[0], at)[1])
+                stack = stack_of([self], naive)
+            at = stack.at(fit.values)
+            variance = np.mean(stack.predictor(stack.truths(at)[0], at)[1])
             shrinkage = np.sqrt(1 + bend * variance) - 1
             if shrinkage * fit.tvalues[fit.scale.slopes_among(fit.names)].abs().max() > 0.25:
                 doubt(
@@ -73,14 +73,16 @@ class RegressionCalibration(MeasurementError):
             raise ArgumentError("single_event=True is an option of MeasurementError for Cox fits.")
         if offered_regression(naive) is None:
             return super().problem(naive, start)
-        setting = law_of([self], naive).setting
+        setting = stack_of([self], naive).setting
         if curved := [stage.variables for stage in setting.stages if isinstance(stage, Curved)]:
             raise FormulaError(
                 f"The column enters the model through {listed(curved[0])}, which regression "
                 "calibration cannot correct. Use MeasurementError."
             )
         setting.stages.append(_WithoutSpread())
-        law = Law(setting)
-        doubt_single_event(law.regression, "MeasurementError")
-        refit = law.regression.on_covariates(law.expected_design()[0], first_coefficients(law))
-        return mean_problem(law, *refit)
+        stack = StageStack(setting)
+        doubt_single_event(stack.regression, "MeasurementError")
+        refit = stack.regression.on_covariates(
+            stack.expected_design()[0], first_coefficients(stack)
+        )
+        return mean_problem(stack, *refit)

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array
-from ..estimate.arguments import numbers
 from ..models.model_data import ModelData
+from ..numerics.arrays import numbers
 from ..sampling.other_frames import in_pandas
 from ..stages.groups import codes_among, level_key
 from ..stages.inputs import Point

@@ -18,7 +18,7 @@ from ..models.equations import offered_regression
 from ..models.stored_functions import doubt_stored_functions
 from ..sampling.frames import take_rows
 from ..stages.setting import Setting
-from ..stages.stack import Law
+from ..stages.stack import StageStack
 from ..stages.weighting import no_forward
 from ..validation.gold_standard import check_repeats, in_data_order, reweighting_of
 from ..validation.subsample import stratifiers
@@ -31,7 +31,7 @@ class _Solved(Problem):
     naive: Estimate = field(kw_only=True)
 
     @cached_property
-    def law(self) -> Law | None:
+    def stack(self) -> StageStack | None:
         """The validated rows, weighted, stand for the true values of all."""
         regression, sample = offered_regression(self.naive), self.fits.sample
         if regression is None:
@@ -41,7 +41,7 @@ class _Solved(Problem):
         part = model.part(rows, gold, sampling)
         data = take_rows(model.source.data, model.rows[rows]).assign(**gold)
         part = replace(part, source=replace(part.source, data=data))
-        return Law(Setting(regression.on_rows(part, sample.phase.units())))
+        return StageStack(Setting(regression.on_rows(part, sample.phase.units())))
 
 
 @dataclass(frozen=True, eq=False)

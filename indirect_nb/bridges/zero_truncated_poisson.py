@@ -44,7 +44,7 @@ class ZeroTruncatedPoisson(RegressionBridge):
 
     def refusal(self, other: Bridge) -> str | None:
         """The stages model the covariates among all rows, not those with a count."""
-        return "losing the zeros changes the law of what is unseen. Use bridges.Simulated."
+        return "losing the zeros changes how the unseen terms are spread. Use bridges.Simulated."
 
     def problem(self, naive: Estimate, start: Any) -> Problem:
         """Match moments, or a regression's equations."""

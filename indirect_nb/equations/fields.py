@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from ..aliases import Bounds, PerRow, Vector
 from ..errors import ArgumentError, IndirectError, check_count, doubt, records_doubts
 from ..estimate import Array, Estimate, TestResult
-from ..estimate.arguments import level, named_vector, numbers, vector_for
+from ..estimate.arguments import level, named_vector, vector_for
+from ..numerics.arrays import numbers
 from ..numerics.linear import inverse
 from ..numerics.quadrature import weighted_chi_square_tail
 from ..numerics.solver import linearise, solve

@@ -10,9 +10,9 @@ import pandas as pd
 
 from ..errors import ArgumentError, DataError, IdentificationError, check_function, listed
 from ..estimate import Array, Estimate, Noise
-from ..estimate.arguments import numbers
 from ..estimate.hypotheses import with_names
 from ..estimate.recipe import Changes, Recipe, Reweighting
+from ..numerics.arrays import numbers
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.solver import Solution, linearise
 from ..sampling import Draw, Sampling

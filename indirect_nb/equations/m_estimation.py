@@ -13,10 +13,11 @@ import pandas as pd
 from ..aliases import Hypothesis, Matrix, PerRow, Vector
 from ..errors import ArgumentError, check_function, doubt, listed, records_doubts
 from ..estimate import Array, Estimate, Noise, TestResult
-from ..estimate.arguments import named_vector, numbers, positions
+from ..estimate.arguments import named_vector, positions
 from ..estimate.core import check_estimate
 from ..estimate.hypotheses import with_names
 from ..estimate.recipe import Recipe
+from ..numerics.arrays import numbers
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import inverse
 from ..numerics.solver import linearise, weakest_direction

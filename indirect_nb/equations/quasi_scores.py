@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from ..aliases import Data, Matrix, Vector
 from ..errors import ArgumentError, DataError
 from ..estimate import Array
-from ..estimate.arguments import covariance_for, named_vector, numbers
+from ..estimate.arguments import covariance_for, named_vector
+from ..numerics.arrays import numbers
 from ..numerics.derivatives import delta_jacobian
 from ..sampling.frames import numeric_table
 from .fields import Field, LinearField

@@ -1,6 +1,7 @@
 """The shared vocabulary: an Estimate, its noise, and what can be done with any Estimate."""
 
-from ..sampling.noise import Array, Noise
+from ..numerics.arrays import Array
+from ..sampling.noise import Noise
 from ..sampling.units import Units
 from .core import Estimate
 from .results import Summary, TestResult

@@ -23,9 +23,10 @@ from ..errors import (
     listed,
     records_doubts,
 )
+from ..numerics.arrays import Array
 from ..numerics.derivatives import delta_jacobian
 from ..sampling import Sampling
-from ..sampling.noise import MAIN, Array, Noise
+from ..sampling.noise import MAIN, Noise
 from . import arguments, corrections, hypotheses, ratios
 from .recipe import Recipe
 from .reported import Reported, fewest

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import ArgumentError, DataError, check_count
-from ..sampling.noise import MAIN, Array, Noise
+from ..numerics.arrays import Array
+from ..sampling.noise import MAIN, Noise
 
 # Power of (I - leverage) by which each unit's influence is divided.
 LEVERAGE_POWER = {"HC2": 0.5, "KC": 0.5, "HC3": 1.0, "MD": 1.0}

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import DataError, IndirectError, collect_doubts, listed
+from ..numerics.arrays import Array
 from .core import Estimate
-from .hypotheses import Array
 
 # In standard errors. An imported fit may lie half this far from the root that a refit finds.
 TOLERANCE = 0.1

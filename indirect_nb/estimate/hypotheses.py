@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, SingularCovarianceError, check_function, listed
+from ..numerics.arrays import Array
 from ..sampling import Sampling
-from ..sampling.noise import Array, Noise
+from ..sampling.noise import Noise
 from . import arguments
 from .results import TestResult
 

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import ArgumentError, doubt, listed, records_doubts
-from ..sampling.noise import Array, Noise
+from ..numerics.arrays import Array
+from ..sampling.noise import Noise
 from .core import Estimate, check_estimate
 from .scale import Scale
 

@@ -9,8 +9,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
+from ..numerics.arrays import Array
 from ..sampling import Draw, Sampling
-from ..sampling.noise import MAIN, Array, Noise
+from ..sampling.noise import MAIN, Noise
 from ..sampling.units import Units
 
 Fit = TypeVar("Fit")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ..sampling.noise import Array
+from ..numerics.arrays import Array
 
 
 @dataclass(frozen=True)

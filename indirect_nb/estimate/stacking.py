@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, doubt, listed, records_doubts
+from ..numerics.arrays import Array
 from ..sampling import Sampling
-from ..sampling.noise import Array, Noise
+from ..sampling.noise import Noise
 from .core import Estimate, check_estimate
 from .recipe import Recipe
 from .scale import Scale

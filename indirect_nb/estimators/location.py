@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..aliases import Data, PerRow
 from ..errors import ArgumentError, DataError, doubt
 from ..estimate import Array, Estimate
-from ..estimate.arguments import numbers
+from ..numerics.arrays import numbers
 from .curves import from_curve, mean_of, one_column
 from .regressions import huber_fit
 

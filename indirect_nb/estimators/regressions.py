@@ -15,12 +15,13 @@ from ..equations.functions import SamplingOf, known, recipe_for
 from ..equations.m_estimation import solve_equations
 from ..errors import ConvergenceError, DataError, IdentificationError, doubt, listed, records_doubts
 from ..estimate import Array, Estimate
-from ..estimate.arguments import named_vector, number, numbers
+from ..estimate.arguments import named_vector, number
 from ..estimate.hypotheses import with_names
 from ..estimate.scale import Scale
 from ..models.families import Family
 from ..models.model_data import ModelData
 from ..models.source import Source
+from ..numerics.arrays import numbers
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import CHUNK, conditioned, independent_columns, inverse
 from ..numerics.solver import solve

@@ -22,11 +22,12 @@ from ..errors import (
     records_doubts,
 )
 from ..estimate import Array, Estimate, Noise, stack
-from ..estimate.arguments import as_list, is_named, named_vector, numbers, positions, vector_for
+from ..estimate.arguments import as_list, is_named, named_vector, positions, vector_for
 from ..estimate.imputations import ImputedFit
 from ..estimate.recipe import Recipe
 from ..estimate.scale import Scale
 from ..importers.as_estimate import as_estimate
+from ..numerics.arrays import numbers
 from ..numerics.linear import inverse
 from ..numerics.solver import Solution
 from ..sampling import Draw

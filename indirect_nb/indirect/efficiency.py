@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..errors import ArgumentError, doubt, listed, records_doubts
 from ..estimate import Array, Estimate, Noise
-from ..estimate.arguments import numbers
 from ..estimate.hypotheses import whitener, with_names
+from ..numerics.arrays import numbers
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import inverse
 from ..sampling import Sampling

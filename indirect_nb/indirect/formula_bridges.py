@@ -11,8 +11,9 @@ import pandas as pd
 
 from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate, Noise
-from ..estimate.arguments import is_named, named_vector, numbers
+from ..estimate.arguments import is_named, named_vector
 from ..estimate.hypotheses import whitener, with_names
+from ..numerics.arrays import numbers
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.solver import solve
 from .problem import Bridge, Problem

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..aliases import Table
 from ..estimate import Array, Estimate
-from ..estimate.arguments import number, numbers
+from ..estimate.arguments import number
 from ..models.model_data import ModelData
+from ..numerics.arrays import numbers
 from ..reporting.prediction import combinations, require_regression
 from ..sampling.frames import floats
 from ..stages.covariates import uses_of

@@ -12,7 +12,8 @@ from ..aliases import Bounds, Vector
 from ..equations.fields import Field
 from ..errors import ArgumentError, check_choice
 from ..estimate import Array
-from ..estimate.arguments import numbers, positions, vector_for
+from ..estimate.arguments import positions, vector_for
+from ..numerics.arrays import numbers
 from .style import BLUE, LITERAL, ORANGE, axes, short
 
 _TITLES = {

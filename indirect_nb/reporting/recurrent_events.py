@@ -9,14 +9,15 @@ from numpy.typing import ArrayLike
 from ..aliases import Vector
 from ..errors import ArgumentError
 from ..estimate import Estimate
-from ..estimate.arguments import numbers, vector_for
+from ..estimate.arguments import vector_for
 from ..estimate.core import check_estimate
 from ..indirect.fit import IndirectFit
 from ..models.cox.equations import strata_of
 from ..models.equations import offered_regression
+from ..numerics.arrays import numbers
 from ..stages.inputs import noise_through, slopes_of
 from ..stages.setting import Setting
-from ..stages.stack import Law
+from ..stages.stack import StageStack
 
 MOST_TIMES = 100
 
@@ -80,19 +81,19 @@ def baseline_mean(
     >>> inb.baseline_mean(fit, [1000, 2000]).columns.tolist()
     ['time', 'mean', 'se', 'lower', 'upper']
     """
-    law = law_behind(fit)
-    if law is None or (sets := law.regression.risk_sets) is None:
+    stack = stack_behind(fit)
+    if stack is None or (sets := stack.regression.risk_sets) is None:
         raise ArgumentError(
             "This estimate does not say what the true baseline is. baseline_mean needs one Cox "
             "fit, naive or adjusted by a catalogue bridge. For an imputed fit, or a bridge for a "
             "single event, use the fit's survival method."
         )
-    model, beta = law.regression.model, fit.values
-    centre, estimate = model.x.mean(axis=0), law.at(beta)
+    model, beta = stack.regression.model, fit.values
+    centre, estimate = model.x.mean(axis=0), stack.at(beta)
     point = 0 * beta if at is None else vector_for(model.names, at, "at")
-    risk = law.mean(estimate)
+    risk = stack.mean(estimate)
     hazard, at_risk, _ = sets.hazard(risk)
-    by_beta, by_inputs = (law.mean(estimate.varying(kind)) for kind in ("unknowns", "inputs"))
+    by_beta, by_inputs = (stack.mean(estimate.varying(kind)) for kind in ("unknowns", "inputs"))
     scale = np.exp((point - centre) @ beta - model.offset.mean())
     labels, tables = strata_of(model)[1], []
     for stratum in np.unique(sets.time_strata):
@@ -110,8 +111,8 @@ def baseline_mean(
         counted = (sets.slot[:, None] >= slots[0]) & (sets.slot[:, None] < ends)
         jump = (hazard / sets.counts)[sets.slot] * model.weights[sets.events] / sets.share
         rows[sets.events] += counted * jump[:, None]
-        slope = np.outer(level, point - centre) - slopes_of([(pull, by_beta)])[law.coefficients]
-        noise = law.regression.units.noise(rows) + fit.noise.map(slope)
+        slope = np.outer(level, point - centre) - slopes_of([(pull, by_beta)])[stack.coefficients]
+        noise = stack.regression.units.noise(rows) + fit.noise.map(slope)
         noise -= noise_through(slopes_of([(pull, by_inputs)]), len(grid))
         error = np.sqrt(np.diag(noise.cov))
         spread = np.exp(fit.critical_value(alpha) * error / np.where(level > 0, level, np.inf))
@@ -123,13 +124,13 @@ def baseline_mean(
     return pd.concat(tables, ignore_index=True)
 
 
-def law_behind(fit: Estimate) -> Law | None:
-    """The law of a naive regression, or the one that its bridge supplies."""
+def stack_behind(fit: Estimate) -> StageStack | None:
+    """The stages of a naive regression, or those that its bridge supplies."""
     if isinstance(fit, IndirectFit):
-        return getattr(fit.likelihood.problem, "law", None)
+        return getattr(fit.likelihood.problem, "stack", None)
     if not isinstance(fit, Estimate):
         return None
     if fit.origin is not None:
-        return law_behind(fit.origin)
+        return stack_behind(fit.origin)
     regression = offered_regression(fit)
-    return None if regression is None else Law(Setting(regression))
+    return None if regression is None else StageStack(Setting(regression))

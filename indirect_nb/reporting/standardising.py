@@ -22,10 +22,10 @@ from ..stages.groups import codes_among
 from ..stages.inputs import Point, noise_through, slopes_of
 from ..stages.normal_means import normal_mean
 from ..stages.setting import Setting
-from ..stages.stack import Law
+from ..stages.stack import StageStack
 from ..stages.stage import Truth
 from .prediction import require_regression
-from .recurrent_events import law_behind
+from .recurrent_events import stack_behind
 
 MOST_LEVELS = 12
 
@@ -70,7 +70,7 @@ def _is_finite(value: object) -> bool:
     return isinstance(value, Real | np.bool_) and bool(np.isfinite(float(value)))
 
 
-def _law_for(fit: Estimate, column: str) -> Law:
+def _stack_for(fit: Estimate, column: str) -> StageStack:
     """Where the only faulty covariate or offset is the one being set, the records will do."""
     regression = require_regression(fit, "standardise")
     bridge: Any = getattr(fit.origin or fit, "bridge", None)
@@ -83,23 +83,23 @@ def _law_for(fit: Estimate, column: str) -> Law:
         for name in faulty
         if name != column
     ):
-        return Law(Setting(regression))
-    if (law := law_behind(fit)) is None:
+        return StageStack(Setting(regression))
+    if (stack := stack_behind(fit)) is None:
         raise ArgumentError(
             "This bridge does not give the distribution of the true covariates, so there is "
             "nothing to average over. Use predict, or bridges.Validated."
         )
-    return law
+    return stack
 
 
 def _means(fit: Estimate, column: str, levels: list[Any]) -> Estimate:
     if fit.imputations:
         return ImputedFit([_means(part, column, levels) for part in fit.imputations])
-    law = _law_for(fit, column)
-    setting, size = law.setting, len(law.coefficients.values)
-    powers = np.array([*[1.0] * size, *(stage.power for stage in law.spreads)])
+    stack = _stack_for(fit, column)
+    setting, size = stack.setting, len(stack.coefficients.values)
+    powers = np.array([*[1.0] * size, *(stage.power for stage in stack.spreads)])
     reported = fit.values[: len(powers)]
-    point = law.at(reported**powers)
+    point = stack.at(reported**powers)
     with np.errstate(all="ignore"):
         to_working = (
             np.eye(len(powers), len(fit.values))
@@ -109,10 +109,10 @@ def _means(fit: Estimate, column: str, levels: list[Any]) -> Estimate:
     def parts(level: object, at: Point) -> tuple[Number, Number]:
         """Each row's weight, and that times its mean."""
         rows = setting.unbiased(at) if setting.weighted else [Truth(setting.weights)]
-        laws = [law.given(row.levels) if setting.weighted else law for row in rows]
+        stacks = [stack.given(row.levels) if setting.weighted else stack for row in rows]
         means = [
             total(t.chance * _mean_at(part, t, column, level, at) for t in part.truths(at))
-            for part in laws
+            for part in stacks
         ]
         return total(row.chance for row in rows), total(
             r.chance * m for r, m in zip(rows, means, strict=True)
@@ -125,8 +125,8 @@ def _means(fit: Estimate, column: str, levels: list[Any]) -> Estimate:
         values.append(np.sum(value_of(weighted)) / mass)
         terms = (weighted - values[-1] * weight) / mass
         slopes = slopes_of([(setting.ones, parts(level, point.varying("unknowns"))[1] / mass)])
-        slope = np.hstack([slopes.get(u, np.zeros((1, len(u.values)))) for u in law.unknowns])
-        own = law.regression.units.noise(value_of(terms)[:, None])
+        slope = np.hstack([slopes.get(u, np.zeros((1, len(u.values)))) for u in stack.unknowns])
+        own = stack.regression.units.noise(value_of(terms)[:, None])
         inputs = noise_through(slopes_of([(setting.ones, terms)]), 1)
         noises.append(fit.noise.map(slope @ to_working) + own + inputs)
     return fit.derive(
@@ -144,10 +144,10 @@ def _as_fitted(setting: Setting, column: str, level: object) -> object:
     return recorded.categories[position]
 
 
-def _mean_at(law: Law, truth: Truth, column: str, level: object, at: Point) -> Number:
+def _mean_at(stack: StageStack, truth: Truth, column: str, level: object, at: Point) -> Number:
     """The true mean when the column is set. What goes with its natural value stays as it was."""
-    variables = law.setting.model.variables_using(column)
-    changed = columns_with(law.setting.model, variables)
+    variables = stack.setting.model.variables_using(column)
+    changed = columns_with(stack.setting.model, variables)
     tied = {k: extra for k, extra in truth.terms.items() if k in changed}
     others = {name: shift for name, shift in truth.shifts.items() if name not in variables}
     if tied and others and len(others) < len(truth.shifts):
@@ -156,12 +156,12 @@ def _mean_at(law: Law, truth: Truth, column: str, level: object, at: Point) -> N
         )
     if tied:
         unseen = replace(truth, terms=tied, placed=(), offset=0.0, variance=0.0)
-        without = Point({law.coefficients: 0 * law.coefficients.values})
-        offset, variance = law.predictor(unseen, without)
-        truth = truth.plus(offset - law.regression.offset, variance)
+        without = Point({stack.coefficients: 0 * stack.coefficients.values})
+        offset, variance = stack.predictor(unseen, without)
+        truth = truth.plus(offset - stack.regression.offset, variance)
     curved = [
         stage.column
-        for stage in law.stages
+        for stage in stack.stages
         if isinstance(stage, Curved) and set(stage.columns) & set(changed)
     ]
     if set(curved) - {column}:
@@ -176,7 +176,7 @@ def _mean_at(law: Law, truth: Truth, column: str, level: object, at: Point) -> N
         placed=tuple(p for p in truth.placed if not set(p.columns) & set(changed)),
         terms={k: extra for k, extra in truth.terms.items() if k not in tied},
     )
-    eta, variance = law.predictor(fixed, at)
+    eta, variance = stack.predictor(fixed, at)
     spread = value_of(variance) if np.any(value_of(variance)) else None
-    value, by_eta, by_variance = normal_mean(law.regression.family.link, value_of(eta), spread)
+    value, by_eta, by_variance = normal_mean(stack.regression.family.link, value_of(eta), spread)
     return chain(value, (by_eta, eta), (by_variance, variance))

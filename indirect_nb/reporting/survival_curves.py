@@ -10,10 +10,10 @@ import pandas as pd
 
 from ..errors import ArgumentError, DataError
 from ..estimate import Array, Estimate
-from ..estimate.arguments import numbers
 from ..estimate.imputations import rubin_errors
 from ..indirect.fit import IndirectFit
 from ..models.cox.equations import strata_of
+from ..numerics.arrays import numbers
 from ..numerics.linear import inverse
 from ..sampling.frames import as_frame
 from ..stages.single_event import SingleEventProblem

@@ -12,7 +12,8 @@ import scipy
 from ..aliases import Vector
 from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate, Noise
-from ..estimate.arguments import is_named, numbers, vector_for
+from ..estimate.arguments import is_named, vector_for
+from ..numerics.arrays import numbers
 from ..numerics.dual import Dual, Number, total, value_of
 from ..numerics.linear import inverse, weighted_cross
 from ..numerics.solver import solve

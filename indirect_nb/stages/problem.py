@@ -14,72 +14,72 @@ from ..models.equations import Regression
 from ..numerics.dual import value_of
 from .inputs import Equation, Point, noise_through, slopes_of
 from .normal_means import doubt_pole
-from .stack import Law
+from .stack import StageStack
 
 START_ROWS = 20_000
 
 
 @dataclass
 class StagedProblem(Problem):
-    """A Problem that keeps the law behind it."""
+    """A Problem that keeps the stages behind it."""
 
-    law: Law = field(kw_only=True)
+    stack: StageStack = field(kw_only=True)
 
 
-def mean_problem(law: Law, regression: Regression, start: Array) -> StagedProblem:
+def mean_problem(stack: StageStack, regression: Regression, start: Array) -> StagedProblem:
     """Match a regression's equations with the true means."""
     names, size = regression.model.names, len(regression.coef)
-    width = size + len(law.spreads)
+    width = size + len(stack.spreads)
 
     def residual(theta: Array) -> Array:
-        at = law.at(theta)
-        own = [terms.sum() for _, terms in law.own_equations(at)]
-        return np.append(regression.total(law.mean(at)), own)
+        at = stack.at(theta)
+        own = [terms.sum() for _, terms in stack.own_equations(at)]
+        return np.append(regression.total(stack.mean(at)), own)
 
     def linearised(at: Point) -> list[Equation]:
         """Sums with the same derivatives as the residual."""
-        mean = law.mean(at)
-        return [(regression.pull(value_of(mean)), -mean), *law.own_equations(at)]
+        mean = stack.mean(at)
+        return [(regression.pull(value_of(mean)), -mean), *stack.own_equations(at)]
 
     def jacobian(theta: Array) -> Array:
-        slopes = slopes_of(linearised(law.at(theta).varying("unknowns")))
-        return np.hstack([slopes[unknown] for unknown in law.unknowns])
+        slopes = slopes_of(linearised(stack.at(theta).varying("unknowns")))
+        return np.hstack([slopes[unknown] for unknown in stack.unknowns])
 
     def noise(theta: Array) -> Noise:
-        at = law.at(theta)
+        at = stack.at(theta)
         # The inputs come first, so that their temporaries are gone before the rows are made.
         inputs = noise_through(slopes_of(linearised(at.varying("inputs"))), width)
         if regression.cov_kind == "model":
-            return regression.model_noise(*law.moments(at, 2)) + inputs
-        rows = regression.rows(law.mean(at))
-        if law.spreads:
-            rows = np.column_stack([rows, *(terms for _, terms in law.own_equations(at))])
+            return regression.model_noise(*stack.moments(at, 2)) + inputs
+        rows = regression.rows(stack.mean(at))
+        if stack.spreads:
+            rows = np.column_stack([rows, *(terms for _, terms in stack.own_equations(at))])
         return regression.corrected(regression.units.noise(rows).absorb(inputs))
 
-    theta = np.concatenate([start, *(stage.variance.values for stage in law.spreads)])
-    at = law.at(theta)
-    doubt_pole(law.link, *law.predictor(law.truths(at)[0], at))
-    own = [(regression.units.total(terms) ** 2).sum() for _, terms in law.own_equations(at)]
+    theta = np.concatenate([start, *(stage.variance.values for stage in stack.spreads)])
+    at = stack.at(theta)
+    doubt_pole(stack.link, *stack.predictor(stack.truths(at)[0], at))
+    own = [(regression.units.total(terms) ** 2).sum() for _, terms in stack.own_equations(at)]
     return StagedProblem(
-        [*names, *(stage.name for stage in law.spreads)],
+        [*names, *(stage.name for stage in stack.spreads)],
         theta,
         Differentiable(residual, jacobian),
         noise,
-        lambda point: pd.Series(regression.forward(law.moments(law.at(point))[0]), names),
-        bounds={stage.name: (0.0, np.inf) for stage in law.spreads},
-        powers={stage.name: stage.power for stage in law.spreads},
-        own_equations={stage.name: size + k for k, stage in enumerate(law.spreads)},
+        lambda point: pd.Series(regression.forward(stack.moments(stack.at(point))[0]), names),
+        bounds={stage.name: (0.0, np.inf) for stage in stack.spreads},
+        powers={stage.name: stage.power for stage in stack.spreads},
+        own_equations={stage.name: size + k for k, stage in enumerate(stack.spreads)},
         rough_cov=scipy.linalg.block_diag(regression.rough_cov(), *own),
-        prevalence=law.prevalence,
-        law=law,
+        prevalence=stack.prevalence,
+        stack=stack,
     )
 
 
-def first_coefficients(law: Law) -> Array:
+def first_coefficients(stack: StageStack) -> Array:
     """The coefficients whose expected linear predictor best mimics the naive one."""
-    regression, coef = law.regression, law.regression.coef
+    regression, coef = stack.regression, stack.regression.coef
     rows = slice(None, None, max(len(regression.x) // START_ROWS, 1))
-    x, offset = law.expected_design(rows)
+    x, offset = stack.expected_design(rows)
     target = regression.x[rows] @ coef + regression.offset[rows] - offset
     if regression.risk_sets is not None:
         x -= x.mean(axis=0)
@@ -88,6 +88,6 @@ def first_coefficients(law: Law) -> Array:
     # As a correction to the naive coefficients, directions that rounding hides stay as they are.
     gap = (target - x @ coef) @ x / scale
     start = coef + np.linalg.lstsq(gram / np.outer(scale, scale), gap, rcond=1e-12)[0] / scale
-    theta = np.concatenate([start, *(stage.variance.values for stage in law.spreads)])
+    theta = np.concatenate([start, *(stage.variance.values for stage in stack.spreads)])
     with np.errstate(all="ignore"):
-        return start if np.isfinite(law.mean(law.at(theta))).all() else coef.copy()
+        return start if np.isfinite(stack.mean(stack.at(theta))).all() else coef.copy()

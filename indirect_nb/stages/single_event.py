@@ -4,7 +4,7 @@ Those still at risk are a selected group, so the hazard given the record is not 
 integral is ``A_i(t) = -log E exp(-Lambda(t) exp(eta_i))`` over the true predictor, and
 ``events - A_i`` is a martingale. ``Lambda`` is taken as piecewise linear in the naive cumulative
 hazard, and its slopes are estimated alongside the coefficients. With delayed entry it runs from
-each row's start, and the covariates' law is that of the entrants.
+each row's start, and the covariates' distribution is that of the entrants.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from ..numerics.linear import weighted_cross
 from ..numerics.quadrature import normal_expectation
 from ..numerics.solver import solve
 from .inputs import Equation, Input, Point, noise_through, slopes_of, sums_of
-from .stack import Law
+from .stack import StageStack
 
 MOST_PIECES, EVENTS_PER_PIECE, MOST_STRATA = 8, 25, 30
 
@@ -100,27 +100,27 @@ def _survival(log_hazard: Number, variance: Number) -> Number:
 class _Martingale:
     """Events less the cumulative hazard: orthogonal to the covariates, and zero in each piece."""
 
-    def __init__(self, law: Law) -> None:
-        sets = law.regression.risk_sets
+    def __init__(self, stack: StageStack) -> None:
+        sets = stack.regression.risk_sets
         if sets is None:
             raise ArgumentError("single_event=True is an option for Cox fits.")
-        if sets.counting and not law.regression.is_single_event():
+        if sets.counting and not stack.regression.is_single_event():
             raise ArgumentError("These are recurrent events. Leave out single_event=True.")
-        self.law, self.regression = law, law.regression
-        self.pieces = _pieces(law.regression, sets)
+        self.stack, self.regression = stack, stack.regression
+        self.pieces = _pieces(stack.regression, sets)
         self.log_slopes = Input(np.zeros(self.pieces[-1].positions.stop))
-        self.size = len(law.regression.coef)
+        self.size = len(stack.regression.coef)
 
     def at(self, theta: Array, vary: str = "nothing") -> Point:
         beta, logs = np.split(theta, [self.size])
-        return Point({self.law.coefficients: beta, self.log_slopes: logs}, vary)
+        return Point({self.stack.coefficients: beta, self.log_slopes: logs}, vary)
 
     def baseline(self, piece: Piece, at: Point) -> Number:
         return piece.exposure * np.exp(at.linear(self.log_slopes, piece.members, piece.positions))
 
     def expected(self, at: Point) -> list[Number]:
         """Each row's marginal cumulative hazard within each piece."""
-        truths = [(t.chance, *self.law.predictor(t, at)) for t in self.law.truths(at)]
+        truths = [(t.chance, *self.stack.predictor(t, at)) for t in self.stack.truths(at)]
         load, before, found = 0.0, 0.0, []
         for piece in self.pieces:
             load = load + self.baseline(piece, at)
@@ -146,12 +146,12 @@ class _Martingale:
 
     def slopes(self, equations: list[Equation]) -> Array:
         found = slopes_of(equations)
-        return np.hstack([found[self.law.coefficients], found[self.log_slopes]])
+        return np.hstack([found[self.stack.coefficients], found[self.log_slopes]])
 
 
-def single_event_problem(law: Law, start: Array) -> Problem:
+def single_event_problem(stack: StageStack, start: Array) -> Problem:
     """See the module's description."""
-    system, regression = _Martingale(law), law.regression
+    system, regression = _Martingale(stack), stack.regression
     size, pieces, names = system.size, len(system.log_slopes.values), regression.model.names
     labels = [*names, *(f"(baseline {k})" for k in range(pieces))]
     counted = system.equations([p.events for p in system.pieces], [0.0] * len(system.pieces))
@@ -196,7 +196,7 @@ def single_event_problem(law: Law, start: Array) -> Problem:
         forward,
         hidden=pieces,
         rough_cov=rough,
-        prevalence=law.prevalence,
+        prevalence=stack.prevalence,
         pieces=system.pieces,
         regression=regression,
     )

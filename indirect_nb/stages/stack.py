@@ -29,12 +29,12 @@ class Spread(Stage):
     variance: Input
     power: float
 
-    def equation(self, law: Law, at: Point) -> Number:
+    def equation(self, stack: StageStack, at: Point) -> Number:
         """Terms whose sum within each unit has mean zero."""
         raise NotImplementedError
 
 
-class Law:
+class StageStack:
     """The true moments of each row's mean, given what was recorded."""
 
     def __init__(self, setting: Setting) -> None:
@@ -48,8 +48,8 @@ class Law:
         self._latest: tuple[bytes, Point] | None = None
         self.known = setting.unbiased(Point())[0].levels if setting.weighted else {}
 
-    def given(self, levels: Mapping[str, object]) -> Law:
-        """The same law for rows whose true ``levels`` are known."""
+    def given(self, levels: Mapping[str, object]) -> StageStack:
+        """The same stack for rows whose true ``levels`` are known."""
         other = copy.copy(self)
         other.known = levels
         vars(other).pop("_truths", None)

@@ -97,7 +97,7 @@ class Stage:
         return False
 
     def truths(self, truth: Truth, at: Point) -> list[Truth]:
-        """The covariates' law, or an unseen term: split one possible truth into several."""
+        """Faulty covariates, or an unseen term: split one possible truth into several."""
         return [truth]
 
     def recorded(self, at: Point) -> tuple[Number, Number] | None:

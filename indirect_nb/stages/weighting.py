@@ -17,7 +17,7 @@ from ..indirect.problem import Differentiable, Problem
 from ..numerics.dual import total, value_of
 from .inputs import Equation, Point, noise_through, slopes_of, sums_of
 from .problem import StagedProblem
-from .stack import Law
+from .stack import StageStack
 
 
 def no_forward(theta: Array) -> NoReturn:
@@ -28,17 +28,17 @@ def no_forward(theta: Array) -> NoReturn:
     )
 
 
-def weighted_problem(law: Law) -> Problem:
+def weighted_problem(stack: StageStack) -> Problem:
     """See the module's description."""
-    regression, setting = law.regression, law.setting
+    regression, setting = stack.regression, stack.setting
     if regression.risk_sets is not None:
         raise ArgumentError(
             "In a Cox fit, neither mistakes that depend on the outcome nor selection by a "
             "misclassified covariate can be undone here. Use bridges.Validated."
         )
     family, size = regression.family, len(regression.coef)
-    laws = [law.given(truth.levels) for truth in setting.unbiased(Point())]
-    designs = [setting.at_levels(part.known, list(range(size))) for part in laws]
+    stacks = [stack.given(truth.levels) for truth in setting.unbiased(Point())]
+    designs = [setting.at_levels(part.known, list(range(size))) for part in stacks]
     predictors = [x @ regression.coef + regression.offset for x in designs]
     instruments = [
         x * family.multiplier(eta, family.link.mean(eta))[:, None]
@@ -47,7 +47,7 @@ def weighted_problem(law: Law) -> Problem:
 
     def parts(at: Point) -> list[list[Equation]]:
         found = []
-        for truth, part, pull in zip(setting.unbiased(at), laws, instruments, strict=True):
+        for truth, part, pull in zip(setting.unbiased(at), stacks, instruments, strict=True):
             # The spreads' equations carry the prior weights already.
             own = [
                 (x, terms * truth.chance / setting.weights) for x, terms in part.own_equations(at)
@@ -56,25 +56,25 @@ def weighted_problem(law: Law) -> Problem:
         return found
 
     def jacobian(theta: Array) -> Array:
-        slopes = [slopes_of(part) for part in parts(law.at(theta).varying("unknowns"))]
-        return total(np.hstack([slope[unknown] for unknown in law.unknowns]) for slope in slopes)
+        slopes = [slopes_of(part) for part in parts(stack.at(theta).varying("unknowns"))]
+        return total(np.hstack([slope[unknown] for unknown in stack.unknowns]) for slope in slopes)
 
     def noise(theta: Array) -> Noise:
-        found = parts(law.at(theta).varying("inputs"))
+        found = parts(stack.at(theta).varying("inputs"))
         rows = total(np.hstack([x * value_of(t)[:, None] for x, t in part]) for part in found)
         inputs = total(noise_through(slopes_of(part), len(theta)) for part in found)
         return regression.corrected(regression.units.noise(rows) + inputs)
 
-    start = np.concatenate([regression.coef, *(stage.variance.values for stage in law.spreads)])
+    start = np.concatenate([regression.coef, *(stage.variance.values for stage in stack.spreads)])
     return StagedProblem(
-        [*regression.model.names, *(stage.name for stage in law.spreads)],
+        [*regression.model.names, *(stage.name for stage in stack.spreads)],
         start,
-        Differentiable(lambda theta: total(map(sums_of, parts(law.at(theta)))), jacobian),
+        Differentiable(lambda theta: total(map(sums_of, parts(stack.at(theta)))), jacobian),
         noise,
         no_forward,
-        bounds={stage.name: (0.0, np.inf) for stage in law.spreads},
-        powers={stage.name: stage.power for stage in law.spreads},
+        bounds={stage.name: (0.0, np.inf) for stage in stack.spreads},
+        powers={stage.name: stage.power for stage in stack.spreads},
         rough_cov=noise(start).cov,
-        prevalence=law.prevalence,
-        law=law,
+        prevalence=stack.prevalence,
+        stack=stack,
     )

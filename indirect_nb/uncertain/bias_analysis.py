@@ -137,8 +137,8 @@ def bias_analysis(
     given = {name: value for name, value in given.items() if "." in name} or given
     columns: dict[str, Array] = {}
 
-    def draw(label: str, law: Any) -> float:
-        columns[label] = law.ppf(rng.random(draws))
+    def draw(label: str, distribution: Any) -> float:
+        columns[label] = distribution.ppf(rng.random(draws))
         return 0.0
 
     uncertain = {}

@@ -21,12 +21,13 @@ from ..errors import (
     unknown,
 )
 from ..estimate import Estimate, Summary
-from ..estimate.arguments import level, number, numbers, positions
+from ..estimate.arguments import level, number, positions
 from ..estimate.results import Reportable
 from ..importers.as_estimate import as_estimate
 from ..indirect.adjust import adjust, as_bridge
 from ..indirect.fit import IndirectFit
 from ..indirect.problem import Bridge, BridgeLike
+from ..numerics.arrays import numbers
 
 COLUMNS = ["estimate", "se", "lower", "upper", "note", "z", "profile_lower", "profile_upper"]
 

@@ -11,9 +11,10 @@ import pandas as pd
 
 from ...errors import ArgumentError, DataError, checked, doubt, listed
 from ...estimate import Array, Estimate, Units
-from ...estimate.arguments import as_list, covariance_for, numbers
+from ...estimate.arguments import as_list, covariance_for
 from ...formula.evaluate import numeric
 from ...models.model_data import ModelData
+from ...numerics.arrays import numbers
 from ...numerics.dual import Number, total
 from ...sampling.frames import floats, per_row
 from ...stages.groups import Groups

@@ -247,7 +247,7 @@ class CalibratedCovariates(Stage):
 
 @dataclass(frozen=True)
 class BerksonCovariates(Stage):
-    """True values scatter normally about what ``errors`` measured, whatever their own law."""
+    """True values scatter normally about what ``errors`` measured, however they are spread."""
 
     columns: Mapping[str, Array]
     errors: Errors

@@ -21,17 +21,17 @@ from ...models.source import Source
 from ...numerics.linear import conditioned, independent_columns, inverse
 from ...stages.setting import Setting
 from ...stages.shape import Shape, shape_weights, squared_error
-from ...stages.stack import Law
+from ...stages.stack import StageStack
 from ..samples import Validation
 
 
 @dataclass
 class _Averaged(Problem):
-    make_law: Callable[[], Law] = field(kw_only=True)
+    make_stack: Callable[[], StageStack] = field(kw_only=True)
 
     @property
-    def law(self) -> Law:
-        return self.make_law()
+    def stack(self) -> StageStack:
+        return self.make_stack()
 
 
 def read_sample(
@@ -102,13 +102,13 @@ def validation_problem(
         scoring = Scoring(family, x, mean(beta), sample.weights, offset)
         return pd.Series(fit_coefficients(scoring, model.names, coef), model.names)
 
-    def law() -> Law:
+    def stack() -> StageStack:
         """The sample's true values stand for those of all the rows."""
         truth = Source(sample.table.assign(**gold), sample.sampling)
         frame = {code: model.variable_on(code, truth.data) for code in model.design.predictors}
         rows, names = np.arange(len(x)), model.names
         theirs = ModelData(truth, model.design, frame, names, true_x, sample.weights, offset, rows)
-        return Law(Setting(naive.on_rows(theirs, sample.units)))
+        return StageStack(Setting(naive.on_rows(theirs, sample.units)))
 
     problem = _Averaged(
         list(model.names),
@@ -116,7 +116,7 @@ def validation_problem(
         lambda beta: (fitted.mean - mean(beta)) @ instruments,
         noise,
         forward,
-        make_law=law,
+        make_stack=stack,
     )
     if (shape := naive.shape) is None:
         return problem

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...errors import ArgumentError, DataError, UnreachableError, checked, doubt, listed
 from ...estimate import Array
-from ...estimate.arguments import numbers
+from ...numerics.arrays import numbers
 from ...numerics.dual import Number, total
 from ...stages.groups import Groups, codes_among, level_key
 from ...stages.inputs import Input, Point

@@ -10,7 +10,8 @@ import numpy as np
 from ...aliases import Matrix, PerRow, Table
 from ...errors import ArgumentError, check_choice, check_count, doubt, records_doubts
 from ...estimate import Array
-from ...estimate.arguments import covariance_for, numbers
+from ...estimate.arguments import covariance_for
+from ...numerics.arrays import numbers
 from ..families import NEGATIVE_BINOMIAL, Family
 from ..model_data import ModelData
 from ..source import Source
