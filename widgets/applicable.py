@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from indirect_nb.bridges import Misclassification, RandomEffect
-from indirect_nb.bridges.regression_bridge import stack_of
 from indirect_nb.errors import IndirectError, collect_doubts
 from indirect_nb.estimate import Estimate
 from indirect_nb.models.equations import offered_regression
+from indirect_nb.stages.assembly import stack_of
 from indirect_nb.stages.covariates import Entry
 
 MOST_LEVELS = 12

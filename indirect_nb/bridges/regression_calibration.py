@@ -12,12 +12,12 @@ from ..errors import ArgumentError, FormulaError, collect_doubts, doubt, listed
 from ..estimate import Estimate
 from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import offered_regression
+from ..stages.assembly import doubt_single_event, stack_of
 from ..stages.inputs import Point
 from ..stages.problem import first_coefficients, mean_problem
 from ..stages.stack import StageStack
 from ..stages.stage import Stage, Truth
 from .measurement_error import MeasurementError
-from .regression_bridge import doubt_single_event, stack_of
 
 # A normal term of variance v shrinks the slopes by about the root of 1 + this * v.
 _BEND = {"logit": 0.346, "probit": 1.0}

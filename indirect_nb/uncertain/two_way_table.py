@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..bridges.regression_bridge import RegressionBridge
 from ..errors import UnreachableError
 from ..estimate import Array, Estimate
 from ..indirect.problem import Bridge
 from ..models.equations import offered_regression
 from ..stages.inputs import Point
+from ..stages.maker import StageMaker
 from ..stages.setting import Setting
 
 
@@ -23,7 +23,7 @@ def closed_form(naive: Estimate, first: Bridge) -> Callable[[Bridge], tuple[Arra
     mean.
     """
     regression = offered_regression(naive)
-    if regression is None or naive.cov_kind != "robust" or not isinstance(first, RegressionBridge):
+    if regression is None or naive.cov_kind != "robust" or not isinstance(first, StageMaker):
         return None
     model, link = regression.model, regression.family.link
     plain = regression.family.binary and not (regression.correlated or regression.offset.any())
@@ -36,7 +36,7 @@ def closed_form(naive: Estimate, first: Bridge) -> Callable[[Bridge], tuple[Arra
     setting = Setting(regression, model.design.predictors, weighted=True)
 
     def solve(bridge: Bridge) -> tuple[Array, Array]:
-        assert isinstance(bridge, RegressionBridge)
+        assert isinstance(bridge, StageMaker)
         setting.stages = [bridge.stage(setting)]
         truths = setting.unbiased(Point())
         shares = np.array([truth.chance / truth.chance.sum() for truth in truths])
