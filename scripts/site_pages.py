@@ -34,7 +34,10 @@ def _pages() -> Iterator[tuple[str, str | bytes]]:
             if not inspect.ismodule(value := getattr(module, name)):
                 # The explorers' source lies beside the package.
                 home = value.__module__.replace("indirect_nb.widgets", "widgets")
-                lines.append(f"::: {home}.{name}")
+                # These two are put together from parts that are not public.
+                whole = value in (inb.Estimate, inb.bridges.RegressionBridge)
+                options = "\n    options:\n      inherited_members: true" if whole else ""
+                lines.append(f"::: {home}.{name}{options}")
         yield f"reference/{module.__name__}.md", "\n\n".join(lines)
 
 

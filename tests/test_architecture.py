@@ -3,6 +3,7 @@
 import ast
 import importlib.util
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,56 +13,63 @@ import networkx
 import indirect_nb as inb
 
 ROOT = Path(__file__).parent.parent
-LAYERS = [
-    ["errors", "aliases"], ["numerics"], ["sampling"], ["estimate"], ["r", "equations"],
-    ["formula"], ["models"], ["importers"],
-    ["indirect", "estimators", "tables", "datasets"], ["laws"],
-    ["graphs", "bridges"], ["plots"], ["widgets"],
+FLOORS = [
+    ["findings"], ["errors", "aliases"], ["numerics"], ["sampling"], ["r"], ["estimate"],
+    ["equations"], ["formula"], ["models"], ["importers"],
+    ["indirect", "estimators", "tables", "datasets"], ["stages"], ["biases"], ["validation"],
+    ["uncertain", "reporting"], ["graphs", "bridges"], ["plots"], ["widgets"],
 ]  # fmt: skip
-RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
-# Estimate's to_r, predict, standardise and survival import what they need when they are called.
-DEFERRED = {("estimate/core.py", layer) for layer in ("importers", "models", "laws")}
+RANK = {name: rank for rank, floor in enumerate(FLOORS) for name in floor}
 
 
-def imports():
-    for path in [
-        *ROOT.glob("indirect_nb/*/**/*.py"),
-        ROOT / "indirect_nb/errors.py",
-        *ROOT.glob("widgets/*.py"),
-    ]:
-        name = path.relative_to(ROOT).as_posix().removeprefix("indirect_nb/")
-        package = ".".join(["indirect_nb", *name.split("/")[:-1]])
-        for node in ast.walk(ast.parse(path.read_text())):
+def sources():
+    paths = [*ROOT.glob("indirect_nb/**/*.py"), *ROOT.glob("widgets/*.py")]
+    files = {p.relative_to(ROOT).as_posix().removeprefix("indirect_nb/"): p for p in paths}
+    # The first gathers every floor, and the second only points a checkout to widgets/.
+    return {f: p.read_text() for f, p in files.items() if f not in ("__init__.py", "widgets.py")}
+
+
+def imports(sources):
+    """Every import, wherever in its file it stands."""
+    for file, text in sources.items():
+        package = ".".join(["indirect_nb", *file.split("/")[:-1]])
+        for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.Import):
-                yield from ((name, alias.name, node.col_offset) for alias in node.names)
+                yield from ((file, alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 module = importlib.util.resolve_name(
                     "." * node.level + (node.module or ""), package
                 )
-                yield from (
-                    (name, f"{module}.{alias.name}", node.col_offset) for alias in node.names
-                )
+                yield from ((file, f"{module}.{alias.name}") for alias in node.names)
+
+
+def upward(sources):
+    for file, module in imports(sources):
+        own, parts = file.split("/")[0].removesuffix(".py"), module.split(".")
+        inward = parts[0] == "indirect_nb" and len(parts) > 1 and parts[1] != own
+        if (parts[0] == "rpy2" and own != "r") or (inward and RANK[parts[1]] >= RANK[own]):
+            yield file, module
 
 
 def test_imports_point_one_way():
-    wrong = []
-    for file, module, indent in imports():
-        own, parts = file.split("/")[0].removesuffix(".py"), module.split(".")
-        if parts[0] == "rpy2" and own != "r":
-            wrong.append((file, module))
-        inward = parts[0] == "indirect_nb" and len(parts) > 1 and parts[1] != own
-        if inward and RANK[parts[1]] >= RANK[own] and not (indent and (file, parts[1]) in DEFERRED):
-            wrong.append((file, module))
-    assert wrong == []
+    assert list(upward(sources())) == []
 
 
-def test_no_folder_has_an_import_circle():
+def test_an_import_inside_a_function_counts():
+    hidden = {"estimate/core.py": "def predict():\n    from ..reporting import prediction"}
+    assert list(upward(hidden)) == [("estimate/core.py", "indirect_nb.reporting.prediction")]
+
+
+def test_no_files_import_each_other_in_a_circle():
     graph = networkx.DiGraph()
-    for file, module, _ in imports():
+    for file, module in imports(sources()):
         own = "indirect_nb." + file.removesuffix(".py").replace("/", ".")
-        if not any(file == early and module.split(".")[1:2] == [late] for early, late in DEFERRED):
-            graph.add_edges_from([(own, module), (own, module.rpartition(".")[0])])
+        graph.add_edges_from([(own, module), (own, module.rpartition(".")[0])])
     assert list(networkx.simple_cycles(graph)) == []
+
+
+def test_the_word_law_is_left_to_the_checks():
+    assert [f for f, text in sources().items() if re.search(r"(?i)(\b|_)laws?(\b|_)", text)] == []
 
 
 def test_the_catalogue_has_one_file_for_each_bridge():

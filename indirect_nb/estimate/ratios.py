@@ -1,17 +1,19 @@
-"""Exponentiated coefficients, and E-values."""
+"""Exponentiated coefficients."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, check_choice, listed
+from ..aliases import Named
+from ..errors import ArgumentError, check_text, listed
 from .arguments import named_vector, positions
-from .scale import RARE, Scale
-
-KINDS = ("risk ratio", "odds ratio", "hazard ratio", "rate ratio", "ratio of means")
+from .scale import Scale, slopes_of_terms
+from .values import Values
 
 
 def ratio_table(table: pd.DataFrame, per: Any) -> pd.DataFrame:
@@ -32,38 +34,67 @@ def ratio_table(table: pd.DataFrame, per: Any) -> pd.DataFrame:
     return ratios.assign(p=table.p)
 
 
-def kind_for_e_value(scale: Scale, kind: str | None) -> str:
-    """The kind of ratio that the user named, or else that the scale gives."""
-    if kind is not None:
-        check_choice("kind of ratio", kind, KINDS)
-        return kind
-    if scale.ratio is not None or scale.published:
-        return scale.ratio or "risk ratio"
-    if scale.link is not None:
-        raise ArgumentError(
-            f"An E-value is for a ratio, and under the {scale.link} link the coefficients are not "
-            "logarithms of ratios. Fit a log, logit or Cox model."
-        )
-    raise ArgumentError(
-        "An E-value is for a ratio, and these coefficients are not known to be logarithms of "
-        "ratios. If they are, pass kind='odds ratio' or such."
-    )
+class Ratios(Values):
+    """The part of an Estimate that knows what its coefficients mean."""
 
+    terms: Mapping[str, Sequence[str]] = {}
+    scale = Scale()
 
-def e_values(row: pd.Series, kind: str, rare: bool | None, prevalence: float | None) -> pd.Series:
-    """VanderWeele and Ding's (2017) E-values, from one row of a table of ratios."""
-    if rare is None and kind in ("odds ratio", "hazard ratio"):
-        if prevalence is None:
+    @property
+    def ratio(self) -> str | None:
+        """What an exponentiated slope is called, if it is known to be a ratio."""
+        return self.scale.ratio
+
+    @ratio.setter
+    def ratio(self, name: str | None) -> None:
+        self.scale = replace(self.scale, ratio=name)
+
+    @property
+    def prevalence(self) -> float | None:
+        """The share of the population with the outcome, if it is known."""
+        return self.scale.prevalence
+
+    @prevalence.setter
+    def prevalence(self, share: float | None) -> None:
+        self.scale = replace(self.scale, prevalence=share)
+
+    def ratios(
+        self, per: Named | None = None, *, alpha: float = 0.05, kind: str | None = None
+    ) -> pd.DataFrame:
+        """Odds, rate, risk or hazard ratios, with exponentiated intervals.
+
+        Parameters
+        ----------
+        per : dict, optional
+            By coefficient, the change in its covariate to compare; 1 by default.
+        alpha : float
+        kind : str, optional
+            What to call them, for an estimate on a log scale that does not know its link.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower``, ``upper`` and ``p`` for each slope, and for an adjusted fit
+            the naive ratio and interval too. ``columns.name`` says which kind they are.
+
+        Examples
+        --------
+        >>> fit = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial")
+        >>> fit.ratios({"no2": 10}).estimate.round(2).tolist()
+        [1.27]
+        """
+        if kind is not None:
+            check_text("kind", kind)
+        if (kind := kind or self.ratio) is None:
             raise ArgumentError(
-                f"The E-value of this {kind} depends on how common the outcome is, which the "
-                f"estimate does not say. Pass rare=True if under {RARE:.0%} have it, or rare=False."
+                "These coefficients are not known to be logarithms of ratios, which needs a log, "
+                "logit or cloglog link or a Cox model. If they are, pass kind='odds ratio' or such."
             )
-        rare = prevalence < RARE
-    ratios = row[["estimate", "lower", "upper"]].to_numpy(dtype=float)
-    if kind == "odds ratio" and not rare:
-        ratios = np.sqrt(ratios)
-    elif kind == "hazard ratio" and not rare:
-        ratios = (1 - 0.5 ** np.sqrt(ratios)) / (1 - 0.5 ** np.sqrt(1 / ratios))
-    estimate, low, high = ratios
-    away = np.array([max(estimate, 1 / estimate), max(low, 1 / high, 1)])
-    return pd.Series(away + np.sqrt(away * (away - 1)), ["estimate", "interval"], name="E-value")
+        table = self.to_frame(alpha).loc[self._slopes]
+        return ratio_table(table, per).rename_axis(columns=kind)
+
+    @property
+    def _slopes(self) -> list[str]:
+        if self.scale.slopes is None and self.terms:
+            return [name for name in self.names if name in slopes_of_terms(self.terms)]
+        return self.scale.slopes_among(self.names)
