@@ -243,17 +243,3 @@ class CalibratedCovariates(Stage):
         ]
         cov = self.groups.by_row([at.symmetric(own.cov) for own in self.calibrations], 2)
         return [with_normal(truth, list(self.columns), shifts, cov)]
-
-
-@dataclass(frozen=True)
-class BerksonCovariates(Stage):
-    """True values scatter normally about what ``errors`` measured, however they are spread."""
-
-    columns: Mapping[str, Array]
-    errors: Errors
-
-    def truths(self, truth: Truth, at: Point) -> list[Truth]:
-        """The assigned values, and the scatter."""
-        pairs = zip(self.errors.measured(at), self.columns.values(), strict=True)
-        shifts = [measured - recorded for measured, recorded in pairs]
-        return [with_normal(truth, list(self.columns), shifts, self.errors.cov(at))]

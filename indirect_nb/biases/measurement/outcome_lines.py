@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,49 +14,17 @@ from ...sampling.frames import floats
 from ...stages.groups import Groups
 from ...stages.inputs import Equation, Input, Point, estimate_input
 from ...stages.setting import Setting
-from ...stages.stage import Stage
 from ..samples import Validation
 from .reference_samples import Standard
 
 # A point to an intercept and a slope.
 Line = Callable[[Point], tuple[Number, Number]]
+Variance = Callable[[Point], Number]
 
 
-@dataclass(frozen=True)
-class MismeasuredOutcome(Stage):
-    """One line for each group."""
-
-    lines: Sequence[Line]
-    groups: Groups
-
-    @property
-    def records_by_omitted_column(self) -> bool:
-        """Whether the model leaves out the column that the errors differ by."""
-        return self.groups.outside
-
-    def recorded(self, at: Point) -> tuple[Number, Number]:
-        """Each row's intercept and slope."""
-        intercepts, slopes = zip(*(line(at) for line in self.lines), strict=True)
-        return self.groups.by_row(intercepts), self.groups.by_row(slopes)
-
-
-def berkson_line(
-    setting: Setting, weights: Array, forward: Line, variance: Callable[[Point], Number]
-) -> Line:
-    """Where the truth scatters about a line in the record, the record's regression on the truth."""
-    y, shares = setting.regression.y, weights / weights.sum()
-    squares = (y - shares @ y) ** 2
-    rows = np.column_stack([y - shares @ y, squares - shares @ squares]) * shares[:, None]
-    moments = Input(
-        np.array([shares @ y, shares @ squares]), setting.regression.units.noise(rows).map
-    )
-
-    def line(at: Point) -> tuple[Number, Number]:
-        (intercept, slope), mean, spread = forward(at), at.value(moments, 0), at.value(moments, 1)
-        back = slope * spread / (slope * slope * spread + variance(at))
-        return mean - back * (intercept + slope * mean), back
-
-    return line
+def lognormal_line(on_logs: Line, variance: Variance) -> Line:
+    """Where the error is a lognormal factor, the record's mean is the truth times its mean."""
+    return lambda at: (0.0, np.exp(on_logs(at)[0] + variance(at) / 2))
 
 
 def estimated_lines(

@@ -1,0 +1,99 @@
+"""Classical error: the record is the truth plus noise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ...errors import ArgumentError, doubt
+from ...estimate import Estimate
+from ...estimate.arguments import positions
+from ...indirect.problem import Problem
+from ...models.equations import offered_regression
+from ...stages.covariates import Entry, log_of
+from ...stages.groups import Groups
+from ...stages.inputs import Input
+from ...stages.setting import Setting
+from ...stages.stage import Stage
+from .error_models import Errors
+from .kind import ErrorKind
+from .mixtures import FlexibleCovariate
+from .normal_truths import NormalCovariates
+from .outcome_lines import Line, lognormal_line
+
+
+@dataclass(frozen=True, eq=False)
+class Classical(ErrorKind):
+    """The true values are normal given the other covariates or, if ``flexible``, a mixture."""
+
+    flexible: bool
+
+    def assumptions(self) -> list[str]:
+        """What must be true."""
+        shape = "a mixture of normals" if self.flexible else "normal"
+        return [
+            *super().assumptions(),
+            f"{self._on_its_scale}it is additive and normal, and a true covariate is {shape} "
+            "given the others",
+            *([] if self.size.replicates is None else ["repeats have independent errors"]),
+        ]
+
+    def stage(self, setting: Setting) -> Stage:
+        """The distribution of the true values, given the record."""
+        return joint_stage([self], setting, self.entries(setting.model))
+
+    def outcome_lines(self, setting: Setting, groups: Groups) -> list[Line]:
+        """Only the systematic part moves the mean, unless the error is a factor."""
+        lines = [line for (line,) in self.size.lines(groups)]
+        if not self.size.multiplicative:
+            if not self.size.systematic:
+                doubt("Random error in the outcome does not bias the fit, so nothing changes.")
+            return lines
+        if self.size.slope != 1:
+            self._refuse_outcome_factor()
+        variances = self.size.outcome_variances(setting, log_of(setting.regression.y), groups)
+        return list(map(lognormal_line, lines, variances))
+
+    def own_problem(self, naive: Estimate) -> Problem | None:
+        """``b = reliability * beta``, all that can be done with a published table."""
+        published = offered_regression(naive) is None and not naive.noise.units
+        if not published or self.size.reliability is None or self.flexible or not self.size.simple:
+            return None
+        index = positions(naive.names, self.size.columns)
+        # The slopes are divided by it, so it must not be 0.
+        shares = Input.read(self.size.reliability, "reliability", 1e-6, 1, self.size.columns)
+        factors = np.ones(len(naive.names))
+        factors[index] = shares.values
+        doubt(
+            "Without the data, each slope is only divided by its reliability. That is right for "
+            "linear and log-linear rate models in which the column is uncorrelated with the other "
+            "covariates. An intercept is left uncorrected."
+        )
+        return Problem(
+            naive.names,
+            naive.values / factors,
+            lambda theta: naive.values - factors * theta,
+            lambda theta: naive.noise + shares.noise.map(-np.diag(theta)[:, index]),
+            lambda theta: pd.Series(factors * theta, naive.names),
+        )
+
+
+def joint_stage(kinds: Sequence[Classical], setting: Setting, entries: Sequence[Entry]) -> Stage:
+    """One distribution for the true values of them all, as each says something of the others.
+
+    ``entries`` are those of every mismeasured covariate, of whatever kind.
+    """
+    errors = Errors.join([kind.size.errors(setting) for kind in kinds])
+    recorded = {key: x for kind in kinds for key, x in kind.size.recorded(setting.model).items()}
+    if any(kind.flexible for kind in kinds):
+        if len(recorded) != 1:
+            raise ArgumentError("distribution='flexible' takes one covariate with classical error.")
+        return FlexibleCovariate(setting, recorded, errors)
+    stage = NormalCovariates(setting, recorded, errors, bool(setting.groupings))
+    # A linear model needs only the true values' variance.
+    if setting.regression.family.link.name != "identity" or any(e.curved for e in entries):
+        stage.doubt_skewness(setting)
+    return stage
