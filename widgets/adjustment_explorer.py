@@ -19,7 +19,9 @@ from indirect_nb.stages.weighting import no_forward
 
 from . import result_views
 from .applicable import applicable
-from .bridge_form import GOLD, GUESS, NOTHING, BridgeForm
+from .bridge_choice import GUESS, NOTHING
+from .bridge_code import bridge_source
+from .bridge_form import BridgeForm
 from .explorer import (
     Explorer,
     IncompleteError,
@@ -35,7 +37,7 @@ from .explorer import (
     titled,
 )
 from .model_form import ModelForm
-from .script import Script, call
+from .script import Script
 from .source_form import SourceForm
 
 VIEWS = ("Estimates", "Bridge", "Sensitivity", "Submodels", "Table", "Code")
@@ -173,13 +175,8 @@ class AdjustmentExplorer(Explorer):
         if not forms:
             self._accept(script.run("result", "naive"))
             return
-        if any(form.known.value == GOLD for form in forms):
-            source = _validated(
-                forms, "data" if "data" in script.variables else "naive.model.source.data"
-            )
-        else:
-            sources = [form.source() for form in forms]
-            source = sources[0] if len(forms) == 1 else "[\n    " + ",\n    ".join(sources) + ",\n]"
+        table = "data" if "data" in script.variables else "naive.model.source.data"
+        source = bridge_source([form.choice() for form in forms], table)
         if "pd.DataFrame(" in source and "pd" not in script.variables:
             script = script.with_pandas()
         analysis = "inb.adjust(naive, bridge)"
@@ -314,15 +311,3 @@ def _heading(text: str) -> Any:
             "border-bottom: 1px solid #8888; margin-top: 8px",
         )
     )
-
-
-def _validated(forms: list[BridgeForm], table: str) -> str:
-    """One Validated, for the gold standards of all the forms."""
-    if any(form.known.value != GOLD for form in forms):
-        raise IncompleteError(
-            "choose a gold standard for both biases or for neither, as the two ways do not combine."
-        )
-    parts = [form.validated(table) for form in forms]
-    if parts[0][1] != parts[-1][1]:
-        raise IncompleteError("choose the same design for both gold standards.")
-    return call("inb.bridges.Validated", repr(parts[0][0] | parts[-1][0]), **parts[0][1])

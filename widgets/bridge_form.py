@@ -6,53 +6,54 @@ from typing import Any
 
 import ipywidgets
 
-from indirect_nb.formula.columns import level_label
-
 from .applicable import Applicable
+from .bridge_choice import (
+    AT_RANDOM,
+    BY_GROUP,
+    CHANCES,
+    ERROR,
+    GOLD,
+    GUESS,
+    KNOWN,
+    MISCLASSIFIED,
+    NOTHING,
+    OMITTED,
+    RANDOM,
+    RATES,
+    REFERENCE,
+    RELIABILITY,
+    REPLICATES,
+    SELECTED,
+    SLIDERS,
+    STRATA,
+    VARIANCE,
+    Choice,
+    applies,
+    faulty_columns,
+    numbers_asked,
+    remarks,
+    ways_to_know,
+)
+from .bridge_code import source_of
 from .checklist import Checklist
 from .explorer import (
-    IncompleteError,
-    hint,
     labelled,
     menu,
-    not_offered,
     offer,
     optional,
     row,
     show,
     slider,
 )
-from .script import Source, call
 
-NOTHING, ERROR, MISCLASSIFIED = "nothing", "measurement error", "misclassification"
-RANDOM, OMITTED, SELECTED = "a random effect", "an omitted covariate", "selection on the outcome"
-GOLD, REPLICATES, REFERENCE = "a gold-standard column", "replicate columns", "reference columns"
-RELIABILITY, VARIANCE, RATES, GUESS = "reliability", "error variance", "rates", "guess"
-KNOWN = {
-    GOLD: "a gold standard for some rows",
-    REPLICATES: "repeated measurements",
-    REFERENCE: "a noisy but unbiased reference",
-    RELIABILITY: "a known reliability",
-    VARIANCE: "a known error variance",
-    RATES: "known rates",
-    GUESS: "only a guess",
-}
-AT_RANDOM, STRATA, CHANCES = "at random", "at random within strata", "with known chances"
-# Each slider starts where it changes nothing.
-SLIDERS = {
-    "reliability": ("Reliability", 1.0, 0.2, 1.0),
-    "error_var": ("Error variance", 0.0, 0.0, 0.8),
-    "sensitivity": ("Sensitivity", 1.0, 0.5, 1.0),
-    "specificity": ("Specificity", 1.0, 0.5, 1.0),
-    "effect": ("Its effect per sd", 0.0, -2.0, 2.0),
-    "association": ("Its slope on column", 0.0, -1.0, 1.0),
-    "selection": ("Ratio of chances", 1.0, 0.01, 2.0),
-}
-BY_GROUP = ("reliability", "error_var", "sensitivity", "specificity")
+MENUS = (
+    *("problem", "column", "known", "gold", "subset"),
+    *("design", "by_design", "shape", "distribution", "by"),
+)
 
 
 class BridgeForm(ipywidgets.VBox):
-    """One bias. Its :meth:`source` is the call that makes the bridge."""
+    """The controls for one bias."""
 
     def __init__(self, question: str = "The fit ignores") -> None:
         self.problem, self.column, self.known = (
@@ -91,18 +92,7 @@ class BridgeForm(ipywidgets.VBox):
         }
         self.remarks, self._choices = ipywidgets.HTML(), Applicable()
         self._was: tuple[str, str | None] = (NOTHING, None)
-        menus = [
-            self.problem,
-            self.column,
-            self.known,
-            self.gold,
-            self.subset,
-            self.design,
-            self.by_design,
-            self.shape,
-            self.distribution,
-            self.by,
-        ]
+        menus = [getattr(self, name) for name in MENUS]
         numbers = [
             *self.sliders.values(),
             *self.second.values(),
@@ -121,18 +111,10 @@ class BridgeForm(ipywidgets.VBox):
     def use(self, found: Applicable) -> None:
         """Offer the bridges that suit a fit."""
         self._choices = found
-        kinds = {
-            ERROR: self._columns(ERROR),
-            MISCLASSIFIED: self._columns(MISCLASSIFIED),
-            RANDOM: found.random_effects,
-            OMITTED: found.spreads,
-            SELECTED: found.selectable,
-        }
         # A bias that no longer applies stays chosen, and says so, so that it is not dropped unseen.
-        offer(
-            self.problem,
-            [NOTHING, *(name for name, own in kinds.items() if own or name == self.problem.value)],
-        )
+        problems = ERROR, MISCLASSIFIED, RANDOM, OMITTED, SELECTED
+        kept = [name for name in problems if applies(found, name) or name == self.problem.value]
+        offer(self.problem, [NOTHING, *kept])
         self.refresh()
 
     def reset(self) -> None:
@@ -140,48 +122,19 @@ class BridgeForm(ipywidgets.VBox):
         self.problem.value = NOTHING
         self.use(Applicable())
 
-    def _columns(self, problem: str) -> list[str]:
-        found = self._choices
-        if problem == ERROR:
-            return [
-                n
-                for n in found.used
-                if n in found.continuous or (found.spare and n not in found.levels)
-            ]
-        if problem == MISCLASSIFIED:
-            return [
-                n for n in found.used if n in found.binary or (found.spare and n in found.levels)
-            ]
-        return list(found.spreads) if problem == OMITTED else []
-
-    def _ways(self) -> list[str]:
-        found, column = self._choices, self.column.value
-        ways = [GOLD] if found.spare and column in found.used else []
-        if self.problem.value == ERROR and column in found.continuous:
-            return [
-                *ways,
-                *([REPLICATES, REFERENCE] if found.spare else []),
-                RELIABILITY,
-                VARIANCE,
-                GUESS,
-            ]
-        return (
-            [*ways, RATES, GUESS]
-            if self.problem.value == MISCLASSIFIED and column in found.binary
-            else ways
-        )
-
     def refresh(self) -> None:
         """Show the controls of the chosen bridge, with ranges that suit its column."""
         found, problem = self._choices, self.problem.value
-        columns = self._columns(problem)
+        columns = faulty_columns(found, problem)
         # The only candidate is no choice, unless it took the place of one that the user made.
         alone = len(columns) == 1 and problem != self._was[0]
         offer(self.column, optional(columns), columns[0] if alone else ...)
         column = self.column.value
         if self._was != (problem, column):
             self._start_afresh(problem, column)
-        offer(self.known, optional((KNOWN[way], way) for way in self._ways()))
+        offer(
+            self.known, optional((KNOWN[way], way) for way in ways_to_know(found, problem, column))
+        )
         moved = {name for name in BY_GROUP if self.sliders[name].value != SLIDERS[name][1]}
         if self.known.value is None and moved:
             way = (
@@ -221,7 +174,7 @@ class BridgeForm(ipywidgets.VBox):
         offer(self.distribution, effects if problem == RANDOM else ["normal", "flexible"])
         for control, shown in self._visible().items():
             show(control, shown)
-        self.remarks.value = self._remarks()
+        self.remarks.value = remarks(self.choice())
 
     def _start_afresh(self, problem: str, column: str | None) -> None:
         self._was, found = (problem, column), self._choices
@@ -252,21 +205,9 @@ class BridgeForm(ipywidgets.VBox):
                 self.sliders["association"], -1 / found.spreads[column], 1 / found.spreads[column]
             )
 
-    def _typed(self) -> list[str]:
-        """The names of the numbers that the user gives."""
+    def _visible(self) -> dict[ipywidgets.Widget, bool]:
         problem, known = self.problem.value, self.known.value
-        if problem == ERROR:
-            return {
-                RELIABILITY: ["reliability"],
-                GUESS: ["reliability"],
-                VARIANCE: ["error_var"],
-            }.get(known, [])
-        if problem == MISCLASSIFIED:
-            return ["sensitivity", "specificity"] if known in (RATES, GUESS) else []
-        return {OMITTED: ["effect", "association"], SELECTED: ["selection"]}.get(problem, [])
-
-    def _visible(self) -> dict[Any, bool]:
-        problem, known, typed = self.problem.value, self.known.value, self._typed()
+        typed = numbers_asked(problem, known)
         sized = problem == ERROR and known in (REPLICATES, RELIABILITY, VARIANCE, GUESS)
         grouped = known not in (None, GOLD, GUESS)
         return {
@@ -289,139 +230,36 @@ class BridgeForm(ipywidgets.VBox):
             **{c: name in typed and known == GUESS for name, c in self.ranges.items()},
         }
 
-    def _remarks(self) -> str:
-        found, problem, known, lines = self._choices, self.problem.value, self.known.value, []
-        if known == GUESS:
-            lines.append("Every value in each range is taken as equally likely.")
-        elif self._typed():
-            lines.append(
-                "A number that you give is taken as exact. The Sensitivity tab shows how much it "
-                "matters."
-            )
-        if "sensitivity" in self._typed() and (levels := found.levels.get(self.column.value)):
-            lines.append(
-                f"Positive is {level_label(levels[-1])}; or the event, or the level that is not "
-                "the reference, if you chose one."
-            )
-        if self._typed() and (by := self._value(self.by)):
-            lines.append(
-                "The first sliders are for {} = {}, and the 2nd for {}.".format(
-                    by, *map(level_label, found.levels[by])
-                )
-            )
-        if problem == SELECTED and found.selectable:
-            low, high = map(level_label, found.levels[found.selectable])
-            lines.append(
-                f"The chance of being in the study if {found.selectable} is {low}, over that if "
-                f"it is {high}."
-            )
-        refused = (
-            found.refused["size" if problem == ERROR else "rates"]
-            if problem in (ERROR, MISCLASSIFIED)
-            else {}
-        )
-        reasons = {name: why for name, why in refused.items() if name not in self._columns(problem)}
-        return "".join(map(hint, lines)) + not_offered(reasons, "the column")
+    def choice(self) -> Choice:
+        """What the controls in view say."""
+        visible = {self.problem: True, **self._visible()}
+        named = {name: getattr(self, name) for name in (*MENUS, "replicates")} | self.line
+        shown = {name: control.value for name, control in named.items() if visible[control]}
+        asked = numbers_asked(self.problem.value, self.known.value)
+        if self.known.value == GUESS:
+            return Choice(self._choices, shown, {name: self.ranges[name].value for name in asked})
+        groups = [self.sliders, self.second] if shown.get("by") else [self.sliders]
+        numbers = {name: tuple(own[name].value for own in groups) for name in asked}
+        return Choice(self._choices, shown, numbers)
 
-    def _value(self, control: Any, request: str | None = None) -> Any:
-        if not self._visible()[control]:
-            return None
-        if request and not control.value:
-            raise IncompleteError(f"choose {request}.")
-        return control.value
+    def source(self) -> str:
+        """The call that makes the bridge, for any choice but a gold standard."""
+        return source_of(self.choice())
 
-    def sweeps(self) -> dict[str, Any]:
+    def sweeps(self) -> dict[str, ipywidgets.FloatSlider]:
         """The sliders in use, by the name that :func:`~indirect_nb.sensitivity` takes for each."""
-        found: dict[str, Any] = {}
-        by = self._value(self.by)
-        for name in (
-            self._typed() if self.known.value != GUESS and self.problem.value != SELECTED else []
-        ):
-            if by is not None:
+        choice = self.choice()
+        found: dict[str, ipywidgets.FloatSlider] = {}
+        if choice["known"] == GUESS or choice["problem"] == SELECTED:
+            return {}
+        for name in choice.numbers:
+            if (by := choice["by"]) is not None:
                 pairs = zip(self._choices.levels[by], (self.sliders, self.second), strict=True)
                 found |= {f"{name}[{level}]": controls[name] for level, controls in pairs}
             else:
-                found[f"{name}[{self.column.value}]" if name == "association" else name] = (
-                    self.sliders[name]
-                )
+                label = f"{name}[{choice['column']}]" if name == "association" else name
+                found[label] = self.sliders[name]
         return found
-
-    def _inputs(self) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for name in self._typed():
-            if self.known.value == GUESS:
-                low, high = self.ranges[name].value
-                found[name] = (
-                    Source(f"stats.uniform({low:g}, {high - low:.2g})")
-                    if high > low
-                    else _rounded(low)
-                )
-            elif by := self._value(self.by):
-                values = _rounded(self.sliders[name].value), _rounded(self.second[name].value)
-                found[name] = dict(zip(self._choices.levels[by], values, strict=True))
-            else:
-                found[name] = _rounded(self.sliders[name].value)
-        if self.known.value == GUESS and not any(isinstance(v, Source) for v in found.values()):
-            raise IncompleteError("widen a range to cover the values that you think possible.")
-        return found
-
-    def validated(self, table: str) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The gold standard and its design, as Validated takes them."""
-        gold, flag = self._value(self.gold, "the gold standard"), self._value(self.subset)
-        self._value(self.design, "how the validated rows were chosen")
-        by = self._value(self.by_design, "the column that gives the design")
-        if flag is not None:
-            gold = Source(f"{table}[{gold!r}].where({table}[{flag!r}] == 1)")
-        return {self.column.value: gold}, {
-            "strata" if self.design.value == STRATA else "probability": by
-        }
-
-    def source(self) -> str:
-        """The call for any choice but a gold standard."""
-        problem, found = self.problem.value, self._choices
-        if not {RANDOM: found.random_effects, SELECTED: found.selectable}.get(
-            problem, self._columns(problem)
-        ):
-            raise IncompleteError(
-                f"choose another bias, since {problem} does not apply to this model."
-            )
-        if problem == RANDOM:
-            name, _, method = self.distribution.value.partition(", ")
-            return call("inb.bridges.RandomEffect", repr(name), method=method or None)
-        column = self._value(self.column, "the column")
-        self._value(self.known, "what you have")
-        inputs = self._inputs()
-        if problem == SELECTED:
-            chances = [_rounded(v / max(inputs["selection"], 1)) for v in (inputs["selection"], 1)]
-            table = {found.selectable: found.levels[str(found.selectable)], "probability": chances}
-            return call("inb.bridges.SelectionBias", f"pd.DataFrame({table!r})")
-        if problem == OMITTED:
-            return call(
-                "inb.bridges.OmittedCovariate",
-                **inputs | {"association": {column: inputs["association"]}},
-            )
-        inputs |= {"by": self._value(self.by), "single_event": found.single_event or None}
-        if problem == MISCLASSIFIED:
-            return call("inb.bridges.Misclassification", repr(column), **inputs)
-        if columns := self._value(self.replicates, "the columns with further measurements"):
-            inputs |= (
-                {"replicates": columns, "average": True}
-                if self.known.value == REPLICATES
-                else {"reference": columns}
-            )
-        if (shape := self._value(self.shape)) in ("multiplicative", "Berkson"):
-            inputs[shape.lower()] = True
-        for name, control, usual in (
-            ("distribution", self.distribution, "normal"),
-            ("intercept", self.line["intercept"], 0),
-            ("slope", self.line["slope"], 1),
-        ):
-            inputs[name] = None if self._value(control) == usual else self._value(control)
-        return call("inb.bridges.MeasurementError", repr(column), **inputs)
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.10g}")
 
 
 def _rescale(control: Any, low: float, high: float) -> None:
