@@ -53,5 +53,5 @@ calibrate: test-setup
 
 # The README's screenshots and the tutorials' stored outputs.
 pictures: test-setup
-	SCREENSHOTS=docs/images $(BIN)/pytest -q tests/test_browser.py
+	SCREENSHOTS=docs/images $(BIN)/pytest -q tests/widgets/test_browser.py
 	$(BIN)/python scripts/run_notebooks.py --save examples/*.ipynb

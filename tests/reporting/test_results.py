@@ -191,7 +191,7 @@ def test_rs_own_tools_accept_a_corrected_fit(R, mixed, fit):
 
 @pytest.mark.r
 def test_the_whole_job_from_an_r_session(tmp_path):
-    page = (Path(__file__).parent.parent / "docs/coming-from-r.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/coming-from-r.md").read_text()
     code = page.split("```r\n")[1].split("```")[0]
     ending = 'cat("slope", round(coef(corrected)[["wt"]], 3), "\\n"); saveRDS(corrected, "fit.rds")'
     later = 'fit <- readRDS("fit.rds"); fit$register(); cat("rows", nrow(broom::tidy(fit)))'

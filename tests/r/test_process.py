@@ -11,7 +11,7 @@ import pytest
 
 import indirect_nb as inb
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def run(code, cwd=None, **variables):

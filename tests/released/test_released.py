@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from released.analyses import ANALYSES, numbers
-from released.interface import interface
 from support import quiet
 
+from released.analyses import ANALYSES, numbers
+from released.interface import interface
+
 RELEASES = {
-    path.stem: json.loads(path.read_text())
-    for path in sorted(Path(__file__).parent.glob("released/*.json"))
+    path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))
 }
 
 

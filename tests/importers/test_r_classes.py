@@ -78,7 +78,7 @@ def test_each_class_gives_what_the_manual_says(S, name):
     kind, call = CLASSES[name]
     fit = imported(S, call)
     assert S("class(fit)")[0] == name
-    page = (Path(__file__).parent.parent / "docs/coming-from-r.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/coming-from-r.md").read_text()
     assert WORDS[kind] in re.search(rf"^\|[^|]*`{name}`.*", page, re.MULTILINE)[0]
     assert hasattr(fit, "regression") == (kind == "design")
     assert (fit.recipe is not None) == (kind in ("design", "repeatable"))
