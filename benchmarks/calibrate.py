@@ -24,7 +24,7 @@ from scenarios import SMALL_STUDY, Scenario
 from tqdm import tqdm
 
 import indirect_nb as inb
-from indirect_nb.errors import collect_doubts
+from indirect_nb.findings import collect_findings
 from indirect_nb.plots.style import BLUE, GREY, ORANGE
 
 ROOT = Path(__file__).parent.parent
@@ -36,12 +36,12 @@ SCENARIOS = [*scenarios.SCENARIOS, *untidy_scenarios.SCENARIOS]
 def replicate(scenario: Scenario, size: int, index: int) -> list[float]:
     """One data set's estimate, error, coverage (or acceptance) and whether it warned."""
     rng = np.random.default_rng([zlib.crc32(scenario.name.encode()), size, index])
-    with collect_doubts() as doubts:
+    with collect_findings() as findings:
         try:
             result = scenario.run(rng, size)
         except inb.IndirectError:
             return [np.nan] * 4
-    warned = any(not text.startswith("Dropped") for text in doubts)
+    warned = any(finding.warns and finding.kind != "dropped rows" for finding in findings)
     if scenario.parameter is None:
         return [np.nan, np.nan, result > 0.05, warned]
     fitted = isinstance(result, inb.Estimate)

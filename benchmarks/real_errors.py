@@ -18,7 +18,7 @@ from measure import in_r, markdown
 
 import indirect_nb as inb
 from indirect_nb import bridges
-from indirect_nb.errors import collect_doubts
+from indirect_nb.findings import collect_findings
 
 RUNS = 1000
 RAKING = """local({
@@ -131,7 +131,7 @@ def replicate(case: Case, index: int) -> dict[str, tuple[float, float, bool]]:
         naive, case.parameter, round(case.share * len(data)), columns=case.column, seed=index
     )
     planned = {case.column: whole.gold.where(plan.chosen)}
-    with collect_doubts():
+    with collect_findings():
         record("Naive", naive)
         record("Validated", fit := inb.adjust(naive, bridges.Validated({case.column: "gold"})))
         record("Validated rows alone", fit.beside["validated only"])

@@ -17,7 +17,7 @@ from indirect_nb.bridges import (
     SelectionBias,
     Validated,
 )
-from indirect_nb.errors import collect_doubts
+from indirect_nb.findings import collect_findings
 
 # Each has mean 0 and variance 1.
 SHAPES = {
@@ -124,7 +124,7 @@ def _dose_groups(rng: Rng, n: int) -> Any:
     dose, size = np.arange(4), n // 4
     hits = rng.binomial(size, 0.05 + 0.85 * expit(0.4 * dose - 1))
     data = pd.DataFrame({"dose": dose, "hits": hits, "misses": size - hits})
-    with collect_doubts():
+    with collect_findings():
         naive = inb.glm("cbind(hits, misses) ~ dose", data, "binomial", engine="numpy")
     return inb.adjust(
         naive.with_cov("model"), Misclassification("hits", sensitivity=0.9, specificity=0.95)

@@ -11,7 +11,7 @@ import pandas as pd
 from measure import Row, in_r
 
 import indirect_nb as inb
-from indirect_nb.errors import collect_doubts
+from indirect_nb.findings import collect_findings
 
 RUNS = 200
 TRUTH = """pbapply::pboptions(type = 'none')
@@ -52,7 +52,7 @@ def errors(number: int, partial: np.ndarray, index: int, peers: bool = True) -> 
         np.triu_indices(10, 1),
     )
     options = options | {"weight": "auto", "progress": False}
-    with collect_doubts():
+    with collect_findings():
         adaptive = inb.select_graph(data, prior="adaptive", window=0, **options).best
         plain = inb.select_graph(data, **options)
         fits = adaptive, plain.best, plain.probable()
@@ -94,9 +94,9 @@ def false_edges() -> Iterator[Row]:
             }[kind]
             for k, weight in enumerate(("auto", "robust")):
                 try:
-                    with collect_doubts() as doubts:
+                    with collect_findings() as findings:
                         search = inb.select_graph(data, weight=weight, window=0, progress=False)
-                    found[k] += bool(search.best.edges), bool(doubts)
+                    found[k] += bool(search.best.edges), any(f.warns for f in findings)
                 except inb.DataError:
                     found[k, 1] += 1
         shares[kind] = found / 10

@@ -16,7 +16,6 @@ from .errors import (
     FormulaError,
     IdentificationError,
     IndirectError,
-    IndirectWarning,
     RError,
     RUnavailableError,
     SimulationError,
@@ -26,6 +25,7 @@ from .errors import (
 from .estimate import Estimate, Summary, TestResult, operations, stack
 from .estimate.imputations import ImputedFit, pool_imputations
 from .estimators import moments
+from .findings import Cure, Finding, IndirectWarning
 from .formula.syntax import quote_name
 from .graphs import (
     GraphComparison,
@@ -75,9 +75,11 @@ __all__ = [
     "Bootstrap",
     "ConvergenceError",
     "CoxFit",
+    "Cure",
     "DataError",
     "Estimate",
     "Field",
+    "Finding",
     "FormulaError",
     "GEEFit",
     "GLMFit",

@@ -1,21 +1,14 @@
-"""Errors the user can mend, and the channel for doubts about a result."""
+"""Errors that the user can mend, and checks of arguments that raise them."""
 
 from __future__ import annotations
 
 import difflib
-import functools
-import inspect
 import numbers
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Iterable
+from typing import Any
 
-import numpy as np
-
-P = ParamSpec("P")
-T = TypeVar("T")
+from .findings import IndirectWarning as IndirectWarning
+from .findings import doubt as doubt
 
 
 class IndirectError(ValueError):
@@ -60,73 +53,6 @@ class RError(IndirectError):
 
 class RUnavailableError(RError):
     """R, rpy2 or an R package is missing or mismatched."""
-
-
-class IndirectWarning(UserWarning):
-    """Doubt about a result. The same text appears in the result's ``summary()``."""
-
-
-_collector: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
-
-
-def doubt(message: str) -> None:
-    """Hand a doubt to the enclosing collector or, without one, warn at the caller's line."""
-    collected = _collector.get()
-    if collected is not None:
-        if message not in collected:
-            collected.append(message)
-        return
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("indirect_nb."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, IndirectWarning, stacklevel=level)
-
-
-@contextmanager
-def collect_doubts() -> Iterator[list[str]]:
-    """Gather doubts in a list instead of warning. Safe in threads, unlike ``catch_warnings``."""
-    collected: list[str] = []
-    token = _collector.set(collected)
-    try:
-        yield collected
-    finally:
-        _collector.reset(token)
-
-
-_checks: ContextVar[list[str] | None] = ContextVar("checks", default=None)
-
-
-def checked(what: str) -> None:
-    """Note that an assumption was tested on the data, whatever the outcome."""
-    if (collected := _checks.get()) is not None and what not in collected:
-        collected.append(what)
-
-
-@contextmanager
-def collect_checks() -> Iterator[list[str]]:
-    """Gather what :func:`checked` is told."""
-    collected: list[str] = []
-    token = _checks.set(collected)
-    try:
-        yield collected
-    finally:
-        _checks.reset(token)
-
-
-def records_doubts(function: Callable[P, T]) -> Callable[P, T]:
-    """Make doubts raised inside ``function`` both warnings and entries of ``result.warnings``."""
-
-    @functools.wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        # Overflow is caught where it matters, and named; NumPy's own warning names nothing.
-        with collect_doubts() as collected, np.errstate(all="ignore"):
-            result: Any = function(*args, **kwargs)
-        result.warnings = tuple(dict.fromkeys([*result.warnings, *collected]))
-        for message in collected:
-            doubt(message)
-        return result
-
-    return wrapper
 
 
 def listed(names: Iterable[object], limit: int = 12) -> str:

@@ -13,8 +13,8 @@ import scipy.stats
 import indirect_nb as inb
 from indirect_nb import plots
 from indirect_nb.aliases import Table
-from indirect_nb.errors import collect_doubts
 from indirect_nb.estimate.results import html_table
+from indirect_nb.findings import collect_findings
 from indirect_nb.stages.weighting import no_forward
 
 from . import result_views
@@ -292,7 +292,7 @@ class AdjustmentExplorer(Explorer):
         if self._sweep is None or self._sweep[0] != key:
             values = np.linspace(control.min, control.max, 11)
             # Values at which the bridge fails show as the end of the band.
-            with collect_doubts():
+            with collect_findings():
                 self._sweep = (
                     key,
                     inb.sensitivity(result.naive, result.bridge, {name: values}, parameter),

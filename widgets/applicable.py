@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from indirect_nb.bridges import Misclassification, RandomEffect
-from indirect_nb.errors import IndirectError, collect_doubts
+from indirect_nb.errors import IndirectError
 from indirect_nb.estimate import Estimate
+from indirect_nb.findings import collect_findings
 from indirect_nb.models.equations import offered_regression
 from indirect_nb.stages.assembly import stack_of
 from indirect_nb.stages.covariates import Entry
@@ -79,7 +80,7 @@ def _as_numbers(values: pd.Series) -> pd.Series:
 
 def _refusal(attempt: Callable[[], object]) -> str | None:
     try:
-        with collect_doubts():
+        with collect_findings():
             attempt()
     except IndirectError as error:
         return str(error)

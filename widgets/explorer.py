@@ -14,7 +14,8 @@ import ipywidgets
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from indirect_nb.errors import IndirectError, collect_doubts
+from indirect_nb.errors import IndirectError
+from indirect_nb.findings import collect_findings
 from indirect_nb.plots.style import BLUE, GREY, ORANGE
 
 from .checklist import Checklist
@@ -191,7 +192,7 @@ class Explorer(ipywidgets.VBox):
     def _reporting(self, topic: str = "") -> Iterator[list[Exception]]:
         """Show errors and warnings, which stay until the same ``topic`` is tried again."""
         failures: list[Exception] = []
-        with collect_doubts() as doubts, warnings.catch_warnings():
+        with collect_findings() as findings, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from font")
             try:
                 yield failures
@@ -199,7 +200,7 @@ class Explorer(ipywidgets.VBox):
                 failures.append(error)
         self._lines[topic] = [
             *map(_failure_line, failures),
-            *((f"Warning: {text}", BLUE) for text in doubts),
+            *((f"Warning: {f}", BLUE) for f in findings if f.warns),
         ]
         self._show_messages()
 

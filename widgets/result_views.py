@@ -9,6 +9,7 @@ import pandas as pd
 
 import indirect_nb as inb
 from indirect_nb.estimate.results import html_table
+from indirect_nb.findings import by_line
 
 from .explorer import as_html, hint
 
@@ -41,12 +42,14 @@ def headline(result: Any, per: dict[str, float] | None) -> tuple[str, pd.DataFra
 def report(result: Any, title: str, table: pd.DataFrame) -> str:
     """The headline, what it rests on, and the full summary folded away."""
     summary = result.summary()
-    notes = [line for line in summary.lines if not line.startswith("Warning")]
-    # The profile intervals in a note are those of the coefficients.
-    notes = [
-        f"On the log scale: {n}" if "profile intervals" in n and title != "Estimates" else n
-        for n in notes
-    ]
+    # The explorer shows the warnings above. The profile intervals are those of the coefficients.
+    notes = by_line(
+        [
+            f.within("On the log scale:") if f.kind == "curvature" and title != "Estimates" else f
+            for f in summary.findings
+            if not f.warns
+        ]
+    )
     parts = [as_html(title, "strong"), hint(summary.heading), html_table(table), *map(hint, notes)]
     parts.append(
         f"<details><summary><small>Coefficients</small></summary>{html_table(summary.table)}</details>"

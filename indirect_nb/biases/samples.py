@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, checked, doubt, listed, unknown
+from ..errors import DataError, listed, unknown
 from ..estimate import Array, Noise, Units
+from ..findings import checking, warn
 from ..models.model_data import ModelData
 from ..sampling import Sampling
 from ..sampling.frames import as_frame, report_dropped
@@ -110,16 +111,18 @@ class Validation:
                 "table of counts needs the column that gives the fit its frequency=."
             )
         if size < max(50, 10 * parameters):
-            doubt(
+            warn(
+                "thin evidence",
                 f"The validation sample has only {size} rows, so the standard errors may be too "
-                "small. Compare inb.bootstrap(fit)."
+                "small.",
+                "Compare inb.bootstrap(fit).",
             )
 
     def check_typical(
         self, sample: Array, everyone: Array, model: ModelData, names: Sequence[str]
     ) -> None:
         """Doubt a sample whose columns differ in mean or spread from the main data's."""
-        checked("that the validation sample resembles the main data")
+        checking("typical sample", "the validation sample resembles the main data")
         weights = model.weights
         pairs = (self.weights, self.people), (weights, model.counts)
         scale = sum(w @ (w / people) / w.sum() ** 2 for w, people in pairs)
@@ -136,11 +139,13 @@ class Validation:
             gap = np.average(here, axis=0, weights=self.weights) - mean
             apart = varies & (gap**2 > least**2 * scale * variance + 1e-20 * mean**2)
             if apart.any():
-                cure = "" if self.positions is None else " bridges.Validated takes other designs."
-                doubt(
+                warn(
+                    "typical sample",
                     f"The validation sample differs from the main data in the {what} of "
                     f"{listed(np.array(names)[apart])}. The correction assumes a random sample of "
-                    f"the same population.{cure}"
+                    "the same population.",
+                    "" if self.positions is None else "bridges.Validated takes other designs.",
+                    grave=True,
                 )
                 return
 
@@ -151,7 +156,9 @@ def _doubt_unnamed(model: ModelData, table: pd.DataFrame, used: Sequence[str]) -
     for part in model.sampling if spare else ():
         trivial = not np.ptp(part.values) if part.numeric else pd.Index(part.values).is_unique
         if not (part.columns or trivial or part.column_in(table)):
-            doubt(
-                f"The fit's {part.what} matches no column of its data, so the validation sample is "
-                f"taken to have none. If it has, give both tables a column for it, of one name."
+            warn(
+                "weights",
+                f"The fit's {part.what} matches no column of its data, so the validation sample "
+                "is taken to have none.",
+                "If it has, give both tables a column for it, of one name.",
             )

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, DataError, doubt, listed
+from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array, Estimate
+from ..findings import warn
 from ..indirect.formula_bridges import Explicit, read_statistic
 from ..indirect.problem import Bridge, Problem
 
@@ -50,8 +51,10 @@ class Multinomial(Bridge):
             )
 
         if naive.nobs and (least := round(naive.values.min() * naive.nobs)) < 15:
-            doubt(
-                f"A cell has only {least} counts, so the intervals may be too short. Merge cells."
+            warn(
+                "thin evidence",
+                f"A cell has only {least} counts, so the intervals may be too short.",
+                "Merge cells.",
             )
 
         def cells(theta: Any) -> Array:

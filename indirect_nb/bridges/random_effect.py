@@ -11,8 +11,9 @@ from ..aliases import Table
 from ..biases.random_effects.intercept import RandomIntercept
 from ..biases.random_effects.marginal_score import efficient_problem
 from ..biases.random_effects.sharing import constant_within, truths_are_shared
-from ..errors import ArgumentError, DataError, IdentificationError, check_choice, doubt
+from ..errors import ArgumentError, DataError, IdentificationError, check_choice
 from ..estimate import Array, Estimate, Noise
+from ..findings import Cure, warn
 from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import Regression, regression_of
 from ..stages.inputs import Input
@@ -104,15 +105,19 @@ class RandomEffect(RegressionBridge):
         units, spread = len(regression.units), fit.values[-1]
         if self.method == "efficient":
             return Review(t_df=max(units - len(fit.names), 1))
-        needed, cure = float(FEWEST_UNITS), "RandomEffect(method='efficient') alone"
+        needed = float(FEWEST_UNITS)
+        cure = Cure("Use RandomEffect(method='efficient') alone.", "method", "efficient")
         if self.distribution == "gamma":
-            spread, cure = np.sqrt(0.6 * np.log1p(spread)), "family='negative.binomial'"
+            spread = np.sqrt(0.6 * np.log1p(spread))
+            cure = Cure("Use family='negative.binomial'.", "family", "negative.binomial")
         if regression.family.binary:
             sizes = regression.units.total(_sizes(regression).trials)
             if np.ptp(sizes) and (effective := sizes.sum() ** 2 / (sizes @ sizes)) < FEWEST_UNITS:
-                doubt(
+                warn(
+                    "thin evidence",
                     f"The units differ so much in size that they count as {effective:.0f}, and "
-                    f"every interval is too short. Use {cure}."
+                    "every interval is too short.",
+                    cure,
                 )
                 return Review()
         else:
@@ -120,9 +125,11 @@ class RandomEffect(RegressionBridge):
             growth = np.exp(4 * min(spread, 2) ** 2)
             needed = max(500, UNITS_PER_SKEWNESS * (growth + 2) ** 2 * (growth - 1))
         if units < needed and fit.bse[name] > 0:
-            doubt(
+            warn(
+                "thin evidence",
                 f"With {units} units the interval for {name!r} is too short, as the second moment "
-                f"has a long tail. Use {cure}."
+                "has a long tail.",
+                cure,
             )
         return Review()
 
@@ -205,7 +212,12 @@ class RandomEffect(RegressionBridge):
             abs(fitted.mean() - shares @ observed)
             > 4 * observed.std() * np.linalg.norm(shares) + 1e-8
         ):
-            doubt("The observed covariates do not look like a sample from design. Check it.")
+            warn(
+                "typical sample",
+                "The observed covariates do not look like a sample from design.",
+                "Check it.",
+                grave=True,
+            )
 
         def residual(theta: Array) -> Array:
             mean, factor = np.exp(x @ theta[:-1] + offset), 1 + theta[-1]
@@ -240,10 +252,11 @@ def _sizes(regression: Regression) -> _Sizes:
         regression.family.binary and given is not None and not constant_within(given.values, units)
     ):
         people = people * given.values
-        doubt(
-            "The weights vary within clusters, so RandomEffect takes them as numbers of people. If "
-            "they are, pass them to the fit as frequency=. If they are sampling weights, the "
-            "result is wrong."
+        warn(
+            "weights",
+            "The weights vary within clusters, so RandomEffect takes them as numbers of people.",
+            "If they are, pass them to the fit as frequency=. If they are sampling weights, the "
+            "result is wrong.",
         )
     weights = model.weights / (people * each)
     if not constant_within(weights, units):

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..biases.measurement.curves import Curved
-from ..errors import ArgumentError, FormulaError, collect_doubts, doubt, listed
+from ..errors import ArgumentError, FormulaError, listed
 from ..estimate import Estimate
+from ..findings import collect_findings, warn
 from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import offered_regression
 from ..stages.assembly import doubt_single_event, stack_of
@@ -55,15 +56,16 @@ class RegressionCalibration(MeasurementError):
         """Warn if the spread that it ignores would move a slope by a good part of its error."""
         regression = offered_regression(naive)
         if regression is not None and (bend := _BEND.get(regression.family.link.name)):
-            with collect_doubts():
+            with collect_findings():
                 stack = stack_of([self], naive)
             at = stack.at(fit.values)
             variance = np.mean(stack.predictor(stack.truths(at)[0], at)[1])
             shrinkage = np.sqrt(1 + bend * variance) - 1
             if shrinkage * fit.tvalues[fit.scale.slopes_among(fit.names)].abs().max() > 0.25:
-                doubt(
-                    f"Regression calibration leaves these slopes about {shrinkage:.0%} too small. "
-                    "MeasurementError is exact."
+                warn(
+                    "approximation",
+                    f"Regression calibration leaves these slopes about {shrinkage:.0%} too small.",
+                    "MeasurementError is exact.",
                 )
         return super().review(naive, fit, problem)
 

@@ -12,9 +12,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..aliases import Bounds, PerRow, Vector
-from ..errors import ArgumentError, IndirectError, check_count, doubt, records_doubts
+from ..errors import ArgumentError, IndirectError, check_count
 from ..estimate import Array, Estimate, TestResult
 from ..estimate.arguments import level, named_vector, vector_for
+from ..estimate.recording import records_findings
+from ..findings import warn
 from ..numerics.arrays import numbers
 from ..numerics.linear import inverse
 from ..numerics.quadrature import weighted_chi_square_tail
@@ -154,13 +156,16 @@ class Field:
         meat = scores.T @ scores * equations.count**2
         miss = linear.gradient(null) - self(null)
         if miss @ np.linalg.pinv(meat) @ miss > 1:
-            doubt(
+            warn(
+                "approximation",
                 "The linearisation is more than a standard error from the field at the null, so "
-                "the p-value is not reliable. Linearise at the null."
+                "the p-value is not reliable.",
+                "Linearise at the null.",
+                grave=True,
             )
         return linear, meat
 
-    @records_doubts
+    @records_findings
     def lr_test(self, null: Vector, at: Vector | None = None) -> TestResult:
         """The quasi-likelihood ratio test of ``theta = null``, Wang's (3.8) and (3.9).
 
@@ -255,7 +260,10 @@ class Field:
                 found.append(result.x)
                 hits.append(1)
         if len(found) != 1:
-            doubt(f"The search found {len(found)} roots. A fit from one start would not show this.")
+            warn(
+                "convergence",
+                f"The search found {len(found)} roots. A fit from one start would not show this.",
+            )
         table = pd.DataFrame(found, columns=self.names)
         table = table.assign(hits=hits, maximum=[self._peaks(root) for root in found])
         return table.sort_values("hits", ascending=False, kind="stable", ignore_index=True)

@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import PerRow, Vector
-from ..errors import ConvergenceError, check_choice, doubt, listed, records_doubts
+from ..errors import ConvergenceError, check_choice, listed
 from ..estimate import Array, Estimate, TestResult
 from ..estimate.arguments import named_vector
 from ..estimate.hypotheses import whitener
+from ..estimate.recording import records_findings
+from ..findings import warn
 from ..numerics.linear import inverse
 from ..numerics.solver import solve
 from ..sampling import Sampling
@@ -48,12 +50,18 @@ class GMMFit(Estimate):
             sampling=equations.sampling,
         )
         if test.df and len(equations.units) < 100 * equations.width:
-            doubt(
+            warn(
+                "thin evidence",
                 f"With {len(equations.units)} units for {equations.width} moments the estimated "
-                "weights make the standard errors too small. Use fewer moments, or inb.bootstrap."
+                "weights make the standard errors too small.",
+                "Use fewer moments, or inb.bootstrap.",
             )
         if test.pvalue < 0.001:
-            doubt(f"The J test rejects the moment conditions (p = {test.pvalue:.1e}).")
+            warn(
+                "goodness of fit",
+                f"The J test rejects the moment conditions (p = {test.pvalue:.1e}).",
+                grave=True,
+            )
 
 
 def _whitener(equations: Equations, theta: Array) -> Array:
@@ -101,7 +109,7 @@ def gmm(
     )
 
 
-@records_doubts
+@records_findings
 def _gmm(
     moments: Callable[..., Any], data: object, start: Vector, sampling: SamplingOf, method: str
 ) -> GMMFit:

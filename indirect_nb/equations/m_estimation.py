@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Hypothesis, Matrix, PerRow, Vector
-from ..errors import ArgumentError, check_function, doubt, listed, records_doubts
+from ..errors import ArgumentError, check_function, listed
 from ..estimate import Array, Estimate, Noise, TestResult
 from ..estimate.arguments import named_vector, positions
 from ..estimate.core import check_estimate
 from ..estimate.hypotheses import with_names
 from ..estimate.recipe import Recipe
+from ..estimate.recording import records_findings
+from ..findings import lasting, merged, warn
 from ..numerics.arrays import numbers
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import inverse
@@ -143,7 +145,7 @@ def m_estimate(
     return solve_equations(psi, data, start, sampling, jacobian, solve, bread, given)
 
 
-@records_doubts
+@records_findings
 def solve_equations(
     psi: Callable[..., Any],
     data: object,
@@ -178,7 +180,11 @@ def solve_equations(
         matrix = -slope(theta) if slope else -equations.linearised(theta).jacobian
     fit = MFit(equations, theta, matrix, smooth=bread is None)
     if not solve and (np.abs(inverse(matrix) @ equations.mean(theta)) > fit.bse + 1e-9).any():
-        doubt("The given estimate is more than a standard error from solving the equations.")
+        warn(
+            "convergence",
+            "The given estimate is more than a standard error from solving the equations.",
+            grave=True,
+        )
     if given is not None:
         both = _with_first_stage(fit, equations, psi, given, smooth=bread is None)
         if given.recipe is None or not solve:
@@ -254,7 +260,10 @@ def _with_first_stage(
     if shared := set(given.names) & set(fit.names):
         raise ArgumentError(f"{listed(sorted(shared))} is also in the first stage. Rename it.")
     if not given.noise.units:
-        doubt("The first stage has no influence values, so it is taken as independent of the data.")
+        warn(
+            "independence",
+            "The first stage has no influence values, so it is taken as independent of the data.",
+        )
 
     def mean(first: Array) -> Array:
         named = with_names(first, given.names)
@@ -273,7 +282,7 @@ def _with_first_stage(
         np.append(given.values, fit.values),
         noise,
         title="Two-stage M-estimate",
-        warnings=given.warnings,
+        findings=merged(lasting(given.findings), lasting(fit.findings)),
         undefined=given.undefined,
         terms=given.terms,
         sampling=fit.sampling.with_df(given.t_df),

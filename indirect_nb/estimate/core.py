@@ -11,14 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..aliases import Hypothesis, Matrix, Names, PerRow, Vector
-from ..errors import (
-    ArgumentError,
-    DataError,
-    check_count,
-    doubt,
-    listed,
-    records_doubts,
-)
+from ..errors import ArgumentError, DataError, check_count, listed
+from ..findings import Finding, lasting, warn
 from ..numerics.arrays import Array
 from ..numerics.derivatives import delta_jacobian
 from ..sampling import Sampling
@@ -28,6 +22,7 @@ from .covariances import Covariances
 from .operations import Operable
 from .ratios import Ratios
 from .recipe import Recipe
+from .recording import records_findings
 from .reported import Reported, fewest
 from .results import Summary, TestResult
 from .scale import Scale
@@ -38,6 +33,7 @@ class Details(TypedDict, total=False):
 
     title: str
     nobs: int | None
+    findings: tuple[Finding, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     terms: Mapping[str, Sequence[str]]
@@ -72,8 +68,9 @@ class Estimate(Covariances, Ratios, Operable):
     Attributes
     ----------
     nobs : int or None
-    notes, warnings : tuple of str
-        How the estimate was made, and any doubts about it; both appear in ``summary()``.
+    findings : tuple of Finding
+        How the estimate was made, what was assumed, and each check with its outcome. ``verdict``
+        sums them up, and ``warnings`` and ``notes`` give them as text.
     terms : dict
         The parameters that belong to each model term, such as a factor's columns.
     names, values, noise
@@ -140,7 +137,8 @@ class Estimate(Covariances, Ratios, Operable):
         self.nobs = details.get("nobs") or noise.units or None
 
     def _set(self, details: Details) -> None:
-        for name, value in details.items():
+        # Notes and warnings restate findings, so those come first.
+        for name, value in sorted(details.items(), key=lambda item: item[0] != "findings"):
             setattr(self, name, value)
 
     def with_own_df(self, df: Mapping[str, float]) -> Self:
@@ -161,8 +159,8 @@ class Estimate(Covariances, Ratios, Operable):
     def derive(
         self, names: Sequence[str], values: Array, noise: Noise, **details: Unpack[Details]
     ) -> Estimate:
-        """The same, keeping this estimate's title, sampling, doubts and kind of covariance."""
-        kept = Details(title=self.title, nobs=self.nobs, warnings=self.warnings)
+        """The same, keeping this estimate's title, sampling, findings and kind of covariance."""
+        kept = Details(title=self.title, nobs=self.nobs, findings=lasting(self.findings))
         kept |= Details(sampling=self.sampling, cov_kind=self.cov_kind)
         kept |= Details(scale=self.scale.transformed())
         return self.from_noise(names, values, noise, **(kept | details))
@@ -226,12 +224,9 @@ class Estimate(Covariances, Ratios, Operable):
             self.names,
             self.values,
             noise,
-            notes=self.notes,
             terms=self.terms,
             undefined=self.undefined,
-            warnings=tuple(
-                w for w in self.warnings if plain or not w.startswith(corrections.FEW_UNITS)
-            ),
+            findings=tuple(f for f in self.findings if plain or f.kind != "few units"),
             origin=self.origin or self,
             scale=self.scale,
             imputations=self.imputations,
@@ -249,11 +244,10 @@ class Estimate(Covariances, Ratios, Operable):
         return self.origin
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Report the table, how it was made, and any doubts."""
-        notes = [*self.notes, self._describe_errors(alpha)]
-        return Summary.build(self.title, self.to_frame(alpha), notes, self.warnings)
+        """Report the verdict, the table and the findings."""
+        return self._summary(self.title, self.to_frame(alpha), [self._describe_errors(alpha)])
 
-    @records_doubts
+    @records_findings
     def transform(self, f: Callable[[Any], Any], names: Sequence[str] | None = None) -> Estimate:
         """Estimate a smooth function of the parameters, by the delta method.
 
@@ -271,7 +265,10 @@ class Estimate(Covariances, Ratios, Operable):
             raise ArgumentError("f is not smooth at the estimate; use inb.bootstrap instead.")
         depends = hypotheses.depends_on(function, self.values, self.names, self.undefined)
         if (flat := ~depends & ~jacobian.any(axis=1)).any() and self.noise.cov.diagonal().all():
-            doubt(f"{listed(np.array(labels)[flat])} has zero slope, so its error is not reliable.")
+            warn(
+                "standard errors",
+                f"{listed(np.array(labels)[flat])} has zero slope, so its error is not reliable.",
+            )
         return self.derive(
             labels,
             values,

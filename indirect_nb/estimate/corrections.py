@@ -16,8 +16,6 @@ LEVERAGE_POWER = {"HC2": 0.5, "KC": 0.5, "HC3": 1.0, "MD": 1.0}
 KINDS = ("robust", "model", "observed", "HC0", "HC1", "HC2", "HC3", "MD", "KC", "FG", "HAC")
 LONG_NAMES = {"mancl-derouen": "MD", "kauermann-carroll": "KC", "fay-graubard": "FG"}
 FAY_GRAUBARD_CAP = 0.75
-# Begins the warning that another covariance answers.
-FEW_UNITS = "The sandwich variance rests on only"
 
 
 def corrected(noise: Noise, kind: str, lags: int | None, breads: Callable[[], Array]) -> Noise:

@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import DataError, IndirectError, collect_doubts, listed
+from ..errors import DataError, IndirectError, listed
+from ..findings import collect_findings
 from ..numerics.arrays import Array
 from .core import Estimate
 
@@ -18,7 +19,7 @@ def check_refit(fit: Estimate, refit: Callable[[], Array], purpose: str) -> None
     """Refuse unless ``refit``, which repeats the fit on unchanged data, gives its values."""
     start = f"{purpose} relies on refits, but a refit on unchanged data"
     try:
-        with collect_doubts(), np.errstate(all="ignore"):
+        with collect_findings(), np.errstate(all="ignore"):
             values = np.asarray(refit())
     except IndirectError as error:
         raise type(error)(f"{start} failed. {error}") from error

@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import ArgumentError, doubt, listed, records_doubts
+from ..errors import ArgumentError, listed
+from ..findings import lasting, merged, note, warn
 from ..numerics.arrays import Array
 from ..sampling.noise import Noise
 from .core import Estimate, check_estimate
+from .recording import records_findings
 from .scale import Scale
 
 
@@ -38,8 +40,10 @@ class ImputedFit(Estimate):
             Noise.from_cov(within + between),
             title=first.title,
             nobs=first.nobs,
-            notes=(f"{count} imputations, combined by Rubin's rules.",),
-            warnings=tuple(dict.fromkeys(text for fit in fits for text in fit.warnings)),
+            findings=merged(
+                [note(f"{count} imputations, combined by Rubin's rules.")],
+                *(lasting(fit.findings) for fit in fits),
+            ),
             imputations=tuple(fits),
             terms=first.terms,
             scale=_pooled_scale([fit.scale for fit in fits]),
@@ -80,7 +84,7 @@ def rubin_errors(values: Array, errors: Array) -> Array:
     return np.sqrt((errors**2).mean(axis=0) + between)
 
 
-@records_doubts
+@records_findings
 def pool_imputations(fits: Sequence[Estimate]) -> ImputedFit:
     """Combine fits to multiply imputed data by Rubin's rules.
 
@@ -107,9 +111,10 @@ def pool_imputations(fits: Sequence[Estimate]) -> ImputedFit:
             raise ArgumentError(f"The fits differ in {conflict}. Fit one model to each.")
     pooled = ImputedFit(fits)
     if terms := rebased_terms(pooled):
-        doubt(
-            f"The knots or scales of {listed(terms)} differ between the imputations, so the pooled "
-            "coefficients mix their meanings; predictions are pooled rightly. To report the "
-            "coefficients, write those constants as numbers."
+        warn(
+            "scale",
+            f"The knots or scales of {listed(terms)} differ between the imputations, so the "
+            "pooled coefficients mix their meanings; predictions are pooled rightly.",
+            "To report the coefficients, write those constants as numbers.",
         )
     return pooled

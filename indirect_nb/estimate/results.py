@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from ..findings import Finding, HasFindings, by_line, failures, merged, note, verdict_of
+
 _MARKDOWN = re.compile(r"[\\`*_\[\]<>|$~&#]")
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
@@ -42,6 +44,26 @@ def html_table(table: pd.DataFrame) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
 
 
+def wrapped(line: str) -> str:
+    """A line of a report, folded for a terminal."""
+    return textwrap.fill(line, 100, subsequent_indent="  ")
+
+
+def lead_lines(verdict: str, failed: Sequence[str]) -> list[str]:
+    """What a reader must see before the numbers."""
+    return [f"Verdict: {verdict}.", *(f"Warning: {text}" for text in failed)]
+
+
+def lead_html(lines: Sequence[str]) -> str:
+    """Those as HTML, with a bar beside them if anything failed."""
+    if not lines:
+        return ""
+    verdict, *failed = map(escape, lines)
+    bar = "border-left: 4px solid #D55E00; padding: 2px 8px; margin: 4px 0" if failed else ""
+    body = "<br>".join([f"<b>{verdict}</b>", *failed]) if failed else f"<small>{verdict}</small>"
+    return f'<div class="tex2jax_ignore mathjax_ignore" style="{bar}">{body}</div>'
+
+
 class Summary(str):
     """A report on a result: a string that shows as a table in a notebook.
 
@@ -51,30 +73,47 @@ class Summary(str):
         The numbers in the report.
     html : str
     heading : str
+    findings : tuple of Finding
+    lead : list of str
+        The verdict and whatever failed, which stand above the table.
     lines : list of str
-        The notes and warnings beneath the table.
+        Those, and then the notes beneath the table.
     """
 
     table: pd.DataFrame
     html: str
     heading: str
+    findings: tuple[Finding, ...]
+    lead: list[str]
     lines: list[str]
+
+    @classmethod
+    def of(cls, title: str, table: pd.DataFrame, findings: Sequence[Finding]) -> Summary:
+        """Lay out a title, whatever failed, a table and the other findings."""
+        failed = failures(findings)
+        # Where nothing was checked, "no problem found" would promise too much.
+        judged = any(finding.outcome != "information" for finding in findings)
+        lead = lead_lines(verdict_of(findings), list(map(str, failed))) if judged else []
+        notes = list(by_line([finding for finding in findings if finding not in failed]))
+        blocks = [title, "\n".join(map(wrapped, lead)), table.map(format_number).to_string()]
+        summary = cls("\n\n".join(filter(None, [*blocks, "\n".join(map(wrapped, notes))])))
+        summary.table, summary.heading, summary.findings = table, title, tuple(findings)
+        summary.lead, summary.lines = lead, [*lead, *notes]
+        paragraphs = "".join(f"<div><small>{escape(line)}</small></div>" for line in notes)
+        summary.html = (
+            f'<div class="tex2jax_ignore mathjax_ignore"><strong>{escape(title)}</strong>'
+            f"{lead_html(lead)}{html_table(table)}{paragraphs}</div>"
+        )
+        return summary
 
     @classmethod
     def build(
         cls, title: str, table: pd.DataFrame, notes: Sequence[str], warnings: Sequence[str]
     ) -> Summary:
-        """Lay out a title, a table and the lines beneath it."""
-        lines = [*notes, *(f"Warning: {text}" for text in warnings)]
-        wrapped = [textwrap.fill(line, 100, subsequent_indent="  ") for line in lines]
-        summary = cls("\n".join([title, "", table.map(format_number).to_string(), "", *wrapped]))
-        summary.table, summary.heading, summary.lines = table, title, lines
-        paragraphs = "".join(f"<div><small>{escape(line)}</small></div>" for line in lines)
-        summary.html = (
-            f'<div class="tex2jax_ignore mathjax_ignore"><strong>{escape(title)}</strong>'
-            f"{html_table(table)}{paragraphs}</div>"
-        )
-        return summary
+        """The same, from plain text."""
+        stated = HasFindings()
+        stated.notes, stated.warnings = notes, warnings
+        return cls.of(title, table, stated.findings)
 
     def to_html(self) -> str:
         """The report as HTML."""
@@ -86,18 +125,21 @@ class Summary(str):
         rule = [":--", *["--:"] * (len(head) - 1)]
         table = "\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *body))
         title, *lines = (_MARKDOWN.sub(r"\\\g<0>", line) for line in (self.heading, *self.lines))
-        return "\n\n".join([f"**{title}**", table, *lines]) + "\n"
+        above = len(self.lead)
+        return "\n\n".join([f"**{title}**", *lines[:above], table, *lines[above:]]) + "\n"
 
     def to_latex(self) -> str:
         """The report as a LaTeX table, which needs no further package."""
         head, *body = (
             " & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in self._cells()
         )
-        notes = " ".join(self.lines).translate(_LATEX)
+        lead = " ".join(self.lead).translate(_LATEX)
+        notes = " ".join(self.lines[len(self.lead) :]).translate(_LATEX)
         return "\n".join(
             [
                 r"\begin{table}",
                 rf"\caption{{{self.heading.translate(_LATEX)}}}",
+                *([rf"{{\footnotesize {lead}}}\par\smallskip"] if lead else []),
                 rf"\begin{{tabular}}{{l{'r' * self.table.shape[1]}}}",
                 *(r"\hline", head, r"\hline", *body, r"\hline"),
                 r"\end{tabular}",
@@ -121,14 +163,15 @@ class Summary(str):
         return self.html
 
 
-class Reportable:
+class Reportable(HasFindings):
     """Shows as its ``summary()``, in a terminal or a notebook."""
-
-    warnings: tuple[str, ...] = ()
 
     def summary(self) -> Summary:
         """Report the result."""
         raise NotImplementedError
+
+    def _summary(self, title: str, table: pd.DataFrame, notes: Sequence[str]) -> Summary:
+        return Summary.of(title, table, merged(self.findings, map(note, notes)))
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -178,7 +221,7 @@ class TestResult(Reportable):
         """Report the statistic, its degrees of freedom and the p-value."""
         row = {"statistic": [self.statistic], "df": [self.df], "p": [self.pvalue]}
         notes = [f"Reference distribution: {self.reference}."]
-        return Summary.build(self.name, pd.DataFrame(row, index=[""]), notes, self.warnings)
+        return self._summary(self.name, pd.DataFrame(row, index=[""]), notes)
 
 
 def chi_square_tail(statistic: float, df: int) -> float:

@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, doubt, listed, records_doubts
+from ..errors import ArgumentError, listed
+from ..findings import lasting, merged, note, warn
 from ..numerics.arrays import Array
 from ..sampling import Sampling
 from ..sampling.noise import Noise
 from .core import Estimate, check_estimate
 from .recipe import Recipe
+from .recording import records_findings
 from .scale import Scale
 
 
-@records_doubts
+@records_findings
 def stack(*estimates: Estimate, **named_estimates: Estimate) -> Estimate:
     """Join estimates into one, with the covariances between them.
 
@@ -77,9 +79,12 @@ def _join(parts: Sequence[Estimate], groups: Sequence[Sequence[str]]) -> Estimat
             )
             # Published numbers come from elsewhere, but a fit's bare covariance may not.
             if not part.noise.only("covariance").blocks:
-                notes.append(text)
+                notes.append(note(text, "independence"))
             else:
-                doubt(f"{text} That is wrong if they share data; then use inb.glm or m_estimate.")
+                warn(
+                    "independence",
+                    f"{text} That is wrong if they share data; then use inb.glm or m_estimate.",
+                )
     recipes = [part.recipe for part in parts if part.recipe is not None]
     return Estimate.from_noise(
         names,
@@ -87,8 +92,7 @@ def _join(parts: Sequence[Estimate], groups: Sequence[Sequence[str]]) -> Estimat
         noise,
         title="Stacked estimates",
         nobs=nobs,
-        notes=tuple(notes),
-        warnings=tuple(text for part in parts for text in part.warnings),
+        findings=merged(notes, *(lasting(part.findings) for part in parts)),
         sampling=_joint_sampling([part.sampling for part in parts]),
         scale=Scale.shared(
             [

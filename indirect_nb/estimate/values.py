@@ -23,7 +23,6 @@ class Values(Reportable):
     values: Array
     noise: Noise
     nobs: int | None
-    notes: tuple[str, ...] = ()
     undefined: frozenset[str] = frozenset()
     sampling = Sampling()
     own_df: Mapping[str, float] = {}

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..equations.functions import SamplingOf, recipe_for
-from ..errors import ArgumentError, DataError, records_doubts
+from ..errors import ArgumentError, DataError
 from ..estimate import Array, Estimate
+from ..estimate.recording import records_findings
 from ..sampling import Sampling
 from ..sampling.frames import numeric_table, per_row, report_dropped
 from ..sampling.other_frames import in_pandas
@@ -42,7 +43,7 @@ def from_curve(curve: Curve, title: str, data: Any, cluster: Any) -> Estimate:
     return _applied(curve, title, table, Sampling.read(table, len(table), cluster=cluster))
 
 
-@records_doubts
+@records_findings
 def _applied(curve: Curve, title: str, table: pd.DataFrame, everyone: Sampling) -> Estimate:
     missing = {name: values.isna().to_numpy() for name, values in table.items()}
     kept = np.flatnonzero(report_dropped(missing, len(table)))

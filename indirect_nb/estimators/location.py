@@ -10,8 +10,9 @@ import scipy
 from numpy.typing import ArrayLike
 
 from ..aliases import Data, PerRow
-from ..errors import ArgumentError, DataError, doubt
+from ..errors import ArgumentError, DataError
 from ..estimate import Array, Estimate
+from ..findings import warn
 from ..numerics.arrays import numbers
 from .curves import from_curve, mean_of, one_column
 from .regressions import huber_fit
@@ -87,9 +88,15 @@ def quantiles(
         if not sparsity.all():
             raise DataError("Too many values tie at the quantile for a standard error to exist.")
         if ((values[:, None] == found).sum(axis=0) > max(1, size * width.min() / 2)).any():
-            doubt("Many values tie at a quantile, so its standard error is not reliable.")
+            warn(
+                "standard errors",
+                "Many values tie at a quantile, so its standard error is not reliable.",
+            )
         if size * min(levels[0], 1 - levels[-1]) < 10:
-            doubt("Fewer than 10 values lie beyond a quantile, so its interval is not reliable.")
+            warn(
+                "thin evidence",
+                "Fewer than 10 values lie beyond a quantile, so its interval is not reliable.",
+            )
         below = values[:, None] <= found
         return [f"q{p:.10g}" for p in levels], found, (mean_of(below, shares) - below) * sparsity
 

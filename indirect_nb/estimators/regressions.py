@@ -13,11 +13,13 @@ import scipy
 from ..aliases import PerRow, Table, Vector
 from ..equations.functions import SamplingOf, known, recipe_for
 from ..equations.m_estimation import solve_equations
-from ..errors import ConvergenceError, DataError, IdentificationError, doubt, listed, records_doubts
+from ..errors import ConvergenceError, DataError, IdentificationError, listed
 from ..estimate import Array, Estimate
 from ..estimate.arguments import named_vector, number
 from ..estimate.hypotheses import with_names
+from ..estimate.recording import records_findings
 from ..estimate.scale import Scale
+from ..findings import warn
 from ..models.families import Family
 from ..models.model_data import ModelData
 from ..models.source import Source
@@ -116,7 +118,7 @@ def huber_fit(
     )
 
 
-@records_doubts
+@records_findings
 def huber_regression(
     formula: str,
     data: Table,
@@ -146,7 +148,7 @@ def huber_regression(
     )
 
 
-@records_doubts
+@records_findings
 def instrumental_variables(
     formula: str, data: Table, *, instruments: str, cluster: PerRow | None = None
 ) -> Estimate:
@@ -200,10 +202,13 @@ def _check_strength(model: ModelData, basis: Array, instruments: list[str]) -> N
     extra, spare = basis.shape[1] - own.shape[1], len(basis) - basis.shape[1]
     if (weak := (partial - full) * spare < 10 * extra * full).any():
         names = listed(np.array(model.names)[~shared][weak])
-        doubt(f"The instruments for {names} are weak (first-stage F below 10); intervals may miss.")
+        warn(
+            "thin evidence",
+            f"The instruments for {names} are weak (first-stage F below 10); intervals may miss.",
+        )
 
 
-@records_doubts
+@records_findings
 def nonlinear_least_squares(
     mean: Callable[..., Any],
     data: object,

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from .. import r
-from ..errors import RError, collect_doubts, doubt
+from ..errors import RError
+from ..findings import collect_findings, report
 from .syntax import quote_name, renamed
 
 # Beyond ASCII, what R takes for a letter depends on its version and locale. It reserves "..1" and
@@ -37,12 +39,11 @@ class Aliases:
         if not self._codes:
             return r.call(function, **arguments)
         try:
-            with collect_doubts() as doubts:
+            with collect_findings() as findings:
                 value = r.call(function, **arguments)
         except RError as error:
             raise type(error)(self._restored(str(error))) from None
-        for text in doubts:
-            doubt(self._restored(text))
+        report(*(replace(finding, text=self._restored(finding.text)) for finding in findings))
         return self._restored(value)
 
     def _restored(self, value: Any) -> Any:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, doubt, listed
+from ..errors import DataError, listed
 from ..estimate import Array
+from ..findings import warn
 from ..sampling.frames import floats
 from .syntax import number_label
 
@@ -89,9 +90,10 @@ def _text_factor(values: pd.Series, name: str) -> pd.Categorical:
     numeric = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna()
     if len(levels) > 10 and numeric.mean() > 0.8:
         stray = f" apart from {listed(levels[~numeric.to_numpy()])}" * (not numeric.all())
-        doubt(
-            f"Column {name!r} is text and is used as a factor, though it holds numbers{stray}. "
-            "Convert it with pd.to_numeric, or with .astype('category') if it is a factor."
+        warn(
+            "reading",
+            f"Column {name!r} is text and is used as a factor, though it holds numbers{stray}.",
+            "Convert it with pd.to_numeric, or with .astype('category') if it is a factor.",
         )
     factor = pd.Categorical.from_codes(codes, list(levels))
     return factor.reorder_categories(sorted(levels, key=_collation_key))

@@ -10,9 +10,11 @@ import pandas as pd
 import scipy
 
 from ..aliases import PerRow, Table
-from ..errors import DataError, IndirectError, collect_doubts, doubt, records_doubts
+from ..errors import DataError, IndirectError
 from ..estimate import Array, Summary, TestResult
+from ..estimate.recording import records_findings
 from ..estimate.results import Reportable
+from ..findings import collect_findings, report
 from ..sampling.frames import as_frame, per_row, report_dropped
 from .concentration import Concentration
 from .fit import GraphFit
@@ -58,12 +60,10 @@ class GraphComparison(Reportable):
             f"Edges that differ at the 5% level, after Holm's adjustment: {len(self.different())}. "
             f"Rows: {sizes}.",
         ]
-        return Summary.build(
-            "Partial correlations by group", self.edges.head(10), notes, self.warnings
-        )
+        return self._summary("Partial correlations by group", self.edges.head(10), notes)
 
 
-@records_doubts
+@records_findings
 def compare_graphs(
     data: Table,
     by: PerRow,
@@ -127,15 +127,14 @@ def compare_graphs(
 
 def _group_fit(name: object, table: pd.DataFrame, *options: str) -> GraphFit:
     try:
-        with collect_doubts() as doubts:
+        with collect_findings() as findings:
             sample = Concentration(table, options[0], options[1], options[2])
             sample.check_rows(sample.edges)
             none = np.zeros(sample.edges, dtype=bool)
             fit = quick_search(Rules(none, none, "uniform", 0.0, "all"), sample)
     except IndirectError as error:
         raise type(error)(f"In the group {name}: {error}") from None
-    for text in doubts:
-        doubt(f"In the group {name}: {text}")
+    report(*(finding.within(f"In the group {name}:") for finding in findings))
     return fit
 
 

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..errors import ArgumentError, DataError, check_choice, check_count, doubt, listed, unknown
+from ..errors import ArgumentError, DataError, check_choice, check_count, listed, unknown
 from ..estimate import Array, Units
 from ..estimate.arguments import covariance_for
+from ..findings import Cure, inform, warn
 from ..numerics.linear import CHUNK
 from ..sampling.frames import numeric_table, report_dropped
 from ..sampling.other_frames import in_pandas
@@ -84,7 +85,10 @@ class Concentration:
                 "correlation= and missing= need the rows, and nobs= means a matrix."
             )
         if self.weight not in ("normal", "auto"):
-            doubt("A matrix allows only weight='normal', so that was used. It assumes normal data.")
+            inform(
+                "graph weight",
+                "A matrix allows only weight='normal', so that was used. It assumes normal data.",
+            )
         if set(map(str, table.index)) == set(table.columns):
             table = table.rename(index=str).loc[table.columns]
         cov = covariance_for(list(table), table.to_numpy(), "With nobs=, data")
@@ -136,9 +140,11 @@ class Concentration:
         if self.weight == "normal" and self.plain:
             size, excess = len(self.names), self._mardia - 1
             if excess > max(0.1, 3.5 * np.sqrt(8 / (size * (size + 2) * self.rows))):
-                doubt(
+                warn(
+                    "graph weight",
                     f"The data have {1 + excess:.2f} times the normal's kurtosis, so the normal "
-                    "weight finds too many edges. Use weight='auto'."
+                    "weight finds too many edges.",
+                    Cure("Use weight='auto'.", "weight", "auto"),
                 )
         if self.weight != "robust":
             return
@@ -146,10 +152,12 @@ class Concentration:
             columns = dict.fromkeys(
                 name for edge in np.flatnonzero(self.heavy) for name in self.pair(edge)
             )
-            doubt(
+            warn(
+                "graph weight",
                 f"{listed(columns, 6)} has rare values or long tails, so the robust weight hangs "
-                "on "
-                "a few rows and finds false edges. Use weight='auto'."
+                "on a few rows and finds false edges.",
+                Cure("Use weight='auto'.", "weight", "auto"),
+                grave=True,
             )
         if self.rows <= tested + 1:
             raise DataError(
@@ -157,9 +165,11 @@ class Concentration:
                 "Use weight='shrunk'."
             )
         if self.rows < ROWS_PER_EDGE * tested:
-            doubt(
+            warn(
+                "graph weight",
                 f"{self.rows} rows are too few for the robust weight on {tested} edges; below "
-                f"{ROWS_PER_EDGE} rows per edge it finds too many. Use weight='shrunk'."
+                f"{ROWS_PER_EDGE} rows per edge it finds too many.",
+                Cure("Use weight='shrunk'.", "weight", "shrunk"),
             )
 
     def influence(self) -> Iterator[Array]:

@@ -10,8 +10,9 @@ import itertools
 import numpy as np
 import scipy
 
-from ..errors import DataError, doubt, listed
+from ..errors import DataError, listed
 from ..estimate import Array
+from ..findings import Cure, inform, warn
 
 # Columns with no more values than this are ordinal.
 MOST_CATEGORIES = 10
@@ -31,13 +32,16 @@ def correlations(values: Array, kind: str, names: list[str]) -> tuple[Array, Arr
         for column, known in zip(values.T, seen.T, strict=True)
     ]
     if kind == "polychoric" and not any(ordinal):
-        doubt(
-            f"No column has {MOST_CATEGORIES} values or fewer, so every correlation is Pearson's."
+        inform(
+            "correlations",
+            f"No column has {MOST_CATEGORIES} values or fewer, so every correlation is Pearson's.",
         )
     if kind == "rank" and any(ordinal):
-        doubt(
+        warn(
+            "correlations",
             f"{listed(np.array(names)[ordinal])} has so many ties that the rank correlation is "
-            "biased. Use correlation='polychoric'."
+            "biased.",
+            Cure("Use correlation='polychoric'.", "correlation", "polychoric"),
         )
     items = [
         _Item(column) if o and kind == "polychoric" else None
@@ -172,9 +176,12 @@ def _positive_definite(matrix: Array, kind: str) -> Array:
         return matrix
     mended = (vectors * values.clip(LEAST_EIGENVALUE)) @ vectors.T
     mended /= np.sqrt(np.outer(np.diag(mended), np.diag(mended)))
-    doubt(
+    warn(
+        "correlations",
         f"The {kind} correlations, made pair by pair, are not positive definite (least eigenvalue "
-        f"{values[0]:.3f}). They were moved by up to {np.abs(mended - matrix).max():.3f} to be so, "
-        "and the graph is unreliable. Drop near-duplicate columns, or add rows."
+        f"{values[0]:.3f}). They were moved by up to {np.abs(mended - matrix).max():.3f} to be "
+        "so, and the graph is unreliable.",
+        "Drop near-duplicate columns, or add rows.",
+        grave=True,
     )
     return mended

@@ -10,10 +10,12 @@ import pandas as pd
 import scipy
 
 from ..aliases import Data, Edges
-from ..errors import ArgumentError, ConvergenceError, check_choice, doubt, records_doubts
+from ..errors import ArgumentError, ConvergenceError, check_choice
 from ..estimate import Array, Estimate, Noise, Summary
 from ..estimate.hypotheses import whitener
+from ..estimate.recording import records_findings
 from ..estimate.results import Reportable, chi_square_tail
+from ..findings import warn
 from ..numerics.linear import inverse
 from ..numerics.solver import solve
 from .concentration import Concentration
@@ -54,14 +56,18 @@ class GraphFit(Reportable):
         self._penalty = float(np.log(self.nobs)) if penalty is None else penalty
         self.cost = self.H + len(self.edges) * self._penalty
         if np.linalg.eigvalsh(self._matrix(self._entries))[0] <= 0:
-            doubt("The graph fits so badly that its fitted concentration matrix is not valid.")
+            warn(
+                "goodness of fit",
+                "The graph fits so badly that its fitted concentration matrix is not valid.",
+                grave=True,
+            )
 
     @property
     def sample(self) -> Concentration:
         """The sample concentration matrix and its weight, for code that builds on the fit."""
         return self._sample
 
-    @records_doubts
+    @records_findings
     def with_edges(self, edges: Edges) -> GraphFit:
         """Another graph on the same data, with the same weight and penalty."""
         return GraphFit(self._sample, self._sample.mask(edges), self.criterion, self._penalty)
@@ -218,12 +224,10 @@ class GraphFit(Reportable):
                 "Below 100 rows per absent edge this test rejects too often; confirm a small p "
                 "with weight='shrunk'."
             )
-        return Summary.build(
-            f"Graph with {len(self.edges)} edges", self.estimate.to_frame(), notes, self.warnings
-        )
+        return self._summary(f"Graph with {len(self.edges)} edges", self.estimate.to_frame(), notes)
 
 
-@records_doubts
+@records_findings
 def fit_graph(
     data: Data,
     edges: Edges,

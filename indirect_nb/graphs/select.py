@@ -14,10 +14,12 @@ import pandas as pd
 import scipy
 
 from ..aliases import Data, Edges
-from ..errors import ArgumentError, check_choice, doubt, records_doubts
+from ..errors import ArgumentError, check_choice
 from ..estimate import Array, Summary
 from ..estimate.arguments import limit, number
+from ..estimate.recording import records_findings
 from ..estimate.results import Reportable
+from ..findings import inform
 from ..indirect.selection import with_posteriors
 from ..indirect.workers import Workers
 from .branch_and_bound import Search
@@ -150,10 +152,10 @@ class GraphSelection(Reportable):
             "are summed over it.",
         ]
         table = shown.assign(edges=[difference(edges) for edges in shown.edges])
-        return Summary.build("Graphs by Bayesian cost", table, notes, self.warnings)
+        return self._summary("Graphs by Bayesian cost", table, notes)
 
 
-@records_doubts
+@records_findings
 def select_graph(
     data: Data,
     *,
@@ -254,12 +256,14 @@ def select_graph(
     pairs = pd.MultiIndex.from_tuples([sample.pair(edge) for edge in range(sample.edges)])
     best = GraphFit(sample, graphs[models.index[0]], "quadratic", penalty)
     if not certified:
-        doubt(
-            f"The search stopped before proving its best graph; one may cost up to {gap:.2f} less."
+        inform(
+            "search",
+            f"The search stopped before proving its best graph; one may cost up to {gap:.2f} less.",
         )
     elif not complete:
-        doubt(
-            "The best graph is proved, but the list of graphs within the window may be incomplete."
+        inform(
+            "search",
+            "The best graph is proved, but the list of graphs within the window may be incomplete.",
         )
     probabilities = pd.Series(shares.clip(0, 1), pairs, name="probability")
     return GraphSelection(

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, IndirectError, collect_doubts
+from ..errors import ArgumentError, IndirectError
 from ..estimate import Array, Summary
 from ..estimate.arguments import level
 from ..estimate.results import Reportable
+from ..findings import collect_findings
 from ..indirect.bootstrap import report_failures
 from ..indirect.workers import Workers
 from ..sampling.frames import take_rows
@@ -56,7 +57,7 @@ class GraphStability(Reportable):
         """Report the edges that were chosen, or that a quarter of the replicates have."""
         table = self.to_frame(alpha).query("estimate != 0 or frequency >= 0.25")
         note = f"{len(self.draws)} replicates. Resampling flatters edges that are truly absent."
-        return Summary.build("Stability of the edges", table, [note], self.warnings)
+        return self._summary("Stability of the edges", table, [note])
 
 
 def _upper(fit: GraphFit) -> Array:
@@ -78,7 +79,7 @@ def edge_stability(
     def replicate(index: int) -> Array | str:
         rows = np.random.default_rng([seed, index]).integers(sample.rows, size=sample.rows)
         try:
-            with collect_doubts():
+            with collect_findings():
                 return _upper(search(sample.on_rows(take_rows(sample.table, rows))))
         except (IndirectError, np.linalg.LinAlgError) as error:
             return str(error)

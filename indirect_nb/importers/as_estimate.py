@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 
 from ..aliases import Table
-from ..errors import ArgumentError, records_doubts
+from ..errors import ArgumentError
 from ..estimate import Estimate
 from ..estimate.core import check_estimate
+from ..estimate.recording import records_findings
 from .from_r import read_r_fit
 from .python_adapters import from_python, package_of
 
@@ -52,7 +53,7 @@ def as_estimate(
             "frequency must be True or False: the fit's own weights are the counts."
         )
     if package_of(fit) in ("statsmodels", "lifelines"):
-        return records_doubts(from_python)(fit, data, frequency)
+        return records_findings(from_python)(fit, data, frequency)
     if data is not None:
         raise ArgumentError("data= is for statsmodels and lifelines. Other fits bring their own.")
     if isinstance(fit, str | os.PathLike) or hasattr(fit, "__sexp__"):

@@ -8,10 +8,11 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ArgumentError, IndirectError, doubt
+from ..errors import ArgumentError, IndirectError
 from ..estimate import Array, Estimate, Noise
 from ..estimate.core import Details
 from ..estimate.reported import Reported, fewest
+from ..findings import warn
 from ..models.cox.fit import CoxFit, CoxModel
 from ..models.model_data import ModelData
 from ..models.risk_sets import EFRON_BY_ROW
@@ -53,9 +54,10 @@ class ImportedFit(Estimate):
 
 def doubt_numbers_only(kind: str, reason: object) -> None:
     """Say that a fit came in without its rows."""
-    doubt(
+    warn(
+        "import",
         f"Only the coefficients and covariance of this {kind} fit were read, so the catalogue's "
-        f"bridges cannot adjust it: {reason}."
+        f"bridges cannot adjust it: {reason}.",
     )
 
 
@@ -106,9 +108,11 @@ def weights_as(
     if frequency and weights is None and counts is None:
         raise ArgumentError("frequency=True reads the fit's weights as counts, and it has none.")
     if frequency is None and (found.get("frequency", np.zeros(1)) % 1).any():
-        doubt(
+        warn(
+            "weights",
             "The fit takes its weights for counts, but they are not whole numbers, so here they "
-            "are sampling weights. Pass frequency=False to inb.as_estimate to confirm that."
+            "are sampling weights.",
+            "Pass frequency=False to inb.as_estimate to confirm that.",
         )
         frequency = False
     if frequency is None or not found:

@@ -9,11 +9,14 @@ from typing import Any
 
 from .. import r
 from ..aliases import PerRow
-from ..errors import ArgumentError, DataError, collect_doubts, doubt, records_doubts
+from ..errors import ArgumentError, DataError
 from ..estimate import Estimate
 from ..estimate.imputations import pool_imputations
+from ..estimate.recording import records_findings
 from ..estimate.reported import Reported
+from ..findings import collect_findings, report, warn
 from ..models.counts import look_like_counts
+from ..sampling.frames import report_lost
 from .foreign import DistrustError, agrees, check_root, doubt_numbers_only, rebuilds
 from .r_adapters import ADAPTERS, df_of, numbers_only, r_recipe
 from .r_rows import Described, source_of, with_survey
@@ -51,7 +54,7 @@ def from_r(fit: object, *, cluster: PerRow | None = None, frequency: bool = Fals
     return read_r_fit(fit, cluster, True if frequency else None)
 
 
-@records_doubts
+@records_findings
 def read_r_fit(fit: object, cluster: PerRow | None, frequency: bool | None) -> Estimate:
     """The same. With ``frequency=None``, the fit's class says whether its weights are counts."""
     located = _locate(fit)
@@ -66,9 +69,15 @@ def read_r_fit(fit: object, cluster: PerRow | None, frequency: bool | None) -> E
         as_in_mice = cluster is None and not frequency
         return pooled.with_details(reported=Reported(df=df_of(found) if as_in_mice else {}))
     if not found["converged"][0]:
-        doubt("R reports that this fit did not converge. Refit it before trusting any number.")
+        warn(
+            "convergence",
+            "R reports that this fit did not converge.",
+            "Refit it before trusting any number.",
+            grave=True,
+        )
     if omitted := len(found.get("omitted", ())):
-        doubt(f"R dropped {omitted} rows with missing values.")
+        kept = len(found.get("labels", ()))
+        report_lost(omitted / (omitted + kept), f"R dropped {omitted} rows with missing values.")
     reason = found.get("reason", [""])[0]
     if kind != "numbers":
         try:
@@ -93,18 +102,17 @@ def _checked(located: Any, found: Described, cluster: Any, frequency: bool | Non
         frequency = cluster is None and _holds_counts(found)
     source = source_of(found, cluster, frequency)
     if "survey" in found:
-        with collect_doubts():
+        with collect_findings():
             check_root(adapter(found, source))
         source = with_survey(source, found["survey"])
-    with collect_doubts() as doubts:
+    with collect_findings() as findings:
         fit = adapter(found, source)
     # A fit without a finite solution has its own warning, and no covariance to speak of.
-    if found["converged"][0] and not any("separation" in text for text in doubts):
-        with collect_doubts():
+    if found["converged"][0] and not any(f.kind == "separation" for f in findings):
+        with collect_findings():
             own = fit if cluster is None and not frequency else None
             _verify(found, fit, own or _as_in_r(found, fit))
-    for text in doubts:
-        doubt(text)
+    report(*findings)
     fit = _with_own_df(fit, found, frequency)
     if found["class"] == ["clogit"]:
         return _matched(fit)

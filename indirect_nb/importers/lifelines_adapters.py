@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import doubt, listed
+from ..errors import listed
 from ..estimate import Estimate
 from ..estimate.reported import Reported
 from ..estimate.scale import Scale
+from ..findings import warn
 from ..formula.syntax import quote_name
 from ..sampling.frames import as_frame
 from .foreign import DistrustError, ImportedFit, agrees, cox_at, weights_as
@@ -73,9 +74,10 @@ def numbers_only(fit: Any, title: str) -> Estimate:
     values, cov = fit.params_, np.asarray(fit.variance_matrix_)
     stretch = np.asarray(fit.standard_errors_) / np.sqrt(np.diag(cov))
     if len(values) > 1 and not np.allclose(stretch, 1):
-        doubt(
-            "lifelines keeps robust standard errors but not their covariances, so the model-based "
-            "correlations stand in for those, and joint tests are approximate"
+        warn(
+            "import",
+            "lifelines keeps robust standard errors but not their covariances, so the "
+            "model-based correlations stand in for those, and joint tests are approximate",
         )
     labels = [name if isinstance(name, tuple) else (name,) for name in values.index]
     names, scale = [" ".join(map(str, label)) for label in labels], Scale()

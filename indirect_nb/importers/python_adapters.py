@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..errors import ArgumentError, IndirectError, collect_doubts, doubt
+from ..errors import ArgumentError, IndirectError
 from ..estimate import Estimate
+from ..findings import collect_findings, report, warn
 from . import lifelines_adapters, statsmodels_adapters
 from .foreign import DistrustError, doubt_numbers_only
 
@@ -27,12 +28,14 @@ def from_python(fit: Any, data: Any, frequency: bool | None) -> Estimate:
     model = fit if lifelines else getattr(fit, "model", fit)
     kind = f"{package_of(model)}.{type(model).__name__}"
     if not adapters.converged(fit):
-        doubt(
-            f"{package_of(fit)} reports that this fit did not converge. Refit it before trusting "
-            "any number."
+        warn(
+            "convergence",
+            f"{package_of(fit)} reports that this fit did not converge.",
+            "Refit it before trusting any number.",
+            grave=True,
         )
     try:
-        with collect_doubts() as doubts:
+        with collect_findings() as findings:
             ours = adapters.rebuilt(fit, data, frequency)
     except IndirectError:
         raise
@@ -40,8 +43,7 @@ def from_python(fit: Any, data: Any, frequency: bool | None) -> Estimate:
         known = isinstance(error, DistrustError)
         reason = str(error) if known else f"reading its rows failed with {error!r}"
         return _numbers_only(adapters, fit, kind, reason, frequency)
-    for text in doubts:
-        doubt(text)
+    report(*findings)
     return ours
 
 
@@ -54,7 +56,7 @@ def _numbers_only(
             "with inb.glm or inb.coxph."
         )
     try:
-        with collect_doubts() as caveats:
+        with collect_findings() as caveats:
             numbers = adapters.numbers_only(fit, f"Fit of class {kind}")
     except IndirectError:
         raise
@@ -63,5 +65,5 @@ def _numbers_only(
             f"The coefficients and covariance of this {kind} fit cannot be read ({error!r}), and "
             f"{reason}. Fit it again, or pass the numbers as inb.Estimate(params, cov)."
         ) from None
-    doubt_numbers_only(kind, ". ".join([reason, *caveats]))
+    doubt_numbers_only(kind, ". ".join([reason, *map(str, caveats)]))
     return numbers

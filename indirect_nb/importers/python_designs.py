@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import IndirectError, collect_doubts
+from ..errors import IndirectError
 from ..estimate import Array
+from ..findings import collect_findings
 from ..formula.bases import BASES
 from ..formula.columns import as_factor, is_logical
 from ..formula.design import Coding, Design, Frame
@@ -52,7 +53,7 @@ class Rows:
     def value_of(self, code: str | None) -> Any:
         """Some R code's value; None if it has none."""
         try:
-            with collect_doubts():
+            with collect_findings():
                 return None if code is None else evaluate(code, self.table)
         except IndirectError:
             return None
@@ -223,7 +224,7 @@ def _opaque(name: str, texts: Sequence[str], rows: Rows, own: Any) -> _Variable:
     values = own[:, 0] if own.shape[1] == 1 else own
     behind = list(dict.fromkeys(c for text in texts for c in columns_behind(text, rows.table)))
     try:
-        with collect_doubts():
+        with collect_findings():
             lookup = Lookup.of(rows.table[behind], values)
     except IndirectError:
         lookup = None

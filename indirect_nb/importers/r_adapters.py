@@ -11,11 +11,12 @@ import pandas as pd
 
 from .. import r
 from ..equations.functions import SamplingOf, recipe_for
-from ..errors import ConvergenceError, DataError, doubt, listed
+from ..errors import ConvergenceError, DataError, listed
 from ..estimate import Array, Estimate, Units
 from ..estimate.recipe import Recipe
 from ..estimate.reported import Reported
 from ..estimate.scale import Scale, ratio_name
+from ..findings import warn
 from ..formula.columns import read_column
 from ..formula.design import transform_of
 from ..formula.syntax import words_in
@@ -61,9 +62,11 @@ def df_of(found: Described) -> dict[str, float]:
 def numbers_only(found: Described) -> Estimate:
     """The coefficients and covariance that R reports."""
     if "diagonal" in found:
-        doubt(
-            "mice::pool keeps no covariances between coefficients, so they are taken as zero, and "
-            "joint tests are wrong. Pass the result of with() instead, which can also be adjusted."
+        warn(
+            "import",
+            "mice::pool keeps no covariances between coefficients, so they are taken as zero, "
+            "and joint tests are wrong.",
+            "Pass the result of with() instead, which can also be adjusted.",
         )
     keep, coef = _estimable(found)
     names = np.array(found.get("shown", found["names"]))[keep].tolist()

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import doubt
 from ..estimate import Array
 from ..formula.columns import as_factor
 from ..formula.syntax import Node, quote_name
 from ..models.model_data import ModelData
-from ..sampling.frames import as_frame
+from ..sampling.frames import as_frame, report_lost
 from .foreign import DistrustError
 from .python_designs import Rows, python_model, terms_of
 from .python_terms import in_r
@@ -32,7 +31,8 @@ def rows_of(model: Any, data: Any) -> Rows:
     own = getattr(model.data, "frame", None)
     whole = None if own is None else as_frame(own)
     if missing := len(dropped) if whole is None else len(whole) - len(x):
-        doubt(f"statsmodels dropped {missing} rows with missing values.")
+        text = f"statsmodels dropped {missing} rows with missing values."
+        report_lost(missing / (missing + len(x)), text)
     if data is None and whole is None:
         return Rows(x if labels is None else x.set_axis(labels))
     given = whole if data is None else as_frame(data)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,16 +16,15 @@ from ..errors import (
     IdentificationError,
     SingularCovarianceError,
     UnreachableError,
-    collect_checks,
-    doubt,
     listed,
-    records_doubts,
 )
 from ..estimate import Array, Estimate, Noise, stack
 from ..estimate.arguments import as_list, is_named, named_vector, positions, vector_for
 from ..estimate.imputations import ImputedFit
 from ..estimate.recipe import Recipe
+from ..estimate.recording import records_findings
 from ..estimate.scale import Scale
+from ..findings import Finding, checking, collect_findings, inform, merged, note, report, warn
 from ..importers.as_estimate import as_estimate
 from ..numerics.arrays import numbers
 from ..numerics.linear import inverse
@@ -37,8 +36,11 @@ from .likelihood import Likelihood, distance, standardiser
 from .problem import Bridge, BridgeLike, Problem
 from .roots import check_real_root
 
+# The level at which a bridge is said not to fit, and chi-square's point for it on 1 df.
+MISFIT_LEVEL, FAR_FROM_BOUNDARY = 0.001, 10.8
 
-@records_doubts
+
+@records_findings
 def adjust(
     naive: Estimate,
     bridge: BridgeLike,
@@ -82,21 +84,23 @@ def adjust(
     options: dict[str, Any] = {"start": start, "bounds": bounds, "fixed": fixed}
     if isinstance(naive, ImputedFit):
         return _over_imputations(naive, bridge, options)
-    with collect_checks() as checks:
+    with collect_findings() as findings:
         bridge.check(naive)
         fit = invert(naive, bridge, **options)
         review = bridge.review(fit.naive, fit, fit.likelihood.problem)
-    return fit.reviewed(replace(review, notes=[*review.notes, *_in_words(bridge, checks)]))
+    report(*_assumptions(bridge, findings), *findings)
+    return fit.reviewed(review)
 
 
-def _in_words(bridge: Bridge, checks: list[str]) -> list[str]:
+def _assumptions(bridge: Bridge, findings: Sequence[Finding]) -> Iterator[Finding]:
+    """What the bridge takes for granted, and whether any of it was put to the test."""
     if not (assumed := bridge.assumptions()):
-        return []
-    return [
-        f"Assumed: {'; '.join(assumed)}.",
-        *([f"Taken as exact: {', '.join(exact)}."] if (exact := bridge.exact_inputs()) else []),
-        f"Checked: {'; '.join(checks) or 'nothing, as these data cannot test it'}.",
-    ]
+        return
+    yield note(f"Assumed: {'; '.join(assumed)}.", "assumption")
+    if exact := bridge.exact_inputs():
+        yield note(f"Taken as exact: {', '.join(exact)}.", "exact inputs")
+    if not any(f.outcome in ("passed", "untested") for f in findings):
+        yield Finding("assumption", "untested", "These assumptions were not tested on the data.")
 
 
 def _over_imputations(naive: ImputedFit, bridge: Bridge, options: dict[str, Any]) -> IndirectFit:
@@ -126,11 +130,10 @@ def _over_imputations(naive: ImputedFit, bridge: Bridge, options: dict[str, Any]
         scale=pooled.scale,
         imputations=pooled.imputations,
         title=first.title,
-        notes=(*result.notes, *_in_words(bridge, ["in each imputation"])),
     )
 
 
-@records_doubts
+@records_findings
 def invert(
     naive: Estimate,
     bridge: Bridge,
@@ -141,9 +144,10 @@ def invert(
 ) -> IndirectFit:
     """:func:`adjust` without the bridge's review, for replicates."""
     if naive.origin is not None and not bridge.keeps_covariance(naive):
-        doubt(
+        inform(
+            "standard errors",
             f"This bridge has no {naive.cov_kind!r} covariance for this fit, so it uses the "
-            "sandwich."
+            "sandwich.",
         )
         naive = naive.origin
     problem = bridge.problem(naive, start)
@@ -160,7 +164,7 @@ def invert(
         finite = np.isfinite(fit.values).all() and not fit.at_boundary
         options = {"start": fit.params if finite else start, "bounds": bounds, "fixed": fixed}
         recipe = _recipe(naive, naive.recipe, bridge, options)
-    fit = fit.with_details(notes=(*fit.notes, *notes), recipe=recipe)
+    fit = fit.with_details(findings=merged(fit.findings, map(note, notes)), recipe=recipe)
     fit.redo = partial(invert, bridge=bridge, start=start, bounds=bounds, fixed=fixed)
     return fit
 
@@ -292,20 +296,25 @@ def _fit(naive: Estimate, bridge: Bridge, likelihood: Likelihood) -> IndirectFit
         height = 0.0
     fit = IndirectFit(naive, bridge, likelihood, theta, noise, cov, height, df, interior=inner)
     for k in pinned:
-        name, value = problem.names[k], problem.to_reported(theta)[k]
-        far = (
-            " The naive estimate is far from any that the bridge can reach."
-            if height > 10.8
-            else ""
-        )
-        doubt(
-            f"{name!r} is on its boundary, {value:g}, so it has no standard error or normal "
-            "interval, and the others' errors take it as known. "
-            f"Use conf_int(method='profile').{far}"
-        )
-    if fit.gof_pvalue < 0.001:
-        doubt(f"The bridge does not fit: H = {height:.1f} on {df} df, p = {fit.gof_pvalue:.1e}.")
+        _report_boundary(problem.names[k], problem.to_reported(theta)[k], height)
+    if df:
+        checking("goodness of fit", f"the bridge's fit, at the {MISFIT_LEVEL:.1%} level")
+    if fit.gof_pvalue < MISFIT_LEVEL:
+        text = f"The bridge does not fit: H = {height:.1f} on {df} df, p = {fit.gof_pvalue:.1e}."
+        warn("goodness of fit", text, grave=True)
     return fit
+
+
+def _report_boundary(name: str, value: float, height: float) -> None:
+    far = bool(height > FAR_FROM_BOUNDARY)
+    warn(
+        "boundary",
+        f"{name!r} is on its boundary, {value:g}, so it has no standard error or normal interval, "
+        "and the others' errors take it as known.",
+        "Use conf_int(method='profile')."
+        + " The naive estimate is far from any that the bridge can reach." * far,
+        grave=far,
+    )
 
 
 def _gain(likelihood: Likelihood, theta: Array, guide: Array, white: Array) -> Array:
@@ -337,7 +346,7 @@ def _recipe(naive: Estimate, first: Recipe, bridge: Bridge, options: dict[str, A
     )
 
 
-@records_doubts
+@records_findings
 def pool(*estimates: Estimate) -> IndirectFit:
     """Combine estimates of the same quantities with the weights that minimise the variance.
 
@@ -361,9 +370,11 @@ def pool(*estimates: Estimate) -> IndirectFit:
     if same_rows and all(
         (e.title, e.names) == (first.title, first.names) and e.terms for e in estimates
     ):
-        doubt(
+        warn(
+            "independence",
             "These are fits of one model to the same units. If they come from imputed data sets, "
-            "pooling them so makes the errors too small. Use inb.pool_imputations(fits)."
+            "pooling them so makes the errors too small.",
+            "Use inb.pool_imputations(fits).",
         )
     index = []
     for part in estimates:
@@ -372,7 +383,10 @@ def pool(*estimates: Estimate) -> IndirectFit:
             raise ArgumentError("The estimates differ in their parameters. Use .subset() first.")
         index += [0] if single else positions(first.names, part.names)
         if conflict := first.scale.conflict(part.scale):
-            doubt(f"The estimates differ in {conflict}, so they may not be of the same quantities.")
+            warn(
+                "scale",
+                f"The estimates differ in {conflict}, so they may not be of the same quantities.",
+            )
     # Published numbers are taken to be on the scale of the fits that they are pooled with.
     scales = [part.scale for part in estimates if not part.scale.published] or [first.scale]
     fit = adjust(both, lambda theta: theta[index], first.params)

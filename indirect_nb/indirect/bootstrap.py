@@ -11,23 +11,16 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from ..errors import (
-    ArgumentError,
-    IndirectError,
-    SimulationError,
-    check_choice,
-    check_count,
-    collect_doubts,
-    doubt,
-    records_doubts,
-)
+from ..errors import ArgumentError, IndirectError, SimulationError, check_choice, check_count
 from ..estimate import Array, Estimate, Summary
 from ..estimate.arguments import level
 from ..estimate.core import check_estimate
 from ..estimate.guards import check_refit
 from ..estimate.hypotheses import with_names
 from ..estimate.recipe import Recipe
+from ..estimate.recording import records_findings
 from ..estimate.results import Reportable
+from ..findings import collect_findings, warn
 from ..models.glm.simulation import simulator_for
 from ..sampling.core import SLIGHT_FRACTION
 from ..sampling.draws import Draw, Drawer
@@ -137,10 +130,10 @@ class Bootstrap(Reportable):
         """Report the estimate with bootstrap errors and percentile intervals."""
         table = pd.DataFrame({"estimate": self.params, "se": self.bse}).join(self.conf_int(alpha))
         notes = [f"{len(self.draws)} replicates succeeded and {len(self.failures)} failed."]
-        return Summary.build(f"Bootstrap ({self.kind})", table, notes, self.warnings)
+        return self._summary(f"Bootstrap ({self.kind})", table, notes)
 
 
-@records_doubts
+@records_findings
 def bootstrap(
     fit: Estimate | Resamples,
     draws: int = 999,
@@ -210,13 +203,12 @@ def bootstrap(
     def replicate(index: int) -> Array | str:
         draw = sample(np.random.default_rng([seed, index]))
         try:
-            with collect_doubts() as doubts:
+            with collect_findings() as findings:
                 again = recipe.resampled(draw)
         except (IndirectError, np.linalg.LinAlgError) as error:
             return str(error)
-        return next(
-            (text for text in doubts if "separation" in text), np.array([again.params, again.bse])
-        )
+        separated = (str(finding) for finding in findings if finding.kind == "separation")
+        return next(separated, np.array([again.params, again.bse]))
 
     results = workers(replicate).run(draws)
     failures = [result for result in results if isinstance(result, str)]
@@ -224,9 +216,11 @@ def bootstrap(
     kept = np.array([result for result in results if not isinstance(result, str)])
     values, errors = (pd.DataFrame(kept[:, k], columns=fit.names) for k in (0, 1))
     if ((values.max() == values.min()) & (fit.bse > 0)).all():
-        doubt(
+        warn(
+            "standard errors",
             "Every replicate gives the same values, so these standard errors mean nothing. The "
-            "data may be heavily tied, or the fit's function may not read the data it is given."
+            "data may be heavily tied, or the fit's function may not read the data it is given.",
+            grave=True,
         )
     return Bootstrap(fit, values, errors, failures, kind)
 
@@ -237,7 +231,10 @@ def report_failures(failed: int, total: int, example: str) -> None:
     if failed > MOST_FAILURES * total:
         raise SimulationError(f"{text}, too many to leave out. The first: {example}")
     if failed:
-        doubt(f"{text} and were left out, which can bias the result. The first: {example}")
+        warn(
+            "failed replicates",
+            f"{text} and were left out, which can bias the result. The first: {example}",
+        )
 
 
 def _simulating(simulate: Callable[..., Any], theta: Array, names: list[str]) -> Drawer:
@@ -251,7 +248,7 @@ def _resampling(fit: Estimate, recipe: Recipe, kind: str) -> Drawer:
     if kind == "clusters" and sampling.clusters is None:
         raise ArgumentError("The fit has no clusters. Refit it with cluster=, or use kind='rows'.")
     if kind == "rows" and sampling.clusters is not None:
-        doubt("Resampling rows ignores the fit's clusters. Use kind='clusters'.")
+        warn("clusters", "Resampling rows ignores the fit's clusters.", "Use kind='clusters'.")
     if fit.sampling.second is not None and sampling.fraction > SLIGHT_FRACTION:
         raise ArgumentError(
             f"The survey took {sampling.fraction:.0%} of its population, and its bootstrap would "

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, doubt, listed, records_doubts
+from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.hypotheses import whitener, with_names
+from ..estimate.recording import records_findings
+from ..findings import warn
 from ..numerics.arrays import numbers
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import inverse
@@ -18,7 +20,7 @@ from ..sampling import Sampling
 from ..sampling.noise import MAIN
 
 
-@records_doubts
+@records_findings
 def one_step(fit: Estimate, free: list[int], score: Callable[..., Any], data: Any) -> Estimate:
     """See :meth:`IndirectFit.one_step`."""
     if fit.undefined:
@@ -64,7 +66,11 @@ def one_step(fit: Estimate, free: list[int], score: Callable[..., Any], data: An
             raise ArgumentError("The fit is clustered, so the score needs a row for each cluster.")
         noise = units.noise(scores - scores.mean(axis=0)).map(cov)
     if (np.abs(theta - fit.values)[free] > 4 * fit.bse.to_numpy()[free]).any():
-        doubt("The step is over four standard errors long: the score and the bridge disagree.")
+        warn(
+            "agreement",
+            "The step is over four standard errors long: the score and the bridge disagree.",
+            grave=True,
+        )
     noise = noise.map(np.eye(size)[:, free])
     return Estimate.from_noise(
         fit.names, theta, noise, title="One-step efficient estimate", nobs=fit.nobs

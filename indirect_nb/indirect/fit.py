@@ -12,13 +12,14 @@ import pandas as pd
 
 from ..aliases import Hypothesis, Named, Names, Vector
 from ..equations.score_tests import null_values
-from ..errors import ArgumentError, IndirectError, check_choice, collect_doubts, listed
+from ..errors import ArgumentError, IndirectError, check_choice, listed
 from ..estimate import Array, Estimate, Noise, Summary, TestResult, corrections
 from ..estimate.arguments import is_named, positions
 from ..estimate.hypotheses import named_function, whitener
 from ..estimate.ratios import ratio_table
 from ..estimate.results import chi_square_tail
 from ..estimate.scale import Scale
+from ..findings import Cure, Finding, collect_findings, merged, note
 from . import efficiency
 from .likelihood import Likelihood
 from .problem import Bridge, Problem, Review
@@ -68,7 +69,7 @@ class IndirectFit(Estimate):
         self._interior = interior or likelihood
         pinned = [k for k in self._interior.held if k not in likelihood.held]
         self.at_boundary = tuple(problem.names[k] for k in pinned)
-        notes = list(naive.notes)
+        notes = []
         if df:
             notes.append(
                 f"Fit of the bridge: H = {height:.4f} on {df} df, p = {self.gof_pvalue:.4f}."
@@ -81,8 +82,7 @@ class IndirectFit(Estimate):
             noise,
             title=f"{naive.title}, adjusted by {bridge.describe()}",
             nobs=noise.units or naive.nobs,
-            notes=tuple(notes),
-            warnings=naive.warnings,
+            findings=merged(naive.findings, map(note, notes)),
             terms={key: group for key, group in naive.terms.items() if set(group) <= set(names)},
             undefined=frozenset(self.at_boundary),
             sampling=(problem.sampling or naive.sampling).with_df(naive.t_df),
@@ -115,7 +115,8 @@ class IndirectFit(Estimate):
     def reviewed(self, review: Review) -> Self:
         """A copy that holds a bridge's review."""
         sampling = self.sampling.with_df(review.t_df)
-        fit = self.with_details(notes=(*self.notes, *review.notes), sampling=sampling)
+        findings = merged(self.findings, map(note, review.notes))
+        fit = self.with_details(findings=findings, sampling=sampling)
         fit.beside = review.beside
         return fit
 
@@ -138,17 +139,18 @@ class IndirectFit(Estimate):
         for label, other in self.beside.items():
             before = before.assign(**{label: other.params, f"{label} se": other.bse})
         table = pd.concat([after, before], axis=1)[[*before.columns, *after.columns]]
-        notes = [*self.notes, self._describe_errors(alpha)]
+        notes = [note(self._describe_errors(alpha))]
         with contextlib.suppress(IndirectError):
             if bent := self.lopsided(alpha):
                 shown = "; ".join(
                     f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in bent.items()
                 )
-                notes.append(
-                    "The correction bends the scale, so some intervals and p-values above mislead. "
-                    f"Prefer lr_test and these profile intervals: {shown}."
+                text = (
+                    "The correction bends the scale, so some intervals and p-values above mislead."
                 )
-        return Summary.build(self.title, table, notes, self.warnings)
+                cure = Cure(f"Prefer lr_test and these profile intervals: {shown}.")
+                notes.append(Finding("curvature", "information", text, cure))
+        return Summary.of(self.title, table, merged(self.findings, notes))
 
     def forward(self, truth: Vector | None = None) -> pd.Series:
         """What the naive fit would estimate, were ``truth`` true.
@@ -284,7 +286,7 @@ class IndirectFit(Estimate):
         spread = interior.spread()
         for k in positions(self.names, self.names if among is None else among):
             if k in interior.free and not self._looks_straight(k, wald[k], spread, alpha):
-                with collect_doubts():
+                with collect_findings():
                     ends = self.profile_interval(self.names[k], alpha)
                 if (np.abs(ends - wald[k]) > np.ptp(wald[k]) / 8).any():
                     found[self.names[k]] = ends
@@ -312,10 +314,10 @@ class IndirectFit(Estimate):
             other = self.naive.with_cov(kind, lags=lags)
             if not self.bridge.keeps_covariance(other):
                 raise ArgumentError(f"This bridge has no {kind!r} covariance for this fit.")
-            with collect_doubts():
+            with collect_findings():
                 fit = self.redo(other)
-            kept = [w for w in self.warnings if w in other.warnings or w not in self.naive.warnings]
-            return fit.with_details(warnings=tuple(kept))
+            answered = set(self.naive.findings) - set(other.findings)
+            return fit.with_details(findings=tuple(f for f in self.findings if f not in answered))
         return super().with_cov(kind, lags=lags)
 
     def _through_naive(self, kind: str) -> bool:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..errors import ArgumentError, doubt
+from ..errors import ArgumentError
 from ..estimate import Array
 from ..estimate.arguments import is_named, number, positions
 from ..estimate.hypotheses import whitener
+from ..findings import warn
 from ..numerics.linear import inverse
 from ..numerics.noisy_solver import solve_noisy
 from ..numerics.solver import Solution, solve
@@ -193,7 +194,10 @@ class Likelihood:
                 step, failures = step / 4, failures + 1
                 if failures > 5:
                     name = self.problem.names[k]
-                    doubt(f"The profile of {name!r} could not be followed; that end is NaN.")
+                    warn(
+                        "convergence",
+                        f"The profile of {name!r} could not be followed; that end is NaN.",
+                    )
                     return np.nan
                 continue
             levelled = height - before < 0.05 * (level - height)

@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Hypothesis, Names
-from ..errors import ArgumentError, doubt, listed, records_doubts
+from ..errors import ArgumentError, listed
 from ..estimate import Estimate, Summary, TestResult
 from ..estimate.arguments import as_list, is_named, limit, positions
 from ..estimate.core import check_estimate
 from ..estimate.hypotheses import restriction_matrix, whitener
+from ..estimate.recording import records_findings
 from ..estimate.results import Reportable
+from ..findings import warn
 from .fit import IndirectFit
 from .subsets import search_by_rise, search_subsets
 
@@ -151,10 +153,10 @@ class Selection(Reportable):
         shown = self.models.head(10)
         shown = shown.assign(terms=[" + ".join(terms) or "(none)" for terms in shown.terms])
         notes = [f"{len(self.models)} models lie within the window; probabilities are among them."]
-        return Summary.build("Submodels by Bayesian cost", shown, notes, self.warnings)
+        return self._summary("Submodels by Bayesian cost", shown, notes)
 
 
-@records_doubts
+@records_findings
 def select(
     estimate: Estimate,
     candidates: Names | None = None,
@@ -231,8 +233,10 @@ def select(
         limit(time_limit, "time_limit"),
     )
     if not found.finished or found.truncated:
-        doubt(
-            "The search was cut short, so models may be missing. Narrow the window or candidates."
+        warn(
+            "search",
+            "The search was cut short, so models may be missing.",
+            "Narrow the window or candidates.",
         )
     rows = [
         (
@@ -250,8 +254,4 @@ def select(
         label: table.probability[[label in terms for terms in table.terms]].sum()
         for label in labels
     }
-    result = Selection(
-        table, pd.Series(shares, dtype=float), found.finished and not found.truncated
-    )
-    result.warnings = estimate.warnings
-    return result
+    return Selection(table, pd.Series(shares, dtype=float), found.finished and not found.truncated)

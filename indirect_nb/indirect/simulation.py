@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import collect_doubts, doubt
 from ..estimate import Array
+from ..findings import collect_findings, warn
 from .bootstrap import MOST_FAILURES, report_failures, run_simulator
 from .formula_bridges import read_statistic
 from .workers import Workers
@@ -25,7 +25,7 @@ def replicate(
 
     def task(item: tuple[Array, int, int]) -> Array | str:
         theta, batch, draw = item
-        with np.errstate(all="ignore"), collect_doubts():
+        with np.errstate(all="ignore"), collect_findings():
             data = run_simulator(
                 simulate, theta, names, np.random.default_rng([seed, draw, batch + 1])
             )
@@ -82,8 +82,9 @@ class Runs:
         """Release the workers, and report."""
         self.workers.close()
         if self.failed:
-            doubt(
+            warn(
+                "failed replicates",
                 f"{self.failed} of {self.simulated} replicates failed and were left out, which "
-                f"can bias the result. The first: {self.example}"
+                f"can bias the result. The first: {self.example}",
             )
         return [f"{self.evaluations} evaluations of the bridge, on {self.simulated} data sets."]

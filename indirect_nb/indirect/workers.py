@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import r
-from ..errors import ArgumentError, SimulationError, check_count, doubt
+from ..errors import ArgumentError, SimulationError, check_count
+from ..findings import inform
 
 # Tasks that this worker has received, by token.
 _RECEIVED: dict[str, Callable[[Any], Any]] = {}
@@ -160,9 +161,11 @@ class Workers:
         )
         forks = context is not None and context.get_start_method() == "fork"
         if forks and r.is_loaded() and not pool._processes:  # noqa: SLF001
-            doubt(
+            inform(
+                "method",
                 "That ProcessPoolExecutor would fork a process with R loaded, which can hang, so "
-                "as many fresh processes were used instead. Pass n_jobs=, or a 'spawn' context."
+                "as many fresh processes were used instead.",
+                "Pass n_jobs=, or a 'spawn' context.",
             )
             self.executor, self.jobs = None, self._count(pool)
         return _local_pool(self.jobs) if self.jobs > 1 else self.executor

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import doubt
 from ..estimate import Array, Units
-from ..estimate.corrections import FEW_UNITS
+from ..findings import warn
 from .model_data import ModelData
 
 AMPLE_UNITS = 30
@@ -50,9 +49,11 @@ def doubt_units(model: ModelData, units: Units, grouped: bool = False) -> None:
     if units.codes is None and weights is not None and model.sampling.counts is None:
         covariates = [model.frame[name] for name in model.design.predictors]
         if look_like_counts(weights.values, model.response, covariates):
-            doubt(
-                "The weights look like counts of people, but each row is taken as one unit, which "
-                "makes the errors far too large. If they are counts, pass them as frequency=."
+            warn(
+                "weights",
+                "The weights look like counts of people, but each row is taken as one unit, "
+                "which makes the errors far too large.",
+                "If they are counts, pass them as frequency=.",
             )
             return
     if (
@@ -60,10 +61,11 @@ def doubt_units(model: ModelData, units: Units, grouped: bool = False) -> None:
         and model.sampling.counts is not None
         and _counts_clusters(model, units)
     ):
-        doubt(
+        warn(
+            "clusters",
             "Every row of a cluster has the same frequency, as if it counted whole clusters that "
             "are alike. They are taken as one large cluster, which makes the standard errors too "
-            "large. If so, repeat each cluster's rows, and give every copy its own id."
+            "large. If so, repeat each cluster's rows, and give every copy its own id.",
         )
     if len(units) < AMPLE_UNITS and units.strata is None and (grouped or units.codes is not None):
         kind, cure = ("clusters", "with_cov('MD')")
@@ -71,4 +73,8 @@ def doubt_units(model: ModelData, units: Units, grouped: bool = False) -> None:
             kind, cure = "groups", "with_cov('model') if their members are independent"
         elif np.ndim(model.response) == 2 and not grouped:
             cure = "with_cov('HC1'), or strata() in place of the clusters"
-        doubt(f"{FEW_UNITS} {len(units)} {kind}, so it may be far too small. Use {cure}.")
+        warn(
+            "few units",
+            f"The sandwich variance rests on only {len(units)} {kind}, so it may be far too small.",
+            f"Use {cure}.",
+        )

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import doubt, listed
+from ..errors import listed
 from ..estimate import Array
+from ..findings import warn
 from ..formula.design import Design, Frame
 
 # Relative to the largest aliased value. Rounding leaves far less, and an empty cell far more.
@@ -32,8 +33,10 @@ def doubt_inestimable(
     # A column that only strata make redundant is no such combination.
     combined = (np.abs(own - others @ combination) <= slack).all(axis=0)
     if (np.abs(new_own - new_others @ combination)[:, combined] > slack).any():
-        doubt(
+        warn(
+            "aliased terms",
             "Some of these rows are unlike any that were fitted, as in an empty cell, so their "
-            f"predictions cannot be estimated: they take {listed(aliased)} for zero. Leave those "
-            "rows out, or simplify the model."
+            f"predictions cannot be estimated: they take {listed(aliased)} for zero.",
+            "Leave those rows out, or simplify the model.",
+            grave=True,
         )

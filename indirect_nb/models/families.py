@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..errors import ArgumentError, DataError, check_choice, doubt, listed
+from ..errors import ArgumentError, DataError, check_choice, listed
 from ..estimate import Array
+from ..findings import inform
 from ..formula.evaluate import numeric
 from .links import LINKS, Curve, Link
 
@@ -178,9 +179,10 @@ class Family:
         if self.unit_dispersion:
             counts = y * weights if self.binary else y
             if np.abs(counts - counts.round()).max() > 1e-3:
-                doubt(
-                    f"The response {name!r} gives counts that are not whole numbers. Estimates and "
-                    "sandwich errors hold; model-based errors and AIC do not."
+                inform(
+                    "standard errors",
+                    f"The response {name!r} gives counts that are not whole numbers. Estimates "
+                    "and sandwich errors hold; model-based errors and AIC do not.",
                 )
         return y, weights
 

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ..errors import ConvergenceError, doubt, listed
+from ..errors import ConvergenceError, listed
 from ..estimate import Array
+from ..findings import warn
 from ..numerics.linear import conditioned, inverse, weighted_cross
 from .families import Family
 
@@ -257,9 +258,11 @@ def report_separation(state: State, change: Array, names: list[str]) -> bool:
         return False
     reach = np.abs(change @ state.step) * np.abs(state.model.x @ inverse(change)).max(axis=0)
     runaway = listed(np.array(names)[reach > 0.01])
-    doubt(
+    warn(
+        "separation",
         f"The data show separation: some responses are predicted perfectly, so {runaway} has no "
-        "finite estimate, and its value, error and p-value mean nothing. Merge levels or drop "
-        "the term."
+        "finite estimate, and its value, error and p-value mean nothing.",
+        "Merge levels or drop the term.",
+        grave=True,
     )
     return True

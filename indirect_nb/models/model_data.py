@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, DataError, FormulaError, doubt, listed
+from ..errors import ArgumentError, DataError, FormulaError, listed
 from ..estimate import Array, Estimate, Units
 from ..estimate.recipe import Changes, Recipe, Reweighting
+from ..findings import inform
 from ..formula.bases import BASES
 from ..formula.columns import as_factor, is_logical, missing_rows, read_column
 from ..formula.design import Coding, Design, Frame
@@ -145,7 +146,7 @@ class ModelData:
         if keep.all():
             return replace(self, weights=weights), keep
         if unweighted := int((~keep & (self.counts > 0)).sum()):
-            doubt(f"Left out {unweighted} of {len(keep)} rows whose weight is zero.")
+            inform("weights", f"Left out {unweighted} of {len(keep)} rows whose weight is zero.")
         frame = {name: value[keep] for name, value in self.frame.items()}
         arrays = {name: getattr(self, name)[keep] for name in ("x", "offset", "rows")}
         return replace(self, frame=frame, weights=weights[keep], **arrays), keep
@@ -158,9 +159,10 @@ class ModelData:
         if keep.all():
             return self
         names = np.array(self.names)
-        doubt(
+        inform(
+            "aliased terms",
             f"{listed(names[~keep])} cannot be estimated, being a linear combination of other "
-            "columns, and is left out (R shows NA)."
+            "columns, and is left out (R shows NA).",
         )
         aliased = tuple(names[~keep].tolist())
         return replace(self, x=self.x[:, keep], names=names[keep].tolist(), aliased=aliased)

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .. import r
-from ..errors import DataError, check_choice, doubt
+from ..errors import DataError, check_choice
 from ..estimate import Array
+from ..findings import inform
 from ..formula.aliases import Aliases
 from ..formula.columns import read_column
 from ..formula.design import Coding, Design, Frame, check_levels
@@ -47,7 +48,7 @@ class Report:
         """The engine to credit, once Python has a solution."""
         if self.failure is None:
             return "r"
-        doubt(f"R could not fit the model ({self.failure}), so the NumPy engine did.")
+        inform("R", f"R could not fit the model ({self.failure}), so the NumPy engine did.")
         return "numpy"
 
 

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..errors import doubt
 from ..estimate import Array
+from ..findings import warn
 from ..formula.columns import level_label
 from ..formula.syntax import quote_name
 from .model_data import ModelData
@@ -62,9 +62,12 @@ def doubt_stored_functions(model: ModelData, faulty: Collection[str]) -> None:
                 found = dict(search(name, suspects, numeric, factors))
             suspects = [other for other in suspects if other not in found]
             for stored, term in found.items():
-                doubt(
+                warn(
+                    "stored function",
                     f"The column {stored!r} is a function of {name!r}, so it has errors too, but "
-                    f"the correction takes it as exact. In its place in the formula, write {term}."
+                    "the correction takes it as exact.",
+                    f"In its place in the formula, write {term}.",
+                    grave=True,
                 )
 
 

@@ -9,9 +9,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..aliases import Named, Vector
-from ..errors import ArgumentError, IndirectError, collect_doubts
+from ..errors import ArgumentError, IndirectError
 from ..estimate import Estimate
 from ..estimate.arguments import as_list, positions
+from ..findings import collect_findings
 from ..indirect.fit import IndirectFit
 from ..indirect.selection import Selection
 from ..reporting.recurrent_events import baseline_mean
@@ -101,7 +102,7 @@ def bridge_curve(
     for true in grid:
         # The curve ends where the bridge does.
         try:
-            with collect_doubts(), np.errstate(all="ignore"):
+            with collect_findings(), np.errstate(all="ignore"):
                 limits[true] = fit.forward({parameter: true})
         except IndirectError:
             continue

@@ -18,7 +18,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..errors import RError, RUnavailableError, doubt
+from ..errors import RError, RUnavailableError
+from ..findings import warn
 from .convert import from_sexp, to_sexp
 from .installation import explain, known_problem
 
@@ -132,7 +133,7 @@ def call(function: str, *, convert: bool = True, **arguments: Any) -> Any:
         with _interruptible(rinterface):
             value, messages, failure = functions["guarded"](functions[function], packed)
         for message in messages:
-            doubt(f"R warns: {message}")
+            warn("R", f"R warns: {message}")
         if len(failure):
             raise RError(f"R reports: {failure[0]}")
         return from_sexp(value, rinterface) if convert else value

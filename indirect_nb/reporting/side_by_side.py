@@ -10,7 +10,9 @@ import pandas as pd
 from ..aliases import Named
 from ..errors import ArgumentError, check_count
 from ..estimate.core import Estimate, check_estimate
+from ..estimate.marked_tables import with_findings
 from ..estimate.results import Summary
+from ..findings import note
 
 
 def side_by_side(
@@ -65,16 +67,16 @@ def side_by_side(
     if unused := set(units) - set(table.index):
         raise ArgumentError(f"per names {sorted(unused)}, which no fit has.")
     table = table.rename(index={name: f"{name} (per {size:g})" for name, size in units.items()})
-    notes = [
-        "Units: "
-        + ", ".join(f"{label} {fit.nobs:,}" for label, fit in fits.items() if fit.nobs)
-        + "."
+    counts = ", ".join(f"{label} {fit.nobs:,}" for label, fit in fits.items() if fit.nobs)
+    findings = [note(f"Units: {counts}.")] if counts else []
+    findings += [
+        finding.within(f"{label}:")
+        for label, fit in fits.items()
+        for finding in fit.findings
+        if finding.warns
     ]
-    warnings = [f"{label}: {text}" for label, fit in fits.items() for text in fit.warnings]
     title = f"{' or '.join(dict.fromkeys(kinds)).capitalize()} and {100 * (1 - alpha):g}% interval"
-    return Summary.build(
-        title, table, notes if any(fit.nobs for fit in fits.values()) else [], warnings
-    )
+    return Summary.of(title, with_findings(table, findings), findings)
 
 
 def _cell(estimate: float, low: float, high: float, digits: int) -> str:

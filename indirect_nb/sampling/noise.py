@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, doubt
+from ..errors import DataError
+from ..findings import warn
 from ..numerics.arrays import Array
 
 MAIN = "main"
@@ -157,9 +158,10 @@ def _combine_by_label(first: Block, second: Block, operation: np.ufunc) -> Block
                 "Row labels repeat, so the units of these estimates cannot be matched. Give each "
                 "row its own label with data.reset_index(drop=True), then fit again."
             )
-        doubt(
-            "Row labels repeat; rows with the same label were paired in order of appearance. "
-            "Use data.reset_index(drop=True) to be sure of the pairing."
+        warn(
+            "independence",
+            "Row labels repeat; rows with the same label were paired in order of appearance.",
+            "Use data.reset_index(drop=True) to be sure of the pairing.",
         )
     _check_same_units(first, second, left, right)
     if left.equals(right):
@@ -174,9 +176,11 @@ def _combine_by_label(first: Block, second: Block, operation: np.ufunc) -> Block
 def _check_same_units(first: Block, second: Block, left: pd.Index, right: pd.Index) -> None:
     if first.kind == second.kind:
         if (left.dtype.kind in "iuf") != (right.dtype.kind in "iuf"):
-            doubt(
+            warn(
+                "independence",
                 "One estimate labels its units by numbers and another does not, so they were "
-                "taken to share no units. If they do share units, label them alike."
+                "taken to share no units.",
+                "If they do share units, label them alike.",
             )
     elif "cluster" in (first.kind, second.kind):
         rows, clusters = (right, left) if first.kind == "cluster" else (left, right)
@@ -186,7 +190,8 @@ def _check_same_units(first: Block, second: Block, left: pd.Index, right: pd.Ind
                 "same cluster=, or index a one-row-per-cluster frame by the cluster id."
             )
     elif set(left) != set(right):
-        doubt(
+        warn(
+            "independence",
             "An R fit and a Python fit label their rows differently, and rows were matched by "
-            "label. R counts from 1 and pandas from 0: check that equal labels mean equal units."
+            "label. R counts from 1 and pandas from 0: check that equal labels mean equal units.",
         )

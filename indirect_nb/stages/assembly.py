@@ -8,16 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import (
-    ArgumentError,
-    DataError,
-    IdentificationError,
-    collect_doubts,
-    doubt,
-    listed,
-    unknown,
-)
+from ..errors import ArgumentError, DataError, IdentificationError, listed, unknown
 from ..estimate import Array, Estimate
+from ..findings import collect_findings, warn
 from ..indirect.problem import Problem
 from ..models.equations import Regression, offered_regression, regression_of
 from ..models.model_data import ModelData
@@ -120,7 +113,7 @@ def _recorded_chances(
 def _selected(regression: Regression, chances: Array) -> Regression:
     """The same fit, with weights that undo the selection. The naive fit has raised its doubts."""
     assert regression.selected is not None
-    with collect_doubts():
+    with collect_findings():
         weighted = regression.selected(chances)
     return replace(weighted, cov_kind=regression.cov_kind, lags=regression.lags)
 
@@ -134,10 +127,12 @@ def check_fit(bridges: Sequence[StageMaker], naive: Estimate) -> None:
     faulty = [name for code in variables for name in model.design.columns_of(code)]
     doubt_stored_functions(model, faulty)
     if faulty and (fraction := naive.sampling.fraction) > SLIGHT_FRACTION:
-        doubt(
+        warn(
+            "standard errors",
             f"The survey took {fraction:.0%} of its population, and its correction for that also "
             "shrinks the noise of the errors, which a census would still have. So the standard "
-            "errors are too small. Leave fpc= out of svydesign, or use bridges.Validated."
+            "errors are too small.",
+            "Leave fpc= out of svydesign, or use bridges.Validated.",
         )
 
 
@@ -170,8 +165,9 @@ def doubt_single_event(regression: Regression, bridge: str | None = None) -> Non
     """Warn if follow-up ends at an event, since survivors are then a selected group."""
     if regression.is_single_event():
         cure = "" if bridge is None else f"{bridge} with single_event=True, or "
-        doubt(
+        warn(
+            "approximation",
             "For time to a single event this bridge is only approximate: it is exact for "
-            "recurrent events, and close when events are rare. "
-            f"The cure is {cure}bridges.Simulated."
+            "recurrent events, and close when events are rare.",
+            f"The cure is {cure}bridges.Simulated.",
         )

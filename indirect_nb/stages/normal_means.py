@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from ..errors import doubt
 from ..estimate import Array
+from ..findings import warn
 from ..models.links import Link
 from ..numerics.quadrature import normal_expectation
 
@@ -63,8 +63,9 @@ def doubt_pole(link: Link, mean: Array, variance: Array) -> None:
         with np.errstate(divide="ignore"):
             share = scipy.special.ndtr((POLE_FLOOR - 1) * mean / np.sqrt(variance)).mean()
         if share > 1e-3:
-            doubt(
+            warn(
+                "approximation",
                 f"With the {link.name} link, a normal covariate would put {share:.1%} of true "
                 "linear predictors near zero, where the mean is infinite. The correction is "
-                "approximate; the log link has no such problem."
+                "approximate; the log link has no such problem.",
             )

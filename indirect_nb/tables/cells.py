@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from ..errors import DataError, doubt, listed, unknown
+from ..errors import DataError, listed, unknown
 from ..estimate.arguments import as_list
+from ..findings import inform
 from .values import MISSING, MISSING_NUMBER, Column, decimal_mark, is_number
 
 # A line number and that line's cells.
@@ -78,10 +79,10 @@ def table_from_cells(rows: list[Row], options: Options, delimiter: str | None) -
     start = _header_position(rows, options.header)
     (first_line, header), body = rows[start], rows[start + 1 :]
     if _has_units(body):
-        doubt(f"Skipped line {body[0][0]}, which holds units or dashes and not data.")
+        inform("reading", f"Skipped line {body[0][0]}, which holds units or dashes and not data.")
         body = body[1:]
     if start and options.header is None:
-        doubt(f"Took line {first_line} as the header, and skipped the title above it.")
+        inform("reading", f"Took line {first_line} as the header, and skipped the title above it.")
     names = _names(header)
     if (
         body

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, collect_doubts
+from ..errors import DataError
+from ..findings import collect_findings
 from .cells import OPENING_ROWS, PADDING, SUMMARY, plain_header
 from .text import SNIFFED, decode, split
 from .values import MISSING, Column, is_number
@@ -38,7 +39,7 @@ def read_clean(content: bytes) -> pd.DataFrame | None:
     import pyarrow
 
     try:
-        with collect_doubts() as doubts:
+        with collect_findings() as findings:
             names, delimiter = _opening(content)
             columns = _parse(content, names, delimiter)
             table = pd.DataFrame(
@@ -46,7 +47,7 @@ def read_clean(content: bytes) -> pd.DataFrame | None:
             )
     except (_IrregularError, DataError, pyarrow.ArrowException, UnicodeDecodeError):
         return None
-    return None if doubts or _has_empty_row(table) else table
+    return None if findings or _has_empty_row(table) else table
 
 
 def _opening(content: bytes) -> tuple[list[str], str]:

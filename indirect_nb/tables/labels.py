@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import doubt, listed
+from ..errors import listed
+from ..findings import inform
 from ..formula.columns import level_label
 
 
@@ -18,9 +19,11 @@ def with_labels(values: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
     if not present or not present <= set(labels):
         named = [f"{level_label(code)} = {labels[code]}" for code in labels if code in present]
         if named:
-            doubt(
+            inform(
+                "reading",
                 f"Column {values.name!r} was read as it is coded, since only some of its values "
-                f"have labels: {listed(named, 6)}. Recode any that mean missing."
+                f"have labels: {listed(named, 6)}.",
+                "Recode any that mean missing.",
             )
         return values
     codes = sorted(present)

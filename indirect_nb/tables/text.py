@@ -11,7 +11,8 @@ import unicodedata
 from collections import Counter
 from typing import Any
 
-from ..errors import ArgumentError, DataError, doubt
+from ..errors import ArgumentError, DataError
+from ..findings import inform
 from .binary import FORMATS
 from .cells import Row
 
@@ -79,9 +80,10 @@ def _western(content: bytes, line: int) -> str:
             f"Line {line} is not UTF-8, and the file does not say which code page it uses. Pass "
             "encoding=, such as 'cp1250', 'cp1251', 'shift_jis' or 'mac_roman'."
         )
-    doubt(
+    inform(
+        "reading",
         f"The file is not UTF-8 (line {line}), so it was read as Windows-1252. If "
-        f"{''.join(words[:1])!r} looks wrong, pass encoding=."
+        f"{''.join(words[:1])!r} looks wrong, pass encoding=.",
     )
     return text
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, doubt
+from ..errors import DataError
+from ..findings import inform
 
 # Missing in any column; and missing among numbers, but possibly a level among words.
 MISSING = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".", "\\N"}
@@ -131,9 +132,11 @@ class Column:
             )
         dressed = r"[-+(<>]?[$\u20ac\u00a3\u00a5]?\s?-?[0-9][0-9.,\s]*(%|[$\u20ac\u00a3]|\)|-)?"
         if all(re.fullmatch(dressed, str(self.cells[k])) for k in stray):
-            doubt(
+            inform(
+                "reading",
                 f"Column {self.name!r} was kept as text, because cells such as {example!r} (line "
-                f"{line}) are not plain numbers. Remove the symbols to use it as a number."
+                f"{line}) are not plain numbers.",
+                "Remove the symbols to use it as a number.",
             )
 
 

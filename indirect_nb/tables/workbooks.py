@@ -9,7 +9,8 @@ import zipfile
 from typing import Any
 from xml.etree import ElementTree
 
-from ..errors import DataError, doubt, listed
+from ..errors import DataError, listed
+from ..findings import inform
 from .binary import FORMATS, check_unpacked, choose
 from .cells import Row
 from .values import is_number
@@ -47,7 +48,10 @@ def read_workbook(content: bytes, name: str | None, limit: int) -> list[Row]:
     tables = [title for title in filled if _is_table(cells[title])]
     if name is None and len(tables) == 1 < len(filled):
         name = tables[0]
-        doubt(f"Read the sheet {name!r}, the only one that holds a table. name= chooses another.")
+        inform(
+            "reading",
+            f"Read the sheet {name!r}, the only one that holds a table. name= chooses another.",
+        )
     title = choose({title: title for title in filled}, name, "sheet")
     rows = [[_plain(cell) for cell in row] for row in cells[title]]
     _doubt_merged(rows, sheets[title].merged_cell_ranges or [])
@@ -84,12 +88,16 @@ def _doubt_merged(rows: list[list[Any]], ranges: list[Any]) -> None:
         for row in rows[top + 1 : bottom + 1]:
             row[column] = rows[top][column]
     if tall:
-        doubt(f"{len(tall)} merged cells span several rows, and each row was given their value.")
+        inform(
+            "reading",
+            f"{len(tall)} merged cells span several rows, and each row was given their value.",
+        )
     wide = [top + 1 for top, _, left, right in filled if left != right]
     if inside := [line for line in wide if sum(cell != "" for cell in rows[line - 1]) > 1]:
-        doubt(
+        inform(
+            "reading",
             f"Cells are merged across columns in row {inside[0]}; all but the first were read as "
-            "missing."
+            "missing.",
         )
 
 
@@ -112,6 +120,8 @@ def _check_formulas(xml: bytes) -> None:
             "Excel or LibreOffice and save it, so that they are computed."
         )
     if errors := len(re.findall(rb'<c [^>]*t="e"', xml)):
-        doubt(
-            f"{errors} cells hold an Excel error such as #N/A or #DIV/0!, and were read as missing."
+        inform(
+            "reading",
+            f"{errors} cells hold an Excel error such as #N/A or #DIV/0!, and were read as "
+            "missing.",
         )

@@ -10,19 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import (
-    ArgumentError,
-    IndirectError,
-    UnreachableError,
-    check_count,
-    collect_doubts,
-    doubt,
-    records_doubts,
-)
+from ..errors import ArgumentError, IndirectError, UnreachableError, check_count
 from ..estimate import Array, Estimate, Summary
 from ..estimate.arguments import level
 from ..estimate.imputations import ImputedFit
+from ..estimate.recording import records_findings
 from ..estimate.results import Reportable
+from ..findings import collect_findings, report, warn
 from ..importers.as_estimate import as_estimate
 from ..indirect.adjust import adjust, as_bridge, invert
 from ..indirect.problem import Bridge, BridgeLike
@@ -75,7 +69,7 @@ class BiasAnalysis(Reportable):
             f"The data rule out {self.ruled_out:.1%} of {len(self.inputs):,} draws.",
         ]
         title = f"{self.naive.title}, bias analysis"
-        return Summary.build(title, self.to_frame(alpha), notes, self.warnings)
+        return self._summary(title, self.to_frame(alpha), notes)
 
 
 def _replaced(value: Any, label: str, pick: Callable[[str, Any], float]) -> Any:
@@ -92,7 +86,7 @@ def _replaced(value: Any, label: str, pick: Callable[[str, Any], float]) -> Any:
     return value
 
 
-@records_doubts
+@records_findings
 def bias_analysis(
     naive: Estimate,
     bridge: BridgeLike,
@@ -162,7 +156,7 @@ def bias_analysis(
 
     def replicate(index: int) -> tuple[Array, Array] | str:
         try:
-            with collect_doubts(), np.errstate(all="ignore"):
+            with collect_findings(), np.errstate(all="ignore"):
                 if quick is not None:
                     return quick(at(index))
                 fit = (adjust if isinstance(naive, ImputedFit) else invert)(naive, at(index))
@@ -176,18 +170,21 @@ def bias_analysis(
     if not kept:
         raise UnreachableError(f"No draw of the inputs suits these data. The first: {failures[0]}")
     if len(failures) > 0.05 * draws:
-        doubt(
+        warn(
+            "assumed values",
             f"The data rule out {len(failures) / draws:.0%} of the draws, so the result rests on "
-            f"narrower distributions than those given. The first: {failures[0]}"
+            f"narrower distributions than those given. The first: {failures[0]}",
         )
     values, covs = (np.array(part) for part in zip(*kept.values(), strict=True))
     spreads, directions = np.linalg.eigh(covs)
     shocks = np.einsum(
         "ijk,ik->ij", directions, np.sqrt(spreads.clip(0)) * rng.normal(size=values.shape)
     )
-    # A typical draw gives the names, and any doubts about the bridge itself.
+    # A typical draw gives the names, and any findings on the bridge itself.
     typical = list(kept)[np.argsort(values[:, -1])[len(values) // 2]]
-    fit = adjust(naive, at(typical))
+    with collect_findings() as findings:
+        fit = adjust(naive, at(typical))
+    report(*(finding for finding in findings if finding.kind != "exact inputs"))
     if fit.t_df is not None:
         shocks /= np.sqrt(rng.chisquare(fit.t_df, (len(values), 1)) / fit.t_df)
     systematic, total = (pd.DataFrame(v, list(kept), fit.names) for v in (values, values + shocks))

@@ -11,18 +11,20 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..errors import (
-    ArgumentError,
-    IndirectError,
-    check_function,
-    collect_doubts,
-    doubt,
-    records_doubts,
-    unknown,
-)
+from ..errors import ArgumentError, IndirectError, check_function, unknown
 from ..estimate import Estimate, Summary
 from ..estimate.arguments import level, number, positions
+from ..estimate.recording import records_findings
 from ..estimate.results import Reportable
+from ..findings import (
+    NO_PROBLEM,
+    Finding,
+    Verdict,
+    collect_findings,
+    inform,
+    verdict_of,
+    warn,
+)
 from ..importers.as_estimate import as_estimate
 from ..indirect.adjust import adjust, as_bridge
 from ..indirect.fit import IndirectFit
@@ -71,9 +73,7 @@ class Sensitivity(Reportable):
         shown = self.table.drop(columns="note")
         if np.allclose(shown.iloc[:, 2:4], shown.iloc[:, -2:], equal_nan=True):
             shown = shown.iloc[:, :-2]
-        return Summary.build(
-            f"Sensitivity of {self.parameter} to {names}", shown, notes, self.warnings
-        )
+        return self._summary(f"Sensitivity of {self.parameter} to {names}", shown, notes)
 
 
 def _varying(bridge: BridgeLike, names: Sequence[str]) -> Callable[..., BridgeLike]:
@@ -119,7 +119,7 @@ def _signed_root(fit: IndirectFit, parameter: str, null: float) -> float:
         return float(gap / fit.bse[parameter])
 
 
-@records_doubts
+@records_findings
 def sensitivity(
     naive: Estimate,
     bridge: BridgeLike,
@@ -170,37 +170,36 @@ def sensitivity(
     if not all(grids.values()):
         raise ArgumentError("Give at least one value of each input.")
 
-    def fit(point: Sequence[float]) -> tuple[IndirectFit, list[str]]:
-        with collect_doubts() as doubts:
-            return adjust(naive, make(*point), **options), doubts
+    def fit(point: Sequence[float]) -> tuple[IndirectFit, list[Finding]]:
+        with collect_findings() as findings:
+            return adjust(naive, make(*point), **options), [f for f in findings if f.warns]
 
     rows: list[dict[str, Any]] = []
+    verdicts: list[Verdict] = []
     errors, points = [], list(itertools.product(*grids.values()))
     for point in points:
         try:
-            result, doubts = fit(point)
+            result, warned = fit(point)
         except IndirectError as error:
             rows.append({"note": str(error)})
             errors.append(error)
+            verdicts.append("caution")
             continue
         positions(result.names, [parameter])
         row, critical = dict(result.to_frame(alpha).loc[parameter]), result.critical_value(alpha)
         low, high = result.lopsided(alpha, parameter).get(parameter, (row["lower"], row["upper"]))
-        row |= {"z": _signed_root(result, parameter, null), "note": " ".join(doubts)}
+        row |= {"z": _signed_root(result, parameter, null), "note": " ".join(map(str, warned))}
+        verdicts.append(verdict_of(warned))
         if (abs(row["z"]) > critical) == (low <= null <= high):
             # The band must cross the null where the conclusion tips.
-            with collect_doubts():
+            with collect_findings():
                 low, high = result.profile_interval(parameter, alpha)
         rows.append(row | {"profile_lower": low, "profile_upper": high})
     if len(errors) == len(points):
         raise errors[0]
     index = pd.MultiIndex.from_tuples(points, names=list(vary))
     table = pd.DataFrame(rows, index if len(vary) > 1 else index.get_level_values(0))[COLUMNS]
-    if (noted := table.note[table.note != ""]).size:
-        doubt(
-            f"At {len(noted)} of the values, first {', '.join(vary)} = {noted.index[0]}: "
-            f"{noted.iloc[0]}"
-        )
+    _report_notes(table.note, verdicts)
 
     def excess(share: float, first: Any, second: Any, level: float) -> float:
         return _signed_root(fit(first + share * (second - first))[0], parameter, null) - level
@@ -217,6 +216,18 @@ def sensitivity(
             tipping.add(tuple((ends[0] + share * (ends[1] - ends[0])).tolist()))
     found = [point if len(vary) > 1 else point[0] for point in sorted(tipping)]
     return Sensitivity(parameter, table, found, null, critical)
+
+
+def _report_notes(notes: pd.Series, verdicts: Sequence[Verdict]) -> None:
+    """One finding for the whole sweep, which is grave only if no value gives a reliable fit."""
+    if (noted := notes[notes != ""]).empty:
+        return
+    first = f"{', '.join(notes.index.names)} = {noted.index[0]}"
+    text = f"At {len(noted)} of the values, first {first}: {noted.iloc[0]}"
+    if set(verdicts) == {NO_PROBLEM}:
+        inform("assumed values", text)
+    else:
+        warn("assumed values", text, grave=set(verdicts) == {"unreliable"})
 
 
 def _neighbours(grids: list[list[float]]) -> Iterator[tuple[tuple[float, ...], tuple[float, ...]]]:

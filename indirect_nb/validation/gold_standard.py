@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, DataError, doubt, listed, unknown
+from ..errors import ArgumentError, DataError, listed, unknown
 from ..estimate import Array, Estimate
 from ..estimate.guards import check_refit
 from ..estimate.recipe import Reweighting
+from ..findings import inform, warn
 from ..formula.columns import level_label
 from ..sampling.frames import floats, per_row
 
@@ -84,7 +85,10 @@ def read_gold(source: Reweighting, true: Mapping[str, Any]) -> tuple[Array, dict
             "Fill it in where it was measured, and leave it missing elsewhere."
         )
     if partial := int(known.any(axis=0).sum()) - len(rows):
-        doubt(f"{partial} rows have only some of the gold standards, and count as not validated.")
+        inform(
+            "gold standard",
+            f"{partial} rows have only some of the gold standards, and count as not validated.",
+        )
     return rows, {n: _coded_like(source.column(n), gold[n].iloc[rows], rows, n) for n in true}
 
 
@@ -132,16 +136,23 @@ def _doubt_scale(seen: Array, gold: Array, name: str) -> None:
         return
     correlation, ratio = np.corrcoef(seen, gold)[0, 1], gold.std() / seen.std()
     if correlation * np.sqrt(len(gold)) < -3:
-        doubt(
-            f"{name!r} falls as its gold standard rises. If their codes are reversed, recode one: "
-            "the result follows the gold standard's coding."
+        warn(
+            "gold standard",
+            f"{name!r} falls as its gold standard rises.",
+            "If their codes are reversed, recode one: the result follows the gold standard's "
+            "coding.",
         )
     elif len(gold) >= 100 and abs(correlation) < 0.1 and abs(correlation) * np.sqrt(len(gold)) < 2:
-        doubt(f"{name!r} is unrelated to its gold standard. Check that the right column was named.")
+        warn(
+            "gold standard",
+            f"{name!r} is unrelated to its gold standard.",
+            "Check that the right column was named.",
+        )
     elif correlation > 0.7 and not 0.5 < ratio < 2:
-        doubt(
-            f"The gold standard of {name!r} has {ratio:.3g} times its spread. If their units "
-            "differ, convert one: the result is in the gold standard's units."
+        warn(
+            "gold standard",
+            f"The gold standard of {name!r} has {ratio:.3g} times its spread.",
+            "If their units differ, convert one: the result is in the gold standard's units.",
         )
 
 

@@ -11,11 +11,12 @@ import pandas as pd
 import scipy
 
 from ..aliases import Names, PerRow
-from ..errors import ArgumentError, check_count, check_text, listed, records_doubts
+from ..errors import ArgumentError, check_count, check_text, listed
 from ..estimate import Array, Estimate, Summary
 from ..estimate.arguments import as_list, positions
 from ..estimate.core import check_estimate
 from ..estimate.recipe import Reweighting
+from ..estimate.recording import records_findings
 from ..estimate.results import Reportable
 from ..models.equations import offered_regression
 from ..sampling.frames import floats
@@ -57,10 +58,10 @@ class ValidationPlan(Reportable):
         errors = {"planned": self.expected_se, "random": self.random_se}
         table = pd.Series(errors, name=f"expected se of {self.parameter}").to_frame()
         notes = [f"Validate the {self.chosen.sum():,} rows marked in .chosen.", self.basis]
-        return Summary.build("Validation plan", table, notes, self.warnings)
+        return self._summary("Validation plan", table, notes)
 
 
-@records_doubts
+@records_findings
 def plan_validation(
     naive: Estimate,
     parameter: str,

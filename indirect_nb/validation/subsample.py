@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..errors import DataError, checked, doubt, listed
+from ..errors import DataError, listed
 from ..estimate import Array, Units
 from ..estimate.recipe import Reweighting
+from ..findings import Cure, checking, warn
 from ..sampling import Sampling
 from ..sampling.frames import floats
 from ..sampling.phases import SecondPhase
@@ -83,10 +84,11 @@ class Subsample:
                 "nothing is known of its errors. Merge it with a like stratum, or validate some."
             )
         if (lonely := (taken < np.minimum(5, sizes / 2))).any() and len(sizes) > 1:
-            doubt(
+            warn(
+                "thin evidence",
                 "Fewer than 5 rows were validated in the stratum "
-                f"{listed(np.array(labels)[lonely])}"
-                ", so the standard errors may be too small. Merge it with a like stratum."
+                f"{listed(np.array(labels)[lonely])}, so the standard errors may be too small.",
+                "Merge it with a like stratum.",
             )
         implied = np.bincount(codes[rows], people[rows] / given[rows], len(sizes))
         chance = given * (implied / sizes)[codes]
@@ -111,7 +113,7 @@ class Subsample:
 
     def check(self, columns: Mapping[str, pd.Series], designed: bool) -> None:
         """Doubt the design if the weighted validated rows do not resemble all the rows."""
-        checked("that who was validated fits the design")
+        checking("validation design", "who was validated fits the design")
         # A large study shows any flaw that matters in a part of its rows.
         every = max(len(self.chance) // 100_000, 1) if self.clusters is None else 1
         excess = np.full(len(self.chance), -1.0)
@@ -139,10 +141,11 @@ class Subsample:
                     scores.append((name, shift / np.sqrt(variance + floor)))
         least = scipy.special.ndtri(1 - FALSE_ALARMS / 2 / max(len(scores), 1))
         if names := list(dict.fromkeys(name for name, score in scores if score > least)):
-            cure = "Give the design with strata= or probability=."
+            cure = Cure("Give the design with strata= or probability=.", "strata")
             if designed:
-                cure = "The design as given does not account for that; check it."
-            doubt(f"Who was validated depends on {listed(names)}, which biases the result. {cure}")
+                cure = Cure("The design as given does not account for that; check it.", "strata")
+            text = f"Who was validated depends on {listed(names)}, which biases the result."
+            warn("validation design", text, cure, grave=True)
 
     def _between_clusters(self, gap: Array) -> float:
         assert self.clusters is not None

@@ -8,16 +8,17 @@ first fit's error that it predicts is taken away (Chen and Chen, 2000).
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, IndirectError, checked, collect_doubts, doubt
+from ..errors import DataError, IndirectError
 from ..estimate import Array, Estimate, Noise
 from ..estimate.recipe import Changes, Reweighting, row_contributions
 from ..estimate.results import chi_square_tail
+from ..findings import Cure, Finding, checking, collect_findings, merged, report, warn
 from ..indirect.problem import Review
 from ..models.equations import offered_regression
 from .gold_standard import check_repeats, read_gold, reweighting_of
@@ -26,6 +27,8 @@ from .subsample import Subsample
 ROWS_PER_COEFFICIENT, EVENTS_PER_COEFFICIENT = 10, 5
 # The level at which a bridge's assumptions are rejected.
 ASSUMPTION_LEVEL = 0.01
+# A refit's other findings repeat the naive fit's, or are about the weights that we gave it.
+FAULTS_OF_A_REFIT = ("separation", "leverage", "convergence")
 
 
 @dataclass(frozen=True)
@@ -55,16 +58,14 @@ class Refit(NamedTuple):
 def refitted(
     source: Reweighting, rows: Array, changes: Changes, chances: Array, what: str
 ) -> Refit:
-    """One of the three fits. Its remarks on the weights are dropped, and real doubts passed on."""
+    """One of the three fits."""
     sampling = source.sampling_of(rows, chances)
     try:
-        with collect_doubts() as doubts:
+        with collect_findings() as findings:
             fit = source.fit(rows, changes, sampling)
     except IndirectError as error:
         raise type(error)(f"{what} failed. {error}") from error
-    for text in doubts:
-        if any(sign in text for sign in ("separation", "alone determines", "converge")):
-            doubt(f"{what} is in doubt. {text}")
+    report(*(f.within(f"{what} is in doubt.") for f in findings if f.kind in FAULTS_OF_A_REFIT))
     if not np.isfinite(fit.values).all():
         raise DataError(f"{what} has a parameter on its boundary. Use a simpler model.")
     units = sampling.units if source.clustered else None
@@ -91,7 +92,12 @@ def two_phase(
     truth, own, prevalence = refitted(source, rows, gold, chances, "The fit to the validated rows")
     again, theirs, _ = refitted(source, rows, {}, chances, "The naive fit to the validated rows")
     if np.array_equal(own, theirs) and source.columns is None:
-        doubt("The gold standard changes nothing. Check that the fit reads the columns named.")
+        warn(
+            "gold standard",
+            "The gold standard changes nothing.",
+            "Check that the fit reads the columns named.",
+            grave=True,
+        )
     columns = {name: source.column(name) for name in source.columns or true}
     if source.columns is None:
         pairs = zip(naive.names, (everyone.contributions / sample.people[:, None]).T, strict=True)
@@ -159,9 +165,11 @@ def _check_size(
             "more, or simplify the model."
         )
     if sample.size < max(30, ROWS_PER_COEFFICIENT * size):
-        doubt(
+        warn(
+            "thin evidence",
             f"Only {sample.size} {kind} were validated for {size} coefficients, so the result may "
-            "be biased and its errors too small. Validate more, or simplify the model."
+            "be biased and its errors too small.",
+            "Validate more, or simplify the model.",
         )
     regression = offered_regression(naive)
     if regression is None or not (regression.family.binary or regression.risk_sets):
@@ -178,33 +186,44 @@ def _check_size(
         ones = np.asarray(getattr(response, "codes", response), dtype=float)
         events = min(people @ ones, people @ (1 - ones))
     if events < EVENTS_PER_COEFFICIENT * size:
-        doubt(
+        warn(
+            "thin evidence",
             f"The validated rows hold only {events:.0f} events for {size} coefficients, so the "
-            "result may be biased and its errors too small. Validate more of the cases."
+            "result may be biased and its errors too small.",
+            "Validate more of the cases.",
         )
 
 
 def against_validated(naive: Estimate, fit: Estimate, true: Mapping[str, str]) -> Review:
     """Test a bridge's assumptions by its distance from the estimate that makes none."""
     try:
-        with collect_doubts():
+        with collect_findings() as findings:
             check_repeats(naive, true)
             free = two_phase(naive, true).combined
     except IndirectError as error:
-        return Review(notes=[f"The assumptions could not be tested. {error}"])
+        report(Finding("agreement", "untested", f"The assumptions could not be tested. {error}"))
+        return Review()
+    for design in (f for f in merged(findings) if f.kind == "validation design"):
+        # Some bridges survive some designs, so this is not grave as it is for Validated.
+        cure = Cure("Use bridges.Validated, with strata= or probability=.", "strata")
+        text = f"The comparison with the validated rows takes them as random. {design.text}"
+        report(replace(design, text=text, cure=cure, grave=False) if design.warns else design)
     names = [name for name in naive.names if name in fit.names and name not in fit.undefined]
     ours, theirs = fit.subset(names), free.subset(names)
     gap = ours.values - theirs.values
     # Where the two nearly coincide their gap is of second order; the floor keeps it from counting.
     cov = (ours.noise - theirs.noise).cov + 0.05 * theirs.noise.cov
     statistic = float(gap @ np.linalg.solve(cov, gap))
-    checked("agreement with the validated rows")
+    checking("agreement", "agreement with the validated rows")
     chance = chi_square_tail(statistic, len(names))
     test = f"chi-square {statistic:.1f} on {len(names)} df, p = {chance:.2g}"
     if chance < ASSUMPTION_LEVEL:
-        doubt(
+        warn(
+            "agreement",
             f"The validated rows contradict this bridge's assumptions ({test}). The errors may "
-            f"depend on the outcome. Use bridges.Validated({dict(true)}), which assumes nothing."
+            "depend on the outcome.",
+            f"Use bridges.Validated({dict(true)}), which assumes nothing.",
+            grave=True,
         )
     note = (
         f"'Validated' assumes nothing about the errors. Test that the two agree: {test}. The test "

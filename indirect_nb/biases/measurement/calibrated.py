@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...aliases import Table
-from ...errors import ArgumentError, doubt, listed
+from ...errors import ArgumentError, listed
 from ...estimate import Array, Estimate
+from ...findings import Cure, warn
 from ...indirect.problem import Problem
 from ...models.equations import offered_regression
 from ...stages.covariates import uses_of
@@ -50,9 +51,11 @@ class Calibrated(ErrorKind):
             )
         bent = setting.regression.family.link.name != "identity" or entries[0].curved
         if bent and len(self.references) == 1:
-            doubt(
+            warn(
+                "approximation",
                 "One reference gives the true values' mean but not their spread, so outside a "
-                "linear model this is regression calibration, and approximate. Add a second."
+                "linear model this is regression calibration, and approximate.",
+                Cure("Add a second.", "reference"),
             )
         standards = self._standards([entry.scale for entry in entries])
         recorded = self.size.recorded(model)

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...errors import ArgumentError, doubt
+from ...errors import ArgumentError
 from ...estimate import Estimate
 from ...estimate.arguments import positions
+from ...findings import inform, warn
 from ...indirect.problem import Problem
 from ...models.equations import offered_regression
 from ...stages.covariates import Entry, log_of
@@ -50,7 +51,10 @@ class Classical(ErrorKind):
         lines = [line for (line,) in self.size.lines(groups)]
         if not self.size.multiplicative:
             if not self.size.systematic:
-                doubt("Random error in the outcome does not bias the fit, so nothing changes.")
+                inform(
+                    "approximation",
+                    "Random error in the outcome does not bias the fit, so nothing changes.",
+                )
             return lines
         if self.size.slope != 1:
             self._refuse_outcome_factor()
@@ -67,10 +71,11 @@ class Classical(ErrorKind):
         shares = Input.read(self.size.reliability, "reliability", 1e-6, 1, self.size.columns)
         factors = np.ones(len(naive.names))
         factors[index] = shares.values
-        doubt(
+        warn(
+            "approximation",
             "Without the data, each slope is only divided by its reliability. That is right for "
-            "linear and log-linear rate models in which the column is uncorrelated with the other "
-            "covariates. An intercept is left uncorrected."
+            "linear and log-linear rate models in which the column is uncorrelated with the "
+            "other covariates. An intercept is left uncorrected.",
         )
         return Problem(
             naive.names,

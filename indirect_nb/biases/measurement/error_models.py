@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import ArgumentError, DataError, checked, doubt, listed
+from ...errors import ArgumentError, DataError, listed
 from ...estimate import Array, Estimate, Units
 from ...estimate.arguments import as_list, covariance_for
+from ...findings import checking, inform, warn
 from ...formula.evaluate import numeric
 from ...models.model_data import ModelData
 from ...numerics.arrays import numbers
@@ -234,7 +235,10 @@ def from_replicates(
         )
     seen = ~np.isnan(repeats).any(axis=2)
     if (partial := (~seen & ~np.isnan(repeats).all(axis=2)).sum()) > 0:
-        doubt(f"Left out {partial} replicate occasions on which only some columns were measured.")
+        inform(
+            "dropped rows",
+            f"Left out {partial} replicate occasions on which only some columns were measured.",
+        )
     counts = seen.sum(axis=0)
     repeated = int((units.total((counts > 1) * (weights != 0) * 1.0) > 0).sum())
     if repeated <= len(names) + 1:
@@ -242,7 +246,10 @@ def from_replicates(
             f"Only {repeated} units have a replicate in {listed(flat)}; that is too few."
         )
     if repeated < 30:
-        doubt(f"Only {repeated} units have a replicate, so the standard errors may be too small.")
+        warn(
+            "thin evidence",
+            f"Only {repeated} units have a replicate, so the standard errors may be too small.",
+        )
     _doubt_drift(repeats, seen, lists, units)
     mean = np.where(seen[:, :, None], repeats, 0).sum(axis=0) / counts[:, None]
     within = sum(
@@ -257,11 +264,13 @@ def from_replicates(
 
 
 def _doubt_drift(repeats: Array, seen: Array, lists: Sequence[Sequence[str]], units: Units) -> None:
-    checked("drift between repeats")
+    checking("drift", "no drift between repeats")
     for occasion in range(1, len(repeats)):
         gaps = units.total(np.where(seen[occasion, :, None], repeats[occasion] - repeats[0], 0))
         for k in np.flatnonzero(gaps.sum(axis=0) ** 2 > 16 * (gaps**2).sum(axis=0)).tolist():
-            doubt(
+            warn(
+                "drift",
                 f"The replicate {lists[k][occasion - 1]!r} differs systematically from the first "
-                "measurement, which inflates the error variance. Put them on one scale."
+                "measurement, which inflates the error variance.",
+                "Put them on one scale.",
             )

@@ -12,9 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...errors import DataError, checked, doubt, listed
+from ...errors import DataError, listed
 from ...estimate import Array
 from ...estimate.results import chi_square_tail
+from ...findings import Cure, checking, note, report, warn
 from ...numerics.dual import Number, inverse_of, log_determinant, total
 from ...stages.covariates import partners_of
 from ...stages.dependence import LevelBasis, Levels, Predictors
@@ -104,7 +105,6 @@ class NormalCovariates(Stage):
             gaps = [excess(t, at, 0, np.exp(at.linear(coef, basis.at(t)))) for t in own]
             return basis.equations(own, gaps)
 
-        checked("equal spread across interacting covariates")
         centre = total(t.chance @ basis.at(t) for t in truths) / total(
             t.chance.sum() for t in truths
         )
@@ -116,12 +116,19 @@ class NormalCovariates(Stage):
             )
             score, cov = rows.sum(axis=0), units.noise(rows).cov
             differ.append(chi_square_tail(score @ np.linalg.pinv(cov) @ score, len(score)) < 0.01)
-        if len(variances) > 1 and any(differ):
-            doubt(
-                f"The spread of {listed(np.array(self.errors.names)[differ])} differs with what it "
-                "interacts with, which is allowed for only when one column is mismeasured."
+        if not any(differ):
+            checking("equal spread", "equal spread across interacting covariates")
+        elif len(variances) == 1:
+            report(
+                note("The true values are unequally spread, which is allowed for.", "equal spread")
             )
-        elif len(variances) == 1 and (always or differ[0]):
+        else:
+            warn(
+                "equal spread",
+                f"The spread of {listed(np.array(self.errors.names)[differ])} differs with what "
+                "it interacts with, which is allowed for only when one column is mismeasured.",
+            )
+        if len(variances) == 1 and (always or differ[0]):
             # The basis begins with a constant.
             start = np.eye(basis.size)[0] * np.log(variances[0]) / basis.at(truths[0])[0, 0]
             self.log_spread = estimate_input(
@@ -184,12 +191,14 @@ class NormalCovariates(Stage):
                 "variation. Check its units, and that it is a variance and not a standard "
                 "deviation."
             )
-        checked("that the error leaves some true variation")
+        checking("true variance", "the error leaves enough true variation")
         errors = np.diag(symmetric(np.sqrt(np.diag(self.true_cov.noise.cov))))
         if (vague := errors > 0.25 * np.diag(true)).any():
-            doubt(
+            warn(
+                "true variance",
                 f"The true variance of {listed(names[vague])} is poorly determined, so the "
-                "correction is unstable and its interval is lopsided. Compare inb.bootstrap(fit)."
+                "correction is unstable and its interval is lopsided.",
+                "Compare inb.bootstrap(fit).",
             )
 
     def doubt_skewness(self, setting: Setting) -> None:
@@ -197,7 +206,7 @@ class NormalCovariates(Stage):
         at, names = Point(), np.array(self.errors.names)
         if not self.errors.cov(at).any():
             return
-        checked("skewness of the true values")
+        checking("skewness", "no marked skewness of the true values")
         parts = [
             (t.chance, np.array(self._residuals(self.coef, t, at))) for t in setting.unbiased(at)
         ]
@@ -206,10 +215,15 @@ class NormalCovariates(Stage):
         if (
             skewed := np.abs(skewness) > max(0.3, 5 * np.sqrt(6 / len(setting.regression.units)))
         ).any():
-            doubt(
-                f"{listed(names[skewed])} is skewed given the other covariates, but this "
-                "bridge takes its true value as normal. Use distribution='flexible', or "
-                "multiplicative=True."
+            warn(
+                "skewness",
+                f"{listed(names[skewed])} is skewed given the other covariates, but this bridge "
+                "takes its true value as normal.",
+                Cure(
+                    "Use distribution='flexible', or multiplicative=True.",
+                    "distribution",
+                    "flexible",
+                ),
             )
 
 

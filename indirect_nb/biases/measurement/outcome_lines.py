@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import DataError, doubt
+from ...errors import DataError
 from ...estimate import Array
+from ...findings import Cure, warn
 from ...numerics.dual import Number
 from ...sampling.frames import floats
 from ...stages.groups import Groups
@@ -52,9 +53,11 @@ def estimated_lines(
                 "reference, or more rows."
             )
         if np.corrcoef(values[rows, 0], instrument[rows])[0, 1] ** 2 * rows.sum() < 10:
-            doubt(
+            warn(
+                "thin evidence",
                 f"The calibration of {column!r}{groups.where(k)} is weak, so the intervals may "
-                "miss. Add a second reference."
+                "miss.",
+                Cure("Add a second reference.", "reference"),
             )
 
         def equations(at: Point, line: Input, weights: Array = weights) -> list[Equation]:

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import DataError, doubt, listed, unknown
+from ...errors import DataError, listed, unknown
 from ...estimate import Array
+from ...findings import warn
 from ...numerics.dual import Number
 from ...numerics.linear import conditioned, independent_columns
 from ...sampling.frames import floats
@@ -132,9 +133,10 @@ def _regress(
         return coef, Input(np.zeros(len(pairs)))
     cov = estimate_input(spread, np.zeros(len(pairs)), sample.noise)
     if standards[0].noisy and cov.values[0] < 0:
-        doubt(
+        warn(
+            "boundary",
             f"The references {listed(standards[0].names)} differ more than their errors can, if "
-            "those are independent. The true values' spread about the calibration is taken as 0."
+            "those are independent. The true values' spread about the calibration is taken as 0.",
         )
         cov = Input(np.zeros(len(pairs)))
     return coef, cov

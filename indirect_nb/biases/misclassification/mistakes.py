@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import ArgumentError, DataError, UnreachableError, checked, doubt, listed
+from ...errors import ArgumentError, DataError, UnreachableError, listed
 from ...estimate import Array
+from ...findings import checking, warn
 from ...numerics.arrays import numbers
 from ...numerics.dual import Number, total
 from ...stages.groups import Groups, codes_among, level_key
@@ -40,7 +41,6 @@ class Mistakes:
 
     def check(self, column: str, seen: Array, weights: Array | None) -> None:
         """Refuse mistakes that cannot be undone, or cannot have produced the recorded shares."""
-        checked("that the error rates can produce the data")
         for k, matrix in enumerate(self.matrices(Point())):
             where, rows = self.groups.where(k), self.groups.codes == k
             if len(matrix) == 2 and matrix.trace() <= 1 + 1e-12:
@@ -50,6 +50,7 @@ class Mistakes:
                 )
             if weights is None:
                 continue
+            checking("error rates", "the error rates can produce the data")
             if len(matrix) == 2:
                 share = weights[rows] @ seen[rows] / weights[rows].sum()
                 if not matrix[0, 1] < share < matrix[1, 1]:
@@ -119,8 +120,9 @@ def from_sample(
     shares /= shares.sum(axis=0)
     matrix = shares.T @ identity[seen]
     if np.isclose(np.diag(matrix), 1).any():
-        doubt(
-            "One kind of mistake never occurs in the validation sample, so its rate is taken as 0."
+        warn(
+            "thin evidence",
+            "One kind of mistake never occurs in the validation sample, so its rate is taken as 0.",
         )
     rows = shares[:, :, None] * (identity[seen][:, None, :] - matrix)
     rates = Input(matrix.ravel(), sample.noise(rows.reshape(len(rows), -1)).map)

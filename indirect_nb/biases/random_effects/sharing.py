@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...errors import ArgumentError, doubt, listed
+from ...errors import ArgumentError, listed
 from ...estimate import Array, Units
+from ...findings import warn
 from ...stages.covariates import columns_with
 from ...stages.inputs import Point
 from ...stages.setting import Setting
@@ -67,9 +68,10 @@ def _doubt_resemblance(setting: Setting, name: str, values: Array) -> None:
     )
     correlation = pairs.sum() / max(sizes @ (sizes - 1), 1) / residuals.var()
     if correlation > 0.1 and pairs.sum() > 4 * np.linalg.norm(pairs):
-        doubt(
+        warn(
+            "independence",
             f"The rows of a cluster resemble each other in {name!r} (correlation "
             f"{correlation:.2f}), but its true values are taken as independent, so the random "
-            "effect absorbs some of their variation. Add the cluster's mean as a covariate, or "
-            "use bridges.Simulated."
+            "effect absorbs some of their variation.",
+            "Add the cluster's mean as a covariate, or use bridges.Simulated.",
         )

@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ...aliases import PerRow, Table
-from ...errors import ArgumentError, FormulaError, check_choice, records_doubts
+from ...errors import ArgumentError, FormulaError, check_choice
+from ...estimate.recording import records_findings
 from ...formula.syntax import parse
 from ...formula.terms import Formula
 from ..model_data import ModelData
@@ -16,7 +17,7 @@ from .fit import CoxFit, CoxModel, fit_cox
 _PENALISED = ("frailty", "pspline", "ridge")
 
 
-@records_doubts
+@records_findings
 def coxph(
     formula: str,
     data: Table,

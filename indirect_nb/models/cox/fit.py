@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...errors import ConvergenceError, DataError, FormulaError, doubt, listed, records_doubts
+from ...errors import ConvergenceError, DataError, FormulaError, listed
 from ...estimate import Array, Noise
 from ...estimate.recipe import Recipe
+from ...estimate.recording import records_findings
 from ...estimate.scale import Scale
+from ...findings import Cure, warn
 from ...numerics.linear import conditioned, independent_columns, inverse
 from ..counts import doubt_units
 from ..model_data import ModelData
@@ -147,19 +149,26 @@ class CoxFit(RegressionFit):
         self._complete(model.names, coef, units.noise(residuals).map(bread), **details)
         step = inverse(information) @ score
         if (runaway := cox.runaway(step, score, 1e-3)).any():
-            doubt(
+            warn(
+                "separation",
                 f"The likelihood keeps rising as {listed(np.array(model.names)[runaway])} goes to "
-                "infinity (separation), so its value, error and p-value mean nothing."
+                "infinity (separation), so its value, error and p-value mean nothing.",
+                grave=True,
             )
         elif score @ step > 1e-3 * model.sampling.person_weights.mean():
-            doubt(
-                "The coefficients do not maximise the partial likelihood: the fit is unconverged."
+            warn(
+                "convergence",
+                "The coefficients do not maximise the partial likelihood: the fit is unconverged.",
+                grave=True,
             )
         doubt_units(model, units)
         if cox.risk_sets.counting and units.codes is None:
-            doubt(
-                "The data are (start, stop] rows, and each row is taken as an independent subject. "
-                "If subjects have several rows, pass cluster= with the subject's id."
+            warn(
+                "clusters",
+                "The data are (start, stop] rows, and each row is taken as an independent subject.",
+                Cure(
+                    "If subjects have several rows, pass cluster= with the subject's id.", "cluster"
+                ),
             )
 
     def regression(self) -> CoxRegression:
@@ -183,7 +192,7 @@ class CoxFit(RegressionFit):
         return Noise.from_cov((self._model_cov + self._model_cov.T) / 2)
 
 
-@records_doubts
+@records_findings
 def fit_cox(cox: CoxModel, start: Array | None = None) -> CoxFit:
     """Fit on the NumPy engine."""
     cox.model.units()

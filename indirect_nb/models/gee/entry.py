@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from ...aliases import Matrix, PerRow, Table
-from ...errors import ArgumentError, check_choice, check_count, doubt, records_doubts
+from ...errors import ArgumentError, check_choice, check_count
 from ...estimate import Array
 from ...estimate.arguments import covariance_for
+from ...estimate.recording import records_findings
+from ...findings import warn
 from ...numerics.arrays import numbers
 from ..families import NEGATIVE_BINOMIAL, Family
 from ..model_data import ModelData
@@ -19,7 +21,7 @@ from .fit import GEEFit, fit_gee
 from .working_correlation import STRUCTURES, WorkingCorrelation
 
 
-@records_doubts
+@records_findings
 def gee(
     formula: str,
     data: Table,
@@ -79,7 +81,11 @@ def gee(
     model = ModelData.from_formula(source.formula(formula), source)
     fit = fit_gee(model, chosen, correlation)
     if (clusters := len(fit.units)) < 50:
-        doubt(f"With {clusters} clusters the robust errors tend to be small. Use with_cov('MD').")
+        warn(
+            "few units",
+            f"With {clusters} clusters the robust errors tend to be small.",
+            "Use with_cov('MD').",
+        )
     return fit
 
 

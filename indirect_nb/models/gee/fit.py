@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ...errors import ConvergenceError, DataError, listed, records_doubts
+from ...errors import ConvergenceError, DataError, listed
 from ...estimate import Array, Noise, Units
 from ...estimate.recipe import Recipe, Reweighting
+from ...estimate.recording import records_findings
 from ...numerics.linear import inverse
 from ..equations import Regression
 from ..families import Family
@@ -225,7 +226,7 @@ class GEEFit(MeanModelFit):
         return pd.Series(values, ["QIC", "QICu", "quasi_likelihood", "CIC"])
 
 
-@records_doubts
+@records_findings
 def fit_gee(
     model: ModelData, family: Family, correlation: WorkingCorrelation, start: Array | None = None
 ) -> GEEFit:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ...aliases import PerRow, Table
-from ...errors import ArgumentError, records_doubts
+from ...errors import ArgumentError
 from ...estimate import Array
+from ...estimate.recording import records_findings
 from ..families import NEGATIVE_BINOMIAL, Family
 from ..model_data import ModelData
 from ..r_engine import fit_in_r, use_r
@@ -14,7 +15,7 @@ from ..source import Source
 from .fit import GLMFit, Prepared, fit_glm
 
 
-@records_doubts
+@records_findings
 def glm(
     formula: str,
     data: Table,

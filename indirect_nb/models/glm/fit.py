@@ -10,10 +10,12 @@ import pandas as pd
 
 from ...aliases import Hypothesis
 from ...equations.score_tests import null_values
-from ...errors import ArgumentError, FormulaError, doubt, listed, records_doubts
+from ...errors import ArgumentError, FormulaError, listed
 from ...estimate import Array, Noise, TestResult
 from ...estimate.core import Details
 from ...estimate.recipe import Recipe
+from ...estimate.recording import records_findings
+from ...findings import inform, warn
 from ...numerics.linear import conditioned, inverse
 from ..counts import doubt_units
 from ..equations import Regression
@@ -100,9 +102,10 @@ class GLMFit(MeanModelFit):
             ),
         )
         if unbounded:
-            doubt(
+            inform(
+                "boundary",
                 "The counts show no overdispersion, so 'theta' is on its boundary, infinity, and "
-                "has no standard error. The fit is in effect a Poisson fit."
+                "has no standard error. The fit is in effect a Poisson fit.",
             )
 
     @property
@@ -222,7 +225,11 @@ class GLMFit(MeanModelFit):
         The tests are model-based: chi-square if the dispersion is 1 and F if it is estimated.
         """
         if self.units.codes is not None:
-            doubt("Analysis of deviance ignores the clusters. wald_test and score_test use them.")
+            warn(
+                "clusters",
+                "Analysis of deviance ignores the clusters.",
+                "wald_test and score_test use them.",
+            )
         if smaller is None:
             rows = submodels.deviances_in_turn(self.regression())
         else:
@@ -260,13 +267,15 @@ def _check_leverage(state: State, model: ModelData) -> None:
     x = state.model.x[suspects]
     leverage = ((x @ inverse(state.information)) * x).sum(axis=1) * state.working_weights[suspects]
     if (alone := suspects[leverage > (1 - 1e-6) * model.counts[suspects]]).size:
-        doubt(
+        warn(
+            "leverage",
             f"Row {listed(model.labels[alone])} alone determines a coefficient, whose sandwich "
-            "standard error is therefore too small. Merge rare levels, or use with_cov('model')."
+            "standard error is therefore too small.",
+            "Merge rare levels, or use with_cov('model').",
         )
 
 
-@records_doubts
+@records_findings
 def fit_glm(model: ModelData, family: Family, start: Array | None = None) -> GLMFit:
     """Fit on the NumPy engine; with ``start``, as a repeat of a fit with these columns."""
     prepared = Prepared.of(model, family, None if start is None else True)
