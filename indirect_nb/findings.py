@@ -165,6 +165,9 @@ class HasFindings:
     def notes(self, texts: Iterable[str]) -> None:
         self._restate(texts, False, note)
 
+    def _share_findings(self) -> None:
+        """Hand the findings to any tables and tests that the result holds as attributes."""
+
     def _restate(self, texts: Iterable[str], warns: bool, make: Callable[[str], Finding]) -> None:
         """A line that was there before keeps its kind and outcome."""
         known = by_line([f for f in self.findings if f.warns == warns])

@@ -17,7 +17,7 @@ from ..estimate.arguments import named_vector, positions
 from ..estimate.core import check_estimate
 from ..estimate.hypotheses import with_names
 from ..estimate.recipe import Recipe
-from ..estimate.recording import records_findings
+from ..estimate.recording import inherits_findings, records_findings
 from ..findings import lasting, merged, warn
 from ..numerics.arrays import numbers
 from ..numerics.derivatives import delta_jacobian
@@ -58,6 +58,7 @@ class MFit(Estimate):
             return super()._unit_breads()
         return -self._equations.unit_jacobians(self.values, self.noise.cov)
 
+    @inherits_findings
     def score_test(self, hypothesis: Hypothesis) -> TestResult:
         """The generalised score test (Boos, 1992).
 

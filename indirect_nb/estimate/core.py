@@ -22,7 +22,7 @@ from .covariances import Covariances
 from .operations import Operable
 from .ratios import Ratios
 from .recipe import Recipe
-from .recording import records_findings
+from .recording import inherits_findings, records_findings
 from .reported import Reported, fewest
 from .results import Summary, TestResult
 from .scale import Scale
@@ -314,6 +314,7 @@ class Estimate(Covariances, Ratios, Operable):
             names, rows @ part.values, part.noise.map(rows), undefined=part.undefined
         )
 
+    @inherits_findings
     def wald_test(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """Test restrictions on the parameters.
 

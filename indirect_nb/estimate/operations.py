@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..aliases import Table
+from .recording import inherits_findings
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Operable:
 
     _operations: ClassVar[Operations]
 
+    @inherits_findings
     def e_value(
         self,
         parameter: str,
@@ -68,6 +70,7 @@ class Operable:
         """
         return self._operations.e_value(self, parameter, per, rare, alpha, kind)
 
+    @inherits_findings
     def predict(
         self, data: Table | None = None, *, scale: str = "response", alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -91,6 +94,7 @@ class Operable:
         """
         return self._operations.predict(self, data, scale, alpha)
 
+    @inherits_findings
     def standardise(
         self, column: str, levels: Sequence[object] | None = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -119,6 +123,7 @@ class Operable:
         """
         return self._operations.standardise(self, column, levels, alpha)
 
+    @inherits_findings
     def survival(
         self, data: Table, times: ArrayLike | None = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:

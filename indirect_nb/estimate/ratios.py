@@ -12,6 +12,7 @@ import pandas as pd
 from ..aliases import Named
 from ..errors import ArgumentError, check_text, listed
 from .arguments import named_vector, positions
+from .recording import inherits_findings
 from .scale import Scale, slopes_of_terms
 from .values import Values
 
@@ -58,6 +59,7 @@ class Ratios(Values):
     def prevalence(self, share: float | None) -> None:
         self.scale = replace(self.scale, prevalence=share)
 
+    @inherits_findings
     def ratios(
         self, per: Named | None = None, *, alpha: float = 0.05, kind: str | None = None
     ) -> pd.DataFrame:

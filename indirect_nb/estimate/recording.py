@@ -46,8 +46,22 @@ def inherits_findings(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
+def keeps_findings(method: Callable[P, None]) -> Callable[P, None]:
+    """The same for a method that returns nothing: its object keeps them."""
+
+    @functools.wraps(method)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> None:
+        with collect_findings() as collected:
+            method(*args, **kwargs)
+        report(*collected)
+        _holding(args[0], collected)
+
+    return wrapper
+
+
 def _holding(result: T, findings: Sequence[Finding]) -> T:
     if not isinstance(result, HasFindings):
         return with_findings(result, merged(findings))
     result.findings = merged(result.findings, findings)
+    result._share_findings()  # noqa: SLF001
     return result

@@ -13,6 +13,7 @@ from ..numerics.arrays import Array
 from ..sampling import Sampling
 from ..sampling.noise import Noise
 from . import arguments
+from .recording import inherits_findings
 from .results import Reportable
 
 
@@ -82,6 +83,7 @@ class Values(Reportable):
             frame[list(self.undefined)] = np.nan
         return frame
 
+    @inherits_findings
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals at level ``1 - alpha``, in columns ``lower`` and ``upper``."""
         half = self.critical_value(alpha) * self._errors
@@ -96,6 +98,7 @@ class Values(Reportable):
             return float(scipy.special.ndtri(upper))
         return float(scipy.special.stdtrit(self.t_df, upper))
 
+    @inherits_findings
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, standard errors, tests and intervals as a table."""
         statistic = "z" if self.t_df is None else "t"

@@ -12,6 +12,7 @@ import scipy
 from ..aliases import PerRow, Table
 from ..errors import DataError, IndirectError
 from ..estimate import Array, Summary, TestResult
+from ..estimate.marked_tables import with_findings
 from ..estimate.recording import records_findings
 from ..estimate.results import Reportable
 from ..findings import collect_findings, report
@@ -50,6 +51,9 @@ class GraphComparison(Reportable):
     def different(self, alpha: float = 0.05) -> list[tuple[Any, Any]]:
         """The edges that differ; the chance of naming any wrongly is at most ``alpha``."""
         return list(self.edges.index[self.edges.p_adjusted < alpha])
+
+    def _share_findings(self) -> None:
+        self.edges, self.test.findings = with_findings(self.edges, self.findings), self.findings
 
     def summary(self) -> Summary:
         """Report the test, and the ten clearest differences."""

@@ -13,7 +13,8 @@ import scipy
 from ..errors import ArgumentError, DataError, check_choice, check_count, listed, unknown
 from ..estimate import Array, Units
 from ..estimate.arguments import covariance_for
-from ..findings import Cure, inform, warn
+from ..estimate.recording import keeps_findings
+from ..findings import Cure, HasFindings, inform, warn
 from ..numerics.linear import CHUNK
 from ..sampling.frames import numeric_table, report_dropped
 from ..sampling.other_frames import in_pandas
@@ -26,9 +27,10 @@ WEIGHTS = ("robust", "normal", "shrunk", "auto")
 ROWS_PER_KURTOSIS, HEAVY_TAILS = 10, 30
 
 
-class Concentration:
+class Concentration(HasFindings):
     """Standardised data. Entries are numbered with the possible edges first, then the diagonal."""
 
+    @keeps_findings
     def __init__(
         self,
         data: Any,
@@ -135,6 +137,7 @@ class Concentration:
             chosen[tuple(sorted(self.names.index(name) for name in set(edge)))] = True
         return chosen[self.first, self.second][: self.edges]
 
+    @keeps_findings
     def check_rows(self, tested: int) -> None:
         """Refuse or doubt a weight that these rows cannot support for ``tested`` edges."""
         if self.weight == "normal" and self.plain:

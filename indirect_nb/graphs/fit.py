@@ -13,7 +13,7 @@ from ..aliases import Data, Edges
 from ..errors import ArgumentError, ConvergenceError, check_choice
 from ..estimate import Array, Estimate, Noise, Summary
 from ..estimate.hypotheses import whitener
-from ..estimate.recording import records_findings
+from ..estimate.recording import keeps_findings, records_findings
 from ..estimate.results import Reportable, chi_square_tail
 from ..findings import warn
 from ..numerics.linear import inverse
@@ -37,6 +37,7 @@ class GraphFit(Reportable):
     nobs : int
     """
 
+    @keeps_findings
     def __init__(
         self,
         sample: Concentration,
@@ -44,7 +45,7 @@ class GraphFit(Reportable):
         criterion: str = "quadratic",
         penalty: float | None = None,
     ) -> None:
-        self._sample, self.criterion = sample, criterion
+        self._sample, self.criterion, self.findings = sample, criterion, sample.findings
         self._absent = np.flatnonzero(~mask)
         self._free = np.append(np.flatnonzero(mask), np.arange(sample.edges, len(sample.values)))
         self.edges = [sample.pair(edge) for edge in np.flatnonzero(mask)]
@@ -196,7 +197,11 @@ class GraphFit(Reportable):
                 np.vstack([block @ gain.T for block in blocks]) / sample.rows
             )
         return Estimate.from_noise(
-            [f"{a} -- {b}" for a, b in self.edges], values, noise, title="Partial correlations"
+            [f"{a} -- {b}" for a, b in self.edges],
+            values,
+            noise,
+            title="Partial correlations",
+            findings=self.findings,
         )
 
     def to_networkx(self) -> Any:

@@ -17,6 +17,7 @@ from ..aliases import Data, Edges
 from ..errors import ArgumentError, check_choice
 from ..estimate import Array, Summary
 from ..estimate.arguments import limit, number
+from ..estimate.marked_tables import with_findings
 from ..estimate.recording import records_findings
 from ..estimate.results import Reportable
 from ..findings import inform
@@ -130,6 +131,9 @@ class GraphSelection(Reportable):
         for edge in fit.edges:
             graph.edges[edge]["probability"] = float(self.edge_probabilities[edge])
         return graph
+
+    def _share_findings(self) -> None:
+        self.models = with_findings(self.models, self.findings)
 
     def summary(self) -> Summary:
         """Report the ten best graphs, each as its difference from the best."""

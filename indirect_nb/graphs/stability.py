@@ -11,6 +11,7 @@ import pandas as pd
 from ..errors import ArgumentError, IndirectError
 from ..estimate import Array, Summary
 from ..estimate.arguments import level
+from ..estimate.recording import inherits_findings
 from ..estimate.results import Reportable
 from ..findings import collect_findings
 from ..indirect.bootstrap import report_failures
@@ -40,12 +41,14 @@ class GraphStability(Reportable):
         """The share of the replicates that have each edge."""
         return (self.draws != 0).mean()
 
+    @inherits_findings
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals, which allow for the choice of graph."""
         return self.draws.quantile([level(alpha) / 2, 1 - alpha / 2]).T.set_axis(
             ["lower", "upper"], axis=1
         )
 
+    @inherits_findings
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each pair's ``estimate``, ``frequency`` and interval, the most often chosen first."""
         table = pd.DataFrame({"estimate": _upper(self.fit), "frequency": self.frequency})

@@ -18,7 +18,7 @@ from ..estimate.core import check_estimate
 from ..estimate.guards import check_refit
 from ..estimate.hypotheses import with_names
 from ..estimate.recipe import Recipe
-from ..estimate.recording import records_findings
+from ..estimate.recording import inherits_findings
 from ..estimate.results import Reportable
 from ..findings import collect_findings, warn
 from ..models.glm.simulation import simulator_for
@@ -86,6 +86,7 @@ class Bootstrap(Reportable):
         with np.errstate(invalid="ignore"):
             return self.draws.std()
 
+    @inherits_findings
     def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
         """Intervals at level ``1 - alpha``.
 
@@ -133,7 +134,7 @@ class Bootstrap(Reportable):
         return self._summary(f"Bootstrap ({self.kind})", table, notes)
 
 
-@records_findings
+@inherits_findings
 def bootstrap(
     fit: Estimate | Resamples,
     draws: int = 999,

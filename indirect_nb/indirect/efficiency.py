@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.hypotheses import whitener, with_names
-from ..estimate.recording import records_findings
+from ..estimate.recording import inherits_findings
 from ..findings import warn
 from ..numerics.arrays import numbers
 from ..numerics.derivatives import delta_jacobian
@@ -20,7 +20,7 @@ from ..sampling import Sampling
 from ..sampling.noise import MAIN
 
 
-@records_findings
+@inherits_findings
 def one_step(fit: Estimate, free: list[int], score: Callable[..., Any], data: Any) -> Estimate:
     """See :meth:`IndirectFit.one_step`."""
     if fit.undefined:

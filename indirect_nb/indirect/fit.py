@@ -17,6 +17,7 @@ from ..estimate import Array, Estimate, Noise, Summary, TestResult, corrections
 from ..estimate.arguments import is_named, positions
 from ..estimate.hypotheses import named_function, whitener
 from ..estimate.ratios import ratio_table
+from ..estimate.recording import inherits_findings
 from ..estimate.results import chi_square_tail
 from ..estimate.scale import Scale
 from ..findings import Cure, Finding, collect_findings, merged, note
@@ -100,6 +101,7 @@ class IndirectFit(Estimate):
         """The parameters as the bridge's problem takes them, nuisances included."""
         return self._theta
 
+    @inherits_findings
     def ratios(
         self, per: Named | None = None, *, alpha: float = 0.05, kind: str | None = None
     ) -> pd.DataFrame:
@@ -163,6 +165,7 @@ class IndirectFit(Estimate):
         changed = self.likelihood.read_values({} if truth is None else truth, "The true value")
         return problem.forward(self.likelihood.holding(changed).filled(self._theta))
 
+    @inherits_findings
     def lr_test(self, hypothesis: Hypothesis | None = None, /, **values: float) -> TestResult:
         """The indirect likelihood-ratio test: the rise in H under restrictions.
 
@@ -233,6 +236,7 @@ class IndirectFit(Estimate):
         problem = self.likelihood.problem
         return lambda theta: white @ function(problem.to_reported(theta)[: len(self.names)])
 
+    @inherits_findings
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence intervals at level ``1 - alpha``.
 
@@ -352,6 +356,7 @@ class IndirectFit(Estimate):
         """
         return efficiency.one_step(self, self.likelihood.free, score, data)
 
+    @inherits_findings
     def efficiency(self, score: Callable[..., Any], data: object = None) -> pd.DataFrame:
         """Compare with maximum likelihood (Jiang and Turnbull's Propositions 2 and 3).
 

@@ -16,7 +16,8 @@ from ..estimate import Estimate, Summary, TestResult
 from ..estimate.arguments import as_list, is_named, limit, positions
 from ..estimate.core import check_estimate
 from ..estimate.hypotheses import restriction_matrix, whitener
-from ..estimate.recording import records_findings
+from ..estimate.marked_tables import with_findings
+from ..estimate.recording import inherits_findings
 from ..estimate.results import Reportable
 from ..findings import warn
 from .fit import IndirectFit
@@ -65,6 +66,7 @@ def _rise(estimate: Estimate, groups: list[list[int]]) -> Callable[[frozenset[in
     return None if all(linear) else rise
 
 
+@inherits_findings
 def compare(estimate: Estimate, models: Mapping[str, Any]) -> pd.DataFrame:
     """Bayesian costs ``H + d log n`` and posterior probabilities of listed submodels.
 
@@ -148,6 +150,9 @@ class Selection(Reportable):
         """The candidate terms that the best model keeps."""
         return self.models.terms.iloc[0]
 
+    def _share_findings(self) -> None:
+        self.models = with_findings(self.models, self.findings)
+
     def summary(self) -> Summary:
         """Report the ten best models."""
         shown = self.models.head(10)
@@ -156,7 +161,7 @@ class Selection(Reportable):
         return self._summary("Submodels by Bayesian cost", shown, notes)
 
 
-@records_findings
+@inherits_findings
 def select(
     estimate: Estimate,
     candidates: Names | None = None,

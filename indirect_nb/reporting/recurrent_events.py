@@ -11,6 +11,7 @@ from ..errors import ArgumentError
 from ..estimate import Estimate
 from ..estimate.arguments import vector_for
 from ..estimate.core import check_estimate
+from ..estimate.recording import inherits_findings
 from ..indirect.fit import IndirectFit
 from ..models.cox.equations import strata_of
 from ..models.equations import offered_regression
@@ -51,6 +52,7 @@ def frailty_and_rate(fit: Estimate) -> Estimate:
     return fit.transform(lambda theta: [*theta[1:-1], np.exp(theta[0]), 1 / theta[-1]], names)
 
 
+@inherits_findings
 def baseline_mean(
     fit: Estimate, times: ArrayLike | None = None, *, at: Vector | None = None, alpha: float = 0.05
 ) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from ..errors import ArgumentError, IndirectError, UnreachableError, check_count
 from ..estimate import Array, Estimate, Summary
 from ..estimate.arguments import level
 from ..estimate.imputations import ImputedFit
-from ..estimate.recording import records_findings
+from ..estimate.recording import inherits_findings
 from ..estimate.results import Reportable
 from ..findings import collect_findings, report, warn
 from ..importers.as_estimate import as_estimate
@@ -50,6 +50,7 @@ class BiasAnalysis(Reportable):
         """The share of the draws that cannot have produced the data."""
         return len(self.failures) / len(self.inputs)
 
+    @inherits_findings
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The ``median``, ``lower`` and ``upper`` of each parameter, for each kind of error."""
         levels = [0.5, level(alpha) / 2, 1 - alpha / 2]
@@ -58,6 +59,7 @@ class BiasAnalysis(Reportable):
         table.columns = ["median", "lower", "upper"]
         return table.swaplevel().loc[list(self.total)].rename_axis(["parameter", "error"])
 
+    @inherits_findings
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The same as odds, rate, risk or hazard ratios."""
         return np.exp(self.to_frame(alpha).loc[list(self.naive.ratios().index)])
@@ -86,7 +88,7 @@ def _replaced(value: Any, label: str, pick: Callable[[str, Any], float]) -> Any:
     return value
 
 
-@records_findings
+@inherits_findings
 def bias_analysis(
     naive: Estimate,
     bridge: BridgeLike,

@@ -14,7 +14,8 @@ import scipy
 from ..errors import ArgumentError, IndirectError, check_function, unknown
 from ..estimate import Estimate, Summary
 from ..estimate.arguments import level, number, positions
-from ..estimate.recording import records_findings
+from ..estimate.marked_tables import with_findings
+from ..estimate.recording import inherits_findings
 from ..estimate.results import Reportable
 from ..findings import (
     NO_PROBLEM,
@@ -63,6 +64,9 @@ class Sensitivity(Reportable):
     def tipping_point(self) -> Any:
         """The first tipping point, or None if the conclusion never changes in the range."""
         return self.tipping_points[0] if self.tipping_points else None
+
+    def _share_findings(self) -> None:
+        self.table = with_findings(self.table, self.findings)
 
     def summary(self) -> Summary:
         """Report the table and the tipping points."""
@@ -119,7 +123,7 @@ def _signed_root(fit: IndirectFit, parameter: str, null: float) -> float:
         return float(gap / fit.bse[parameter])
 
 
-@records_findings
+@inherits_findings
 def sensitivity(
     naive: Estimate,
     bridge: BridgeLike,

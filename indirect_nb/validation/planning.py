@@ -16,7 +16,7 @@ from ..estimate import Array, Estimate, Summary
 from ..estimate.arguments import as_list, positions
 from ..estimate.core import check_estimate
 from ..estimate.recipe import Reweighting
-from ..estimate.recording import records_findings
+from ..estimate.recording import inherits_findings
 from ..estimate.results import Reportable
 from ..models.equations import offered_regression
 from ..sampling.frames import floats
@@ -61,7 +61,7 @@ class ValidationPlan(Reportable):
         return self._summary("Validation plan", table, notes)
 
 
-@records_findings
+@inherits_findings
 def plan_validation(
     naive: Estimate,
     parameter: str,

@@ -14,7 +14,7 @@ from ...errors import ArgumentError, FormulaError, listed
 from ...estimate import Array, Noise, TestResult
 from ...estimate.core import Details
 from ...estimate.recipe import Recipe
-from ...estimate.recording import records_findings
+from ...estimate.recording import inherits_findings, records_findings
 from ...findings import inform, warn
 from ...numerics.linear import conditioned, inverse
 from ..counts import doubt_units
@@ -219,6 +219,7 @@ class GLMFit(MeanModelFit):
         """The diagonal of the hat matrix."""
         return pd.Series(_leverage(self._state), index=self.model.labels)
 
+    @inherits_findings
     def anova(self, smaller: GLMFit | None = None) -> pd.DataFrame:
         """Analysis of deviance: terms added in turn, or this fit against a ``smaller`` one.
 
@@ -248,6 +249,7 @@ class GLMFit(MeanModelFit):
             rows, None if self._family.unit_dispersion else self.dispersion
         )
 
+    @inherits_findings
     def score_test(self, hypothesis: Hypothesis) -> TestResult:
         """The generalised (robust) score test that terms or coefficients are zero.
 
