@@ -1,6 +1,6 @@
 # An Estimate as an R object. Its methods are registered, so the workspace stays as it was.
 
-new_estimate <- function(names, values, cov, nobs, df, title, notes, rows, sigma, design, name) {
+new_estimate <- function(names, values, cov, nobs, df, title, verdict, findings, lead, notes, rows, sigma, design, name) {
   names(values) <- names
   dimnames(cov) <- list(names, names)
   methods <- estimate_methods()
@@ -10,6 +10,7 @@ new_estimate <- function(names, values, cov, nobs, df, title, notes, rows, sigma
   })
   object <- list(
     coefficients = values, vcov = cov, nobs = nobs, df.residual = min(df), df = df, title = title, notes = notes,
+    verdict = verdict, findings = list2DF(findings), lead = lead,
     rows = rows, sigma = sigma, design = design, terms = if (is.list(design)) design$response,
     register = methods$register
   )
@@ -72,19 +73,24 @@ estimate_methods <- function() {
     table
   }
 
+  print_lead <- function(x) if (length(x$lead)) cat(strwrap(x$lead, exdent = 2), "", sep = "\n")
+
   print_estimate <- function(x, ...) {
+    print_lead(x)
     print(table_of(x)[, 1:2, drop = FALSE], ...)
     invisible(x)
   }
 
   summary <- function(object, ...) {
-    structure(c(list(coefficients = table_of(object)), object[c("title", "notes")]), class = "summary.indirect_nb_estimate")
+    kept <- object[c("title", "verdict", "findings", "lead", "notes")]
+    structure(c(list(coefficients = table_of(object)), kept), class = "summary.indirect_nb_estimate")
   }
 
   print_summary <- function(x, ...) {
     cat(x$title, "\n\n")
+    print_lead(x)
     stats::printCoefmat(x$coefficients, ...)
-    cat("", strwrap(x$notes, exdent = 2), sep = "\n")
+    cat("", strwrap(setdiff(x$notes, x$lead), exdent = 2), sep = "\n")
     invisible(x)
   }
 
@@ -155,7 +161,7 @@ estimate_methods <- function() {
     as_table(if (conf.int) table else table[1:5])
   }
 
-  glance <- function(x, ...) as_table(data.frame(nobs = x$nobs, df.residual = x$df.residual))
+  glance <- function(x, ...) as_table(data.frame(nobs = x$nobs, df.residual = x$df.residual, verdict = x$verdict))
 
   # emmeans is given the call and frame of a glm, and finds transforms, weights and offsets as for one.
   recover_data <- function(object, data = NULL, ...) {

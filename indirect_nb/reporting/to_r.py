@@ -10,7 +10,9 @@ from .. import r
 from ..errors import listed
 from ..estimate import Estimate
 from ..estimate.imputations import rebased_terms
+from ..estimate.results import lead_lines
 from ..estimate.scale import GIVEN_OFFSET
+from ..findings import failures
 from ..formula.columns import read_column
 from ..formula.design import columns_in
 from ..formula.syntax import backticked, quote_name, renamed
@@ -24,6 +26,7 @@ from .prediction import regression_behind
 def to_r(estimate: Estimate, name: str | None) -> Any:
     """An rpy2 object of class ``indirect_nb_estimate``."""
     regression, df = regression_behind(estimate), estimate.parameter_df
+    failed = list(map(str, failures(estimate.findings)))
     value = r.call(
         "new_estimate",
         convert=False,
@@ -33,6 +36,12 @@ def to_r(estimate: Estimate, name: str | None) -> Any:
         nobs=estimate.nobs or np.nan,
         df=df if np.unique(df).size > 1 else df[0],
         title=estimate.title,
+        verdict=estimate.verdict,
+        findings={
+            part: [str(getattr(finding, part)) for finding in estimate.findings]
+            for part in ("kind", "outcome", "text", "cure")
+        },
+        lead=lead_lines(estimate.verdict, failed) if failed else [],
         notes=[*estimate.notes, *(f"Warning: {text}" for text in estimate.warnings)],
         rows=_rows_of_table(estimate, regression),
         sigma=_residual_spread(estimate.origin or estimate),
