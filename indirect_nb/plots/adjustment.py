@@ -17,7 +17,7 @@ from ..indirect.fit import IndirectFit
 from ..indirect.selection import Selection
 from ..reporting.recurrent_events import baseline_mean
 from ..uncertain.sensitivity import Sensitivity
-from .style import BLUE, GREY, LITERAL, ORANGE, axes, log_axis, short
+from .style import BLUE, GREY, LITERAL, ORANGE, axes, log_axis, marks_verdict, short
 
 
 def stages_of(fit: Estimate) -> list[tuple[str, Estimate, str]]:
@@ -27,6 +27,7 @@ def stages_of(fit: Estimate) -> list[tuple[str, Estimate, str]]:
     return [("estimate", fit, BLUE)]
 
 
+@marks_verdict
 def forest(
     fit: Estimate,
     parameters: Sequence[str] | None = None,
@@ -78,6 +79,7 @@ def forest(
     return ax
 
 
+@marks_verdict
 def bridge_curve(
     fit: IndirectFit, parameter: str, statistic: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
@@ -128,6 +130,7 @@ def bridge_curve(
     return ax
 
 
+@marks_verdict
 def sensitivity_band(
     sweep: Sensitivity, *, current: float | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -161,6 +164,7 @@ def sensitivity_band(
     return ax
 
 
+@marks_verdict
 def model_costs(selection: Selection, count: int = 8, *, ax: Axes | None = None) -> Axes:
     """The best submodels, with their posterior probabilities.
 
@@ -179,6 +183,7 @@ def model_costs(selection: Selection, count: int = 8, *, ax: Axes | None = None)
     return ax
 
 
+@marks_verdict
 def baseline(
     fit: Estimate, *, at: Vector | None = None, alpha: float = 0.05, ax: Axes | None = None
 ) -> Axes:

@@ -16,9 +16,10 @@ from ..reporting.prediction import combinations, require_regression
 from ..sampling.frames import floats
 from ..stages.covariates import uses_of
 from .adjustment import stages_of
-from .style import GREY, LITERAL, axes, log_axis, short
+from .style import GREY, LITERAL, axes, log_axis, marks_verdict, short
 
 
+@marks_verdict
 def dose_response(
     fit: Estimate,
     column: str,
@@ -77,6 +78,7 @@ def dose_response(
     return ax
 
 
+@marks_verdict
 def survival(fit: Estimate, data: Table, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
     """A Cox fit's survival curve, with its band, for each row of ``data``.
 

@@ -11,9 +11,10 @@ from matplotlib.axes import Axes
 from ..errors import ArgumentError
 from ..estimate import Array
 from ..models.glm.fit import GLMFit
-from .style import BLUE, GREY, panels
+from .style import BLUE, GREY, marks_verdict, panels
 
 
+@marks_verdict
 def diagnostics(fit: GLMFit, *, axes: Sequence[Axes] | None = None) -> Array:
     """Standardised deviance residuals against the fit, normal quantiles and leverage; 4 axes.
 

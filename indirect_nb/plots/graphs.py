@@ -17,7 +17,7 @@ from ..estimate import Array
 from ..estimate.arguments import number
 from ..graphs import GraphComparison, GraphFit, GraphSelection, GraphStability
 from ..sampling.frames import numeric_table
-from .style import BLUE, GREY, LITERAL, ORANGE, PALE, axes, panels, short
+from .style import BLUE, GREY, LITERAL, ORANGE, PALE, axes, marks_verdict, panels, short
 
 MOST_LABELLED, MOST_IN_CIRCLE = 20, 8
 
@@ -92,6 +92,7 @@ def group_colours(
     return {name: palette[member[name]] if name in member else "#E4E4E4" for name in names}, palette
 
 
+@marks_verdict
 def graph(
     fit: GraphFit | GraphSelection,
     *,
@@ -208,6 +209,7 @@ def _legend(ax: Axes, show: str, unit: float, palette: Mapping[Any, str], thresh
         text.set(**LITERAL)
 
 
+@marks_verdict
 def graph_comparison(
     comparison: GraphComparison,
     *,
@@ -238,6 +240,7 @@ def graph_comparison(
     return axes
 
 
+@marks_verdict
 def edge_stability(
     stability: GraphStability, count: int = 40, *, alpha: float = 0.05, ax: Axes | None = None
 ) -> Axes:
@@ -265,6 +268,7 @@ def edge_stability(
     return ax
 
 
+@marks_verdict
 def graph_window(
     selection: GraphSelection, count: int = 4, *, axes: Sequence[Axes] | None = None
 ) -> Array:
@@ -281,6 +285,7 @@ def graph_window(
     return axes
 
 
+@marks_verdict
 def graph_costs(
     selection: GraphSelection, *, current: GraphFit | None = None, ax: Axes | None = None
 ) -> Axes:

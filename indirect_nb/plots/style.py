@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from ..errors import ArgumentError
+from ..estimate import Array
+from ..findings import HasFindings, failures
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, on light or dark grounds.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#808080"
@@ -14,6 +19,9 @@ BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#808080"
 PALE = ("#F5C96B", "#9CD3F2", "#7FD4B8", "#F7F08F", "#E5B4D0", "#F0A983", "#B7B1E6", "#C9DD92")
 # Without this, matplotlib would read dollar signs in users' names as mathematics.
 LITERAL = {"parse_math": False}
+
+P = ParamSpec("P")
+Drawn = TypeVar("Drawn")
 
 
 def axes(ax: Any, size: tuple[float, float] = (6, 3.6)) -> Any:
@@ -61,3 +69,39 @@ def log_axis(ax: Any, which: str) -> None:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def marks_verdict(draw: Callable[P, Drawn]) -> Callable[P, Drawn]:
+    """Write above a picture what failed in the result that is its first argument."""
+    first = next(iter(inspect.signature(draw).parameters))
+
+    @functools.wraps(draw)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> Drawn:
+        drawn, result = draw(*args, **kwargs), args[0] if args else kwargs[first]
+        if isinstance(result, HasFindings) and (failed := failures(result.findings)):
+            kinds = ", ".join(dict.fromkeys(finding.kind for finding in failed))
+            _mark(np.ravel(np.array(drawn)), short(f"{result.verdict.capitalize()}: {kinds}", 48))
+        return drawn
+
+    return wrapper
+
+
+def _mark(grid: Array, label: str) -> None:
+    """A grid of panels gets one mark, though each was drawn with its own."""
+    for old in [text for ax in grid for text in ax.texts if text.get_gid() == "verdict"]:
+        if len(grid) > 1:
+            old.remove()
+    ax = grid[0]
+    # Marks of several results on the same axes are stacked, above any title.
+    taken = bool(ax.get_title()) + sum(text.get_gid() == "verdict" for text in ax.texts)
+    place = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": "right"}
+    ax.annotate(
+        label,
+        (1, 1),
+        (0, 5 + 16 * taken),
+        color=ORANGE,
+        weight="bold",
+        size=9,
+        gid="verdict",
+        **place,
+    )

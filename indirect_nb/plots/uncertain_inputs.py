@@ -9,9 +9,10 @@ from ..errors import ArgumentError
 from ..estimate.arguments import positions
 from ..uncertain.bias_analysis import BiasAnalysis
 from ..uncertain.sensitivity import Sensitivity
-from .style import BLUE, GREY, LITERAL, ORANGE, axes, log_axis, short
+from .style import BLUE, GREY, LITERAL, ORANGE, axes, log_axis, marks_verdict, short
 
 
+@marks_verdict
 def sensitivity_contour(sweep: Sensitivity, *, ax: Axes | None = None) -> Axes:
     """The adjusted estimate over two assumed inputs, and the line where the conclusion tips.
 
@@ -40,6 +41,7 @@ def sensitivity_contour(sweep: Sensitivity, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@marks_verdict
 def bias_distribution(result: BiasAnalysis, parameter: str, *, ax: Axes | None = None) -> Axes:
     """The draws of a bias analysis, as ratios where the link gives them.
 
