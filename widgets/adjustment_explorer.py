@@ -36,6 +36,7 @@ from .explorer import (
     show,
     titled,
 )
+from .messages import messages_of
 from .model_form import ModelForm
 from .script import Script
 from .source_form import SourceForm
@@ -213,6 +214,9 @@ class AdjustmentExplorer(Explorer):
     def _show_result(self) -> None:
         result, stale = self.result, self._failed is not None
         show(self._result_step, result is not None)
+        # A fit that was passed in gave its warnings before the explorer was there to hear them.
+        self._lines["result"] = [] if result is None or stale else messages_of(result.findings)
+        self._show_messages()
         if result is None:
             self.table.value = self.copy.value = ""
             return

@@ -16,9 +16,10 @@ from matplotlib.figure import Figure
 
 from indirect_nb.errors import IndirectError
 from indirect_nb.findings import collect_findings
-from indirect_nb.plots.style import BLUE, GREY, ORANGE
+from indirect_nb.plots.style import GREY, ORANGE
 
 from .checklist import Checklist
+from .messages import Message, messages_of
 from .script import Script
 
 
@@ -148,7 +149,7 @@ class Explorer(ipywidgets.VBox):
         self.messages, self._listing = ipywidgets.HTML(), ipywidgets.HTML()
         self._script: Script | None = None
         self._busy = False
-        self._lines: dict[str, list[tuple[str, str]]] = {}
+        self._lines: dict[str, list[Message]] = {}
         self._saved: list[Any] = []
         self._mark = f"inb-saved-{uuid.uuid4().hex}"
         # While the widget lives, it hides the copy that is kept for a notebook with no kernel.
@@ -198,10 +199,7 @@ class Explorer(ipywidgets.VBox):
                 yield failures
             except Exception as error:
                 failures.append(error)
-        self._lines[topic] = [
-            *map(_failure_line, failures),
-            *((f"Warning: {f}", BLUE) for f in findings if f.warns),
-        ]
+        self._lines[topic] = [*map(_failure_line, failures), *messages_of(findings)]
         self._show_messages()
 
     def _show_messages(self) -> None:
@@ -238,11 +236,11 @@ class Explorer(ipywidgets.VBox):
                 )
 
 
-def _failure_line(error: Exception) -> tuple[str, str]:
+def _failure_line(error: Exception) -> Message:
     if isinstance(error, IncompleteError):
-        return f"Next: {error}", GREY
+        return Message(f"Next: {error}", GREY)
     kind = "" if isinstance(error, IndirectError) else f"{type(error).__name__}: "
-    return f"Error: {kind}{error}", ORANGE
+    return Message(f"Error: {kind}{error}", ORANGE)
 
 
 def greyed(html: str, stale: bool) -> str:

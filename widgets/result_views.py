@@ -9,7 +9,8 @@ import pandas as pd
 
 import indirect_nb as inb
 from indirect_nb.estimate.results import html_table
-from indirect_nb.findings import by_line
+from indirect_nb.findings import NO_PROBLEM, by_line
+from indirect_nb.plots.style import ORANGE
 
 from .explorer import as_html, hint
 
@@ -50,7 +51,11 @@ def report(result: Any, title: str, table: pd.DataFrame) -> str:
             if not f.warns
         ]
     )
-    parts = [as_html(title, "strong"), hint(summary.heading), html_table(table), *map(hint, notes)]
+    parts = [as_html(title, "strong"), hint(summary.heading)]
+    if summary.lead:
+        loud = "" if result.verdict == NO_PROBLEM else f"font-weight: bold; color: {ORANGE}"
+        parts.append(as_html(summary.lead[0], css=loud))
+    parts += [html_table(table), *map(hint, notes)]
     parts.append(
         f"<details><summary><small>Coefficients</small></summary>{html_table(summary.table)}</details>"
     )
