@@ -1,27 +1,22 @@
-"""How the validated rows were chosen: their chances, their weights, and a check of both."""
+"""How the validated rows were chosen: their chances and their weights."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from ..errors import DataError, listed
 from ..estimate import Array, Units
 from ..estimate.recipe import Reweighting
-from ..findings import Cure, checking, warn
+from ..findings import warn
 from ..sampling import Sampling
 from ..sampling.frames import floats
 from ..sampling.phases import SecondPhase
-from .gold_standard import is_numeric, row_values
-
-# The chance that the check of a sound design warns.
-FALSE_ALARMS = 0.002
+from .gold_standard import row_values
 
 
 @dataclass(frozen=True)
@@ -100,6 +95,11 @@ class Subsample:
         return 1 / self.chance[self.rows]
 
     @property
+    def chance_left_out(self) -> Array:
+        """Each validated row's ``1 - chance``. A chance scaled to its stratum may pass 1."""
+        return (1 - self.chance[self.rows]).clip(min=0)
+
+    @property
     def size(self) -> int:
         """How many independent units were validated."""
         return int(self.people[self.rows].sum()) if self.clusters is None else len(self.clusters)
@@ -110,63 +110,6 @@ class Subsample:
         means = np.array([np.bincount(own, column, len(sizes)) for column in terms.T]).T
         means = means / sizes[:, None]
         return terms - means[own] * (self.weights * self.people[self.rows])[:, None], means
-
-    def check(self, columns: Mapping[str, pd.Series], designed: bool) -> None:
-        """Doubt the design if the weighted validated rows do not resemble all the rows."""
-        checking("validation design", "who was validated fits the design")
-        # A large study shows any flaw that matters in a part of its rows.
-        every = max(len(self.chance) // 100_000, 1) if self.clusters is None else 1
-        excess = np.full(len(self.chance), -1.0)
-        excess[self.rows] += self.weights
-        excess, chance, people, strata = (
-            np.ascontiguousarray(values[::every])
-            for values in (excess, self.chance, self.people, self.strata)
-        )
-        sizes, scores = np.bincount(strata, people).clip(1), []
-        spread, surplus = people * (1 / chance - 1).clip(0), excess * people
-        heavy = np.flatnonzero(excess > 0)
-        for name, values in columns.items():
-            for feature in _features(values.iloc[::every] if every > 1 else values):
-                weighted = feature * people
-                means = np.bincount(strata, weighted) / sizes
-                gap = feature - (means if len(means) == 1 else means[strata])
-                if self.clusters is None:
-                    variance = np.einsum("i,i,i", gap, gap, spread)
-                else:
-                    variance = self._between_clusters(gap * people)
-                # A handful of rows would make the normal approximation cry wolf.
-                floor = 4 * np.max(np.abs(gap[heavy]) * excess[heavy], initial=0) ** 2
-                if variance > 1e-18 * np.einsum("i,i", weighted, feature):
-                    shift = abs(np.einsum("i,i", surplus, gap))
-                    scores.append((name, shift / np.sqrt(variance + floor)))
-        least = scipy.special.ndtri(1 - FALSE_ALARMS / 2 / max(len(scores), 1))
-        if names := list(dict.fromkeys(name for name, score in scores if score > least)):
-            cure = Cure("Give the design with strata= or probability=.", "strata")
-            if designed:
-                cure = Cure("The design as given does not account for that; check it.", "strata")
-            text = f"Who was validated depends on {listed(names)}, which biases the result."
-            warn("validation design", text, cure, grave=True)
-
-    def _between_clusters(self, gap: Array) -> float:
-        assert self.clusters is not None
-        chance = self.chance[self.rows]
-        return float(
-            (
-                self.clusters.total(gap[self.rows] * np.sqrt((1 - chance).clip(0)) / chance) ** 2
-            ).sum()
-        )
-
-
-def _features(values: pd.Series) -> Iterator[Array]:
-    if is_numeric(values):
-        numbers = np.ascontiguousarray(floats(values, "A column"))
-        numbers = numbers if np.isfinite(numbers).all() else np.nan_to_num(numbers)
-        yield numbers
-        if len(np.unique(numbers[:200])) > 2:
-            yield np.abs(numbers - numbers.mean())
-    else:
-        codes, levels = pd.factorize(values)
-        yield from (1.0 * (codes == k) for k in range(len(levels) if len(levels) <= 30 else 0))
 
 
 def stratifiers(source: Reweighting, strata: Any) -> list[Any]:

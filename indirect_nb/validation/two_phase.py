@@ -21,6 +21,8 @@ from ..estimate.results import chi_square_tail
 from ..findings import Cure, Finding, checking, collect_findings, merged, report, warn
 from ..indirect.problem import Review
 from ..models.equations import offered_regression
+from .design_check import check_design_of
+from .gap_regression import regress_on_naive
 from .gold_standard import check_repeats, read_gold, reweighting_of
 from .subsample import Subsample
 
@@ -89,70 +91,41 @@ def two_phase(
         size = len(source.rows)
         everyone = refitted(source, np.arange(size), {}, np.ones(size), "The fit to all rows")
     chances = sample.chance[rows]
-    truth, own, prevalence = refitted(source, rows, gold, chances, "The fit to the validated rows")
-    again, theirs, _ = refitted(source, rows, {}, chances, "The naive fit to the validated rows")
-    if np.array_equal(own, theirs) and source.columns is None:
-        warn(
-            "gold standard",
-            "The gold standard changes nothing.",
-            "Check that the fit reads the columns named.",
-            grave=True,
-        )
+    truth = refitted(source, rows, gold, chances, "The fit to the validated rows")
+    again = refitted(source, rows, {}, chances, "The naive fit to the validated rows")
     columns = {name: source.column(name) for name in source.columns or true}
     if source.columns is None:
+        if np.array_equal(truth.contributions, again.contributions):
+            cure = "Check that the fit reads the columns named."
+            warn("gold standard", "The gold standard changes nothing.", cure, grave=True)
         pairs = zip(naive.names, (everyone.contributions / sample.people[:, None]).T, strict=True)
         columns |= {f"the influence on {name}": pd.Series(values) for name, values in pairs}
-    sample.check(columns, probability is not None or strata is not None)
-    slopes, leverage = _prediction(sample, own, theirs)
+    check_design_of(sample, columns, probability is not None or strata is not None)
 
-    def noise(terms: Array, base: Array) -> Noise:
-        about_mean, means = sample.split(terms)
-        if len(means) > 1:
-            base += means[sample.strata] * sample.people[:, None]
-        return sample.phase.noise(about_mean / (1 - leverage)[:, None], base)
-
-    residuals = own - theirs @ slopes
-    values = truth - (again - everyone.values) @ slopes
-    combined = noise(residuals, (slopes.T @ everyone.contributions.T).T)
-    alone = noise(own, np.zeros(everyone.contributions.shape, order="F"))
+    slopes, leverage = regress_on_naive(sample, truth.contributions, again.contributions)
+    values = truth.values - (again.values - everyone.values) @ slopes
+    unexplained = truth.contributions - again.contributions @ slopes
+    explained = (slopes.T @ everyone.contributions.T).T
+    combined = _noise(sample, unexplained, explained, leverage)
+    alone = _noise(sample, truth.contributions, np.zeros(explained.shape, order="F"), leverage)
     return TwoPhase(
         Estimate.from_noise(naive.names, values, combined),
-        Estimate.from_noise(naive.names, truth, alone, title="The validated rows alone"),
+        Estimate.from_noise(naive.names, truth.values, alone, title="The validated rows alone"),
         sample,
-        residuals / (1 - leverage)[:, None],
+        unexplained / (1 - leverage)[:, None],
         source.note,
         gold,
-        prevalence,
+        truth.prevalence,
     )
 
 
-def _prediction(sample: Subsample, own: Array, theirs: Array) -> tuple[Array, Array]:
-    """The slopes of the true fit's sampling error on the naive fit's, and each row's leverage.
-
-    Each coefficient's own naive counterpart predicts most of it. The other slopes are shrunk by
-    the share of their gain that chance alone would give, so they cost little in a small sample.
-    """
-    people, strata = sample.people[sample.rows], sample.strata[sample.rows]
-    uncertain = (1 - sample.chance[sample.rows]).clip(0)
-    # A row's people are independent of one another, unless their whole cluster was chosen.
-    spread = np.sqrt(uncertain / people if sample.clusters is None else uncertain)
-    y, x = (sample.split(terms)[0] * spread[:, None] for terms in (own, theirs))
-    of_mean = uncertain / np.bincount(strata, people)[strata]
-    if sample.clusters is not None:
-        y, x, of_mean = (sample.clusters.total(values) for values in (y, x, of_mean * people))
-    lengths = np.linalg.norm(x, axis=0).clip(1e-150)
-    x = x / lengths
-    diagonal = (x * y).sum(axis=0)
-    rest, precision = y - x * diagonal, np.linalg.pinv(x.T @ x, 1e-10, hermitian=True)
-    leverage = np.einsum("ij,ij->i", x @ precision, x)
-    if sample.clusters is None:
-        leverage /= people
-    further = precision @ (x.T @ rest)
-    gain, by_chance = ((x @ further) ** 2).sum(axis=0), leverage @ rest**2
-    kept = (1 - by_chance / gain.clip(1e-300)).clip(0)
-    leverage = (leverage + of_mean).clip(max=0.75)
-    slopes = (np.diag(diagonal) + further * kept) / lengths[:, None]
-    return slopes, leverage if sample.clusters is None else sample.clusters.spread(leverage)
+def _noise(sample: Subsample, validated: Array, everyone: Array, leverage: Array) -> Noise:
+    """The noise of a sum over the validated rows plus one over all, which is added to in place."""
+    about_mean, means = sample.split(validated)
+    if len(means) > 1:
+        # A stratum's size is known, so its mean belongs to all its rows.
+        everyone += means[sample.strata] * sample.people[:, None]
+    return sample.phase.noise(about_mean / (1 - leverage)[:, None], everyone)
 
 
 def _check_size(
@@ -211,7 +184,8 @@ def against_validated(naive: Estimate, fit: Estimate, true: Mapping[str, str]) -
     names = [name for name in naive.names if name in fit.names and name not in fit.undefined]
     ours, theirs = fit.subset(names), free.subset(names)
     gap = ours.values - theirs.values
-    # Where the two nearly coincide their gap is of second order; the floor keeps it from counting.
+    # Hausman's (1978) test, with the gap's covariance from the two fits' influence values. Where
+    # the two nearly coincide their gap is of second order; the floor keeps it from counting.
     cov = (ours.noise - theirs.noise).cov + 0.05 * theirs.noise.cov
     statistic = float(gap @ np.linalg.solve(cov, gap))
     checking("agreement", "agreement with the validated rows")
