@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..aliases import Vector
 from ..errors import ArgumentError
-from ..estimate import Estimate
+from ..estimate import Array, Estimate
 from ..estimate.arguments import vector_for
 from ..estimate.core import check_estimate
 from ..estimate.recording import inherits_findings
 from ..indirect.fit import IndirectFit
 from ..models.cox.equations import strata_of
 from ..models.equations import offered_regression
+from ..models.model_data import ModelData
+from ..models.risk_sets import RiskSets
 from ..numerics.arrays import numbers
 from ..stages.inputs import noise_through, slopes_of
 from ..stages.setting import Setting
@@ -90,36 +94,70 @@ def baseline_mean(
             "fit, naive or adjusted by a catalogue bridge. For an imputed fit, or a bridge for a "
             "single event, use the fit's survival method."
         )
-    model, beta = stack.regression.model, fit.values
-    centre, estimate = model.x.mean(axis=0), stack.at(beta)
-    point = 0 * beta if at is None else vector_for(model.names, at, "at")
+    model, beta, estimate = stack.regression.model, fit.values, stack.at(fit.values)
+    # The fit's risks are those of centred covariates and offsets.
+    row = (0 * beta if at is None else vector_for(model.names, at, "at")) - model.x.mean(axis=0)
     risk = stack.mean(estimate)
-    hazard, at_risk, _ = sets.hazard(risk)
     by_beta, by_inputs = (stack.mean(estimate.varying(kind)) for kind in ("unknowns", "inputs"))
-    scale = np.exp((point - centre) @ beta - model.offset.mean())
+
+    def curve(_: int, first: int, ends: Array) -> tuple[Array, Array]:
+        level, influence, pull = _breslow(sets, model.weights, risk, first, ends)
+        slope = np.outer(level, row) - slopes_of([(pull, by_beta)])[stack.coefficients]
+        # It moves with the events, with the coefficients, and with the bridge's inputs.
+        noise = stack.regression.units.noise(influence) + fit.noise.map(slope)
+        noise -= noise_through(slopes_of([(pull, by_inputs)]), len(ends))
+        return level, np.sqrt(np.diag(noise.cov))
+
+    relative_risk = np.exp(row @ beta - model.offset.mean())
+    return banded_curves(model, sets, times, curve, relative_risk, fit.critical_value(alpha))
+
+
+def _breslow(
+    sets: RiskSets, weights: Array, risk: Array, first: int, ends: Array
+) -> tuple[Array, Array, Array]:
+    """Breslow's (1972) ``sum events / (risk of those at risk)``, from slot ``first`` to each end.
+
+    Also each row's influence on it, ``integral (dN - risk dHazard) / (risk of those at risk)``
+    (Lin, Wei, Yang and Ying, 2000), and how far a unit of the row's risk lowers it.
+    """
+    hazard, at_risk, _ = sets.hazard(risk)
+    level = np.append(0, np.cumsum(hazard[first : ends.max(initial=first)]))[ends - first]
+    running = np.append(0, np.cumsum(hazard / at_risk))
+    # A row counts only while it is at risk, and only up to each end.
+    entry, leaving = (np.clip(edge[:, None], first, ends) for edge in (sets.first, sets.last))
+    pull = (running[leaving] - running[entry]) * weights[:, None]
+    influence = -pull * risk[:, None]
+    counted = (sets.slot[:, None] >= first) & (sets.slot[:, None] < ends)
+    jump = (hazard / sets.counts)[sets.slot] * weights[sets.events] / sets.share
+    influence[sets.events] += counted * jump[:, None]
+    return level, influence, pull
+
+
+def banded_curves(
+    model: ModelData,
+    sets: RiskSets,
+    times: ArrayLike | None,
+    curve: Callable[[int, int, Array], tuple[Array, Array]],
+    relative_risk: float,
+    critical: float,
+) -> pd.DataFrame:
+    """Each stratum's cumulative hazard, with the band ``mean * exp(+-critical * se / mean)``.
+
+    ``curve`` takes a stratum, its first slot and the slot that ends each time, and gives the
+    baseline and its standard error.
+    """
     labels, tables = strata_of(model)[1], []
     for stratum in np.unique(sets.time_strata):
         slots = np.flatnonzero(sets.time_strata == stratum)
         seen = sets.times[slots]
         grid = np.unique(np.quantile(seen, np.linspace(0, 1, MOST_TIMES), method="nearest"))
         grid = grid if times is None else np.ravel(numbers(times, "times"))
-        ends = slots[0] + np.searchsorted(seen, grid, side="right")
-        level = np.append(0, np.cumsum(hazard[slots]))[ends - slots[0]]
-        # How much each row's risk lowers the estimate at each time.
-        burden = np.append(0, np.cumsum(hazard / at_risk))
-        first, last = (np.clip(edge[:, None], slots[0], ends) for edge in (sets.first, sets.last))
-        pull = (burden[last] - burden[first]) * model.weights[:, None]
-        rows = -pull * risk[:, None]
-        counted = (sets.slot[:, None] >= slots[0]) & (sets.slot[:, None] < ends)
-        jump = (hazard / sets.counts)[sets.slot] * model.weights[sets.events] / sets.share
-        rows[sets.events] += counted * jump[:, None]
-        slope = np.outer(level, point - centre) - slopes_of([(pull, by_beta)])[stack.coefficients]
-        noise = stack.regression.units.noise(rows) + fit.noise.map(slope)
-        noise -= noise_through(slopes_of([(pull, by_inputs)]), len(grid))
-        error = np.sqrt(np.diag(noise.cov))
-        spread = np.exp(fit.critical_value(alpha) * error / np.where(level > 0, level, np.inf))
+        level, error = curve(stratum, slots[0], slots[0] + np.searchsorted(seen, grid, "right"))
+        # Before the first event the band has no width.
+        spread = np.exp(critical * error / np.where(level > 0, level, np.inf))
         columns = {"mean": level, "se": error, "lower": level / spread, "upper": level * spread}
-        table = pd.DataFrame(columns) * scale
+        table = pd.DataFrame(columns) * relative_risk
+        # Nothing is known beyond the last follow-up.
         table.loc[grid > model.response[sets.strata == stratum, -2].max()] = np.nan
         table.insert(0, "time", grid)
         tables.append(table.assign(stratum=labels[stratum]) if len(labels) > 1 else table)

@@ -12,13 +12,12 @@ from ..errors import ArgumentError, DataError
 from ..estimate import Array, Estimate
 from ..estimate.imputations import rubin_errors
 from ..indirect.fit import IndirectFit
-from ..models.cox.equations import strata_of
-from ..numerics.arrays import numbers
+from ..indirect.problem import Differentiable
 from ..numerics.linear import inverse
 from ..sampling.frames import as_frame
 from ..stages.single_event import SingleEventProblem
 from .prediction import require_regression
-from .recurrent_events import MOST_TIMES, baseline_mean
+from .recurrent_events import banded_curves, baseline_mean
 
 _BAND = ("mean", "lower", "upper")
 
@@ -72,48 +71,36 @@ def _pooled(fit: Estimate, hazards: Sequence[pd.DataFrame], alpha: float) -> pd.
 
 
 def _piecewise(fit: IndirectFit, row: Array, times: Any, alpha: float) -> pd.DataFrame:
-    """The cumulative hazard that ``single_event=True`` estimated, as ``baseline_mean`` gives it."""
-    problem: Any = fit.likelihood.problem
-    regression, sets = problem.regression, problem.regression.risk_sets
-    model, theta, size, free = regression.model, fit.working, len(row), fit.likelihood.free
+    """The cumulative hazard that ``single_event=True`` estimated, as ``baseline_mean`` gives it.
+
+    It is ``sum exp(log slope) * (naive hazard passed within the piece)`` over the pieces.
+    """
+    problem, theta, free = fit.likelihood.problem, fit.working, fit.likelihood.free
+    assert isinstance(problem, SingleEventProblem) and isinstance(problem.residual, Differentiable)
+    model, sets, size = problem.regression.model, problem.regression.risk_sets, len(row)
+    assert sets is not None
+    # The fit itself hides the covariance of the log slopes.
     cov, gain = np.zeros((len(theta),) * 2), inverse(problem.residual.jacobian(theta)[:, free])
     cov[np.ix_(free, free)] = problem.noise(theta).map(gain).cov
-    centred, clock = (
-        row - model.x.mean(axis=0),
-        np.append(0, np.cumsum(sets.hazard(regression.fitted())[0])),
-    )
-    labels, tables = strata_of(model)[1], []
-    for stratum in np.unique(sets.time_strata):
-        slots = np.flatnonzero(sets.time_strata == stratum)
-        grid = np.unique(
-            np.quantile(sets.times[slots], np.linspace(0, 1, MOST_TIMES), method="nearest")
-        )
-        grid = grid if times is None else np.ravel(numbers(times, "times"))
-        now = clock[slots[0] + np.searchsorted(sets.times[slots], grid, side="right")]
-        slopes, within = np.zeros((len(grid), len(theta))), np.zeros(len(grid))
+    centred = row - model.x.mean(axis=0)
+    naive_hazard = np.append(0, np.cumsum(sets.hazard(problem.regression.fitted())[0]))
+
+    def curve(stratum: int, _: int, ends: Array) -> tuple[Array, Array]:
+        gradient, within = np.zeros((len(ends), len(theta))), np.zeros(len(ends))
         for piece in problem.pieces:
             for k, (own, start, end) in enumerate(piece.knots):
                 if own == stratum:
-                    place, share = (
-                        size + piece.positions[k],
-                        ((now - start) / (end - start)).clip(0, 1),
-                    )
+                    place = size + piece.positions[k]
+                    # None of a later piece has passed, and all of an earlier one.
+                    passed = ((naive_hazard[ends] - start) / (end - start)).clip(0, 1)
                     whole = np.exp(theta[place]) * (end - start)
-                    slopes[:, place] = whole * share
-                    # Where a piece's events fall within it is random too.
-                    within += (
-                        whole**2
-                        * share
-                        * (1 - share)
-                        / ((piece.events * model.counts) @ piece.members[:, k])
-                    )
-        level = slopes.sum(axis=1)
-        slopes[:, :size] = np.outer(level, centred)
-        error = np.sqrt(((slopes @ cov) * slopes).sum(axis=1) + within)
-        spread = np.exp(fit.critical_value(alpha) * error / np.where(level > 0, level, np.inf))
-        table = pd.DataFrame({"mean": level, "lower": level / spread, "upper": level * spread})
-        table *= np.exp(centred @ theta[:size] - model.offset.mean())
-        table.loc[grid > model.response[sets.strata == stratum, -2].max()] = np.nan
-        table.insert(0, "time", grid)
-        tables.append(table.assign(stratum=labels[stratum]) if len(labels) > 1 else table)
-    return pd.concat(tables, ignore_index=True)
+                    gradient[:, place] = whole * passed
+                    # The share of a piece's events that has happened by then is binomial.
+                    events = (piece.events * model.counts) @ piece.members[:, k]
+                    within += whole**2 * passed * (1 - passed) / events
+        level = gradient.sum(axis=1)
+        gradient[:, :size] = np.outer(level, centred)
+        return level, np.sqrt(((gradient @ cov) * gradient).sum(axis=1) + within)
+
+    relative_risk = np.exp(centred @ theta[:size] - model.offset.mean())
+    return banded_curves(model, sets, times, curve, relative_risk, fit.critical_value(alpha))

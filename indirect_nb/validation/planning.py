@@ -203,6 +203,7 @@ def _variance(
         total += chance
         mean += chance * contribution
         square += chance * contribution**2
+    # Rounding can take a variance of zero just below it.
     return (square / total - (mean / total) ** 2).clip(0)
 
 
@@ -216,21 +217,30 @@ def _likelihood(naive: Estimate, name: str, values: Any) -> Any:
         return 1.0
     other = model.part(np.arange(len(values)), {name: values}, model.sampling)
     mean = family.link.mean(other.x @ regression.coef + other.offset)
+    # The cap keeps every value possible, in case the naive model is wrong about a row.
     return np.exp(-family.variance.deviance(regression.y, mean).clip(max=20) / 2)
 
 
 def _recalibrated(
     variance: Array, first: Array, naive: Estimate, true: Mapping[str, Any], target: int
 ) -> Array:
-    """Scale the predicted variances to the pilot's, within each third of them."""
+    """Scale the predicted variances to the pilot's, within each third of them.
+
+    A third's factor is its observed sum of squares over its predicted one, drawn towards the whole
+    pilot's factor as if by further rows of that third's average variance.
+    """
     fits = two_phase(naive, true)
     observed = (fits.residuals[:, target] / fits.sample.weights) ** 2
-    variance = variance + 0.02 * variance.mean()
-    group = np.searchsorted(np.quantile(variance, [1 / 3, 2 / 3]), variance)
-    overall = observed.sum() / variance[first].sum()
-    seen, predicted = (np.bincount(group[first], v, 3) for v in (observed, variance[first]))
-    prior = 3 * PRIOR_ROWS * np.bincount(group, variance, 3) / np.bincount(group, None, 3).clip(1)
-    return variance * ((seen + prior * overall) / (predicted + prior).clip(1e-300))[group]
+    # No factor could raise a predicted variance of zero, and no row is that safe.
+    predicted = variance + 0.02 * variance.mean()
+    third = np.searchsorted(np.quantile(predicted, [1 / 3, 2 / 3]), predicted)
+    overall_factor = observed.sum() / predicted[first].sum()
+    # Ties can leave a third empty. Its divisors are then kept above 0, and its factor is not used.
+    averages = np.bincount(third, predicted, 3) / np.bincount(third, None, 3).clip(min=1)
+    prior = 3 * PRIOR_ROWS * averages
+    seen = np.bincount(third[first], observed, 3) + prior * overall_factor
+    expected = np.bincount(third[first], predicted[first], 3) + prior
+    return predicted * (seen / expected.clip(min=1e-300))[third]
 
 
 def _allocate(spread: Array, waiting: Array, size: int, piloted: float) -> Array:
