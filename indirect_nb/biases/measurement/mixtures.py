@@ -7,7 +7,7 @@ measurements, with a slight pull on each variance that keeps it away from zero.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import reduce
 
 import numpy as np
@@ -72,43 +72,51 @@ def _prior(count: int) -> tuple[Array, Array]:
 
 def _candidates(residual: Array, error: Array, weights: Array) -> list[Array]:
     """The best parameters of the size to use, then of smaller ones; in true standard deviations."""
-    # Rounding to a twentieth of a standard deviation leaves a few hundred distinct rows.
-    cells, which = np.unique(
-        np.round(20 * residual) + 1j * np.round(20 * np.log(error + 0.01)), return_inverse=True
-    )
-    counts, residual, error = (
-        np.bincount(which, weights),
-        cells.real / 20,
-        np.exp(cells.imag / 20) - 0.01,
-    )
+    counts, residual, error = _binned(residual, error, weights)
 
     def loss(values: Array) -> tuple[float, Array]:
+        """Minus the log posterior, and its gradient."""
         centre, precision = _prior(len(values))
-        height, scores = _scores(list(values), residual, 1.0, error.clip(1e-3))
+        height, scores = _scores(list(values), residual, 1.0, error)
         pull = precision * (values - centre)
         return pull @ (values - centre) / 2 - counts @ height, pull - np.array(scores) @ counts
 
-    found: list[tuple[float, Array]] = []
+    fits: list[Array] = []
+    costs = []
     for size in range(1, MOST_COMPONENTS + 1):
-        starts = [
-            np.concatenate(
-                [np.zeros(size - 1), np.linspace(-1, 1, size) * (size > 1), np.full(size, -1.0)]
-            )
-        ]
-        if found:
-            logs, means, spreads = np.split(found[-1][1], [size - 2, 2 * size - 3])
-            for end in (residual.min(), residual.max()):
-                starts.append(np.concatenate([logs, [-3], means, [end / 2], spreads, [0]]))
-        best = min(
-            (scipy.optimize.minimize(loss, s, jac=True, tol=1e-2) for s in starts),
-            key=lambda fit: fit.fun,
-        )
-        found.append((2 * best.fun + len(best.x) * np.log(counts.sum()), best.x))
-        chosen = 1 + int(np.argmin([cost for cost, _ in found]))
-        wanted = chosen + SPARE_COMPONENTS if chosen > 1 else 1
+        starts = _starts(size, fits[-1] if fits else None, residual)
+        tries = (scipy.optimize.minimize(loss, start, jac=True, tol=1e-2) for start in starts)
+        best = min(tries, key=lambda fit: fit.fun)
+        fits.append(best.x)
+        costs.append(2 * best.fun + len(best.x) * np.log(counts.sum()))
+        by_bic = 1 + int(np.argmin(costs))
+        wanted = by_bic + SPARE_COMPONENTS if by_bic > 1 else 1
         if size >= max(wanted, 2):
             break
-    return [values for _, values in found[:wanted]][::-1]
+    return fits[:wanted][::-1]
+
+
+def _binned(residual: Array, error: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The counts, residuals and error variances of a few hundred cells that stand for the rows.
+
+    A cell is a twentieth wide, in the residual and in ``log(error + 0.01)``; the 0.01 lets an
+    error be zero.
+    """
+    coded = np.round(20 * residual) + 1j * np.round(20 * np.log(error + 0.01))
+    cells, which = np.unique(coded, return_inverse=True)
+    # With no error, a component could collapse onto one cell.
+    errors = (np.exp(cells.imag / 20) - 0.01).clip(min=1e-3)
+    return np.bincount(which, weights), cells.real / 20, errors
+
+
+def _starts(size: int, smaller: Array | None, residual: Array) -> Iterator[Array]:
+    """Equal components side by side, and the last fit with a rare one added in either tail."""
+    means = np.linspace(-1, 1, size) * (size > 1)
+    yield np.concatenate([np.zeros(size - 1), means, np.full(size, -1.0)])
+    if smaller is not None:
+        log_odds, means, log_variances = np.split(smaller, [size - 2, 2 * size - 3])
+        for end in (residual.min(), residual.max()):
+            yield np.concatenate([log_odds, [-3], means, [end / 2], log_variances, [0]])
 
 
 class FlexibleCovariate(NormalCovariates):

@@ -58,43 +58,42 @@ class _Marginal:
     def at(self, theta: Array) -> _Evaluation:
         """The log-likelihood, each unit's score and the information, in ``(beta, variance)``."""
         x, adder, weights = self.regression.x, self.adder, self.weights
-        eta = (x @ theta[:-1] + self.regression.offset)[:, None]
-        sigma, modes = np.sqrt(theta[-1]), self.modes
-        for _ in range(200):
-            _, score, _, expected = self._rows(eta + sigma * modes[self.owner])
-            curvature = 1 + sigma**2 * (adder @ expected)
-            step = (sigma * (adder @ score) - modes) / curvature
-            modes = modes + step.clip(-1 / sigma, 1 / sigma)
-            if not np.max(step**2 * curvature) > 1e-6:
-                break
-        self.modes = np.nan_to_num(modes)
+        eta, sigma = (x @ theta[:-1] + self.regression.offset)[:, None], np.sqrt(theta[-1])
+        modes, curvature = self._modes(eta, sigma)
+        # Adaptive quadrature (Liu and Pierce, 1994), with a row of nodes for each unit.
         z = modes + NODES / np.sqrt(curvature)
         height, score, observed, _ = self._rows(eta + sigma * z[self.owner])
         logs = adder @ height + (NODES**2 - z**2 - np.log(curvature)) / 2 + np.log(SHARES)
         peak = logs.max(axis=1, keepdims=True)
         mass = np.exp(logs - peak).sum(axis=1, keepdims=True)
         posterior = np.exp(logs - peak) / mass
-        # Each unit's score were its effect known, by parameter, unit and node.
+        # Each unit's score were its effect known, by parameter, unit and node. The marginal score
+        # is its posterior mean.
         complete = np.array(
             [*(adder @ (column[:, None] * score) for column in x.T), z * (adder @ score)]
         )
-        scores, share = np.einsum("jik,ik->ij", complete, posterior), weights[:, None] * posterior
-        bend, own = share[self.owner] * observed, z[self.owner]
-        cross = (bend * own).sum(axis=1) @ x
-        information = np.empty((len(theta),) * 2)
-        information[:-1, :-1] = weighted_cross(x, bend.sum(axis=1), x)
-        information[-1] = information[:, -1] = np.append(cross, (bend * own**2).sum())
-        flat = complete.reshape(len(theta), -1).T
+        scores = np.einsum("jik,ik->ij", complete, posterior)
+        # Louis (1982): the mean of the complete information, less the variance of that score.
+        share, flat = weights[:, None] * posterior, complete.reshape(len(theta), -1).T
+        information = _complete_information(x, z[self.owner], share[self.owner] * observed)
         information -= weighted_cross(flat, share.ravel(), flat)
         information += weighted_cross(scores, weights, scores)
-        scores *= weights[:, None]
-        information[-1, -1] += scores[:, -1].sum() / sigma
-        to_variance = np.append(np.ones(x.shape[1]), 1 / (2 * sigma))
-        return _Evaluation(
-            float(weights @ (peak + np.log(mass))[:, 0]),
-            scores * to_variance,
-            information * np.outer(to_variance, to_variance),
-        )
+        log_likelihood = float(weights @ (peak + np.log(mass))[:, 0])
+        return _in_variance(log_likelihood, scores * weights[:, None], information, sigma)
+
+    def _modes(self, eta: Array, sigma: float) -> tuple[Array, Array]:
+        """Each unit's likeliest ``z`` and the curvature there, by scoring from the last ones."""
+        modes = self.modes
+        for _ in range(200):
+            _, score, _, expected = self._rows(eta + sigma * modes[self.owner])
+            curvature = 1 + sigma**2 * (self.adder @ expected)
+            step = (sigma * (self.adder @ score) - modes) / curvature
+            # A step of over 1 in the linear predictor can overshoot where the mean is exponential.
+            modes = modes + step.clip(-1 / sigma, 1 / sigma)
+            if not np.max(step**2 * curvature) > 1e-6:
+                break
+        self.modes = np.nan_to_num(modes)
+        return modes, curvature
 
     def maximise(self, theta: Array) -> tuple[Array, _Evaluation]:
         """Newton's method with step halving, keeping the variance above its floor."""
@@ -108,6 +107,7 @@ class _Marginal:
                 return theta, here
             for _ in range(30):
                 trial = theta + step
+                # The variance may fall only tenfold at a step, until it is nearly zero.
                 trial[-1] = max(
                     trial[-1], LEAST_VARIANCE, theta[-1] / 10 if theta[-1] > 0.01 else 0
                 )
@@ -123,6 +123,22 @@ class _Marginal:
         )
 
 
+def _complete_information(x: Array, z: Array, weights: Array) -> Array:
+    """That of a GLM on the columns ``(x, z)``, summed over the nodes, by which ``z`` varies."""
+    information = np.empty((x.shape[1] + 1,) * 2)
+    information[:-1, :-1] = weighted_cross(x, weights.sum(axis=1), x)
+    last = np.append((weights * z).sum(axis=1) @ x, (weights * z**2).sum())
+    information[-1] = information[:, -1] = last
+    return information
+
+
+def _in_variance(height: float, scores: Array, information: Array, sigma: float) -> _Evaluation:
+    """The chain rule from ``sigma`` to its square, with the term that the curvature adds."""
+    information[-1, -1] += scores[:, -1].sum() / sigma
+    slopes = np.append(np.ones(len(information) - 1), 1 / (2 * sigma))
+    return _Evaluation(height, scores * slopes, information * np.outer(slopes, slopes))
+
+
 def _positive(found: _Evaluation) -> Array:
     """The information or, where the likelihood is not concave, the scores' cross-product."""
     scale = np.sqrt(np.abs(np.diag(found.information)))
@@ -134,29 +150,26 @@ def efficient_problem(
     moment: Problem, regression: Regression, trials: Array, weights: Array
 ) -> Problem:
     """Replace the equations of the ``moment`` bridge by the root of the marginal score."""
-    people = np.ones(len(weights)) if regression.units.counts is None else regression.units.counts
+    units = regression.units
+    people = np.ones(len(weights)) if units.counts is None else units.counts
     marginal = _Marginal(regression, trials, weights / np.average(weights / people, weights=people))
     root, found = marginal.maximise(np.append(regression.coef, 0.2))
-    # On the boundary the likelihood is not near a peak, and its curvature says little.
     on_boundary = root[-1] <= LEAST_VARIANCE
-    outer = weighted_cross(found.scores, 1 / marginal.weights.clip(1e-300), found.scores)
+    # There the likelihood is not near a peak, and its curvature says little. A unit with no rows
+    # has no weight and no score.
+    outer = weighted_cross(found.scores, 1 / marginal.weights.clip(min=1e-300), found.scores)
     bread = inverse(outer if on_boundary else _positive(found))
-    each = marginal.weights / (1 if regression.units.counts is None else people)
-    model_based = bread * (marginal.weights @ each / marginal.weights.sum())
-    rows = (found.scores @ bread)[marginal.owner] / np.bincount(marginal.owner)[
-        marginal.owner, None
-    ]
-    noise = _at_least(regression.units.noise(rows), model_based)
-    # The variance's error grows about in proportion to the variance plus this much.
-    offset = max(np.sqrt(noise.cov[-1, -1] * len(regression.units) / 2) - root[-1], 0.01 * root[-1])
+    per_person = marginal.weights / (1 if units.counts is None else people)
+    model_based = bread * (marginal.weights @ per_person / marginal.weights.sum())
+    unit_sizes = np.bincount(marginal.owner)[marginal.owner, None]
+    influence = (found.scores @ bread)[marginal.owner] / unit_sizes
+    noise = _at_least(units.noise(influence), model_based)
+    # As in a normal model, the variance's standard error is about (variance + offset) sqrt(2 / n),
+    # so log(variance + offset) is nearly normal. The floor keeps that logarithm finite at zero.
+    offset = max(np.sqrt(noise.cov[-1, -1] * len(units) / 2) - root[-1], 0.01 * root[-1])
     if on_boundary:
-        # One step beyond the boundary leaves it to the bounds, as with any other statistic.
-        beyond = bread[-1, -1] * found.scores[:, -1].sum()
-        root = root + noise.cov[-1] / noise.cov[-1, -1] * beyond
-        offset = max(offset, -2 * root[-1])
-        # On the log scale that step is longer, and the coefficients must still return.
-        longer = (root[-1] + offset) * np.log1p(root[-1] / offset) - root[-1]
-        root[:-1] += noise.cov[-1, :-1] / noise.cov[-1, -1] * longer
+        step = bread[-1, -1] * found.scores[:, -1].sum()
+        root, offset = _beyond_boundary(root, step, noise.cov, offset)
     scale = root[-1] + offset
 
     def residual(theta: Array) -> Array:
@@ -176,11 +189,24 @@ def efficient_problem(
     )
 
 
+def _beyond_boundary(root: Array, step: float, cov: Array, offset: float) -> tuple[Array, float]:
+    """Take Newton's step to a negative variance, and leave the bound to bring it back."""
+    with_variance = cov[-1] / cov[-1, -1]
+    root = root + with_variance * step
+    # The logarithm must be finite at that variance too.
+    offset = max(offset, -2 * root[-1])
+    # On the log scale the way back is longer, and the coefficients must still return.
+    longer = (root[-1] + offset) * np.log1p(root[-1] / offset) - root[-1]
+    root[:-1] += with_variance[:-1] * longer
+    return root, offset
+
+
 def _at_least(noise: Noise, floor: Array) -> Noise:
     """Stretch a sandwich in the directions where it is below the model-based covariance.
 
     A variance's squared scores have a long tail, so their sum is usually too small.
     """
     ratios, directions = scipy.linalg.eigh(noise.cov, floor)
+    # Nothing is shrunk, and a direction with no noise at all is not divided by zero.
     stretch = np.sqrt(1 / ratios.clip(1e-6, 1))
     return noise.map(floor @ (directions * stretch) @ directions.T)
