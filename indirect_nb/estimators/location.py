@@ -79,11 +79,13 @@ def quantiles(
 
     def curve(table: pd.DataFrame, shares: Array) -> tuple[list[str], Array, Array]:
         values = one_column(table)
-        size, z = round(1 / (shares @ shares)), scipy.special.ndtri(levels)
-        found = _quantile(values, shares, levels, "inverted_cdf")
-        shape = 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)
-        width = (scipy.special.ndtri(0.975) ** 2 * shape / size) ** (1 / 3)
-        low, high = (levels - width).clip(0), (levels + width).clip(max=1)
+        size, found = (
+            round(1 / (shares @ shares)),
+            _quantile(values, shares, levels, "inverted_cdf"),
+        )
+        width = _hall_sheather(levels, size)
+        # In a tail the window stops at the end of the data.
+        low, high = (levels - width).clip(min=0), (levels + width).clip(max=1)
         sparsity = (_quantile(values, shares, high) - _quantile(values, shares, low)) / (high - low)
         if not sparsity.all():
             raise DataError("Too many values tie at the quantile for a standard error to exist.")
@@ -101,6 +103,13 @@ def quantiles(
         return [f"q{p:.10g}" for p in levels], found, (mean_of(below, shares) - below) * sparsity
 
     return from_curve(curve, "Quantiles", y, cluster)
+
+
+def _hall_sheather(levels: Array, size: int) -> Array:
+    """The bandwidth ``(1.96^2 * 1.5 * phi(z)^2 / (2 z^2 + 1) / n)^(1/3)``, at normal points z."""
+    z = scipy.special.ndtri(levels)
+    shape = 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)
+    return (scipy.special.ndtri(0.975) ** 2 * shape / size) ** (1 / 3)
 
 
 def _quantile(values: Array, shares: Array, levels: Array, method: Any = "linear") -> Array:
@@ -130,6 +139,7 @@ def hodges_lehmann(y: Data, *, cluster: PerRow | None = None) -> Estimate:
         pairs = size * (size + 1) // 2
         centre = np.mean([_pairwise_mean(ordered, k) for k in {(pairs + 1) // 2, pairs // 2 + 1}])
         # The bread is the density of pairwise means, over the span of the signed-rank interval.
+        # The cap keeps that span inside the data when they are few.
         reach = min(1.96 / np.sqrt(3 * size), 0.45)
         low, high = (
             _pairwise_mean(ordered, round(pairs * (0.5 + s)) or 1) for s in (-reach, reach)
@@ -163,7 +173,11 @@ def _weighted_hodges_lehmann(values: Array, shares: Array) -> tuple[list[str], A
 
 
 def _pairwise_mean(ordered: Array, rank: int) -> float:
-    """The ``rank``-th smallest ``(y_i + y_j) / 2`` over ``i <= j``."""
+    """The ``rank``-th smallest ``(y_i + y_j) / 2`` over ``i <= j``.
+
+    False position narrows a bracket until it holds at most n pairs, which are then sorted. For each
+    ``i``, the partners ``j`` within the bracket run from ``below`` to ``within``.
+    """
     position = np.arange(len(ordered))
 
     low, high = ordered[0] - np.ptp(ordered) - abs(ordered[0]) * 1e-9 - 1e-300, ordered[-1]
@@ -171,6 +185,7 @@ def _pairwise_mean(ordered: Array, rank: int) -> float:
     # Signed distances from the rank at each end; halving a stale one is the Illinois rule.
     short, over, last_side = 0.5 - rank, (within - position).sum() + 0.5 - rank, 0
     while (within - below).sum() > len(ordered) and low < (low + high) / 2 < high:
+        # The guess stays off the ends, so that the bracket always shrinks.
         middle = low + (high - low) * np.clip(short / (short - over), 1e-3, 1 - 1e-3)
         middle = middle if low < middle < high else (low + high) / 2
         counts = np.maximum(np.searchsorted(ordered, 2 * middle - ordered, "right"), position)

@@ -78,6 +78,7 @@ def huber_fit(
     """Huber regression on arrays, with weights of mean 1: names, values and influence rows."""
     k = number(k, "k", 1e-3)
     x, change = conditioned(design)
+    # Proposal 2 (Huber, 1964) sets the mean square of the clipped residuals to a normal's.
     tail = 2 * scipy.special.ndtr(-k)
     target = 1 - tail + k**2 * tail - k * np.sqrt(2 / np.pi) * np.exp(-(k**2) / 2)
     coef = np.linalg.lstsq(x, y, rcond=None)[0]
@@ -99,23 +100,18 @@ def huber_fit(
     clipped, inner = standard.clip(-k, k), np.abs(standard) < k
     if not independent_columns(x[inner]).all():
         raise IdentificationError("Too few residuals lie within k scales. Raise k or the scale.")
-    scores, slopes = x * clipped[:, None], x
-    factors, values = x * inner[:, None], change @ coef
+    # The sandwich. A row's derivative of its scores is -outer(factors, slopes) / spread.
+    scores, factors, slopes, values = x * clipped[:, None], x * inner[:, None], x, change @ coef
     if scale is None:
         if "scale" in names:
             raise DataError("The estimated scale is called 'scale'. Rename the column.")
-        scores, slopes = (
-            np.column_stack([scores, clipped**2 - target]),
-            np.column_stack([x, standard]),
-        )
+        scores = np.column_stack([scores, clipped**2 - target])
         factors = np.column_stack([factors, 2 * standard * inner])
+        slopes = np.column_stack([x, standard])
         names, values = [*names, "scale"], np.append(values, spread)
         change = scipy.linalg.block_diag(change, 1.0)
-    return (
-        names,
-        values,
-        scores @ (change @ inverse((factors.T * weights) @ slopes / len(y) / spread)).T,
-    )
+    bread = (factors.T * weights) @ slopes / len(y) / spread
+    return names, values, scores @ (change @ inverse(bread)).T
 
 
 @records_findings

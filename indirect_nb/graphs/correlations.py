@@ -118,11 +118,13 @@ def _cells(corners: Array) -> Array:
 
 def _normal_table(a: Array, b: Array, rho: float) -> tuple[Array, Array]:
     """The bivariate normal's cell probabilities, by Owen's T, and their derivatives in ``rho``."""
+    # Owen's (1956) formula divides by the thresholds, so none may be 0; 12 stands for infinity.
     h, k = (np.concatenate([[-12], np.where(cuts == 0, 1e-12, cuts), [12]]) for cuts in (a, b))
     h, root, owen = h[:, None], np.sqrt(1 - rho**2), scipy.special.owens_t
     below = (scipy.special.ndtr(h) + scipy.special.ndtr(k) - (h * k < 0)) / 2
     below = below - owen(h, (k - rho * h) / (h * root)) - owen(k, (h - rho * k) / (k * root))
     density = np.exp(-(h * h - 2 * rho * h * k + k * k) / (2 * root**2)) / (2 * np.pi * root)
+    # Differences of numbers near 1 cannot resolve a smaller chance, and the score divides by it.
     return _cells(below).clip(1e-13), _cells(density)
 
 
@@ -134,31 +136,29 @@ def _polychoric(first: _Item, second: _Item, both: Array, rows: Array) -> float:
     if counts.shape == (2, 2) and not counts.all():
         # An empty cell would give a correlation of 1 or -1; half a count is moved into it.
         counts += 0.5 * np.array([[1, -1], [-1, 1]]) * (1 if not counts.diagonal().all() else -1)
+    # Near 1 or -1 the information is huge, and scoring would crawl from there.
     rho = float(np.clip(np.corrcoef(*cells)[0, 1], -0.9, 0.9))
     for _ in range(100):
         chances, slopes = _normal_table(first.cuts, second.cuts, rho)
         scores = slopes / chances
         information = np.sum(scores * slopes)
-        step = np.sum(counts * scores) / counts.sum() / information
-        rho, before = (
-            float(np.clip(rho + np.clip(step, -0.2, 0.2), (rho - 0.999) / 2, (rho + 0.999) / 2)),
-            rho,
-        )
+        # Fisher's scoring, by at most 0.2 and at most half way to 0.999, lest it overshoot.
+        step = np.clip(np.sum(counts * scores) / counts.sum() / information, -0.2, 0.2)
+        rho, before = float(np.clip(rho + step, (rho - 0.999) / 2, (rho + 0.999) / 2)), rho
         if abs(rho - before) < 1e-7:
             break
     rows[both] = (scores[cells] - scores[cells].mean()) / (information * both.sum())
-    for item, other, own in ((first, second, scores), (second, first, scores.T)):
-        edges = np.concatenate([[-np.inf], other.cuts, [np.inf]])
-        # Raising a threshold moves this much probability down from each cell above it.
-        moved = np.diff(
-            scipy.special.ndtr((edges - rho * item.cuts[:, None]) / np.sqrt(1 - rho**2))
-        )
-        rows += (
-            item.influence
-            @ (item.density * (moved * np.diff(own, axis=0)).sum(axis=1))
-            / information
-        )
+    rows += _through_thresholds(first, second, scores, rho) / information
+    rows += _through_thresholds(second, first, scores.T, rho) / information
     return rho
+
+
+def _through_thresholds(item: _Item, other: _Item, scores: Array, rho: float) -> Array:
+    """Each row's effect on the mean score, through its influence on one item's thresholds."""
+    edges = np.concatenate([[-np.inf], other.cuts, [np.inf]])
+    # Raising a threshold moves this much probability down from each cell above it.
+    moved = np.diff(scipy.special.ndtr((edges - rho * item.cuts[:, None]) / np.sqrt(1 - rho**2)))
+    return item.influence @ (item.density * (moved * np.diff(scores, axis=0)).sum(axis=1))
 
 
 def _polyserial(item: _Item, x: Array, both: Array, rows: Array) -> float:

@@ -13,8 +13,6 @@ import pandas as pd
 from ..aliases import Bounds, Named, Vector
 from ..errors import (
     ArgumentError,
-    IdentificationError,
-    SingularCovarianceError,
     UnreachableError,
     listed,
 )
@@ -24,20 +22,15 @@ from ..estimate.imputations import ImputedFit
 from ..estimate.recipe import Recipe
 from ..estimate.recording import records_findings
 from ..estimate.scale import Scale
-from ..findings import Finding, checking, collect_findings, inform, merged, note, report, warn
+from ..findings import Finding, collect_findings, inform, merged, note, report, warn
 from ..importers.as_estimate import as_estimate
 from ..numerics.arrays import numbers
-from ..numerics.linear import inverse
-from ..numerics.solver import Solution
 from ..sampling import Draw
 from .fit import IndirectFit
 from .formula_bridges import Explicit
-from .likelihood import Likelihood, distance, standardiser
+from .inversion import solved
+from .likelihood import Likelihood
 from .problem import Bridge, BridgeLike, Problem
-from .roots import check_real_root
-
-# The level at which a bridge is said not to fit, and chi-square's point for it on 1 df.
-MISFIT_LEVEL, FAR_FROM_BOUNDARY = 0.001, 10.8
 
 
 @records_findings
@@ -156,7 +149,7 @@ def invert(
     likelihood = Likelihood(problem, *_bounds(problem, bounds), {})
     likelihood = likelihood.holding(likelihood.read_values({} if fixed is None else fixed, "fixed"))
     try:
-        fit = _fit(naive, bridge, likelihood)
+        fit = solved(naive, bridge, likelihood)
     finally:
         notes = problem.finish() if problem.finish else ()
     recipe = None
@@ -213,119 +206,6 @@ def _bounds(problem: Problem, bounds: Any) -> tuple[Array, Array]:
             raise ArgumentError(f"The bounds of {name!r} leave no room. To hold it, use fixed=.")
     working = np.sort([problem.to_working(column) for column in ends.T], axis=0)
     return working[0], working[1]
-
-
-def _search(likelihood: Likelihood, bridge: Bridge) -> tuple[Solution, Array | None]:
-    """Minimise H, updating its covariance; also return the last one, if one was needed."""
-    problem = likelihood.problem
-    theta = likelihood.filled(np.clip(problem.start, likelihood.lower, likelihood.upper))
-    with np.errstate(all="ignore"):
-        first = problem.residual(theta)
-    free = [problem.names[k] for k in likelihood.free]
-    if len(first) < len(free):
-        raise IdentificationError(
-            f"There are {len(free)} parameters ({listed(free)}) but only {len(first)} naive "
-            "statistics, too few to identify them. Stack more statistics, or hold some with fixed=."
-        )
-    if not np.isfinite(first).all():
-        Solution(theta, first, first, "undefined", theta != 0).check(problem.names, "The bridge")
-    if len(first) == len(free) and not problem.batches:
-        found = likelihood.minimise(theta, problem.rough_cov)
-        if found.status == "converged" and not _on_bounds(likelihood, found.x):
-            return found, None
-        theta = found.x if found.status == "converged" else theta
-    for _ in range(problem.passes):
-        cov = problem.covariance(theta)
-        standardiser(cov)
-        found = likelihood.minimise(theta, cov)
-        if found.status != "converged":
-            found = likelihood.onto_bound(found, cov) or found
-        replace(found, x=problem.to_reported(found.x)).check(
-            problem.names, "The bridge", bridge.advice
-        )
-        moved = distance(found.jacobian @ (found.x - theta)[likelihood.free], cov)
-        theta = found.x
-        if moved < 1e-10:
-            break
-    return found, cov
-
-
-def _on_bounds(likelihood: Likelihood, theta: Array) -> dict[int, float]:
-    ends = likelihood.lower, likelihood.upper
-    return {k: theta[k] for k in likelihood.free if theta[k] in (ends[0][k], ends[1][k])}
-
-
-def _fit(naive: Estimate, bridge: Bridge, likelihood: Likelihood) -> IndirectFit:
-    problem = likelihood.problem
-    found, cov = _search(likelihood, bridge)
-    height = 0.0
-    if cov is not None:
-        # A simulated weight is known only once there are draws at the estimate.
-        cov = problem.covariance(found.x) if problem.batches else cov
-        height = distance(found.residual, cov)
-    pinned = _on_bounds(likelihood, found.x)
-    inner = likelihood.holding(pinned)
-    unused = {problem.own_equations.get(problem.names[k]) for k in pinned}
-    rows = [j for j in range(len(found.residual)) if j not in unused]
-    slopes = found.jacobian[:, [likelihood.free.index(k) for k in inner.free]]
-    theta = found.x
-    if len(rows) < len(found.residual):
-        inner = replace(inner, rows=rows)
-        rest = inner.minimise(theta, cov).check(problem.names, "The bridge")
-        theta, slopes = rest.x, rest.jacobian
-    raw = problem.noise(theta)
-    cov = raw.cov if cov is None else cov
-    try:
-        white = standardiser(cov[np.ix_(rows, rows)])
-    except SingularCovarianceError:
-        # Exact inversion needs no weights.
-        white = np.eye(len(rows))
-    guide = white @ slopes @ np.eye(len(theta))[inner.free]
-    if not (problem.powers or problem.hidden or inner.held) and np.array_equal(
-        slopes, -np.eye(raw.width)
-    ):
-        # The equations are the estimate less the parameters, so their noise is its own.
-        noise = raw
-    else:
-        noise = raw.map(_gain(inner, theta, guide, white) @ np.eye(raw.width)[rows])
-    likelihood, inner = replace(likelihood, guide=guide), replace(inner, guide=guide)
-    if not problem.batches:
-        check_real_root(inner, theta, cov, bridge.advice)
-    df = len(found.residual) - len(likelihood.free)
-    if not (df or pinned):
-        height = 0.0
-    fit = IndirectFit(naive, bridge, likelihood, theta, noise, cov, height, df, interior=inner)
-    for k in pinned:
-        _report_boundary(problem.names[k], problem.to_reported(theta)[k], height)
-    if df:
-        checking("goodness of fit", f"the bridge's fit, at the {MISFIT_LEVEL:.1%} level")
-    if fit.gof_pvalue < MISFIT_LEVEL:
-        text = f"The bridge does not fit: H = {height:.1f} on {df} df, p = {fit.gof_pvalue:.1e}."
-        warn("goodness of fit", text, grave=True)
-    return fit
-
-
-def _report_boundary(name: str, value: float, height: float) -> None:
-    far = bool(height > FAR_FROM_BOUNDARY)
-    warn(
-        "boundary",
-        f"{name!r} is on its boundary, {value:g}, so it has no standard error or normal interval, "
-        "and the others' errors take it as known.",
-        "Use conf_int(method='profile')."
-        + " The naive estimate is far from any that the bridge can reach." * far,
-        grave=far,
-    )
-
-
-def _gain(likelihood: Likelihood, theta: Array, guide: Array, white: Array) -> Array:
-    """How the reported parameters move with the equations (Jiang and Turnbull's equation 5)."""
-    problem, free = likelihood.problem, likelihood.free
-    gain, power = np.zeros((len(theta), len(white))), problem.exponents[free]
-    if free:
-        gain[free] = (
-            -inverse(guide[:, free]) @ white * (theta[free] ** (1 / power - 1) / power)[:, None]
-        )
-    return gain[: len(problem.shown)]
 
 
 def _recipe(naive: Estimate, first: Recipe, bridge: Bridge, options: dict[str, Any]) -> Recipe:

@@ -1,0 +1,142 @@
+"""Minimising H, and the covariance of the minimiser (Jiang and Turnbull, 2004, section 2.3)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import IdentificationError, SingularCovarianceError, listed
+from ..estimate import Array, Estimate
+from ..findings import checking, warn
+from ..numerics.linear import inverse
+from ..numerics.solver import Solution
+from .fit import IndirectFit
+from .likelihood import Likelihood, distance, standardiser
+from .problem import Bridge
+from .roots import check_real_root
+
+# The level at which a bridge is said not to fit, and chi-square's point for it on 1 df.
+MISFIT_LEVEL, FAR_FROM_BOUNDARY = 0.001, 10.8
+
+
+def _search(likelihood: Likelihood, bridge: Bridge) -> tuple[Solution, Array | None]:
+    """Minimise H, updating its covariance; also return the last one, if one was needed."""
+    problem = likelihood.problem
+    theta = likelihood.filled(np.clip(problem.start, likelihood.lower, likelihood.upper))
+    with np.errstate(all="ignore"):
+        first = problem.residual(theta)
+    free = [problem.names[k] for k in likelihood.free]
+    if len(first) < len(free):
+        raise IdentificationError(
+            f"There are {len(free)} parameters ({listed(free)}) but only {len(first)} naive "
+            "statistics, too few to identify them. Stack more statistics, or hold some with fixed=."
+        )
+    if not np.isfinite(first).all():
+        Solution(theta, first, first, "undefined", theta != 0).check(problem.names, "The bridge")
+    if len(first) == len(free) and not problem.batches:
+        found = likelihood.minimise(theta, problem.rough_cov)
+        if found.status == "converged" and not _on_bounds(likelihood, found.x):
+            return found, None
+        theta = found.x if found.status == "converged" else theta
+    for _ in range(problem.passes):
+        cov = problem.covariance(theta)
+        standardiser(cov)
+        found = likelihood.minimise(theta, cov)
+        if found.status != "converged":
+            found = likelihood.onto_bound(found, cov) or found
+        replace(found, x=problem.to_reported(found.x)).check(
+            problem.names, "The bridge", bridge.advice
+        )
+        moved = distance(found.jacobian @ (found.x - theta)[likelihood.free], cov)
+        theta = found.x
+        if moved < 1e-10:
+            break
+    return found, cov
+
+
+def _on_bounds(likelihood: Likelihood, theta: Array) -> dict[int, float]:
+    ends = likelihood.lower, likelihood.upper
+    return {k: theta[k] for k in likelihood.free if theta[k] in (ends[0][k], ends[1][k])}
+
+
+def solved(naive: Estimate, bridge: Bridge, likelihood: Likelihood) -> IndirectFit:
+    """Search, set aside what ended on a bound, and carry the equations' noise to the estimate."""
+    problem = likelihood.problem
+    found, weight = _search(likelihood, bridge)
+    height, df = 0.0, len(found.residual) - len(likelihood.free)
+    pinned = _on_bounds(likelihood, found.x)
+    if weight is not None:
+        # A simulated weight is known only once there are draws at the estimate.
+        weight = problem.covariance(found.x) if problem.batches else weight
+        # An exact inversion leaves only rounding.
+        height = distance(found.residual, weight) if df or pinned else 0.0
+    inner, rows, theta, slopes = _off_the_bounds(likelihood, found, pinned, weight)
+    raw = problem.noise(theta)
+    weight = raw.cov if weight is None else weight
+    try:
+        white = standardiser(weight[np.ix_(rows, rows)])
+    except SingularCovarianceError:
+        # Exact inversion needs no weights.
+        white = np.eye(len(rows))
+    # The standardised equations' derivative in every parameter, zero in those that are held.
+    guide = white @ slopes @ np.eye(len(theta))[inner.free]
+    plain = not (problem.powers or problem.hidden or inner.held)
+    if plain and np.array_equal(slopes, -np.eye(raw.width)):
+        # The equations are the estimate less the parameters, so their noise is its own.
+        noise = raw
+    else:
+        noise = raw.map(_gain(inner, theta, guide, white) @ np.eye(raw.width)[rows])
+    likelihood, inner = replace(likelihood, guide=guide), replace(inner, guide=guide)
+    if not problem.batches:
+        check_real_root(inner, theta, weight, bridge.advice)
+    fit = IndirectFit(naive, bridge, likelihood, theta, noise, weight, height, df, interior=inner)
+    for k in pinned:
+        _report_boundary(problem.names[k], problem.to_reported(theta)[k], height)
+    if df:
+        checking("goodness of fit", f"the bridge's fit, at the {MISFIT_LEVEL:.1%} level")
+    if fit.gof_pvalue < MISFIT_LEVEL:
+        text = f"The bridge does not fit: H = {height:.1f} on {df} df, p = {fit.gof_pvalue:.1e}."
+        warn("goodness of fit", text, grave=True)
+    return fit
+
+
+def _off_the_bounds(
+    likelihood: Likelihood, found: Solution, pinned: dict[int, float], weight: Array | None
+) -> tuple[Likelihood, list[int], Array, Array]:
+    """The likelihood of the parameters that are not ``pinned``; its equations, root and slopes.
+
+    An equation that is there only for a pinned parameter cannot be met, so it is left out.
+    """
+    problem, inner = likelihood.problem, likelihood.holding(pinned)
+    unused = {problem.own_equations.get(problem.names[k]) for k in pinned}
+    rows = [j for j in range(len(found.residual)) if j not in unused]
+    if len(rows) == len(found.residual):
+        columns = [likelihood.free.index(k) for k in inner.free]
+        return inner, rows, found.x, found.jacobian[:, columns]
+    inner = replace(inner, rows=rows)
+    rest = inner.minimise(found.x, weight).check(problem.names, "The bridge")
+    return inner, rows, rest.x, rest.jacobian
+
+
+def _report_boundary(name: str, value: float, height: float) -> None:
+    far = bool(height > FAR_FROM_BOUNDARY)
+    warn(
+        "boundary",
+        f"{name!r} is on its boundary, {value:g}, so it has no standard error or normal interval, "
+        "and the others' errors take it as known.",
+        "Use conf_int(method='profile')."
+        + " The naive estimate is far from any that the bridge can reach." * far,
+        grave=far,
+    )
+
+
+def _gain(likelihood: Likelihood, theta: Array, guide: Array, white: Array) -> Array:
+    """How the reported parameters move with the equations (Jiang and Turnbull's equation 5)."""
+    problem, free = likelihood.problem, likelihood.free
+    gain, power = np.zeros((len(theta), len(white))), problem.exponents[free]
+    if free:
+        gain[free] = (
+            -inverse(guide[:, free]) @ white * (theta[free] ** (1 / power - 1) / power)[:, None]
+        )
+    return gain[: len(problem.shown)]
