@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 import indirect_nb as inb
+from indirect_nb.estimate.ratios import named_per
 from indirect_nb.estimate.results import html_table
 from indirect_nb.findings import NO_PROBLEM, by_line
 from indirect_nb.plots.style import ORANGE
@@ -24,9 +25,7 @@ def headline(result: Any, per: dict[str, float] | None) -> tuple[str, pd.DataFra
     if not result.ratio or (table := result.ratios(per)).empty:
         return "Estimates", result.summary().table
     table = table.rename(columns={"estimate": result.ratio}).rename_axis(columns=None)
-    table = table.rename(
-        index={name: f"{name} (per {size:g})" for name, size in (per or {}).items()}
-    )
+    table = named_per(table, per)
     for label, other in getattr(result, "beside", {}).items():
         table[label] = (
             other.with_details(terms=result.terms)

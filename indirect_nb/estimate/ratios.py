@@ -35,6 +35,16 @@ def ratio_table(table: pd.DataFrame, per: Any) -> pd.DataFrame:
     return ratios.assign(p=table.p)
 
 
+def per_labels(per: Named | None) -> dict[str, str]:
+    """What to add to the name of each ratio that is not for a change of 1."""
+    return {name: f" (per {size:g})" for name, size in dict({} if per is None else per).items()}
+
+
+def named_per(table: pd.DataFrame, per: Named | None) -> pd.DataFrame:
+    """A table with those in its rows' names."""
+    return table.rename(index={name: name + label for name, label in per_labels(per).items()})
+
+
 class Ratios(Values):
     """The part of an Estimate that knows what its coefficients mean."""
 

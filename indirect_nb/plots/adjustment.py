@@ -12,6 +12,7 @@ from ..aliases import Named, Vector
 from ..errors import ArgumentError, IndirectError
 from ..estimate import Estimate
 from ..estimate.arguments import as_list, positions
+from ..estimate.ratios import per_labels
 from ..findings import collect_findings
 from ..indirect.fit import IndirectFit
 from ..indirect.selection import Selection
@@ -66,7 +67,7 @@ def forest(
         ax.plot(
             table.estimate, heights, "s" if label == "naive" else "o", color=colour, label=label
         )
-    units = {name: f" (per {size:g})" for name, size in dict({} if per is None else per).items()}
+    units = per_labels(per)
     ax.set_yticks(
         range(len(names)), [short(name) + units.get(name, "") for name in names], **LITERAL
     )

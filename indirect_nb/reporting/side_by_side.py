@@ -11,6 +11,7 @@ from ..aliases import Named
 from ..errors import ArgumentError, check_count
 from ..estimate.core import Estimate, check_estimate
 from ..estimate.marked_tables import with_findings
+from ..estimate.ratios import named_per
 from ..estimate.results import Summary
 from ..findings import note
 
@@ -66,7 +67,7 @@ def side_by_side(
     table = pd.concat(columns, axis=1).fillna("")
     if unused := set(units) - set(table.index):
         raise ArgumentError(f"per names {sorted(unused)}, which no fit has.")
-    table = table.rename(index={name: f"{name} (per {size:g})" for name, size in units.items()})
+    table = named_per(table, units)
     counts = ", ".join(f"{label} {fit.nobs:,}" for label, fit in fits.items() if fit.nobs)
     findings = [note(f"Units: {counts}.")] if counts else []
     findings += [

@@ -32,6 +32,8 @@ from ..indirect.fit import IndirectFit
 from ..indirect.problem import Bridge, BridgeLike
 from ..numerics.arrays import numbers
 
+# A value of each input that varies.
+Assumed = tuple[float, ...]
 COLUMNS = ["estimate", "se", "lower", "upper", "note", "z", "profile_lower", "profile_upper"]
 
 
@@ -205,19 +207,19 @@ def sensitivity(
     table = pd.DataFrame(rows, index if len(vary) > 1 else index.get_level_values(0))[COLUMNS]
     _report_notes(table.note, verdicts)
 
-    def excess(share: float, first: Any, second: Any, level: float) -> float:
-        return _signed_root(fit(first + share * (second - first))[0], parameter, null) - level
+    z = dict(zip(points, table.z, strict=True))
 
-    tipping, z = set(), dict(zip(points, table.z, strict=True))
-    for (first, second), edge in itertools.product(
-        _neighbours(list(grids.values())), (critical, -critical)
-    ):
-        if (z[first] - edge) * (z[second] - edge) <= 0:
-            ends = np.array(first), np.array(second)
-            share = scipy.optimize.brentq(
-                excess, 0, 1, (*ends, edge), xtol=1e-7 if len(vary) == 1 else 1e-3
-            )
-            tipping.add(tuple((ends[0] + share * (ends[1] - ends[0])).tolist()))
+    def excess(share: float, first: Assumed, second: Assumed, edge: float) -> float:
+        point = _between(first, second, share)
+        if point not in z:
+            z[point] = _signed_root(fit(point)[0], parameter, null)
+        return z[point] - edge
+
+    tipping, precision = set(), 1e-7 if len(vary) == 1 else 1e-3
+    for ends, edge in itertools.product(_neighbours(list(grids.values())), (critical, -critical)):
+        if excess(0, *ends, edge) * excess(1, *ends, edge) <= 0:
+            share = scipy.optimize.brentq(excess, 0, 1, (*ends, edge), xtol=precision)
+            tipping.add(_between(*ends, share))
     found = [point if len(vary) > 1 else point[0] for point in sorted(tipping)]
     return Sensitivity(parameter, table, found, null, critical)
 
@@ -234,7 +236,13 @@ def _report_notes(notes: pd.Series, verdicts: Sequence[Verdict]) -> None:
         warn("assumed values", text, grave=set(verdicts) == {"unreliable"})
 
 
-def _neighbours(grids: list[list[float]]) -> Iterator[tuple[tuple[float, ...], tuple[float, ...]]]:
+def _between(first: Assumed, second: Assumed, share: float) -> Assumed:
+    """At a ``share`` of 0 or 1 it is exactly that end, whose fit is known."""
+    pairs = zip(first, second, strict=True)
+    return second if share == 1 else tuple(a + share * (b - a) for a, b in pairs)
+
+
+def _neighbours(grids: list[list[float]]) -> Iterator[tuple[Assumed, Assumed]]:
     """The pairs of points that are adjacent along one input."""
     for axis, grid in enumerate(grids):
         following = dict(itertools.pairwise(grid))
