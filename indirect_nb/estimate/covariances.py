@@ -56,7 +56,7 @@ class Covariances(Values):
         if kind == "HC0":
             return self.noise
         if kind == "model" and self.reported.cov is not None:
-            return Noise.from_cov((self.reported.cov + self.reported.cov.T) / 2)
+            return self.reported.noise()
         if kind in ("model", "observed"):
             return self._model_noise() if kind == "model" else self._observed_noise()
         return corrections.corrected(self.noise, kind, lags, self._unit_breads)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ..numerics.arrays import Array
+from ..sampling.noise import Noise
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,11 @@ class Reported:
     def shared(cls, cov: Array | None, names: Sequence[str], df: float | None) -> Reported:
         """With the same degrees of freedom for every coefficient, or none."""
         return cls(cov, {} if df is None else dict.fromkeys(names, df))
+
+    def noise(self) -> Noise:
+        """Its covariance, which rounding may have left a little unsymmetric."""
+        assert self.cov is not None
+        return Noise.from_cov((self.cov + self.cov.T) / 2)
 
 
 def fewest(df: Mapping[str, float]) -> int | None:

@@ -42,8 +42,7 @@ class ImportedFit(Estimate):
     ) -> None:
         details["reported"] = own
         if noise is None:
-            assert own.cov is not None
-            noise = Noise.from_cov((own.cov + own.cov.T) / 2)
+            noise = own.noise()
             details |= Details(
                 notes=("Only coef() and vcov() could be read: there are no influence values.",),
                 own_df=own.df,

@@ -22,6 +22,7 @@ from ..formula.syntax import parse, quote_name, words_in
 from ..formula.terms import Formula
 from ..models.model_data import ModelData
 from ..models.source import Source
+from ..sampling.row_values import equal_values
 from .foreign import DistrustError
 from .python_terms import columns_behind, in_r
 
@@ -74,7 +75,7 @@ class Rows:
         """The code of the column that holds some values, stored under a new name if none does."""
         given = np.asarray(values)
         for name, column in self.table.items():
-            if all(_alike(column.iloc[rows], given[rows]) for rows in (slice(64), slice(None))):
+            if equal_values(column.array, given):
                 return quote_name(name)
         return quote_name(self.stored(given, otherwise))
 
@@ -260,7 +261,3 @@ def _matching(design: Design, frame: Frame, x: pd.DataFrame) -> dict[str, str] |
 def _same(ours: Any, theirs: Any) -> bool:
     ours, theirs = (np.reshape(part, (len(part), -1)) for part in (ours, theirs))
     return ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-9, 1e-12)
-
-
-def _alike(column: pd.Series, values: Array) -> bool:
-    return not column.isna().any() and bool((column.to_numpy(dtype=object) == values).all())

@@ -20,6 +20,7 @@ from ..models.families import NEGATIVE_BINOMIAL, Family
 from ..models.gee.fit import GEEFit, GEEModel
 from ..models.gee.working_correlation import WorkingCorrelation
 from ..models.glm.fit import GLMFit, Prepared
+from ..models.irls import State
 from ..models.model_data import ModelData
 from ..numerics.linear import inverse
 from .foreign import DistrustError, ImportedFit, agrees, check_root, cox_at, weights_as
@@ -67,10 +68,21 @@ def _mean_model(fit: Any, design: ModelData, family: Family, recounted: bool = F
     prepared = Prepared.of(design, family)
     if prepared.model.aliased:
         raise DistrustError("its columns are collinear")
-    size = len(design.names)
-    state = prepared.at(np.asarray(fit.params)[:size])
+    state = prepared.at(np.asarray(fit.params)[: len(design.names)])
     ours = GLMFit(prepared, state, "statsmodels")
     check_root(ours)
+    _verify(fit, ours, prepared, state, recounted)
+    df = df_of(fit)
+    if recounted or not is_model_based(fit):
+        least_squares = type(fit.model).__name__ in ("OLS", "WLS")
+        df = ours.df_resid if least_squares or df is not None else None
+        return ours.with_details(reported=Reported.shared(None, ours.names, df))
+    return ours.with_details(reported=Reported.shared(_own_cov(fit, ours), ours.names, df))
+
+
+def _verify(fit: Any, ours: GLMFit, prepared: Prepared, state: State, recounted: bool) -> None:
+    """Distrust a fit unless some covariance of its rows is the one that it reports."""
+    size = len(ours.model.names)
     change, kind = prepared.change, getattr(fit, "cov_type", "nonrobust")
     candidates = [
         change @ inverse(information) @ change.T
@@ -85,18 +97,12 @@ def _mean_model(fit: Any, design: ModelData, family: Family, recounted: bool = F
     reported = np.asarray(fit.cov_params())[:size, :size]
     scaled = [cov * np.mean(np.diag(reported) / np.diag(cov)) for cov in candidates]
     # A jointly estimated shape changes the coefficients' covariance a little.
-    slack = 5 if family.name == NEGATIVE_BINOMIAL else 1
+    slack = 5 if ours.family == NEGATIVE_BINOMIAL else 1
     rebuilt = any(agrees(reported + (cov - reported) / slack, reported) for cov in scaled)
     # Its sandwich takes each row of a table of counts for one unit, and ours takes each person.
-    tabulated = design.sampling.counts is not None and kind.upper().startswith("HC")
+    tabulated = ours.model.sampling.counts is not None and kind.upper().startswith("HC")
     if not (rebuilt or tabulated or (recounted and kind.upper().startswith("HC"))):
         raise DistrustError(_UNBUILT)
-    df = df_of(fit)
-    if recounted or not is_model_based(fit):
-        least_squares = type(fit.model).__name__ in ("OLS", "WLS")
-        df = ours.df_resid if least_squares or df is not None else None
-        return ours.with_details(reported=Reported.shared(None, ours.names, df))
-    return ours.with_details(reported=Reported.shared(_own_cov(fit, ours), ours.names, df))
 
 
 def _own_cov(fit: Any, ours: GLMFit) -> Array:

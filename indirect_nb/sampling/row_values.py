@@ -50,7 +50,7 @@ class RowValues:
         if isinstance(given, str):
             return cls(what, values, (given,), True, numeric)
         table = data.items() if isinstance(data, pd.DataFrame) else ()
-        columns = tuple(name for name, column in table if _equal(column.array, values))
+        columns = tuple(name for name, column in table if equal_values(column.array, values))
         read = cls(what, values, columns, False, numeric)
         return read.as_logarithm(data) if what == "offset" and not columns else read
 
@@ -82,7 +82,9 @@ class RowValues:
         # A column such as "(offset)" supplies an argument that has no name of its own.
         found = [name for name in (f"({self.what})", *self.columns) if name in table]
         first, *others = [pd.Series(table[name]).array for name in found] or [None]
-        if found[:1] != [f"({self.what})"] and not all(_equal(first, item) for item in others):
+        if found[:1] != [f"({self.what})"] and not all(
+            equal_values(first, item) for item in others
+        ):
             raise DataError(
                 f"{self.what} was given as values, which equal the columns {listed(found)}. Those "
                 f"differ in these data, so fit again and give {self.what} by its column's name."
@@ -140,7 +142,8 @@ def _is_logarithm(values: Array, column: pd.Series) -> bool:
         )
 
 
-def _equal(first: Any, second: Any) -> bool:
+def equal_values(first: Any, second: Any) -> bool:
+    """Whether two arrays have the same values and the same gaps."""
     # Nearly every column differs within its first few rows.
     for rows in (slice(64), slice(None)):
         ours, theirs = np.asarray(first[rows]), np.asarray(second[rows])
