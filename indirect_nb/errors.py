@@ -5,7 +5,6 @@ from __future__ import annotations
 import difflib
 import numbers
 from collections.abc import Iterable
-from typing import Any
 
 from .findings import IndirectWarning as IndirectWarning
 from .findings import doubt as doubt
@@ -88,7 +87,7 @@ def check_text(name: str, value: object) -> None:
         raise ArgumentError(f"{name} must be one name, in quotes, not {type(value).__name__}.")
 
 
-def check_count(name: str, value: Any, least: int) -> None:
+def check_count(name: str, value: object, least: int) -> None:
     """Refuse anything but a whole number of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ArgumentError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import ipywidgets
 import numpy as np
@@ -85,8 +84,8 @@ class AdjustmentExplorer(Explorer):
         pages = dict.fromkeys(VIEWS, drawing) | {"Table": self.copy, "Code": self._listing}
         self.views = titled(ipywidgets.Tab, pages)
         self._data = self._naive = Script()
-        self._sweep: tuple[Any, inb.Sensitivity] | None = None
-        self._followed: Any = None
+        self._sweep: tuple[object, inb.Sensitivity] | None = None
+        self._followed: object = None
         self._failed: str | None = None
         self._watch(partial(self._update, "data"), *self.source_form.controls)
         self._watch(self._uploaded, self.source_form.upload)
@@ -248,7 +247,9 @@ class AdjustmentExplorer(Explorer):
             if self.result is not None and self._failed is None and view not in ("Table", "Code"):
                 self._draw_view(view, self.result, self.parameter.value)
 
-    def _draw_view(self, view: str, result: Any, parameter: str) -> None:
+    def _draw_view(
+        self, view: str, result: inb.Estimate | inb.BiasAnalysis, parameter: str
+    ) -> None:
         if isinstance(result, inb.BiasAnalysis):
             self.picture.draw(
                 lambda ax: plots.bias_distribution(result, parameter, ax=ax), (7, 3.6)
@@ -307,7 +308,7 @@ class AdjustmentExplorer(Explorer):
         )
 
 
-def _heading(text: str) -> Any:
+def _heading(text: str) -> ipywidgets.HTML:
     return ipywidgets.HTML(
         as_html(
             text,

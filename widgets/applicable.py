@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,7 +50,7 @@ class Applicable:
     data: pd.DataFrame = field(default_factory=pd.DataFrame)
     used: list[str] = field(default_factory=list)
     spare: list[str] = field(default_factory=list)
-    levels: dict[str, list[Any]] = field(default_factory=dict)
+    levels: dict[str, list[Hashable]] = field(default_factory=dict)
     continuous: dict[str, float] = field(default_factory=dict)
     binary: list[str] = field(default_factory=list)
     refused: dict[str, dict[str, str]] = field(default_factory=lambda: {"size": {}, "rates": {}})

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import ipywidgets
 
 from .applicable import Applicable
@@ -262,7 +260,7 @@ class BridgeForm(ipywidgets.VBox):
         return found
 
 
-def _rescale(control: Any, low: float, high: float) -> None:
+def _rescale(control: ipywidgets.FloatSlider, low: float, high: float) -> None:
     low, high = float(f"{low:.1g}"), float(f"{high:.1g}")
     with control.hold_trait_notifications():
         control.min, control.max, control.step, control.value = low, high, (high - low) / 100, 0.0

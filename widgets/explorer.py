@@ -28,13 +28,15 @@ def as_html(text: str, tag: str = "div", css: str = "") -> str:
     return f'<{tag} class="tex2jax_ignore mathjax_ignore" style="{css}">{escape(text)}</{tag}>'
 
 
-def labelled(kind: Any, label: str, **options: Any) -> Any:
+def labelled(kind: type[ipywidgets.Widget], label: str, **options: Any) -> ipywidgets.Widget:
     """A control with a label of our own wording. Users' text goes only in options and values."""
     layout = {"width": "400px", **options.pop("layout", {})}
     return kind(description=label, style={"description_width": "135px"}, layout=layout, **options)
 
 
-def slider(label: str, value: float, low: float, high: float, **options: Any) -> Any:
+def slider(
+    label: str, value: float, low: float, high: float, **options: object
+) -> ipywidgets.FloatSlider:
     """A slider that reports when it is released."""
     settings = {"min": low, "max": high, "step": (high - low) / 100, "readout_format": ".3g"}
     return labelled(
@@ -42,7 +44,7 @@ def slider(label: str, value: float, low: float, high: float, **options: Any) ->
     )
 
 
-def offer(control: Any, options: Iterable[Any], chosen: Any = ...) -> None:
+def offer(control: ipywidgets.Widget, options: Iterable[object], chosen: Any = ...) -> None:
     """Replace a control's options, keeping its choice (or ``chosen``) where that still exists."""
     options = list(options)
     values = [option[1] if isinstance(option, tuple) else option for option in options]
@@ -55,12 +57,14 @@ def offer(control: Any, options: Iterable[Any], chosen: Any = ...) -> None:
         control.index = values.index(wanted) if wanted in values else 0
 
 
-def show(control: Any, visible: bool) -> None:
+def show(control: ipywidgets.Widget, visible: bool) -> None:
     """Reveal or hide a control."""
     control.layout.display = None if visible else "none"
 
 
-def titled(kind: Any, pages: Mapping[str, Any]) -> Any:
+def titled(
+    kind: type[ipywidgets.Widget], pages: Mapping[str, ipywidgets.Widget]
+) -> ipywidgets.Widget:
     """A Tab or a closed Accordion, made in the way that ipywidgets 7 and 8 share."""
     box = kind(list(pages.values()))
     for k, title in enumerate(pages):
@@ -69,7 +73,7 @@ def titled(kind: Any, pages: Mapping[str, Any]) -> Any:
     return box
 
 
-def menu(label: str, options: Iterable[Any] = ()) -> Any:
+def menu(label: str, options: Iterable[object] = ()) -> ipywidgets.Dropdown:
     """A dropdown."""
     control = labelled(ipywidgets.Dropdown, label)
     # Given to the constructor, a first option whose value is None is sometimes left blank.
@@ -77,7 +81,7 @@ def menu(label: str, options: Iterable[Any] = ()) -> Any:
     return control
 
 
-def optional(values: Iterable[Any], nothing: str = "(choose)") -> list[tuple[str, Any]]:
+def optional(values: Iterable[object], nothing: str = "(choose)") -> list[tuple[str, object]]:
     """Options that begin with no choice. A value may be a pair of its label and itself."""
     return [(nothing, None), *(v if isinstance(v, tuple) else (str(v), v) for v in values)]
 
@@ -101,7 +105,7 @@ class IncompleteError(IndirectError):
     """The user has a choice still to make."""
 
 
-def row(*children: Any) -> Any:
+def row(*children: ipywidgets.Widget) -> ipywidgets.Box:
     """Controls side by side, wrapping when the page is narrow."""
     return ipywidgets.Box(children, layout={"flex_flow": "row wrap", "align_items": "flex-start"})
 
@@ -156,7 +160,7 @@ class Explorer(ipywidgets.VBox):
         self._style = ipywidgets.HTML(f"<style>.{self._mark} {{display: none}}</style>")
         self.layout.max_width = "880px"
 
-    def _ipython_display_(self, **_: Any) -> None:
+    def _ipython_display_(self, **_: object) -> None:
         from IPython.display import display
 
         view = {"version_major": 2, "version_minor": 0, "model_id": self.model_id}
@@ -212,7 +216,7 @@ class Explorer(ipywidgets.VBox):
     def _handler(self, action: Callable[[], object], topic: str = "") -> Callable[..., None]:
         """A callback that reports problems, and ignores the changes that it makes itself."""
 
-        def handle(*_: Any) -> None:
+        def handle(*_: object) -> None:
             if self._busy:
                 return
             self._busy = True
@@ -225,7 +229,9 @@ class Explorer(ipywidgets.VBox):
 
         return handle
 
-    def _watch(self, action: Callable[[], object], *controls: Any, topic: str = "") -> None:
+    def _watch(
+        self, action: Callable[[], object], *controls: ipywidgets.Widget, topic: str = ""
+    ) -> None:
         handler = self._handler(action, topic)
         for control in controls:
             if isinstance(control, ipywidgets.Button):

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import ipywidgets
 import numpy as np
 
 import indirect_nb as inb
 from indirect_nb import plots
+from indirect_nb.estimate import Array
 
 from .explorer import Explorer, Picture, as_html, hint, labelled, offer, row, show, slider, titled
 from .script import Script
@@ -60,7 +59,7 @@ class FieldExplorer(Explorer):
             ipywidgets.Dropdown, "Field", options=[*[YOURS] * (field is not None), *EXAMPLES]
         )
         self.across, self.up = (labelled(ipywidgets.Dropdown, label) for label in ("Across", "Up"))
-        self.sliders: list[Any] = []
+        self.sliders: list[ipywidgets.FloatSlider] = []
         self._point, self.report = ipywidgets.VBox(), ipywidgets.HTML()
         self.parts = Picture()
         self._field = Script()
@@ -118,7 +117,7 @@ class FieldExplorer(Explorer):
         ranges = {name: (c.min, c.max) for name, c in zip(field.names, self.sliders, strict=True)}
         box = {name: ranges[name] for name in (self.across.value, self.up.value)}
 
-        def paint(axes: Any) -> None:
+        def paint(axes: Array) -> None:
             for ax, part in zip(axes.flat, ("field", "gradient", "divergence-free"), strict=False):
                 plots.vector_field(field, at, box, part, ax=ax)
             plots.quasi_likelihood(field, at, box, ax=axes.flat[3])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Hashable
 from itertools import combinations
 from typing import Any
 
@@ -111,8 +112,8 @@ class GraphExplorer(Explorer):
         self.selection: inb.GraphSelection | None = None
         self._searched, self._asked = self._data, self._settings()
         self._pairs: list[tuple[str, str]] = []
-        self._places: dict[Any, tuple[float, float]] = {}
-        self._history: list[list[tuple[str, str]]] = []
+        self._places: dict[Hashable, tuple[float, float]] = {}
+        self._history: list[list[tuple[Hashable, Hashable]]] = []
         self._halt, self._thread = threading.Event(), threading.Thread()
         pages = {
             "Edges": self.table,
@@ -189,8 +190,8 @@ class GraphExplorer(Explorer):
             self._show(self._history.pop())
             self._note("Undid the last change", before, undoable=False)
 
-    def _toggle_at(self, index: Any) -> None:
-        if index in range(len(self._pairs)):
+    def _toggle_at(self, index: int | None) -> None:
+        if index is not None and index in range(len(self._pairs)):
             self.toggle(*self._pairs[index])
 
     def _settings(self) -> dict[str, Any]:
@@ -267,7 +268,7 @@ class GraphExplorer(Explorer):
             self._show(self.selection.models.edges.iloc[self.rank.value - 1])
             self._note(f"Showing graph {self.rank.value} of the window", before)
 
-    def _show(self, edges: list[tuple[str, str]]) -> None:
+    def _show(self, edges: list[tuple[Hashable, Hashable]]) -> None:
         assert self.selection is not None
         source = call(
             "inb.fit_graph",

@@ -61,13 +61,13 @@ class ModelForm(ipywidgets.VBox):
             Checklist(label="Covariates"),
             Checklist(label="Interactions"),
         )
-        self.codings: dict[str, Any] = {}
-        self._coding_rows: dict[str, Any] = {}
+        self.codings: dict[str, ipywidgets.Widget] = {}
+        self._coding_rows: dict[str, ipywidgets.Widget] = {}
         self.fit = ipywidgets.Button(description="Fit", button_style="primary")
         self._watch, self._factors, self._reasons = watch, ipywidgets.VBox(), ipywidgets.HTML()
         self._data, self._levels = pd.DataFrame(), dict[str, list[Any]]()
         self._families: dict[str, list[str]] = {}
-        self._suggested_for: Any = None
+        self._suggested_for: object = None
         menus = [
             self.kind,
             self.outcome,
@@ -166,7 +166,7 @@ class ModelForm(ipywidgets.VBox):
         chosen = self.covariates.value if len(self.covariates.value) <= MOST_CROSSED else []
         return {f"{a} \u00d7 {b}": (a, b) for a, b in combinations(chosen, 2)}
 
-    def _coding(self, name: str) -> Any:
+    def _coding(self, name: str) -> ipywidgets.Widget:
         if name not in self.codings:
             choices = [
                 (f"a factor, against {level_label(level)}", k)
@@ -184,7 +184,7 @@ class ModelForm(ipywidgets.VBox):
             self._coding_rows[name] = ipywidgets.HBox([label, self.codings[name]])
         return self._coding_rows[name]
 
-    def _visible(self) -> dict[Any, bool]:
+    def _visible(self) -> dict[ipywidgets.Widget, bool]:
         cox, gee = self.kind.value == "Cox", self.kind.value == "GEE"
         return {
             self.family: not cox and self.outcome.value is not None,
@@ -197,7 +197,7 @@ class ModelForm(ipywidgets.VBox):
             self.interactions: bool(self.interactions.options),
         }
 
-    def _chosen(self, control: Any, request: str | None = None) -> Any:
+    def _chosen(self, control: ipywidgets.Widget, request: str | None = None) -> Any:
         if not self._visible().get(control, True):
             return None
         if control.value is None and request:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-from typing import Any
 
 import pandas as pd
 
@@ -16,12 +15,13 @@ from indirect_nb.plots.style import ORANGE
 from .explorer import as_html, hint
 
 
-def headline(result: Any, per: dict[str, float] | None) -> tuple[str, pd.DataFrame]:
+def headline(
+    result: inb.Estimate | inb.BiasAnalysis, per: dict[str, float] | None
+) -> tuple[str, pd.DataFrame]:
     """The table to read first, which holds ratios where the link gives them, and its title."""
-    naive = getattr(result, "naive", result)
     if isinstance(result, inb.BiasAnalysis):
-        table = result.ratios() if naive.ratio else result.to_frame()
-        return f"{(naive.ratio or 'estimate').capitalize()}s over {len(result.total)} draws", table
+        table = result.ratios() if (ratio := result.naive.ratio) else result.to_frame()
+        return f"{(ratio or 'estimate').capitalize()}s over {len(result.total)} draws", table
     if not result.ratio or (table := result.ratios(per)).empty:
         return "Estimates", result.summary().table
     table = table.rename(columns={"estimate": result.ratio}).rename_axis(columns=None)
@@ -32,14 +32,11 @@ def headline(result: Any, per: dict[str, float] | None) -> tuple[str, pd.DataFra
             .ratios(per, kind=result.ratio)
             .estimate.to_numpy()
         )
-    return (
-        f"{'Corrected ' + result.ratio if naive is not result else result.ratio.capitalize()}s, "
-        "with 95% intervals",
-        table,
-    )
+    kind = f"Corrected {result.ratio}" if isinstance(result, inb.IndirectFit) else result.ratio
+    return f"{kind.capitalize()}s, with 95% intervals", table
 
 
-def report(result: Any, title: str, table: pd.DataFrame) -> str:
+def report(result: inb.Estimate | inb.BiasAnalysis, title: str, table: pd.DataFrame) -> str:
     """The headline, what it rests on, and the full summary folded away."""
     summary = result.summary()
     # The explorer shows the warnings above. The profile intervals are those of the coefficients.

@@ -23,7 +23,7 @@ class Source(str):
         return str(self)
 
 
-def call(function: str, *arguments: str, **options: Any) -> str:
+def call(function: str, *arguments: str, **options: object) -> str:
     """Source for a call. ``arguments`` are source; ``options`` are values, left out if None."""
     named = [f"{key}={value!r}" for key, value in options.items() if value is not None]
     return f"{function}({', '.join([*arguments, *named])})"
@@ -40,7 +40,7 @@ class Script:
         """A longer script, which assigns the value of ``source`` to ``name``."""
         return self.given(name, eval(source, dict(self.variables)), source)
 
-    def given(self, name: str, value: Any, source: str) -> Script:
+    def given(self, name: str, value: object, source: str) -> Script:
         """The same, for a value that is already at hand."""
         return Script((*self.lines, f"{name} = {source}"), {**self.variables, name: value})
 
@@ -48,7 +48,7 @@ class Script:
         """The same, with pandas imported."""
         return Script(("import pandas as pd", *self.lines), {**self.variables, "pd": pd})
 
-    def users(self, name: str, value: Any) -> Script:
+    def users(self, name: str, value: object) -> Script:
         """Refer to what the user passed in: as a bundled data set, or by their name for it."""
         if isinstance(value, pd.DataFrame):
             for known in inb.datasets.__all__:
@@ -68,7 +68,7 @@ class Script:
         return "\n".join(self.lines) + "\n"
 
 
-def _variable_holding(value: Any) -> str | None:
+def _variable_holding(value: object) -> str | None:
     frame = sys._getframe()  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("indirect_nb."):
         frame = frame.f_back

@@ -28,7 +28,7 @@ BUNDLED = ("rats", "nhanes", "no2", "seizures", "marks", "synthetic_trial")
 class SourceForm(ipywidgets.VBox):
     """Its :meth:`load` gives a script that defines ``data``, or ``naive``."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: object) -> None:
         self._given = None if given is None else given_script(given)
         choices = [*[YOURS] * (given is not None), *BUNDLED, FILE, WORKSPACE]
         self.source = labelled(ipywidgets.Dropdown, "Data", options=choices)
@@ -54,7 +54,7 @@ class SourceForm(ipywidgets.VBox):
         )
 
     @property
-    def controls(self) -> list[Any]:
+    def controls(self) -> list[ipywidgets.Widget]:
         """Everything but the upload whose change calls for a new :meth:`load`."""
         return [
             self.source,
@@ -160,7 +160,7 @@ def _kind(values: pd.Series) -> str:
     return f"{word} ({count})" if count <= 12 else word
 
 
-def given_script(given: Any) -> Script:
+def given_script(given: object) -> Script:
     """The lines that name what the user passed in, as ``data`` or ``naive``."""
     if isinstance(table := in_pandas(given), pd.DataFrame):
         script = Script().users("data", given)

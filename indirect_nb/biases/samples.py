@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Table
 from ..errors import DataError, listed, unknown
 from ..estimate import Array, Noise, Units
 from ..findings import checking, warn
@@ -52,7 +52,7 @@ class Validation:
     def read(
         cls,
         setting: Setting,
-        external: Any,
+        external: Table | Redrawn | None,
         true: Sequence[str],
         needed: Sequence[str],
     ) -> Validation:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 import scipy
 
+from ..aliases import Vector
 from ..biases.moments import moment_problem
 from ..errors import DataError
 from ..estimate import Estimate
@@ -40,7 +40,7 @@ class CensoredExponential(Bridge):
         """Name the bridge."""
         return f"the bridge for exponential times censored at {self.limit:g}"
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Match one or two moments."""
         limit, share = number(self.limit, "limit", 1e-300), scipy.special.gammainc
         data = None if naive.recipe is None else naive.recipe.data

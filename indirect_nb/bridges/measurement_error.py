@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -218,7 +218,7 @@ class MeasurementError(RegressionBridge):
             return drawn
         return drawn.with_inputs(error_var=take_rows(self.error_var, rows))
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The equations of this kind of error, or else those of its stage."""
         regression = offered_regression(naive)
         kind = self._kind if regression is None else self._kind_in(regression.model)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..aliases import Table
+from ..aliases import Table, Variable
 from ..biases.misclassification.categories import (
     MisclassifiedCovariate,
     MisclassifiedOutcome,
@@ -72,11 +72,11 @@ class Misclassification(RegressionBridge):
 
     column: str
     _: KW_ONLY
-    sensitivity: Rate | Mapping[Any, Rate] | None = None
-    specificity: Rate | Mapping[Any, Rate] | None = None
+    sensitivity: Rate | Mapping[Hashable, Rate] | None = None
+    specificity: Rate | Mapping[Hashable, Rate] | None = None
     validation: Table | None = None
     true: str | None = None
-    matrix: pd.DataFrame | Mapping[Any, pd.DataFrame] | None = None
+    matrix: pd.DataFrame | Mapping[Hashable, pd.DataFrame] | None = None
     by: str | None = None
     single_event: bool = False
 
@@ -156,7 +156,7 @@ class Misclassification(RegressionBridge):
             return UndoneMistakes(variable, levels, seen, mistakes)
         return MisclassifiedCovariate(setting, variable, levels, seen, mistakes)
 
-    def _levels(self, recorded: Any, outcome: bool) -> list[Any]:
+    def _levels(self, recorded: Variable, outcome: bool) -> list[Hashable]:
         if isinstance(recorded, pd.Categorical):
             levels = list(recorded.categories)
         else:
@@ -171,7 +171,7 @@ class Misclassification(RegressionBridge):
             )
         return levels
 
-    def _mistakes(self, setting: Setting, levels: list[Any], seen: Array) -> Mistakes:
+    def _mistakes(self, setting: Setting, levels: list[Hashable], seen: Array) -> Mistakes:
         groups, turned = Groups.of(setting.model, self.by), self._is_turned(setting.model, levels)
         if self.matrix is not None:
             tables = groups.each(self.matrix, "matrix")
@@ -210,7 +210,7 @@ class Misclassification(RegressionBridge):
         ]
         return Mistakes(each, groups)
 
-    def _is_turned(self, model: ModelData, levels: list[Any]) -> bool:
+    def _is_turned(self, model: ModelData, levels: list[Hashable]) -> bool:
         """Whether ``relevel`` made the column's negative level the event, as for statsmodels."""
         response = model.design.formula.response
         if self.variables(model) != [response] or parse(response).function != "relevel":
@@ -239,7 +239,7 @@ class Misclassification(RegressionBridge):
             )
 
 
-def _positions(values: Any, levels: list[Any], name: str, turned: bool = False) -> Array:
+def _positions(values: Variable, levels: list[Hashable], name: str, turned: bool = False) -> Array:
     """Each value's position among the fit's levels. For two, 0 and 1 are always understood."""
     codes = codes_among(values, levels)
     if (codes < 0).any() and len(levels) == 2:

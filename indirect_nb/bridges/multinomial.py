@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import ParameterFunction, Vector
 from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array, Estimate
 from ..findings import warn
@@ -34,13 +33,13 @@ class Multinomial(Bridge):
     [0.6264]
     """
 
-    probabilities: Callable[[Any], Any]
+    probabilities: ParameterFunction
 
     def describe(self) -> str:
         """Name the method."""
         return "minimum chi-square"
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Match every cell but the last, which the others determine."""
         if start is None or not np.isclose(naive.values.sum(), 1):
             raise ArgumentError("Multinomial needs start=, and inb.estimators.proportions(counts).")
@@ -57,7 +56,7 @@ class Multinomial(Bridge):
                 "Merge cells.",
             )
 
-        def cells(theta: Any) -> Array:
+        def cells(theta: Array) -> Array:
             values = read_statistic(self.probabilities(theta), naive.names, "probabilities")
             if abs(values.sum() - 1) > 1e-6:
                 raise ArgumentError(f"The cell probabilities must sum to 1, not {values.sum():g}.")

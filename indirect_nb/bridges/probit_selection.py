@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..aliases import Names
+from ..aliases import Names, Vector
 from ..biases.measurement.error_models import products
 from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array, Estimate, Noise
@@ -67,7 +67,7 @@ class ProbitSelection(RedrawnBridge):
         """Name the bridge."""
         return "the bridge for probit selection"
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Match the exact moments of the complete rows."""
         columns = [name[5:-1] for name in naive.names if name.startswith("mean(")]
         size, upper = len(columns), np.triu_indices(len(columns))

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Table
+from ..aliases import Table, Vector
 from ..biases.random_effects.intercept import RandomIntercept
 from ..biases.random_effects.marginal_score import efficient_problem
 from ..biases.random_effects.sharing import constant_within, truths_are_shared
@@ -133,7 +133,7 @@ class RandomEffect(RegressionBridge):
             )
         return Review()
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The naive equations, and one for the second moment."""
         problem = super().problem(naive, start)
         regression = regression_of(naive, "RandomEffect")

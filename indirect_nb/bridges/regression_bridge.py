@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..aliases import Vector
 from ..errors import (
     ArgumentError,
     listed,
@@ -67,7 +68,7 @@ class RegressionBridge(StageMaker):
         """Why it cannot go in a list with another bridge, if it cannot."""
         return None
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Match the fit's equations with the true means."""
         return staged_problem([self], naive)
 
@@ -118,7 +119,7 @@ class Combined(RedrawnBridge):
         """Each bridge's."""
         return [text for bridge in self.bridges for text in bridge.exact_inputs()]
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Match the fit's equations with the true means."""
         return staged_problem(self.bridges, naive)
 
@@ -147,7 +148,7 @@ class Combined(RedrawnBridge):
     def _owners(self, name: str) -> list[int]:
         return [k for k, part in enumerate(self.bridges) if part.inputs().get(name) is not None]
 
-    def with_inputs(self, **changes: Any) -> Bridge:
+    def with_inputs(self, **changes: object) -> Bridge:
         """A copy with some inputs replaced; see :meth:`inputs` for their names."""
         if wrong := set(changes) - set(self.inputs()):
             raise ArgumentError(

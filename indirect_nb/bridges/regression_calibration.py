@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from ..aliases import Vector
 from ..biases.measurement.curves import Curved
 from ..errors import ArgumentError, FormulaError, listed
 from ..estimate import Estimate
@@ -69,7 +69,7 @@ class RegressionCalibration(MeasurementError):
                 )
         return super().review(naive, fit, problem)
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The equations of a refit on the calibrated columns."""
         if self.single_event:
             raise ArgumentError("single_event=True is an option of MeasurementError for Cox fits.")

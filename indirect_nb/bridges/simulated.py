@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Simulator, Vector
 from ..errors import ArgumentError, check_choice, check_count
 from ..estimate import Array, Estimate, Noise
 from ..estimate.core import check_estimate
@@ -67,12 +69,12 @@ class Simulated(Bridge):
     True
     """
 
-    simulate: Callable[[Any, np.random.Generator], Any]
-    statistic: Callable[[Any], Any] | None = None
+    simulate: Simulator
+    statistic: Callable[..., object] | None = None
     _: KW_ONLY
     draws: int = 50
     seed: int = 0
-    executor: Any = None
+    executor: Executor | None = None
     n_jobs: int | None = None
     form: str = "estimate"
     cov: str = "auto"
@@ -88,7 +90,7 @@ class Simulated(Bridge):
         if self.form == "score" and self.statistic is not None:
             raise ArgumentError("form='score' uses the naive fit's own equations; omit statistic.")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "executor": None}
 
     def describe(self) -> str:
@@ -108,7 +110,7 @@ class Simulated(Bridge):
             statistic = self._statistic_for(naive)
             check_refit(naive, lambda: statistic(recipe.data), "A Simulated bridge")
 
-    def _statistic_for(self, naive: Estimate) -> Callable[[Any], Any]:
+    def _statistic_for(self, naive: Estimate) -> Callable[..., Any]:
         if self.statistic is not None:
             return self.statistic
         recipe = naive.require_recipe("A Simulated bridge without statistic=")
@@ -120,7 +122,7 @@ class Simulated(Bridge):
             )
         return recipe.newton_step
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The residual is ``s_hat`` less the mean simulated statistic."""
         names, theta = read_start(naive, start)
         own_cov = self.cov == "naive" or (self.cov == "auto" and not naive.undefined)
@@ -172,7 +174,7 @@ def _covariance(sample: Array) -> Array:
 
 
 def bias_correct(
-    fit: Estimate, simulate: Callable[..., Any] | None = None, *, draws: int = 200, **options: Any
+    fit: Estimate, simulate: Simulator | None = None, *, draws: int = 200, **options: Any
 ) -> IndirectFit:
     """Remove a consistent fit's small-sample bias, by solving ``estimate = E_theta[estimate]``.
 

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..aliases import Names, PerRow
+from ..aliases import Names, PerRow, RowDesign, Vector
 from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate
 from ..indirect.problem import Bridge, Differentiable, Problem, Review
@@ -111,7 +110,7 @@ class Validated(Bridge):
         if (regression := offered_regression(naive)) is not None:
             doubt_stored_functions(regression.model, self.true)
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The naive fit's limit is a nuisance, and with it solved for only the truth remains."""
         fits = two_phase(naive, self.true, self.probability, self.strata)
         found = fits.combined
@@ -157,10 +156,11 @@ class Validated(Bridge):
         if rows is None:
             return self
         return self._each(
-            lambda value: pd.Series(value).array[rows] if np.ndim(value) else value, self.strata
+            lambda value: pd.Series(value).array[rows] if np.asarray(value).ndim else value,
+            self.strata,
         )
 
-    def _each(self, change: Callable[[Any], Any], strata: Any) -> Validated:
+    def _each(self, change: Callable[[RowDesign], RowDesign], strata: RowDesign) -> Validated:
         return replace(
             self,
             true={name: change(gold) for name, gold in self.true.items()},

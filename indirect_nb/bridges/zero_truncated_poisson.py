@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy
 
+from ..aliases import Vector
 from ..biases.moments import moment_problem
 from ..errors import DataError
 from ..estimate import Estimate
 from ..indirect.problem import Bridge, Problem
 from ..models.equations import offered_regression
 from ..models.links import LINKS
+from ..numerics.dual import Number
 from ..stages.setting import Setting
 from ..stages.stage import Stage
 from .regression_bridge import RegressionBridge
@@ -46,7 +47,7 @@ class ZeroTruncatedPoisson(RegressionBridge):
         """The stages model the covariates among all rows, not those with a count."""
         return "losing the zeros changes how the unseen terms are spread. Use bridges.Simulated."
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Match moments, or a regression's equations."""
         regression = offered_regression(naive)
         if regression is None or regression.family.link.name != "log" or regression.risk_sets:
@@ -67,7 +68,7 @@ class ZeroTruncatedPoisson(RegressionBridge):
         return _Truncated()
 
 
-def _mean(rate: Any) -> Any:
+def _mean(rate: Number) -> Number:
     return 1 / scipy.special.exprel(-rate)
 
 

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..aliases import Bounds, PerRow, Vector
+from ..aliases import Bounds, PerRow, RowFunction, Vector
 from ..errors import ArgumentError, IndirectError, check_count
 from ..estimate import Array, Estimate, TestResult
 from ..estimate.arguments import level, named_vector, vector_for
@@ -89,7 +88,7 @@ class Field:
     """
 
     def __init__(
-        self, psi: Callable[..., Any], data: object, start: Vector, *, cluster: PerRow | None = None
+        self, psi: RowFunction, data: object, start: Vector, *, cluster: PerRow | None = None
     ) -> None:
         self.names, self.start = named_vector(start, "start")
         self._cluster = cluster
@@ -97,7 +96,7 @@ class Field:
             psi, snapshot(data), self.names, self.start, partial(Sampling.read, cluster=cluster)
         )
 
-    def _point(self, theta: Any) -> Array:
+    def _point(self, theta: Vector) -> Array:
         point = vector_for(self.names, theta, "theta")
         if not np.isfinite(self._equations.mean(point)).all():
             raise ArgumentError(
@@ -121,7 +120,7 @@ class Field:
         found = linearise(equations.mean, point, equations.cov(point))
         return LinearField(point, found.jacobian * equations.count, self(point))
 
-    def asymmetry(self, points: Sequence[Any] | None = None) -> float:
+    def asymmetry(self, points: Sequence[Vector] | None = None) -> float:
         """The largest ``|A_jk - A_kj| / sqrt(|A_jj A_kk|)`` of the Jacobian ``A`` over points.
 
         By default the points are the start and five others within about a standard error of it.
@@ -140,7 +139,7 @@ class Field:
             worst = max(worst, float((np.abs(slope - slope.T) / size).max()))
         return worst
 
-    def is_conservative(self, points: Sequence[Any] | None = None) -> bool:
+    def is_conservative(self, points: Sequence[Vector] | None = None) -> bool:
         """Whether the Jacobian is symmetric at every point tried, as a gradient's is."""
         return self.asymmetry(points) < ASYMMETRY_TOLERANCE
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import RowFunction
 from ..errors import ArgumentError, DataError, IdentificationError, check_function, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.hypotheses import with_names
@@ -39,7 +40,7 @@ class Equations:
 
     def __init__(
         self,
-        psi: Callable[..., Any],
+        psi: RowFunction,
         data: Any,
         names: Sequence[str],
         start: Array,
@@ -139,7 +140,7 @@ class Equations:
         flat = delta_jacobian(lambda point: self.unit_scores(point).ravel(), theta, scale)
         return flat.reshape(len(self.units), self.width, len(theta))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_last": None}
 
 
@@ -157,7 +158,7 @@ def recipe_for(
     ``columns`` the names of those that the fit reads, if they are known.
     """
 
-    def again(new: Any) -> Estimate:
+    def again(new: object) -> Estimate:
         return fit(new, sampling.on)
 
     def resampled(draw: Draw) -> Estimate:

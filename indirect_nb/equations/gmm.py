@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..aliases import PerRow, Vector
+from ..aliases import PerRow, RowFunction, Vector
 from ..errors import ConvergenceError, check_choice, listed
 from ..estimate import Array, Estimate, TestResult
 from ..estimate.arguments import named_vector
@@ -70,7 +70,7 @@ def _whitener(equations: Equations, theta: Array) -> Array:
 
 
 def gmm(
-    moments: Callable[..., Any],
+    moments: RowFunction,
     data: object,
     start: Vector,
     *,
@@ -111,7 +111,7 @@ def gmm(
 
 @records_findings
 def _gmm(
-    moments: Callable[..., Any], data: object, start: Vector, sampling: SamplingOf, method: str
+    moments: RowFunction, data: object, start: Vector, sampling: SamplingOf, method: str
 ) -> GMMFit:
     names, theta = named_vector(start, "start")
     data = snapshot(data)
@@ -149,7 +149,7 @@ def _gmm(
     fit = GMMFit(equations, theta, white, method)
     estimate = fit.params
 
-    def again(new: Any, theirs: SamplingOf) -> Estimate:
+    def again(new: object, theirs: SamplingOf) -> Estimate:
         return _gmm(moments, new, estimate, theirs, method)
 
     return fit.with_details(recipe=recipe_for(again, data, fit.sampling))
@@ -174,11 +174,11 @@ class Godambe:
     information: pd.DataFrame
     criterion: pd.DataFrame
     weights: pd.DataFrame
-    psi: Callable[[Any, Any], Array]
+    psi: RowFunction
 
 
 def godambe(
-    functions: Callable[..., Any], data: object, theta: Vector, *, cluster: PerRow | None = None
+    functions: RowFunction, data: object, theta: Vector, *, cluster: PerRow | None = None
 ) -> Godambe:
     """Rate estimating functions by Godambe's (1960) criterion, and combine them optimally.
 
@@ -205,7 +205,7 @@ def godambe(
     bread = -white @ equations.linearised(point).jacobian
     weights = bread.T @ white
 
-    def psi(at: Any, new: Any) -> Array:
+    def psi(at: Array, new: Any) -> Array:
         at = np.array(at, dtype=float)
         return Equations(functions, new, names, point, square=False).rows(at) @ weights.T
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..aliases import Hypothesis, Matrix, PerRow, Vector
+from ..aliases import Hypothesis, Matrix, PerRow, RowFunction, Vector
 from ..errors import ArgumentError, check_function, listed
 from ..estimate import Array, Estimate, Noise, TestResult
 from ..estimate.arguments import named_vector, positions
@@ -94,13 +94,13 @@ class MFit(Estimate):
 
 
 def m_estimate(
-    psi: Callable[..., Any],
+    psi: RowFunction,
     data: object,
     start: Vector,
     *,
     cluster: PerRow | None = None,
     weights: PerRow | None = None,
-    jacobian: Callable[..., Any] | None = None,
+    jacobian: Callable[..., Matrix] | None = None,
     solve: bool = True,
     bread: Matrix | None = None,
     given: Estimate | None = None,
@@ -148,11 +148,11 @@ def m_estimate(
 
 @records_findings
 def solve_equations(
-    psi: Callable[..., Any],
+    psi: RowFunction,
     data: object,
     start: Vector,
     sampling: SamplingOf,
-    jacobian: Callable[..., Any] | None = None,
+    jacobian: Callable[..., Matrix] | None = None,
     solve: bool = True,
     bread: Matrix | None = None,
     given: Estimate | None = None,
@@ -196,14 +196,14 @@ def solve_equations(
         return fit
     estimate, errors, unclustered = fit.params, fit.bse.to_numpy(), fit.sampling.apart().on
 
-    def again(new: Any, theirs: SamplingOf) -> Estimate:
+    def again(new: object, theirs: SamplingOf) -> Estimate:
         return solve_equations(psi, new, estimate, theirs, jacobian)
 
-    def newton_step(new: Any) -> Array:
+    def newton_step(new: object) -> Array:
         mean = Equations(psi, new, names, theta, unclustered).mean(theta)
         return theta + inverse(matrix) @ mean
 
-    def values(new: Any) -> Array:
+    def values(new: object) -> Array:
         return _chord(Equations(psi, new, names, theta, unclustered), theta, matrix, errors)
 
     recipe = recipe_for(again, data, fit.sampling, newton_step)
@@ -225,7 +225,7 @@ def _chord(equations: Equations, theta: Array, bread: Array, errors: Array) -> A
 
 
 def _checked_jacobian(
-    jacobian: Callable[..., Any], equations: Equations, first: tuple[Array, ...], start: Array
+    jacobian: Callable[..., Matrix], equations: Equations, first: tuple[Array, ...], start: Array
 ) -> Callable[[Array], Array]:
     check_function("jacobian", jacobian)
     size = len(start)
@@ -256,7 +256,7 @@ def _checked_jacobian(
 
 
 def _with_first_stage(
-    fit: MFit, old: Equations, psi: Callable[..., Any], given: Estimate, smooth: bool
+    fit: MFit, old: Equations, psi: RowFunction, given: Estimate, smooth: bool
 ) -> Estimate:
     if shared := set(given.names) & set(fit.names):
         raise ArgumentError(f"{listed(sorted(shared))} is also in the first stage. Rename it.")
@@ -293,7 +293,7 @@ def _with_first_stage(
 def _two_stage_recipe(
     second: Callable[..., Estimate], data: Any, sampling: Sampling, first: Recipe
 ) -> Recipe:
-    def after(stage: Callable[[Any], Estimate]) -> Recipe:
+    def after(stage: Callable[[object], Estimate]) -> Recipe:
         return recipe_for(
             lambda new, theirs: second(new, sampling=theirs, given=stage(new)), data, sampling
         )

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy
 from numpy.typing import ArrayLike
 
@@ -19,7 +20,7 @@ from ..sampling.frames import numeric_table
 from .fields import Field, LinearField
 
 
-def _complete(values: Any, name: str) -> Any:
+def _complete(values: Data, name: str) -> pd.DataFrame:
     table = numeric_table(values, name)
     if table.isna().any(axis=None):
         raise DataError(f"{name} has missing values. Drop those rows from every argument.")
@@ -60,7 +61,7 @@ class QuasiScore(Field):
         def numerical(theta: Array) -> Array:
             return delta_jacobian(mean, np.array(theta), np.diag((0.1 * size) ** 2))
 
-        def psi(theta: Array, y: Any) -> Array:
+        def psi(theta: Array, y: Array) -> Array:
             spread = np.asarray(variance(theta))
             scaled = (np.asarray(y) - mean(theta)) / np.where(spread > 0, spread, np.nan)
             return derivative(theta) * scaled[:, None]

@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from ..aliases import Hypothesis
 from ..errors import ArgumentError
 from ..estimate import Array, Estimate, TestResult
-from ..estimate.arguments import is_named, named_vector, positions
+from ..estimate.arguments import as_list, is_named, named_vector, positions
 from ..estimate.hypotheses import whitener
 from ..numerics.linear import inverse
 from ..sampling import Sampling
 
 
-def null_values(estimate: Estimate, hypothesis: Any) -> dict[str, float]:
+def null_values(estimate: Estimate, hypothesis: Hypothesis) -> dict[str, float]:
     """Read a dict of parameter to value, or parameters and terms that are zero."""
     if is_named(hypothesis):
         names, values = named_vector(hypothesis, "The hypothesis")
         positions(estimate.names, names)
         return dict(zip(names, values.tolist(), strict=True))
-    if not (names := estimate.expand_terms(hypothesis)):
+    if not (names := estimate.expand_terms(as_list(hypothesis))):
         raise ArgumentError("The hypothesis is empty. Name at least one parameter.")
     return dict.fromkeys(names, 0.0)
 

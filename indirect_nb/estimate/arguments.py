@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Matrix, Named, Vector
 from ..errors import ArgumentError, listed, unknown
 from ..numerics.arrays import Array, numbers
 
 
-def number(value: Any, what: str, low: float = -np.inf, high: float = np.inf) -> float:
+def number(value: object, what: str, low: float = -np.inf, high: float = np.inf) -> float:
     """Read one finite number in the closed range from ``low`` to ``high``."""
     array = numbers(value, what)
     if array.size != 1 or not np.isfinite(array).all() or not low <= array.item() <= high:
@@ -20,34 +21,34 @@ def number(value: Any, what: str, low: float = -np.inf, high: float = np.inf) ->
     return array.item()
 
 
-def limit(value: Any, what: str) -> float:
+def limit(value: object, what: str) -> float:
     """Read a number that is 0 or more, and may be infinite."""
     return np.inf if isinstance(value, float) and value == np.inf else number(value, what, 0)
 
 
-def level(alpha: Any) -> float:
+def level(alpha: float) -> float:
     """Read a significance level."""
     if number(alpha, "alpha", 0, 1) in (0, 1):
         raise ArgumentError("alpha must lie strictly between 0 and 1; 0.05 gives a 95% interval.")
     return float(alpha)
 
 
-def is_named(value: Any) -> bool:
+def is_named(value: object) -> TypeGuard[Named]:
     """Whether a vector carries its own names."""
     if isinstance(value, pd.Series):
         return not isinstance(value.index, pd.RangeIndex)
     return isinstance(value, Mapping)
 
 
-def named_vector(value: Any, what: str, prefix: str = "theta") -> tuple[list[str], Array]:
+def named_vector(value: Vector, what: str, prefix: str = "theta") -> tuple[list[str], Array]:
     """Read a dict, Series, sequence or number as names and finite values."""
-    named = is_named(value)
-    values = numbers([item for _, item in value.items()] if named else value, what)
+    pairs = list(value.items()) if is_named(value) else None
+    values = numbers(value if pairs is None else [item for _, item in pairs], what)
     values = np.array(values, ndmin=1)
     if values.ndim != 1 or not values.size:
         raise ArgumentError(f"{what} must be a flat, non-empty sequence or a dict of numbers.")
-    if named:
-        names = [str(name) for name, _ in value.items()]
+    if pairs is not None:
+        names = [str(name) for name, _ in pairs]
     else:
         names = [f"{prefix}{k}" for k in range(len(values))]
     if len(set(names)) < len(names):
@@ -58,7 +59,7 @@ def named_vector(value: Any, what: str, prefix: str = "theta") -> tuple[list[str
     return names, values
 
 
-def vector_for(names: Sequence[str], value: Any, what: str) -> Array:
+def vector_for(names: Sequence[str], value: Vector, what: str) -> Array:
     """Read a value for each of ``names``, given by name or in order."""
     given, values = named_vector(value, what)
     if is_named(value):
@@ -71,7 +72,7 @@ def vector_for(names: Sequence[str], value: Any, what: str) -> Array:
     return values
 
 
-def positions(names: Sequence[str], wanted: Any) -> list[int]:
+def positions(names: Sequence[str], wanted: object) -> list[int]:
     """Find parameters by name."""
     found = []
     for name in as_list(wanted):
@@ -81,14 +82,14 @@ def positions(names: Sequence[str], wanted: Any) -> list[int]:
     return found
 
 
-def as_list(value: Any) -> list[Any]:
+def as_list(value: object) -> list[Any]:
     """Read one item, several or None as a list."""
     if value is None:
         return []
     return [value] if isinstance(value, str) or not np.iterable(value) else list(value)
 
 
-def covariance_for(names: Sequence[str], cov: Any, what: str = "cov") -> Array:
+def covariance_for(names: Sequence[str], cov: Matrix, what: str = "cov") -> Array:
     """Read a symmetric, positive semi-definite matrix; a labelled one is matched by name."""
     size = len(names)
     if not size:

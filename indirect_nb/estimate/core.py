@@ -5,12 +5,12 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self, TypedDict, Unpack
+from typing import Self, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..aliases import Hypothesis, Matrix, Names, PerRow, Vector
+from ..aliases import Hypothesis, Matrix, Names, ParameterFunction, PerRow, Vector
 from ..errors import ArgumentError, DataError, check_count, listed
 from ..findings import Finding, lasting, warn
 from ..numerics.arrays import Array
@@ -248,7 +248,7 @@ class Estimate(Covariances, Ratios, Operable):
         return self._summary(self.title, self.to_frame(alpha), [self._describe_errors(alpha)])
 
     @records_findings
-    def transform(self, f: Callable[[Any], Any], names: Sequence[str] | None = None) -> Estimate:
+    def transform(self, f: ParameterFunction, names: Sequence[str] | None = None) -> Estimate:
         """Estimate a smooth function of the parameters, by the delta method.
 
         Parameters
@@ -300,12 +300,12 @@ class Estimate(Covariances, Ratios, Operable):
         arguments.positions(self.names, names)
         return list(dict.fromkeys(names))
 
-    def _restricted(self, hypothesis: Any) -> Estimate:
+    def _restricted(self, hypothesis: Hypothesis) -> Estimate:
         """The estimate of what a hypothesis restricts."""
         if callable(hypothesis):
             return self.transform(hypothesis)
         if all(isinstance(item, str) for item in arguments.as_list(hypothesis)):
-            return self.subset(self.expand_terms(hypothesis))
+            return self.subset(self.expand_terms(arguments.as_list(hypothesis)))
         matrix = hypotheses.restriction_matrix(hypothesis, self.names)
         used = matrix.any(axis=0)
         part, rows = self.subset(np.array(self.names)[used].tolist()), matrix[:, used]

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from ..aliases import Hypothesis, Matrix, ParameterFunction, PerRow
 from ..errors import ArgumentError, SingularCovarianceError, check_function, listed
 from ..numerics.arrays import Array
 from ..sampling import Sampling
@@ -40,7 +42,7 @@ def with_names(values: Array, names: Sequence[str]) -> Array:
 
 
 def named_function(
-    f: Callable[[Any], Any], names: Sequence[str], at: Array, labels: Sequence[str] | None
+    f: ParameterFunction, names: Sequence[str], at: Array, labels: Sequence[str] | None
 ) -> tuple[Callable[[Array], Array], list[str], Array]:
     """Wrap ``f`` as array to array; also give its outputs' names and values at a point."""
     check_function("f", f)
@@ -80,7 +82,9 @@ def depends_on(
     return changed
 
 
-def influence_noise(names: Sequence[str], influence: Any, cluster: Any) -> tuple[Noise, Sampling]:
+def influence_noise(
+    names: Sequence[str], influence: Matrix, cluster: PerRow | None
+) -> tuple[Noise, Sampling]:
     """Read a user's influence values."""
     if isinstance(influence, pd.DataFrame) and set(influence.columns) == set(names):
         influence = influence[list(names)]
@@ -110,7 +114,7 @@ def whitener(cov: Array, names: Sequence[str], what: str = "The covariance") -> 
     )
 
 
-def restriction_matrix(hypothesis: Any, names: Sequence[str]) -> Array:
+def restriction_matrix(hypothesis: Hypothesis, names: Sequence[str]) -> Array:
     """Read the matrix of a linear hypothesis."""
     matrix = np.atleast_2d(arguments.numbers(hypothesis, "hypothesis"))
     if matrix.shape[1:] != (len(names),):
@@ -119,7 +123,7 @@ def restriction_matrix(hypothesis: Any, names: Sequence[str]) -> Array:
 
 
 def wald_test(
-    names: Sequence[str], values: Array, noise: Noise, null: Any, t_df: float | None
+    names: Sequence[str], values: Array, noise: Noise, null: ArrayLike | None, t_df: float | None
 ) -> TestResult:
     """Test that ``values`` estimate ``null``; against an F distribution if there is ``t_df``."""
     target = np.ravel(arguments.numbers(0.0 if null is None else null, "value"))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from .scale import Scale, slopes_of_terms
 from .values import Values
 
 
-def ratio_table(table: pd.DataFrame, per: Any) -> pd.DataFrame:
+def ratio_table(table: pd.DataFrame, per: Named | None) -> pd.DataFrame:
     """Exponentiate a table with ``estimate``, ``lower``, ``upper`` and ``p``."""
     units = pd.Series(1.0, table.index)
     if per is not None:

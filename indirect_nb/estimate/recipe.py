@@ -96,10 +96,10 @@ class Recipe(Generic[Fit]):
 
     data: Any
     sampling: Sampling
-    fit: Callable[[Any], Fit]
-    values: Callable[[Any], Array]
+    fit: Callable[[object], Fit]
+    values: Callable[[object], Array]
     resampled: Callable[[Draw], Fit]
-    newton_step: Callable[[Any], Array] | None = None
+    newton_step: Callable[[object], Array] | None = None
     reweighting: Callable[[bool], Reweighting[Fit]] | None = None
 
     def then(
@@ -107,7 +107,7 @@ class Recipe(Generic[Fit]):
     ) -> Recipe[Fit]:
         """The recipe for ``step(estimate)``, which changes the values by ``on_values``."""
 
-        def after(first: Callable[[Any], Array]) -> Callable[[Any], Array]:
+        def after(first: Callable[[object], Array]) -> Callable[[object], Array]:
             return first if on_values is None else lambda data: on_values(first(data))
 
         return replace(

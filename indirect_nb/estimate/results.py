@@ -7,7 +7,6 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +22,7 @@ _LATEX = str.maketrans(
 )
 
 
-def format_number(value: Any) -> str:
+def format_number(value: object) -> str:
     """Show four decimals, or four significant digits where those would say too little."""
     if not isinstance(value, float | np.floating):
         return str(value)

@@ -115,21 +115,21 @@ def _joint_sampling(samplings: Sequence[Sampling]) -> Sampling:
 
 
 def _joint_recipe(recipes: Sequence[Recipe], groups: Sequence[Sequence[str]]) -> Recipe:
-    def joined(functions: Sequence[Any]) -> Callable[[Any], Array]:
+    def joined(functions: Sequence[Callable[[object], Array]]) -> Callable[[object], Array]:
         return lambda data: np.concatenate([function(data) for function in functions])
 
-    steps = [recipe.newton_step for recipe in recipes]
+    steps = [recipe.newton_step for recipe in recipes if recipe.newton_step]
     return Recipe(
         data=_common_data([recipe.data for recipe in recipes]),
         fit=lambda data: _join([recipe.fit(data) for recipe in recipes], groups),
         values=joined([recipe.values for recipe in recipes]),
-        newton_step=joined(steps) if all(steps) else None,
+        newton_step=joined(steps) if len(steps) == len(recipes) else None,
         sampling=_joint_sampling([recipe.sampling for recipe in recipes]),
         resampled=lambda draw: _join([recipe.resampled(draw) for recipe in recipes], groups),
     )
 
 
-def _common_data(tables: Sequence[Any]) -> Any:
+def _common_data(tables: Sequence[Any]) -> object:
     """One table that holds all of ``tables``, or None if they disagree."""
     first = tables[0]
     if not all(isinstance(table, pd.DataFrame | pd.Series) for table in tables):

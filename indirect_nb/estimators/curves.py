@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import Data, PerRow
 from ..equations.functions import SamplingOf, recipe_for
 from ..errors import ArgumentError, DataError
 from ..estimate import Array, Estimate
@@ -33,7 +34,7 @@ def mean_of(values: Array, shares: Array) -> Array:
     return shares @ values if np.ptp(shares) else values.mean(axis=0)
 
 
-def from_curve(curve: Curve, title: str, data: Any, cluster: Any) -> Estimate:
+def from_curve(curve: Curve, title: str, data: Data, cluster: PerRow | None) -> Estimate:
     """Drop incomplete rows, apply ``curve``, and remember how to repeat it."""
     data = in_pandas(data)
     if isinstance(cluster, str) and isinstance(data, pd.DataFrame):
@@ -63,11 +64,11 @@ def _applied(curve: Curve, title: str, table: pd.DataFrame, everyone: Sampling) 
             raise DataError(f"The new data needs the columns {list(table.columns)}.")
         return picked.set_axis(table.columns, axis=1)
 
-    def statistic(new: Any) -> Array:
+    def statistic(new: object) -> Array:
         kept = chosen(new).dropna()
         return np.asarray(curve(kept, np.full(len(kept), 1 / len(kept)))[1])
 
-    def again(new: Any, theirs: SamplingOf) -> Estimate:
+    def again(new: object, theirs: SamplingOf) -> Estimate:
         picked = chosen(new)
         return _applied(curve, title, picked, theirs(picked, len(picked)))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -112,7 +112,12 @@ def _hall_sheather(levels: Array, size: int) -> Array:
     return (scipy.special.ndtri(0.975) ** 2 * shape / size) ** (1 / 3)
 
 
-def _quantile(values: Array, shares: Array, levels: Array, method: Any = "linear") -> Array:
+def _quantile(
+    values: Array,
+    shares: Array,
+    levels: Array,
+    method: Literal["linear", "inverted_cdf"] = "linear",
+) -> Array:
     if not np.ptp(shares):
         return np.quantile(values, levels, method=method)
     order = np.argsort(values)

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
-from ..aliases import PerRow, Table, Vector
+from ..aliases import Data, PerRow, Table, Vector
 from ..equations.functions import SamplingOf, known, recipe_for
 from ..equations.m_estimation import solve_equations
 from ..errors import ConvergenceError, DataError, IdentificationError, listed
@@ -206,7 +206,7 @@ def _check_strength(model: ModelData, basis: Array, instruments: list[str]) -> N
 
 @records_findings
 def nonlinear_least_squares(
-    mean: Callable[..., Any],
+    mean: Callable[..., ArrayLike],
     data: object,
     start: Vector,
     *,
@@ -239,7 +239,11 @@ def nonlinear_least_squares(
 
 
 def _nonlinear(
-    mean: Callable[..., Any], data: Any, start: Vector, response: str, sampling_of: SamplingOf
+    mean: Callable[..., ArrayLike],
+    data: Data,
+    start: Vector,
+    response: str,
+    sampling_of: SamplingOf,
 ) -> Estimate:
     names, theta = named_vector(start, "start")
     values = column(data, response)
@@ -268,7 +272,7 @@ def _nonlinear(
         data, estimate, known(sampling), solve=False, bread=slopes.T @ slopes / len(y),
     )  # fmt: skip
 
-    def again(new: Any, theirs: SamplingOf) -> Estimate:
+    def again(new: object, theirs: SamplingOf) -> Estimate:
         return _nonlinear(mean, snapshot(new), estimate, response, theirs)
 
     recipe = recipe_for(again, data, sampling)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from .. import r
+from ..aliases import Variable
 from ..errors import RError
 from ..findings import collect_findings, report
 from .syntax import quote_name, renamed
@@ -30,7 +31,7 @@ class Aliases:
         """Some code, with the stand-ins."""
         return renamed(code, self._stand_ins) if self._stand_ins else code
 
-    def rekeyed(self, columns: Mapping[str, Any]) -> dict[str, Any]:
+    def rekeyed(self, columns: Mapping[str, Variable]) -> dict[str, Variable]:
         """Some columns, under the stand-ins."""
         return {self._stand_ins.get(name, name): values for name, values in columns.items()}
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from ..errors import DataError
 from ..estimate import Array
@@ -15,7 +16,7 @@ Constants = dict[str, Any]
 
 
 def _scale_constants(
-    x: Array, center: Any = 1.0, scale: Any = 1.0, *, given: set[str]
+    x: Array, center: float = 1.0, scale: float = 1.0, *, given: set[str]
 ) -> Constants:
     if "center" not in given:
         center = x.mean() if center else 0.0
@@ -29,7 +30,11 @@ def _scale(x: Array, center: float, scale: float) -> Array:
 
 
 def _poly_constants(
-    x: Array, degree: float = 1, raw: float = 0, coefs: Any = None, **_: Any
+    x: Array,
+    degree: float = 1,
+    raw: float = 0,
+    coefs: Mapping[str, Array] | None = None,
+    **_: object,
 ) -> Constants:
     if raw or coefs is not None:
         return {"degree": degree, "raw": raw, "coefs": coefs}
@@ -37,8 +42,8 @@ def _poly_constants(
         raise DataError(
             "The degree of poly() must be from 1 to below the number of distinct values."
         )
-    alpha: list[Any] = []
-    norms: list[Any] = [1.0, len(x)]
+    alpha: list[float | Array] = []
+    norms: list[float | Array] = [1.0, len(x)]
     earlier, current = 0 * x, np.ones(len(x))
     for _degree in range(int(degree)):
         alpha.append(x @ current**2 / norms[-1])
@@ -47,16 +52,19 @@ def _poly_constants(
     return {"degree": degree, "coefs": {"alpha": alpha, "norm2": norms}}
 
 
-def _poly(x: Array, degree: float, raw: float = 0, coefs: Any = None) -> Array:
+def _poly(
+    x: Array, degree: float, raw: float = 0, coefs: Mapping[str, Array] | None = None
+) -> Array:
     if raw:
         return x[:, None] ** np.arange(1, degree + 1)
+    assert coefs is not None
     norms, columns = np.ravel(coefs["norm2"]), [0 * x, np.ones(len(x))]
     for k, alpha in enumerate(np.ravel(coefs["alpha"])):
         columns.append((x - alpha) * columns[-1] - norms[k + 1] / norms[k] * columns[-2])
     return np.column_stack(columns[2:]) / np.sqrt(norms[2:])
 
 
-def _knots(x: Array, count: Any, knots: Any, options: Constants) -> Constants:
+def _knots(x: Array, count: float, knots: ArrayLike | None, options: Constants) -> Constants:
     ends = np.sort(options.pop("Boundary.knots", [x.min(), x.max()]))
     if options.keys() - {"given"}:
         raise TypeError(f"it has no argument {next(iter(options.keys() - {'given'}))}")
@@ -68,8 +76,8 @@ def _knots(x: Array, count: Any, knots: Any, options: Constants) -> Constants:
 
 def _bs_constants(
     x: Array,
-    df: Any = None,
-    knots: Any = None,
+    df: float | None = None,
+    knots: ArrayLike | None = None,
     degree: float = 3,
     intercept: float = 0,
     **rest: Any,
@@ -79,7 +87,11 @@ def _bs_constants(
 
 
 def _ns_constants(
-    x: Array, df: Any = None, knots: Any = None, intercept: float = 0, **rest: Any
+    x: Array,
+    df: float | None = None,
+    knots: ArrayLike | None = None,
+    intercept: float = 0,
+    **rest: Any,
 ) -> Constants:
     return {
         "intercept": intercept,
@@ -87,7 +99,7 @@ def _ns_constants(
     }
 
 
-def _splines(degree: int, intercept: float, constants: Constants) -> Any:
+def _splines(degree: int, intercept: float, constants: Constants) -> scipy.interpolate.BSpline:
     knots = np.sort(
         np.append(np.repeat(constants["Boundary.knots"], degree + 1), constants["knots"])
     )

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import datetime
 import unicodedata
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Variable
 from ..errors import DataError, listed
 from ..estimate import Array
 from ..findings import warn
@@ -18,7 +19,7 @@ from .syntax import number_label
 _PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
 
 
-def is_logical(value: Any) -> bool:
+def is_logical(value: object) -> TypeGuard[pd.arrays.BooleanArray]:
     """Whether a value is R's logical type, held as a pandas BooleanArray."""
     return isinstance(value, pd.arrays.BooleanArray)
 
@@ -31,14 +32,14 @@ def _collation_key(text: str) -> tuple[Any, ...]:
     return ranks, folded, text.swapcase()
 
 
-def level_label(value: Any) -> str:
+def level_label(value: object) -> str:
     """The text of a factor level."""
     if isinstance(value, bool | np.bool_):
         return str(value).upper()
     return number_label(float(value)) if isinstance(value, float | np.floating) else str(value)
 
 
-def read_column(values: pd.Series, name: str) -> Any:
+def read_column(values: pd.Series, name: str) -> Variable:
     """A float array, BooleanArray, Categorical with text levels, or matrix of tuples."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         labels = [level_label(level) for level in values.cat.categories]
@@ -80,7 +81,7 @@ def _days(values: pd.Series) -> Array:
     return (values / pd.Timedelta(days=1).as_unit("s")).to_numpy(dtype=float, na_value=np.nan)
 
 
-def _in_utc(day: Any) -> Any:
+def _in_utc(day: Any) -> object:
     zoned = getattr(day, "tzinfo", None) is not None
     return day.astimezone(datetime.UTC).replace(tzinfo=None) if zoned else day
 
@@ -99,7 +100,7 @@ def _text_factor(values: pd.Series, name: str) -> pd.Categorical:
     return factor.reorder_categories(sorted(levels, key=_collation_key))
 
 
-def as_factor(value: Any) -> pd.Categorical:
+def as_factor(value: Variable) -> pd.Categorical:
     """R's ``factor()``."""
     if isinstance(value, pd.Categorical):
         return value
@@ -110,7 +111,7 @@ def as_factor(value: Any) -> pd.Categorical:
     return pd.Categorical.from_codes(np.append(merged, -1)[codes], list(labels))
 
 
-def missing_rows(value: Any) -> Array:
+def missing_rows(value: Variable) -> Array:
     """Which rows of a variable are missing."""
     mask = np.asarray(pd.isna(value))
     return np.asarray(mask.any(axis=1)) if mask.ndim == 2 else mask

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import Variable
 from ..errors import DataError, FormulaError, listed
 from ..estimate import Array
 from ..sampling.frames import column
@@ -36,7 +37,7 @@ class Coding:
     contrasts: Array | None = None
 
     @classmethod
-    def default(cls, name: str, value: Any) -> Coding:
+    def default(cls, name: str, value: Variable) -> Coding:
         """Treatment contrasts, or orthogonal polynomials for an ordered factor."""
         if not (isinstance(value, pd.Categorical) or is_logical(value)):
             if value.ndim > 1 and parse(name).function in BASES:
@@ -56,7 +57,7 @@ class Coding:
         suffixes = [".L", ".Q", ".C", *(f"^{k}" for k in range(4, len(levels)))]
         return cls(suffixes[: len(levels) - 1], levels, (basis * np.sign(np.diag(triangle)))[:, 1:])
 
-    def columns(self, name: str, value: Any, full: bool) -> list[Array]:
+    def columns(self, name: str, value: Variable, full: bool) -> list[Array]:
         """The variable's columns: an indicator for every level if ``full``."""
         if self.levels is None or self.contrasts is None:
             if isinstance(value, pd.Categorical):
@@ -200,7 +201,7 @@ class Design:
         """The function that the formula applies to the response, or ``"none"``."""
         return transform_of(self.formula.response)
 
-    def evaluate(self, name: str, data: pd.DataFrame) -> Any:
+    def evaluate(self, name: str, data: pd.DataFrame) -> Variable:
         """One variable on new data, through R only if Python cannot read it."""
         if name in self.lookups:
             return self.lookups[name].on(data, name)
@@ -230,7 +231,7 @@ def transform_of(response: str) -> str:
     return called[1] if called and called[1] not in plain else "none"
 
 
-def check_levels(name: str, value: Any) -> None:
+def check_levels(name: str, value: Variable) -> None:
     """Refuse a covariate with so many levels that it is surely an identifier."""
     if isinstance(value, pd.Categorical) and len(value.categories) > MOST_COLUMNS:
         raise DataError(

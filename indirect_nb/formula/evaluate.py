@@ -6,11 +6,11 @@ import functools
 import operator
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Variable
 from ..errors import DataError, FormulaError, IndirectError
 from ..estimate import Array
 from ..sampling.frames import column
@@ -20,15 +20,15 @@ from .syntax import Node, parse
 
 BUILT_IN = {"pi": np.pi, "T": 1.0, "F": 0.0}
 _CONSTANTS = {"TRUE": 1.0, "FALSE": 0.0, "Inf": np.inf, "NA": np.nan, "NaN": np.nan}
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
+_ARITHMETIC: dict[str, Callable[..., Variable]] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power,
     "%%": np.mod, "%/%": np.floor_divide,
 }  # fmt: skip
-_COMPARISONS: dict[str, Callable[..., Any]] = {
+_COMPARISONS: dict[str, Callable[..., Variable]] = {
     "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
     "==": operator.eq, "!=": operator.ne,
 }  # fmt: skip
-_ELEMENTWISE: dict[str, Any] = {
+_ELEMENTWISE: dict[str, Callable[..., Array]] = {
     name: getattr(np, name)
     for name in ("log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "floor")
 } | {"ceiling": np.ceil, "as.numeric": np.asarray, "as.integer": np.trunc, "offset": np.asarray}
@@ -38,7 +38,7 @@ class UnreadableError(FormulaError):
     """Valid R, perhaps, but outside what the NumPy engine evaluates."""
 
 
-def evaluate(code: str, data: pd.DataFrame) -> Any:
+def evaluate(code: str, data: pd.DataFrame) -> Variable:
     """The value of one formula variable: numeric, logical, factor or matrix."""
     try:
         with np.errstate(all="ignore"):
@@ -75,7 +75,7 @@ def is_elementwise(code: str) -> bool:
         return False
 
 
-def numeric(value: Any) -> Array:
+def numeric(value: Variable) -> Array:
     """A numeric or logical value as floats."""
     if is_logical(value):
         return value.to_numpy(dtype=float, na_value=np.nan)
@@ -84,15 +84,15 @@ def numeric(value: Any) -> Array:
     return np.asarray(value, dtype=float)
 
 
-def _logical(truth: Any, missing: Any) -> Any:
+def _logical(truth: Array, missing: Array) -> Variable:
     return pd.arrays.BooleanArray(np.asarray(truth, dtype=bool), np.asarray(missing, dtype=bool))
 
 
-def _truth(value: Any) -> Any:
+def _truth(value: Variable) -> Variable:
     return _logical(numeric(value) != 0, np.isnan(numeric(value)))
 
 
-def _value(node: Node, data: pd.DataFrame) -> Any:
+def _value(node: Node, data: pd.DataFrame) -> Variable:
     if node.kind == "name":
         if node.text in BUILT_IN and node.text not in data:
             return BUILT_IN[node.text]
@@ -121,7 +121,7 @@ def _value(node: Node, data: pd.DataFrame) -> Any:
     return _ELEMENTWISE[node.function](numeric(args[0]))
 
 
-def _basis_constants(node: Node, data: pd.DataFrame) -> tuple[Array, dict[str, Any]]:
+def _basis_constants(node: Node, data: pd.DataFrame) -> tuple[Array, dict[str, Variable]]:
     pairs = [(key, _value(arg, data)) for key, arg in zip(node.keys, node.args, strict=True)]
     named = {key: value for key, value in pairs if key}
     rest = [value for key, value in pairs if not key]
@@ -152,7 +152,7 @@ def frozen(code: str, data: pd.DataFrame) -> str:
         return freeze(parse(code)).code(exact=True)
 
 
-def _operate(symbol: str, left: Any, right: Any = None) -> Any:
+def _operate(symbol: str, left: Variable, right: Variable = None) -> Variable:
     if symbol == "(":
         return left
     if symbol == "!":
@@ -164,7 +164,7 @@ def _operate(symbol: str, left: Any, right: Any = None) -> Any:
         return _ARITHMETIC[symbol](*map(numeric, operands))
     if symbol == "%in%":
         wanted = right if isinstance(right, list) else [right]
-        equal = [_operate("==", left, item).fillna(False) for item in wanted]
+        equal = [pd.array(_operate("==", left, item)).fillna(False) for item in wanted]
         return functools.reduce(operator.or_, equal)
     if symbol not in _COMPARISONS:
         raise NotImplementedError(f"it has no operator {symbol}")
@@ -178,18 +178,20 @@ def _operate(symbol: str, left: Any, right: Any = None) -> Any:
     return _logical(_COMPARISONS[symbol](left, right), np.isnan(left) | np.isnan(right))
 
 
-def _log(x: Any, base: Any = None) -> Array:
+def _log(x: Variable, base: Variable | float = None) -> Array:
     return np.log(numeric(x)) if base is None else np.log(numeric(x)) / np.log(numeric(base))
 
 
-def _factor(x: Any, levels: Any = None, *, ordered: Any = None) -> pd.Categorical:
+def _factor(
+    x: Variable, levels: Variable | None = None, *, ordered: Variable | None = None
+) -> pd.Categorical:
     factor = as_factor(x)
     if ordered is not None:
         factor = factor.as_ordered() if ordered else factor.as_unordered()
     return factor if levels is None else factor.set_categories([level_label(v) for v in levels])
 
 
-def _relevel(x: Any, ref: Any) -> pd.Categorical:
+def _relevel(x: Variable, ref: Variable) -> pd.Categorical:
     if not isinstance(x, pd.Categorical) or x.ordered or not isinstance(ref, str):
         raise TypeError("relevel() needs an unordered factor and a level in quotes")
     if ref not in x.categories:
@@ -197,14 +199,14 @@ def _relevel(x: Any, ref: Any) -> pd.Categorical:
     return x.reorder_categories([ref, *(level for level in x.categories if level != ref)])
 
 
-def _ifelse(test: Any, yes: Any, no: Any) -> Array:
+def _ifelse(test: Variable, yes: Variable, no: Variable) -> Array:
     if is_logical(yes) or is_logical(no):
         raise TypeError("ifelse() is supported for numbers only")
     truth = numeric(test)
     return np.where(np.isnan(truth), np.nan, np.where(truth != 0, numeric(yes), numeric(no)))
 
 
-def _surv(time: Any, time2: Any = None, event: Any = None) -> Array:
+def _surv(time: Variable, time2: Variable | None = None, event: Variable | None = None) -> Array:
     columns = [numeric(part) for part in (time, time2, event) if part is not None]
     if len(columns) == 1:
         columns.append(np.ones_like(columns[0]))
@@ -219,7 +221,7 @@ def _surv(time: Any, time2: Any = None, event: Any = None) -> Array:
     return np.column_stack([*columns[:-1], status])
 
 
-def strata(*parts: Any) -> pd.Categorical:
+def strata(*parts: Variable) -> pd.Categorical:
     """The combinations of levels that occur, in order."""
     factors = [as_factor(part) for part in parts]
     codes = np.column_stack([factor.codes for factor in factors])
@@ -236,7 +238,7 @@ def strata(*parts: Any) -> pd.Categorical:
     return pd.Categorical.from_codes(joint, labels)
 
 
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+_FUNCTIONS: dict[str, Callable[..., Variable]] = {
     "I": lambda x: x,
     "c": lambda *items, **named: [*items, *named.values()],
     "list": dict,

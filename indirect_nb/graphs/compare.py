@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,14 +41,14 @@ class GraphComparison(Reportable):
 
     test: TestResult
     edges: pd.DataFrame
-    fits: dict[Any, GraphFit]
+    fits: dict[Hashable, GraphFit]
 
     @property
     def pvalue(self) -> float:
         """That of ``test``."""
         return self.test.pvalue
 
-    def different(self, alpha: float = 0.05) -> list[tuple[Any, Any]]:
+    def different(self, alpha: float = 0.05) -> list[tuple[Hashable, Hashable]]:
         """The edges that differ; the chance of naming any wrongly is at most ``alpha``."""
         return list(self.edges.index[self.edges.p_adjusted < alpha])
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from ..aliases import Data, Edges
 from ..errors import ArgumentError, DataError, check_choice, check_count, listed, unknown
 from ..estimate import Array, Units
 from ..estimate.arguments import covariance_for
@@ -33,7 +33,7 @@ class Concentration(HasFindings):
     @keeps_findings
     def __init__(
         self,
-        data: Any,
+        data: Data,
         weight: str,
         correlation: str = "pearson",
         missing: str = "drop",
@@ -61,7 +61,7 @@ class Concentration(HasFindings):
         )
         self.values = self.matrix[self.first, self.second]
 
-    def _read_rows(self, data: Any) -> pd.DataFrame:
+    def _read_rows(self, data: Data) -> pd.DataFrame:
         table = _checked_table(data, self.missing)
         values, self.rows, self.units = table.to_numpy(), len(table), Units(table.index)
         centred = values - np.nanmean(values, axis=0)
@@ -79,7 +79,7 @@ class Concentration(HasFindings):
             self.scale = np.ones(len(self.scale))
         return table
 
-    def _read_matrix(self, data: Any, nobs: int) -> pd.DataFrame:
+    def _read_matrix(self, data: Data, nobs: int) -> pd.DataFrame:
         table = numeric_table(data, "x")
         check_count("nobs", nobs, table.shape[1] + 2)
         if (self.kind, self.missing) != ("pearson", "drop"):
@@ -116,11 +116,11 @@ class Concentration(HasFindings):
         products = (kurtosis[self.first] * kurtosis[self.second])[: self.edges]
         return products > max(HEAVY_TAILS, self.rows / ROWS_PER_KURTOSIS)
 
-    def pair(self, edge: int | np.integer) -> tuple[Any, Any]:
+    def pair(self, edge: int | np.integer) -> tuple[Hashable, Hashable]:
         """An edge's two column names."""
         return self.names[self.first[edge]], self.names[self.second[edge]]
 
-    def mask(self, edges: Any, what: str = "edges") -> Array:
+    def mask(self, edges: Edges | None, what: str = "edges") -> Array:
         """Read a list of pairs of column names."""
         chosen = np.zeros((len(self.names),) * 2, dtype=bool)
         edges = getattr(edges, "edges", edges)
@@ -292,7 +292,7 @@ class Concentration(HasFindings):
         )
 
 
-def _checked_table(data: Any, missing: str) -> pd.DataFrame:
+def _checked_table(data: Data, missing: str) -> pd.DataFrame:
     shape: tuple[int, ...] = getattr(data, "shape", ())
     if len(shape) == 2 and shape[1] > MOST_VARIABLES:
         raise DataError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from ..findings import warn
 from ..numerics.linear import inverse
 from ..numerics.solver import solve
 from .concentration import Concentration
+
+if TYPE_CHECKING:
+    import networkx
 
 
 class GraphFit(Reportable):
@@ -204,7 +207,7 @@ class GraphFit(Reportable):
             findings=self.findings,
         )
 
-    def to_networkx(self) -> Any:
+    def to_networkx(self) -> networkx.Graph:
         """The graph, with ``partial_correlation`` and ``se`` on each edge."""
         import networkx
 

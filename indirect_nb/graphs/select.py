@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,9 @@ from .fit import GraphFit
 from .prior import adaptive_penalty
 from .quadratic import Quadratic, tabu_search
 from .stability import GraphStability, edge_stability
+
+if TYPE_CHECKING:
+    import networkx
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,7 @@ class GraphSelection(Reportable):
             return self.best.with_edges(self.models.edges.iloc[graph])
         return self.best.with_edges(graph)
 
-    def to_networkx(self, rank: int = 0) -> Any:
+    def to_networkx(self, rank: int = 0) -> networkx.Graph:
         """A graph from ``models``; edges have ``partial_correlation``, ``se``, ``probability``."""
         fit = self.fit(rank)
         graph = fit.to_networkx()
@@ -139,7 +142,7 @@ class GraphSelection(Reportable):
         """Report the ten best graphs, each as its difference from the best."""
         best, shown = self.best.edges, self.models.head(10)
 
-        def difference(edges: Sequence[tuple[Any, Any]]) -> str:
+        def difference(edges: Sequence[tuple[Hashable, Hashable]]) -> str:
             changes = [f"+{a}--{b}" for a, b in edges if (a, b) not in best]
             return (
                 " ".join(changes + [f"-{a}--{b}" for a, b in best if (a, b) not in edges])
@@ -170,7 +173,7 @@ def select_graph(
     required: Edges | None = None,
     forbidden: Edges | None = None,
     gamma: float = 0.0,
-    progress: bool | Callable[[dict[str, float]], Any] = True,
+    progress: bool | Callable[[dict[str, float]], object] = True,
     correlation: str = "pearson",
     missing: str = "drop",
     nobs: int | None = None,
@@ -321,7 +324,9 @@ def _nested(
     return lambda k: _with(kept, strongest[:k]), path
 
 
-def _listed(sample: Concentration, scope: Any, kept: Array, barred: Array) -> list[Array]:
+def _listed(
+    sample: Concentration, scope: Sequence[Edges], kept: Array, barred: Array
+) -> list[Array]:
     if not np.iterable(scope) or not (
         graphs := [sample.mask(edges, "Each graph") for edges in scope]
     ):
@@ -348,7 +353,7 @@ def _search(
     window: float,
     began: float,
     seconds_allowed: float,
-    progress: Any,
+    progress: bool | Callable[[dict[str, float]], object],
 ) -> Search:
     from threadpoolctl import threadpool_limits
     from tqdm.auto import tqdm

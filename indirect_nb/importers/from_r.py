@@ -95,7 +95,9 @@ def read_r_fit(fit: object, cluster: PerRow | None, frequency: bool | None) -> E
     return numbers_only(found)
 
 
-def _checked(located: Any, found: Described, cluster: Any, frequency: bool | None) -> Estimate:
+def _checked(
+    located: Any, found: Described, cluster: PerRow | None, frequency: bool | None
+) -> Estimate:
     """The fit with its rows, once they have rebuilt what R reports."""
     adapter = ADAPTERS[found["kind"][0]]
     if frequency is None:

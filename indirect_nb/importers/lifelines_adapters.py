@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ..aliases import PerRow, Table
 from ..errors import listed
 from ..estimate import Estimate
 from ..estimate.reported import Reported
@@ -19,7 +21,7 @@ from .python_designs import Rows, python_model, terms_of
 CLASSES = ("CoxPHFitter", "CoxTimeVaryingFitter")
 
 
-def rebuilt(fit: Any, data: Any, frequency: bool | None) -> Estimate:
+def rebuilt(fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
     """The fit with its rows."""
     if type(fit).__name__ not in CLASSES:
         raise DistrustError("its class is not one that can be rebuilt")
@@ -56,7 +58,9 @@ def rebuilt(fit: Any, data: Any, frequency: bool | None) -> Estimate:
     return ours.with_details(reported=Reported(np.asarray(fit.variance_matrix_)))
 
 
-def _weights(fit: Any, table: Any, cluster: Any, frequency: bool | None) -> dict[str, Any]:
+def _weights(
+    fit: Any, table: pd.DataFrame, cluster: PerRow | None, frequency: bool | None
+) -> dict[str, Any]:
     """Its manual calls them counts of like subjects, unless the variance is robust."""
     if fit.weights_col not in table:
         return weights_as(frequency)

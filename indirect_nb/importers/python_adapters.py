@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import Any
 
+from ..aliases import Table
 from ..errors import ArgumentError, IndirectError
 from ..estimate import Estimate
 from ..findings import collect_findings, report, warn
@@ -16,7 +18,7 @@ def package_of(value: object) -> str:
     return type(value).__module__.split(".")[0]
 
 
-def from_python(fit: Any, data: Any, frequency: bool | None) -> Estimate:
+def from_python(fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
     """See :func:`~indirect_nb.as_estimate`."""
     lifelines = package_of(fit) == "lifelines"
     if not hasattr(fit, "params_" if lifelines else "params"):
@@ -24,7 +26,7 @@ def from_python(fit: Any, data: Any, frequency: bool | None) -> Estimate:
             f"This {type(fit).__name__} has not been fitted, or is no regression. Pass the result "
             "of a regression's .fit()."
         )
-    adapters: Any = lifelines_adapters if lifelines else statsmodels_adapters
+    adapters: ModuleType = lifelines_adapters if lifelines else statsmodels_adapters
     model = fit if lifelines else getattr(fit, "model", fit)
     kind = f"{package_of(model)}.{type(model).__name__}"
     if not adapters.converged(fit):
@@ -48,7 +50,7 @@ def from_python(fit: Any, data: Any, frequency: bool | None) -> Estimate:
 
 
 def _numbers_only(
-    adapters: Any, fit: Any, kind: str, reason: str, frequency: bool | None
+    adapters: ModuleType, fit: Any, kind: str, reason: str, frequency: bool | None
 ) -> Estimate:
     if frequency is not None:
         raise ArgumentError(

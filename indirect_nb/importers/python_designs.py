@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from ..aliases import Variable
 from ..errors import IndirectError
 from ..estimate import Array
 from ..findings import collect_findings
@@ -51,7 +53,7 @@ class Rows:
     def __init__(self, table: pd.DataFrame, whole: pd.DataFrame | None = None) -> None:
         self.table, self.whole = table.copy(deep=False), table if whole is None else whole
 
-    def value_of(self, code: str | None) -> Any:
+    def value_of(self, code: str | None) -> Variable | None:
         """Some R code's value; None if it has none."""
         try:
             with collect_findings():
@@ -64,14 +66,14 @@ class Rows:
         found = self.value_of(code)
         return not isinstance(found, pd.Categorical | None) and _same(numeric(found), values)
 
-    def stored(self, values: Any, name: str) -> str:
+    def stored(self, values: ArrayLike, name: str) -> str:
         """Keep some values as a new column, and give its name."""
         while name in self.table:
             name = f"({name})"
         self.table[name] = values
         return name
 
-    def holding(self, values: Any, otherwise: str) -> str:
+    def holding(self, values: ArrayLike, otherwise: str) -> str:
         """The code of the column that holds some values, stored under a new name if none does."""
         given = np.asarray(values)
         for name, column in self.table.items():
@@ -83,7 +85,7 @@ class Rows:
 @dataclass(frozen=True)
 class _Variable:
     code: str
-    value: Any
+    value: Variable
     coding: Coding
     r_code: str | None = None
     spelled: str | None = None
@@ -124,9 +126,11 @@ def _term_by_term(
     variables = {}
     for text in dict.fromkeys(text for term in terms for text in term):
         own = x[terms[text,]].to_numpy(dtype=float) if (text,) in terms else None
-        if (variable := _translated(text, rows, own)) is None and own is None:
-            return None
-        variables[text] = variable or _opaque(text, [text], rows, own)
+        if (variable := _translated(text, rows, own)) is None:
+            if own is None:
+                return None
+            variable = _opaque(text, [text], rows, own)
+        variables[text] = variable
     if len({variable.code for variable in variables.values()}) < len(variables):
         return None
     # R codes a factor by the terms that come before it, and those have fewer variables.
@@ -201,7 +205,7 @@ def _spelling(text: str, code: str) -> str | None:
     return text if computed or (code.startswith("C(") and "," in text) else None
 
 
-def _coding(code: str, value: Any, own: Array | None) -> Coding | None:
+def _coding(code: str, value: Variable, own: Array | None) -> Coding | None:
     """How the variable became those columns; None if it did not."""
     default = Coding.default(code, value)
     if own is None:
@@ -220,7 +224,7 @@ def _coding(code: str, value: Any, own: Array | None) -> Coding | None:
     return Coding([f"[{k + 1}]" for k in range(contrasts.shape[1])], default.levels, contrasts)
 
 
-def _opaque(name: str, texts: Sequence[str], rows: Rows, own: Any) -> _Variable:
+def _opaque(name: str, texts: Sequence[str], rows: Rows, own: Array) -> _Variable:
     """A variable that is known by its values alone."""
     values = own[:, 0] if own.shape[1] == 1 else own
     behind = list(dict.fromkeys(c for text in texts for c in columns_behind(text, rows.table)))
@@ -258,6 +262,6 @@ def _matching(design: Design, frame: Frame, x: pd.DataFrame) -> dict[str, str] |
     return shown if len(set(names)) == len(names) else None
 
 
-def _same(ours: Any, theirs: Any) -> bool:
+def _same(ours: Variable, theirs: Variable) -> bool:
     ours, theirs = (np.reshape(part, (len(part), -1)) for part in (ours, theirs))
     return ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-9, 1e-12)

@@ -164,7 +164,7 @@ def r_recipe(fit: Any, found: Described, source: Source) -> Recipe | None:
     used = [name for name in dict.fromkeys(words) if name in source.data]
     fitter, names = found["fitter"][0], found["names"]
 
-    def again(data: Any, sampling_of: SamplingOf) -> Estimate:
+    def again(data: object, sampling_of: SamplingOf) -> Estimate:
         table = as_frame(data)
         sampling = sampling_of(table, len(table))
         rows = np.flatnonzero(sampling.people > 0)

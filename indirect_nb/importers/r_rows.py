@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import PerRow
 from ..errors import ArgumentError, DataError, unknown
 from ..estimate import Array
 from ..estimate.scale import GIVEN_OFFSET
@@ -25,7 +26,7 @@ from ..sampling.units import Strata
 Described = dict[str, Any]
 
 
-def _labels(labels: Any) -> pd.Index:
+def _labels(labels: Array | list[str]) -> pd.Index:
     """R's row names; as integers if they all are, so that they match a pandas index."""
     if isinstance(labels, list) and all(
         text.isdecimal() and text == str(int(text)) for text in labels
@@ -34,7 +35,7 @@ def _labels(labels: Any) -> pd.Index:
     return pd.Index(labels)
 
 
-def source_of(found: Described, cluster: Any = None, frequency: bool = False) -> Source:
+def source_of(found: Described, cluster: PerRow | None = None, frequency: bool = False) -> Source:
     """The data, with the fit's own clusters unless others are given."""
     columns = dict(found.get("columns", {}))
     frame = found.get("frame", {})
@@ -63,7 +64,7 @@ def source_of(found: Described, cluster: Any = None, frequency: bool = False) ->
     return replace(source, sampling=replace(source.sampling, row_kind="R row"))
 
 
-def _cluster_ids(found: Described, data: pd.DataFrame, cluster: Any) -> Any:
+def _cluster_ids(found: Described, data: pd.DataFrame, cluster: PerRow | None) -> PerRow | None:
     if isinstance(cluster, str):
         if cluster not in data:
             gone = "" if "columns" in found else " The fit's data frame is gone or has changed."

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import Table
 from ..errors import ArgumentError
 from ..estimate import Array, Estimate
 from ..estimate.reported import Reported
@@ -58,7 +59,7 @@ def _family_of(fit: Any) -> Family:
     return Family.named(("quasi" if dispersed else "") + _FAMILIES[name], known)
 
 
-def _mean_design(fit: Any, data: Any, **options: Any) -> ModelData:
+def _mean_design(fit: Any, data: Table | None, **options: Any) -> ModelData:
     rows = rows_of(fit.model, data)
     return design_of(fit, rows, [response_of(fit.model, rows)], **options)
 
@@ -112,14 +113,14 @@ def _own_cov(fit: Any, ours: GLMFit) -> Array:
     return np.asarray(fit.cov_params()) * np.outer(slopes, slopes)
 
 
-def _least_squares(fit: Any, data: Any, frequency: bool | None) -> Estimate:
+def _least_squares(fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
     weighted = type(fit.model).__name__ == "WLS"
     options = weights_as(frequency, weights=fit.model.weights if weighted else None)
     design = _mean_design(fit, data, **options)
     return _mean_model(fit, design, Family.named("gaussian"), "frequency" in options)
 
 
-def _glm(fit: Any, data: Any, frequency: bool | None) -> Estimate:
+def _glm(fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
     model = fit.model
     options = weights_as(frequency, weights=model.var_weights, counts=model.freq_weights)
     counted = np.array_equal(
@@ -128,18 +129,18 @@ def _glm(fit: Any, data: Any, frequency: bool | None) -> Estimate:
     return _mean_model(fit, _mean_design(fit, data, **options), _family_of(fit), not counted)
 
 
-def _discrete(family: Family, fit: Any, data: Any, frequency: bool | None) -> Estimate:
+def _discrete(family: Family, fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
     return _mean_model(fit, _mean_design(fit, data, **weights_as(frequency)), family)
 
 
-def _negative_binomial(fit: Any, data: Any, frequency: bool | None) -> Estimate:
+def _negative_binomial(fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
     if fit.model.loglike_method != "nb2":
         raise DistrustError("only the nb2 form is supported")
     family = Family.named(NEGATIVE_BINOMIAL).with_theta(1 / np.asarray(fit.params)[-1])
     return _discrete(family, fit, data, frequency)
 
 
-def _gee(fit: Any, data: Any, frequency: bool | None) -> Estimate:
+def _gee(fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
     model, corr = fit.model, type(fit.model.cov_struct).__name__.lower()
     if corr not in ("independence", "exchangeable"):
         raise DistrustError(f"its {corr} working correlation cannot be rebuilt; use inb.gee")
@@ -157,7 +158,7 @@ def _gee(fit: Any, data: Any, frequency: bool | None) -> Estimate:
     return ours.with_details(reported=Reported(np.asarray(fit.cov_naive)))
 
 
-def _phreg(fit: Any, data: Any, frequency: bool | None) -> Estimate:
+def _phreg(fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
     model, rows = fit.model, rows_of(fit.model, data)
     times = [response_of(model, rows)]
     if not (model.status == 1).all():
@@ -183,7 +184,7 @@ def _phreg(fit: Any, data: Any, frequency: bool | None) -> Estimate:
     return ours
 
 
-ADAPTERS: dict[str, Callable[[Any, Any, bool | None], Estimate]] = {
+ADAPTERS: dict[str, Callable[[Any, Table | None, bool | None], Estimate]] = {
     "OLS": _least_squares,
     "WLS": _least_squares,
     "GLM": _glm,
@@ -194,7 +195,7 @@ ADAPTERS: dict[str, Callable[[Any, Any, bool | None], Estimate]] = {
 }
 
 
-def rebuilt(fit: Any, data: Any, frequency: bool | None) -> Estimate:
+def rebuilt(fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
     """The fit with its rows."""
     if (name := type(fit.model).__name__) not in ADAPTERS or not hasattr(fit, "cov_params"):
         raise DistrustError("its class is not one that can be rebuilt")

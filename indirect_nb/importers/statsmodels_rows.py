@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import Table
 from ..estimate import Array
 from ..formula.columns import as_factor
 from ..formula.syntax import Node, quote_name
@@ -24,7 +25,7 @@ def matrix_of(model: Any) -> pd.DataFrame:
     return pd.DataFrame(model.exog, columns=list(map(str, model.exog_names[: model.exog.shape[1]])))
 
 
-def rows_of(model: Any, data: Any) -> Rows:
+def rows_of(model: Any, data: Table | None) -> Rows:
     """The rows that were fitted, from ``data`` if given, or else from the fit itself."""
     x, labels = matrix_of(model), model.data.row_labels
     dropped = list(getattr(model.data, "missing_row_idx", ()))
@@ -46,7 +47,9 @@ def rows_of(model: Any, data: Any) -> Rows:
     return Rows(table.assign(**x.set_axis(table.index)))
 
 
-def _fitted(table: pd.DataFrame, labels: Any, size: int, dropped: list[int]) -> pd.DataFrame:
+def _fitted(
+    table: pd.DataFrame, labels: pd.Index | None, size: int, dropped: list[int]
+) -> pd.DataFrame:
     if len(table) == size + len(dropped):
         kept = table.iloc[np.delete(np.arange(len(table)), dropped)] if dropped else table
         if labels is None or kept.index.equals(labels):

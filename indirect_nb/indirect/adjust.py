@@ -175,7 +175,7 @@ def as_bridge(bridge: BridgeLike) -> Bridge:
     return bridges[0].combined_with(bridges[1:]) if len(bridges) > 1 else bridges[0]
 
 
-def _with_start(problem: Problem, start: Any) -> Array:
+def _with_start(problem: Problem, start: Vector) -> Array:
     values = problem.to_reported(problem.start)
     if is_named(start):
         names, given = named_vector(start, "start")
@@ -185,10 +185,10 @@ def _with_start(problem: Problem, start: Any) -> Array:
     return problem.to_working(values)
 
 
-def _bounds(problem: Problem, bounds: Any) -> tuple[Array, Array]:
+def _bounds(problem: Problem, bounds: Bounds | None) -> tuple[Array, Array]:
     ends = np.array([problem.bounds.get(name, (-np.inf, np.inf)) for name in problem.names], float)
     if bounds is not None and not isinstance(bounds, Mapping):
-        pairs = list(bounds) if np.iterable(bounds) else []
+        pairs: list[Any] = list(bounds) if np.iterable(bounds) else []
         if len(problem.shown) == 1 and len(pairs) == 2:
             pairs = [pairs]
         if len(pairs) != len(problem.shown):
@@ -209,7 +209,7 @@ def _bounds(problem: Problem, bounds: Any) -> tuple[Array, Array]:
 
 
 def _recipe(naive: Estimate, first: Recipe, bridge: Bridge, options: dict[str, Any]) -> Recipe:
-    def again(data: Any) -> Estimate:
+    def again(data: object) -> Estimate:
         return invert(first.fit(data), bridge, **options)
 
     def resampled(draw: Draw) -> Estimate:

@@ -11,6 +11,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from ..aliases import Simulator
 from ..errors import ArgumentError, IndirectError, SimulationError, check_choice, check_count
 from ..estimate import Array, Estimate, Summary
 from ..estimate.arguments import level
@@ -39,8 +40,8 @@ class Resamples(Protocol):
 
 
 def run_simulator(
-    simulate: Callable[..., Any], theta: Array, names: list[str], rng: np.random.Generator
-) -> Any:
+    simulate: Simulator, theta: Array, names: list[str], rng: np.random.Generator
+) -> object:
     """Call a user's simulator; if it raises, say at which parameters."""
     try:
         return simulate(with_names(theta, names), rng)
@@ -116,7 +117,7 @@ class Bootstrap(Reportable):
                 v[:size] for v in (scale.problem.exponents, scale.lower, scale.upper)
             )
 
-        def working(values: Any, errors: Any) -> tuple[Any, Any]:
+        def working(values: pd.Series, errors: pd.Series) -> tuple[pd.Series, pd.Series]:
             return values**power, errors * np.abs(power * values ** (power - 1))
 
         with np.errstate(all="ignore"):
@@ -140,7 +141,7 @@ def bootstrap(
     draws: int = 999,
     *,
     kind: str = "auto",
-    simulate: Callable[..., Any] | None = None,
+    simulate: Simulator | None = None,
     seed: int = 0,
     executor: Executor | None = None,
     n_jobs: int | None = None,
@@ -238,7 +239,7 @@ def report_failures(failed: int, total: int, example: str) -> None:
         )
 
 
-def _simulating(simulate: Callable[..., Any], theta: Array, names: list[str]) -> Drawer:
+def _simulating(simulate: Simulator, theta: Array, names: list[str]) -> Drawer:
     return lambda rng: Draw(rng, simulated=run_simulator(simulate, theta, names, rng))
 
 

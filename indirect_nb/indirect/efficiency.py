@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from ..aliases import RowFunction
 from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.hypotheses import whitener, with_names
@@ -21,7 +19,7 @@ from ..sampling.noise import MAIN
 
 
 @inherits_findings
-def one_step(fit: Estimate, free: list[int], score: Callable[..., Any], data: Any) -> Estimate:
+def one_step(fit: Estimate, free: list[int], score: RowFunction, data: object) -> Estimate:
     """See :meth:`IndirectFit.one_step`."""
     if fit.undefined:
         raise ArgumentError(

@@ -5,12 +5,12 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from ..aliases import Hypothesis, Named, Names, Vector
+from ..aliases import Hypothesis, Named, Names, ParameterFunction, RowFunction, Vector
 from ..equations.score_tests import null_values
 from ..errors import ArgumentError, IndirectError, check_choice, listed
 from ..estimate import Array, Estimate, Noise, Summary, TestResult, corrections
@@ -228,7 +228,7 @@ class IndirectFit(Estimate):
         floor, found = part.lowest(self._theta, self._weight)
         return part, found.x, floor
 
-    def _penalty(self, constraint: Callable[[Any], Any]) -> Callable[[Array], Array]:
+    def _penalty(self, constraint: ParameterFunction) -> Callable[[Array], Array]:
         """Equations so precise that minimising H must satisfy them."""
         function, labels, _ = named_function(constraint, self.names, self.values, None)
         cov = self.transform(constraint).noise.cov
@@ -334,7 +334,7 @@ class IndirectFit(Estimate):
             return self.with_cov(kind, lags=lags).noise
         return super()._noise_of(kind, lags)
 
-    def one_step(self, score: Callable[..., Any], data: object = None) -> Estimate:
+    def one_step(self, score: RowFunction, data: object = None) -> Estimate:
         """Reach the efficiency of maximum likelihood by one Newton step on the true score.
 
         This is Jiang and Turnbull's equation (2).
@@ -357,7 +357,7 @@ class IndirectFit(Estimate):
         return efficiency.one_step(self, self.likelihood.free, score, data)
 
     @inherits_findings
-    def efficiency(self, score: Callable[..., Any], data: object = None) -> pd.DataFrame:
+    def efficiency(self, score: RowFunction, data: object = None) -> pd.DataFrame:
         """Compare with maximum likelihood (Jiang and Turnbull's Propositions 2 and 3).
 
         Takes the arguments of :meth:`one_step`.

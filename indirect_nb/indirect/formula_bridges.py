@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import ParameterFunction, Vector
 from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import is_named, named_vector
@@ -19,7 +20,7 @@ from ..numerics.solver import solve
 from .problem import Bridge, Problem
 
 
-def read_start(naive: Estimate, start: Any) -> tuple[list[str], Array]:
+def read_start(naive: Estimate, start: Vector | None) -> tuple[list[str], Array]:
     """The parameters' names and first values; without a start, the naive estimate's."""
     return named_vector(naive.params if start is None else start, "start")
 
@@ -51,7 +52,7 @@ def check_covariance(naive: Estimate) -> None:
 
 
 def _calling(
-    function: Callable[..., Any], naive: Estimate, names: list[str]
+    function: ParameterFunction, naive: Estimate, names: list[str]
 ) -> Callable[..., Array]:
     if not callable(function):
         raise ArgumentError(
@@ -89,7 +90,7 @@ class Explicit(Bridge):
     [0.6142]
     """
 
-    function: Callable[[Any], Any]
+    function: ParameterFunction
 
     advice = " If it draws random numbers, use bridges.Simulated."
 
@@ -97,7 +98,7 @@ class Explicit(Bridge):
         """Name the kind of bridge."""
         return "an explicit bridge"
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The residual is ``s_hat - s(theta)``."""
         names, theta = read_start(naive, start)
         bridge = _calling(self.function, naive, names)
@@ -130,13 +131,13 @@ class Implicit(Bridge):
     [0.6142]
     """
 
-    F: Callable[[Any, Any], Any]
+    F: ParameterFunction
 
     def describe(self) -> str:
         """Name the kind of bridge."""
         return "an implicit bridge"
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The residual is ``F(theta, s_hat)``."""
         names, theta = read_start(naive, start)
         call = _calling(self.F, naive, names)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy
 
+from ..aliases import Named
 from ..errors import ArgumentError
 from ..estimate import Array
 from ..estimate.arguments import is_named, number, positions
@@ -44,7 +44,7 @@ class Likelihood:
         """The same, with more parameters held."""
         return replace(self, held={**self.held, **more})
 
-    def read_values(self, values: Any, what: str) -> dict[int, float]:
+    def read_values(self, values: Named, what: str) -> dict[int, float]:
         """Read a user's dict of name to value as working values by position."""
         if not is_named(values):
             raise ArgumentError(f"{what} must be a dict of parameter name to value.")

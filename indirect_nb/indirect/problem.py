@@ -140,7 +140,7 @@ class Bridge:
     # Added to the message when the bridge's equations cannot be solved.
     advice = ""
 
-    def problem(self, naive: Estimate, start: Any) -> Problem:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Set up the equations. ``start`` is the user's, or None."""
         raise NotImplementedError
 
@@ -191,7 +191,7 @@ class Bridge:
         """The arguments that :meth:`with_inputs` can replace."""
         return vars(self)
 
-    def with_inputs(self, **changes: Any) -> Bridge:
+    def with_inputs(self, **changes: object) -> Bridge:
         """A copy with some of its arguments replaced."""
         return type(self)(**{**vars(self), **changes})
 

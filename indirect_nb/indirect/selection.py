@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,7 +39,7 @@ def _scale(estimate: Estimate) -> tuple[float, int, float]:
     return getattr(estimate, "H", 0.0), size, float(np.log(estimate.nobs))
 
 
-def _test(estimate: Estimate, hypothesis: Any) -> TestResult:
+def _test(estimate: Estimate, hypothesis: Hypothesis) -> TestResult:
     if not isinstance(estimate, IndirectFit):
         return estimate.wald_test(hypothesis)
     names = all(isinstance(item, str) for item in as_list(hypothesis))
@@ -67,7 +66,7 @@ def _rise(estimate: Estimate, groups: list[list[int]]) -> Callable[[frozenset[in
 
 
 @inherits_findings
-def compare(estimate: Estimate, models: Mapping[str, Any]) -> pd.DataFrame:
+def compare(estimate: Estimate, models: Mapping[str, Hypothesis | None]) -> pd.DataFrame:
     """Bayesian costs ``H + d log n`` and posterior probabilities of listed submodels.
 
     For an adjusted fit H is minimised under each restriction; for any other it is the Wald

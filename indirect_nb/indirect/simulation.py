@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from ..aliases import Simulator
 from ..estimate import Array
 from ..findings import collect_findings, warn
 from .bootstrap import MOST_FAILURES, report_failures, run_simulator
@@ -15,8 +15,8 @@ from .workers import Workers
 
 
 def replicate(
-    simulate: Callable[..., Any],
-    statistic: Callable[[Any], Any],
+    simulate: Simulator,
+    statistic: Callable[..., object],
     seed: int,
     names: list[str],
     labels: list[str],

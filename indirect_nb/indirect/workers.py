@@ -11,7 +11,13 @@ import tempfile
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +36,13 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def _run(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def _run(task: Callable[[Any], Any], items: Sequence[object]) -> list[Any]:
     # Threaded BLAS sums in another order, which would make results depend on the workers.
     with _thread_pools().limit(limits=1):
         return [task(item) for item in items]
 
 
-def _run_remotely(token: str, path: str, payload: bytes | None, items: Sequence[Any]) -> Any:
+def _run_remotely(token: str, path: str, payload: bytes | None, items: Sequence[object]) -> Any:
     """Run a batch, or return None to ask for the task if this worker cannot see its file."""
     if token not in _RECEIVED:
         if payload is None and not os.path.exists(path):
@@ -50,7 +56,7 @@ def _run_remotely(token: str, path: str, payload: bytes | None, items: Sequence[
 _POOLS: dict[int, Any] = {}
 
 
-def _local_pool(workers: int) -> Any:
+def _local_pool(workers: int) -> Executor:
     """A pool of our own, kept between calls; loky's shared one belongs to joblib."""
     # loky starts fresh interpreters, so a loaded R is never copied.
     from joblib.externals.loky import ProcessPoolExecutor as LokyPool
@@ -74,7 +80,7 @@ class Workers:
     def __init__(
         self,
         task: Callable[[Any], Any],
-        executor: Any,
+        executor: Executor | None,
         n_jobs: int | None,
         progress: bool,
         label: str,
@@ -90,7 +96,7 @@ class Workers:
         self._sent: Any = None
         self._bar: Any = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "executor": None, "jobs": 1, "_sent": None, "_bar": None}
 
     def close(self) -> None:
@@ -106,7 +112,7 @@ class Workers:
         finally:
             self.close()
 
-    def map(self, items: Sequence[Any], total: int | None = None) -> list[Any]:
+    def map(self, items: Sequence[object], total: int | None = None) -> list[Any]:
         """The task's result for each item."""
         if self.progress and self._bar is None:
             from tqdm.auto import tqdm
@@ -120,7 +126,7 @@ class Workers:
                     self._bar.update(len(batch))
         return results
 
-    def _batches(self, items: Sequence[Any]) -> Any:
+    def _batches(self, items: Sequence[object]) -> Any:
         executor = self._executor()
         workers = self._count(executor)
         size = min(-(-len(items) // (2 * workers)), 25)
@@ -147,14 +153,14 @@ class Workers:
                     future.cancel()
 
     def _collect(
-        self, executor: Any, futures: list[Any], batches: list[Any]
+        self, executor: Executor, futures: list[Any], batches: list[Any]
     ) -> Iterator[list[Any]]:
         for k, batch in enumerate(batches):
             if futures[k].result() is None:
                 futures[k] = self._submit(executor, batch, True)
             yield futures[k].result()
 
-    def _executor(self) -> Any:
+    def _executor(self) -> Executor | None:
         pool: Any = self.executor
         context: Any = (
             getattr(pool, "_mp_context", None) if isinstance(pool, ProcessPoolExecutor) else None
@@ -175,7 +181,7 @@ class Workers:
             return max(sum(executor.nthreads().values()), 1)
         return 1 if executor is None else getattr(executor, "_max_workers", 4)
 
-    def _submit(self, executor: Any, batch: Sequence[Any], inline: bool) -> Any:
+    def _submit(self, executor: Any, batch: Sequence[object], inline: bool) -> Future[Any]:
         if isinstance(executor, ThreadPoolExecutor):
             return executor.submit(_run, self.task, batch)
         if self._sent is None:
@@ -205,6 +211,6 @@ class Workers:
         return uuid.uuid4().hex, file.name
 
 
-def _is_dask(executor: Any) -> bool:
+def _is_dask(executor: Executor) -> bool:
     distributed = sys.modules.get("distributed")
     return distributed is not None and isinstance(executor, distributed.Client)

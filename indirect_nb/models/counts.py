@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Variable
 from ..estimate import Array, Units
 from ..findings import warn
 from .model_data import ModelData
@@ -15,7 +15,7 @@ from .model_data import ModelData
 AMPLE_UNITS = 30
 
 
-def look_like_counts(weights: Array, response: Any, covariates: Sequence[Any]) -> bool:
+def look_like_counts(weights: Array, response: Variable, covariates: Sequence[Variable]) -> bool:
     """Whether the weights are whole numbers, one for each cell of a cross-classification."""
     if (weights % 1).any() or not np.ptp(weights):
         return False

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from ..aliases import Variable
 from ..errors import ArgumentError, DataError, check_choice, listed
 from ..estimate import Array
 from ..findings import inform
@@ -101,7 +101,12 @@ class Family:
     theta: float | None = None
 
     @classmethod
-    def named(cls, name: str, link: str | None = None, variance: Any = None) -> Family:
+    def named(
+        cls,
+        name: str,
+        link: str | None = None,
+        variance: str | Callable[[Array], Array] | None = None,
+    ) -> Family:
         """Look up a family and link by R's names."""
         check_choice("family", name, FAMILIES)
         if variance is not None and name != "quasi":
@@ -153,7 +158,7 @@ class Family:
         turn = self.link.bend(eta, mean) - slope**2 * self.variance.slope(mean) / variance
         return (slope**2 - (y - mean) * turn) / variance
 
-    def read_response(self, value: Any, weights: Array, name: str) -> tuple[Array, Array]:
+    def read_response(self, value: Variable, weights: Array, name: str) -> tuple[Array, Array]:
         """The response as numbers, and the weights times any binomial totals."""
         if isinstance(value, pd.Categorical):
             if not self.binary or len(value.categories) > 2:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..aliases import Table, Variable
 from ..errors import ArgumentError, DataError, FormulaError, listed
 from ..estimate import Array, Estimate, Units
 from ..estimate.recipe import Changes, Recipe, Reweighting
@@ -96,7 +97,7 @@ class ModelData:
             )
         return cls(source, design, frame, names, x, weights, offset, rows)
 
-    def with_data(self, data: Any) -> ModelData:
+    def with_data(self, data: Table) -> ModelData:
         """The same design, levels and columns, on other data.
 
         Those may stand in for all the rows that were given, or for the people who were fitted.
@@ -112,10 +113,10 @@ class ModelData:
             source = source.people(self.rows)
         return self.with_source(source.on(frame))
 
-    def _table(self, data: Any) -> pd.DataFrame:
+    def _table(self, data: Table) -> pd.DataFrame:
         return self.design.with_plain_columns(as_frame(data))
 
-    def _evaluate(self, code: str, data: pd.DataFrame) -> Any:
+    def _evaluate(self, code: str, data: pd.DataFrame) -> Variable:
         """A lookup is not asked about rows that will be dropped, which it may never have seen."""
         if code in self.design.lookups:
             used = data[[name for name in self.columns_used if name in data]]
@@ -203,11 +204,11 @@ class ModelData:
         fitted = {label: [name for name in group if name in self.names] for label, group in groups}
         return {label: group for label, group in fitted.items() if group}
 
-    def variable_on(self, code: str, table: pd.DataFrame) -> Any:
+    def variable_on(self, code: str, table: pd.DataFrame) -> Variable:
         """One of the formula's variables on other rows, with the constants of the fit."""
         return variable_on(self.design, code, table, self.source.data, self.rows, self.frame[code])
 
-    def matrix_for(self, data: Any) -> Array:
+    def matrix_for(self, data: Table) -> Array:
         """The design matrix of new data; NaN in rows with missing values."""
         table = self._table(data)
         frame = {name: self.variable_on(name, table) for name in self.design.predictors}
@@ -215,7 +216,7 @@ class ModelData:
             doubt_inestimable(self.design, self.names, self.aliased, self.frame, frame)
         return self.design.matrix(frame, len(table), self.names)
 
-    def design_for(self, data: Any) -> tuple[Array, Array]:
+    def design_for(self, data: Table) -> tuple[Array, Array]:
         """The same, and their offsets."""
         table, given = self._table(data), self.source.offset
         x, offset = self.matrix_for(table), np.zeros(len(table))
@@ -306,7 +307,7 @@ class ModelData:
             newton_step=newton_step and (lambda *part: newton_step(self.part(*part))),
         )
 
-    def variable_with(self, code: str, rows: Array, changes: Changes) -> Any:
+    def variable_with(self, code: str, rows: Array, changes: Changes) -> Variable:
         """A variable of the formula in some of the rows used, with some columns replaced."""
         if code in changes:
             value = read_column(pd.Series(changes[code]), code)
@@ -355,7 +356,9 @@ def total_offset(design: Design, frame: Frame, given: Array) -> Array:
 
 
 def _complete_rows(
-    variables: Any, source: Source, evaluator: Callable[[str, pd.DataFrame], Any]
+    variables: Sequence[str],
+    source: Source,
+    evaluator: Callable[[str, pd.DataFrame], Variable],
 ) -> tuple[Frame, Array]:
     frame = {name: evaluator(name, source.data) for name in variables}
     missing = {name: missing_rows(value) for name, value in frame.items()}

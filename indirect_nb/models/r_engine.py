@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .. import r
+from ..aliases import Variable
 from ..errors import DataError, check_choice
 from ..estimate import Array
 from ..findings import inform
@@ -130,7 +131,7 @@ def read_model(described: dict[str, Any], source: Source, rows: Array, text: str
     return ModelData.assemble(source, design, frame, names, rows, described["x"])
 
 
-def as_series(value: Any) -> Any:
+def as_series(value: Variable) -> pd.Series:
     """An R column as something a DataFrame can hold; a matrix becomes tuples."""
     if np.ndim(value) == 2:
         return value[:, 0] if value.shape[1] == 1 else pd.Series(map(tuple, value.tolist())).array

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Variable
 from ..errors import DataError, FormulaError, IndirectError
 from ..estimate import Array
 from ..formula.columns import as_factor, is_logical, read_column
@@ -19,8 +19,8 @@ WITNESSES = 200
 
 
 def variable_on(
-    design: Design, code: str, new: pd.DataFrame, data: pd.DataFrame, rows: Array, fitted: Any
-) -> Any:
+    design: Design, code: str, new: pd.DataFrame, data: pd.DataFrame, rows: Array, fitted: Variable
+) -> Variable:
     """A variable on ``new`` rows. In the ``rows`` of ``data`` it had the ``fitted`` values.
 
     Unless it plainly works row by row, the new rows are evaluated together with fitted ones. If
@@ -40,7 +40,7 @@ def variable_on(
         return fitted
     ours = pd.DataFrame({name: column(new, name).array for name in needed})
 
-    def beside(witnesses: Array) -> Any:
+    def beside(witnesses: Array) -> Variable:
         both = design.evaluate(code, _stacked(ours, data[needed].iloc[rows[witnesses]]))
         if not _same(both[len(new) :], fitted[witnesses]):
             raise _depends_on_others(code)
@@ -79,7 +79,7 @@ def _stacked(first: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: Variable, second: Variable) -> bool:
     if isinstance(first, pd.Categorical) or isinstance(second, pd.Categorical):
         first, second = (np.asarray(as_factor(value).astype(str)) for value in (first, second))
         return bool((first == second).all())

@@ -10,7 +10,7 @@ from ..errors import ArgumentError
 Array: TypeAlias = NDArray[Any]
 
 
-def numbers(value: Any, what: str) -> Array:
+def numbers(value: object, what: str) -> Array:
     """Convert to a float array, or say what could not be converted."""
     try:
         if value is None:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import ArrayLike
 
 # A float, an array or a Dual.
 Number: TypeAlias = Any
@@ -32,10 +33,10 @@ _RULES: dict[str, tuple[Callable[..., Any], ...]] = {
 class Dual(NDArrayOperatorsMixin):
     """A ``value`` with its elementwise derivative in each of several named quantities."""
 
-    def __init__(self, value: Any, partials: Mapping[Any, Any]) -> None:
+    def __init__(self, value: ArrayLike, partials: Mapping[Any, Any]) -> None:
         self.value, self.partials = value, partials
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **_: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Number, **_: object) -> Number:
         values = [value_of(item) for item in inputs]
         name = ufunc.__name__
         if method != "__call__" or name not in (*_RULES, "matmul"):
@@ -63,7 +64,7 @@ def value_of(number: Number) -> Any:
     return number.value if isinstance(number, Dual) else number
 
 
-def chain(value: Any, *arguments: tuple[Any, Number]) -> Number:
+def chain(value: ArrayLike, *arguments: tuple[Number, Number]) -> Number:
     """A function's ``value``, given pairs of its derivative in an argument and that argument."""
     partials: dict[Hashable, Any] = {}
     for slope, argument in arguments:
@@ -106,7 +107,7 @@ def log_determinant(matrices: Number) -> Number:
     return _mapped(matrices, np.linalg.slogdet(value)[1], lambda d: (inverse * d).sum((-2, -1)))
 
 
-def total(numbers: Any) -> Number:
+def total(numbers: Iterable[Number]) -> Number:
     """The sum of some numbers, without the pass that adding the first to zero takes."""
     first, *rest = numbers
     return sum(rest, first)

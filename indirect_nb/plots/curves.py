@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -61,7 +64,7 @@ def dose_response(
         x = own.matrix_for(rows)
         return x[:-1] - x[-1]
 
-    shown = np.exp if fit.ratio else np.asarray
+    shown: Callable[..., Any] = np.exp if fit.ratio else np.asarray
     for label, stage, colour in stages_of(fit):
         centre, errors = combinations(stage, gaps)
         half = stage.critical_value(alpha) * errors

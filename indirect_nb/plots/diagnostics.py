@@ -33,11 +33,11 @@ def diagnostics(fit: GLMFit, *, axes: Sequence[Axes] | None = None) -> Array:
         (fitted, np.sqrt(np.abs(residuals)), "fitted mean", "root of its size"),
         (leverage, residuals, "leverage", "standardised residual"),
     ]
-    axes = panels(axes, 4, 2, (3.6, 2.8))
-    for ax, (x, y, xlabel, ylabel) in zip(axes, views, strict=True):
+    grid = panels(axes, 4, 2, (3.6, 2.8))
+    for ax, (x, y, xlabel, ylabel) in zip(grid, views, strict=True):
         ax.plot(x, y, ".", color=BLUE, alpha=0.7)
         ax.set(xlabel=xlabel, ylabel=ylabel)
-    axes[1].axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-    for ax in axes[[0, 3]]:
+    grid[1].axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    for ax in grid[[0, 3]]:
         ax.axhline(0, color=GREY, linewidth=0.8)
-    return axes
+    return grid

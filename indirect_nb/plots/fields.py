@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -23,7 +21,9 @@ _TITLES = {
 }
 
 
-def _plane(field: Field, at: Any, box: Any, size: int, ax: Any) -> tuple[Any, Array, list[int]]:
+def _plane(
+    field: Field, at: Vector, box: Bounds, size: int, ax: Axes | None
+) -> tuple[Axes, Array, list[int]]:
     """Labelled axes, a grid of points through ``at``, and the two coordinates that vary."""
     if not isinstance(box, dict) or numbers(list(box.values()), "box").shape != (2, 2):
         raise ArgumentError("box must be a dict with (low, high) for two of the parameters.")

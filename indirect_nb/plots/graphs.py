@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import networkx
@@ -22,7 +22,7 @@ from .style import BLUE, GREY, LITERAL, ORANGE, PALE, axes, marks_verdict, panel
 MOST_LABELLED, MOST_IN_CIRCLE = 20, 8
 
 
-def graph_layout(names: Sequence[Any]) -> dict[Any, tuple[float, float]]:
+def graph_layout(names: Sequence[Hashable]) -> dict[Hashable, tuple[float, float]]:
     """Positions on the unit circle, clockwise from the top. They do not depend on the edges.
 
     Examples
@@ -38,7 +38,7 @@ def graph_layout(names: Sequence[Any]) -> dict[Any, tuple[float, float]]:
 
 def spring_layout(
     *fits: GraphFit | GraphSelection, seed: int = 0
-) -> dict[Any, tuple[float, float]]:
+) -> dict[Hashable, tuple[float, float]]:
     """Force-directed positions, within the unit square, shared by one or more fits.
 
     The springs are the data's own partial correlations, so choosing other edges moves nothing.
@@ -78,10 +78,10 @@ def _best(fit: GraphFit | GraphSelection) -> GraphFit:
 
 
 def group_colours(
-    groups: Mapping[Any, Any] | None, names: Sequence[Any]
-) -> tuple[dict[Any, str], dict[Any, str]]:
+    groups: Mapping[Hashable, Hashable] | None, names: Sequence[Hashable]
+) -> tuple[dict[Hashable, str], dict[Hashable, str]]:
     """Each node's colour and each group's; see :func:`graph` for ``groups``."""
-    member: dict[Any, Any] = {}
+    member: dict[Hashable, Hashable] = {}
     for key, value in (groups or {}).items():
         member |= (
             dict.fromkeys(value, key) if isinstance(value, list | tuple | set) else {key: value}
@@ -97,9 +97,9 @@ def graph(
     fit: GraphFit | GraphSelection,
     *,
     show: str = "partial_correlation",
-    layout: Mapping[Any, Any] | str | None = None,
+    layout: Mapping[Hashable, Sequence[float]] | str | None = None,
     ax: Axes | None = None,
-    groups: Mapping[Any, Any] | None = None,
+    groups: Mapping[Hashable, Hashable] | None = None,
     threshold: float = 0.0,
     legend: bool = True,
 ) -> Axes:
@@ -186,7 +186,9 @@ def _edge_style(value: float, unit: float) -> dict[str, Any]:
     }
 
 
-def _legend(ax: Axes, show: str, unit: float, palette: Mapping[Any, str], threshold: float) -> None:
+def _legend(
+    ax: Axes, show: str, unit: float, palette: Mapping[Hashable, str], threshold: float
+) -> None:
     examples = (0.25, 0.5, 1.0) if show == "probability" else (0.1, 0.3, -0.3)
     handles = [Line2D([], [], **_edge_style(value, unit)) for value in examples]
     handles += [
@@ -213,7 +215,7 @@ def _legend(ax: Axes, show: str, unit: float, palette: Mapping[Any, str], thresh
 def graph_comparison(
     comparison: GraphComparison,
     *,
-    groups: Mapping[Any, Any] | None = None,
+    groups: Mapping[Hashable, Hashable] | None = None,
     alpha: float = 0.05,
     axes: Sequence[Axes] | None = None,
 ) -> Array:
@@ -225,19 +227,19 @@ def graph_comparison(
     >>> axes = inb.plots.graph_comparison(found)
     """
     layout, count = spring_layout(*comparison.fits.values()), len(comparison.fits)
-    axes = panels(axes, count, 2, (5.8, 5))
-    for k, (ax, (name, fit)) in enumerate(zip(axes, comparison.fits.items(), strict=True)):
+    grid = panels(axes, count, 2, (5.8, 5))
+    for k, (ax, (name, fit)) in enumerate(zip(grid, comparison.fits.items(), strict=True)):
         for edge in comparison.different(alpha):
             ax.plot(
                 *np.array([layout[end] for end in edge]).T, color="#F0E442", linewidth=11, zorder=1
             )
         graph(fit, layout=layout, ax=ax, groups=groups, legend=k == count - 1)
         ax.set_title(f"{short(name)} ({fit.nobs} rows)", **LITERAL)
-    axes[0].figure.supxlabel(
+    grid[0].figure.supxlabel(
         f"Edges that differ between the groups, in yellow: {len(comparison.different(alpha))}",
         size=9,
     )
-    return axes
+    return grid
 
 
 @marks_verdict
@@ -278,11 +280,11 @@ def graph_window(
     --------
     >>> axes = inb.plots.graph_window(inb.select_graph(inb.datasets.marks(), scope="nested"))
     """
-    axes = panels(axes, min(count, len(selection.models)), 2, (4, 3.2))
-    for ax, (rank, model) in zip(axes, selection.models.iterrows(), strict=False):
+    grid = panels(axes, min(count, len(selection.models)), 2, (4, 3.2))
+    for ax, (rank, model) in zip(grid, selection.models.iterrows(), strict=False):
         title = f"{model['size']} edges, cost {model.cost:.1f}, probability {model.probability:.2f}"
         graph(selection.fit(rank), ax=ax, legend=False).set_title(title, size=10)
-    return axes
+    return grid
 
 
 @marks_verdict
@@ -318,9 +320,9 @@ def histograms(data: Data, *, axes: Sequence[Axes] | None = None) -> Array:
     >>> axes = inb.plots.histograms(inb.datasets.marks())
     """
     table = numeric_table(data)
-    axes = panels(axes, table.shape[1], 5, (2, 1.8))
-    for ax, (name, values) in zip(axes, table.items(), strict=True):
+    grid = panels(axes, table.shape[1], 5, (2, 1.8))
+    for ax, (name, values) in zip(grid, table.items(), strict=True):
         ax.hist(values.dropna(), bins=12, color=BLUE, rwidth=0.92)
         ax.set_title(short(name, 18), size=10, **LITERAL)
         ax.set_yticks([])
-    return axes
+    return grid

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -13,18 +13,21 @@ from ..errors import ArgumentError
 from ..estimate import Array
 from ..findings import HasFindings, failures
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 # Okabe and Ito's colours, which colour-blind readers can tell apart, on light or dark grounds.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#808080"
 # Grounds for black text, to tell groups of nodes apart.
 PALE = ("#F5C96B", "#9CD3F2", "#7FD4B8", "#F7F08F", "#E5B4D0", "#F0A983", "#B7B1E6", "#C9DD92")
 # Without this, matplotlib would read dollar signs in users' names as mathematics.
-LITERAL = {"parse_math": False}
+LITERAL: dict[str, Any] = {"parse_math": False}
 
 P = ParamSpec("P")
 Drawn = TypeVar("Drawn")
 
 
-def axes(ax: Any, size: tuple[float, float] = (6, 3.6)) -> Any:
+def axes(ax: Axes | None, size: tuple[float, float] = (6, 3.6)) -> Axes:
     """The given axes, or new ones."""
     if ax is None:
         from matplotlib import pyplot
@@ -34,7 +37,9 @@ def axes(ax: Any, size: tuple[float, float] = (6, 3.6)) -> Any:
     return ax
 
 
-def panels(given: Any, count: int, columns: int, size: tuple[float, float]) -> Any:
+def panels(
+    given: Sequence[Axes] | None, count: int, columns: int, size: tuple[float, float]
+) -> Array:
     """``count`` axes in a flat array: those given, or a new grid of panels of one ``size``."""
     if given is None:
         from matplotlib import pyplot
@@ -43,7 +48,7 @@ def panels(given: Any, count: int, columns: int, size: tuple[float, float]) -> A
         rows = -(-count // columns)
         shape = (size[0] * columns, size[1] * rows)
         given = pyplot.subplots(rows, columns, figsize=shape, layout="constrained")[1]
-    flat = np.ravel(given)
+    flat = np.ravel(np.array(given))
     if len(flat) < count:
         raise ArgumentError(f"This picture needs {count} axes, not {len(flat)}.")
     for spare in flat[count:]:
@@ -57,7 +62,7 @@ def short(name: object, length: int = 28) -> str:
     return text if len(text) <= length else text[: length - 1] + "\u2026"
 
 
-def log_axis(ax: Any, which: str) -> None:
+def log_axis(ax: Axes, which: str) -> None:
     """Make the "x" or "y" axis logarithmic, with a few plain labels."""
     from matplotlib import ticker
 

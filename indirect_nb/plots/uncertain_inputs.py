@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -55,7 +58,7 @@ def bias_distribution(result: BiasAnalysis, parameter: str, *, ax: Axes | None =
     positions(list(result.total), [parameter])
     ax, naive = axes(ax), result.naive
     as_ratio = naive.ratio is not None and parameter in naive.ratios().index
-    shown = np.exp if as_ratio else np.asarray
+    shown: Callable[..., Any] = np.exp if as_ratio else np.asarray
     low, high = result.total[parameter].quantile([0.005, 0.995])
     edges = shown(np.linspace(low, high, 45))
     ax.hist(shown(result.total[parameter]), edges, color=BLUE, alpha=0.4, label="with random error")

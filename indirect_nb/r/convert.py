@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..errors import ArgumentError
 NA_INTEGER = np.iinfo(np.int32).min
 
 
-def to_sexp(value: Any, rinterface: Any) -> Any:
+def to_sexp(value: object, rinterface: ModuleType) -> Any:
     """An R value for None, text, a dict, an array, a BooleanArray or a Categorical."""
 
     def vector(kind: Any, values: Any, dtype: Any) -> Any:
@@ -50,7 +51,7 @@ def to_sexp(value: Any, rinterface: Any) -> Any:
     return result
 
 
-def from_sexp(value: Any, rinterface: Any) -> Any:
+def from_sexp(value: Any, rinterface: ModuleType) -> Any:
     """The reverse of :func:`to_sexp`. Lists become dicts, without their NULL entries."""
     kind, types = value.typeof, rinterface.RTYPES
     attributes = set() if kind == types.NILSXP else set(value.list_attrs())

@@ -16,6 +16,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from ..errors import RError, RUnavailableError
@@ -100,7 +101,7 @@ def environment_for_workers() -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def _interruptible(rinterface: Any) -> Iterator[None]:
+def _interruptible(rinterface: ModuleType) -> Iterator[None]:
     """Let Ctrl-C unwind R, and raise it afterwards: rpy2's callbacks would swallow an exception."""
     previous = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(previous):
@@ -108,7 +109,7 @@ def _interruptible(rinterface: Any) -> Iterator[None]:
         return
     pressed = []
 
-    def stop_r(*details: Any) -> None:
+    def stop_r(*details: object) -> None:
         pressed.append(details)
         rinterface.openrlib.rlib.R_interrupts_pending = 1
 
@@ -122,7 +123,7 @@ def _interruptible(rinterface: Any) -> Iterator[None]:
             raise KeyboardInterrupt
 
 
-def call(function: str, *, convert: bool = True, **arguments: Any) -> Any:
+def call(function: str, *, convert: bool = True, **arguments: object) -> Any:
     """Call one of the package's R functions; its warnings and errors become Python's."""
     require()
     started = _start()

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import Table
 from ..errors import ArgumentError, check_choice
 from ..estimate import Array, Estimate
 from ..estimate.imputations import rebased_terms, rubin_errors
@@ -35,7 +35,7 @@ def require_regression(fit: Estimate, purpose: str) -> Regression:
     return regression
 
 
-def linear_predictor(fit: Estimate, data: Any) -> tuple[Array, Array]:
+def linear_predictor(fit: Estimate, data: Table | None) -> tuple[Array, Array]:
     """Its value and standard error in some rows; None is those that were fitted."""
     model = require_regression(fit, "predict").model
     x, offset = (model.x, model.offset) if data is None else model.design_for(data)
@@ -62,7 +62,7 @@ def combinations(fit: Estimate, rows: Callable[[ModelData], Array]) -> tuple[Arr
     return values.mean(axis=0), rubin_errors(values, errors) if len(parts) > 1 else errors[0]
 
 
-def predict(fit: Estimate, data: Any, scale: str, alpha: float) -> pd.DataFrame:
+def predict(fit: Estimate, data: Table | None, scale: str, alpha: float) -> pd.DataFrame:
     """See :meth:`Estimate.predict`."""
     check_choice("scale", scale, ("response", "link"))
     regression = require_regression(fit, "predict")

@@ -92,7 +92,7 @@ def _stack_for(fit: Estimate, column: str) -> StageStack:
     return stack
 
 
-def _means(fit: Estimate, column: str, levels: list[Any]) -> Estimate:
+def _means(fit: Estimate, column: str, levels: list[object]) -> Estimate:
     if fit.imputations:
         return ImputedFit([_means(part, column, levels) for part in fit.imputations])
     stack = _stack_for(fit, column)

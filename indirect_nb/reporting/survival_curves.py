@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from ..aliases import Table
 from ..errors import ArgumentError, DataError
 from ..estimate import Array, Estimate
 from ..estimate.imputations import rubin_errors
@@ -22,7 +23,7 @@ from .recurrent_events import banded_curves, baseline_mean
 _BAND = ("mean", "lower", "upper")
 
 
-def survival(fit: Estimate, data: Any, times: Any, alpha: float) -> pd.DataFrame:
+def survival(fit: Estimate, data: Table, times: ArrayLike | None, alpha: float) -> pd.DataFrame:
     """See :meth:`Estimate.survival`."""
     regression, table = require_regression(fit, "survival"), as_frame(data)
     if regression.risk_sets is None or not regression.is_single_event():
@@ -39,7 +40,9 @@ def survival(fit: Estimate, data: Any, times: Any, alpha: float) -> pd.DataFrame
     return result[["row", *result.columns[:-1]]]
 
 
-def _hazards(fit: Estimate, table: pd.DataFrame, times: Any, alpha: float) -> list[pd.DataFrame]:
+def _hazards(
+    fit: Estimate, table: pd.DataFrame, times: ArrayLike | None, alpha: float
+) -> list[pd.DataFrame]:
     """Each row's cumulative hazard, with its band."""
     if fit.imputations:
         if times is None:
@@ -70,7 +73,7 @@ def _pooled(fit: Estimate, hazards: Sequence[pd.DataFrame], alpha: float) -> pd.
     return hazards[0].assign(mean=level, lower=level / spread, upper=level * spread)
 
 
-def _piecewise(fit: IndirectFit, row: Array, times: Any, alpha: float) -> pd.DataFrame:
+def _piecewise(fit: IndirectFit, row: Array, times: ArrayLike | None, alpha: float) -> pd.DataFrame:
     """The cumulative hazard that ``single_event=True`` estimated, as ``baseline_mean`` gives it.
 
     It is ``sum exp(log slope) * (naive hazard passed within the piece)`` over the pieces.

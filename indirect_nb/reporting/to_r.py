@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .. import r
@@ -23,7 +21,7 @@ from ..models.model_data import ModelData, people_in
 from .prediction import regression_behind
 
 
-def to_r(estimate: Estimate, name: str | None) -> Any:
+def to_r(estimate: Estimate, name: str | None) -> object:
     """An rpy2 object of class ``indirect_nb_estimate``."""
     regression, df = regression_behind(estimate), estimate.parameter_df
     failed = list(map(str, failures(estimate.findings)))
@@ -79,7 +77,7 @@ def _refusal(estimate: Estimate, model: ModelData) -> str | None:
     return None
 
 
-def _design(regression: Regression) -> dict[str, Any]:
+def _design(regression: Regression) -> dict[str, object]:
     model, design = regression.model, regression.model.design
     # R evaluates an offset argument on new rows too, but keeps it out of the model's terms.
     moved = [code for code in design.formula.offsets if design.spelled.get(code) == GIVEN_OFFSET]
@@ -132,7 +130,7 @@ def _offset_code(model: ModelData) -> str | None:
     return f"log({code})" if given.logged else code
 
 
-def _centres(regression: Regression) -> dict[str, Any]:
+def _centres(regression: Regression) -> dict[str, object]:
     """Where survival puts a linear predictor of zero: at the means, but at 0 for an indicator."""
     model = regression.model
     indicator = np.isin(model.x, (-1, 0, 1)).all(axis=0)

@@ -31,7 +31,7 @@ def snapshot(data: Any) -> Any:
     return data.copy() if isinstance(data, np.ndarray | list) else data
 
 
-def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
+def as_frame(data: object, what: str = "data") -> pd.DataFrame:
     """A snapshot of a DataFrame, or of a dict of columns, with text column names."""
     data = in_pandas(data)
     if isinstance(data, Mapping):
@@ -72,7 +72,7 @@ def row_labels(data: Any, rows: int) -> pd.Index:
     return data.index if labelled else pd.RangeIndex(rows)
 
 
-def per_row(data: Any, option: Any, what: str, labels: pd.Index) -> pd.Series:
+def per_row(data: object, option: object, what: str, labels: pd.Index) -> pd.Series:
     """Read an option given as a column name, a Series (matched by label) or an array."""
     values = column(data, option) if isinstance(option, str) else in_pandas(option)
     if not isinstance(option, str | pd.Series) and isinstance(values, pd.Series):
@@ -142,7 +142,7 @@ def report_dropped(missing: Mapping[str, Array], rows: int) -> Array:
     return complete
 
 
-def numeric_table(data: Any, name: str = "y") -> pd.DataFrame:
+def numeric_table(data: object, name: str = "y") -> pd.DataFrame:
     """Read a column, array or DataFrame as a frame of floats, missing values kept."""
     data = in_pandas(data)
     if isinstance(data, pd.Series):

@@ -108,6 +108,6 @@ def _lost_digits(values: pd.Series) -> bool:
     return values.dtype.kind == "f" and bool((values.abs() >= 2**53).any())
 
 
-def _nullable(integers: Any) -> Any:
+def _nullable(integers: Any) -> pd.api.extensions.ExtensionArray:
     kind = pd.UInt64Dtype() if str(integers.type) == "uint64" else pd.Int64Dtype()
     return integers.to_pandas(types_mapper=lambda _: kind).array

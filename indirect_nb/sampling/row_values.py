@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +31,7 @@ class RowValues:
     """
 
     what: str
-    values: Any
+    values: Array | pd.api.extensions.ExtensionArray
     columns: tuple[str, ...] = ()
     named: bool = False
     numeric: bool = True
@@ -142,7 +141,10 @@ def _is_logarithm(values: Array, column: pd.Series) -> bool:
         )
 
 
-def equal_values(first: Any, second: Any) -> bool:
+def equal_values(
+    first: Array | pd.api.extensions.ExtensionArray,
+    second: Array | pd.api.extensions.ExtensionArray,
+) -> bool:
     """Whether two arrays have the same values and the same gaps."""
     # Nearly every column differs within its first few rows.
     for rows in (slice(64), slice(None)):

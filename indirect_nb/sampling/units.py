@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..numerics.arrays import Array
 from .noise import MAIN, Block, Noise
@@ -43,7 +43,7 @@ class Units:
     strata: Strata | None = None
 
     @classmethod
-    def clusters(cls, ids: Any) -> Units:
+    def clusters(cls, ids: ArrayLike) -> Units:
         """Units made of the rows that share an id."""
         codes, labels = pd.factorize(np.asarray(ids))
         index = pd.Index(labels)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array
@@ -29,7 +30,7 @@ def is_outside(model: ModelData, column: str) -> bool:
     return not set(model.variables_using(column)) & set(model.design.predictors)
 
 
-def codes_among(values: Any, levels: Sequence[object]) -> Array:
+def codes_among(values: ArrayLike | Sequence[object], levels: Sequence[object]) -> Array:
     """Each value's position among some levels, or -1."""
     codes, found = pd.factorize(values if isinstance(values, pd.Series) else pd.Series(values))
     keys = [level_key(level) for level in levels]
@@ -45,7 +46,7 @@ class Groups:
     """
 
     name: str | None
-    levels: list[Any]
+    levels: list[Hashable]
     codes: Array
     outside: bool = False
 
@@ -62,7 +63,7 @@ class Groups:
             )
         return cls(by, list(levels), codes, is_outside(model, by))
 
-    def each(self, value: Any, what: str) -> list[Any]:
+    def each(self, value: object, what: str) -> list[Any]:
         """An input for each level, from a dict by level or one value for all."""
         if self.name is None or not isinstance(value, Mapping):
             return [value] * len(self.levels)

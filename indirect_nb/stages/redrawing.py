@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,7 @@ class Redraw:
         self._shocks: dict[tuple[str, int], Array] = {}
         self._samples: dict[int, Redrawn] = {}
 
-    def value(self, value: Any) -> Any:
+    def value(self, value: object) -> object:
         """An input, with any Estimates in it drawn from their normal distributions."""
         if isinstance(value, Mapping):
             return {key: self.value(item) for key, item in value.items()}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -43,11 +44,11 @@ class Options:
         )
 
 
-def _filled(cells: list[Any]) -> int:
+def _filled(cells: Sequence[object]) -> int:
     return sum(cell != "" for cell in cells)
 
 
-def _width(cells: list[Any]) -> int:
+def _width(cells: Sequence[object]) -> int:
     return max((k + 1 for k, cell in enumerate(cells) if cell != ""), default=0)
 
 
@@ -60,7 +61,7 @@ def _trimmed(rows: list[Row]) -> list[Row]:
     return [row for row in rows if any(cell != "" for cell in row[1])]
 
 
-def _names(header: list[Any]) -> list[str]:
+def _names(header: Sequence[object]) -> list[str]:
     return [" ".join(str(cell).split()) for cell in header]
 
 
@@ -196,7 +197,7 @@ def _header_position(rows: list[Row], line: int | None) -> int:
     raise DataError("The file has no rows of data under a header. Check it, or pass header=.")
 
 
-def _checked_body(body: list[Row], names: list[str], header: list[Any]) -> list[Row]:
+def _checked_body(body: list[Row], names: list[str], header: Sequence[object]) -> list[Row]:
     if not body:
         raise DataError("There are no rows under the header.")
     size, least = len(names), _width(names)

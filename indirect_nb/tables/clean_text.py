@@ -9,16 +9,20 @@ from __future__ import annotations
 import csv
 import re
 import unicodedata
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataError
+from ..estimate import Array
 from ..findings import collect_findings
 from .cells import OPENING_ROWS, PADDING, SUMMARY, plain_header
 from .text import SNIFFED, decode, split
 from .values import MISSING, Column, is_number
+
+if TYPE_CHECKING:
+    import pyarrow
 
 # Smaller files are read quickly enough cell by cell.
 LEAST_BYTES = 50_000
@@ -61,11 +65,11 @@ def _opening(content: bytes) -> tuple[list[str], str]:
     return names, delimiter
 
 
-def _parse(content: bytes, names: list[str], delimiter: str) -> dict[str, Any]:
+def _parse(content: bytes, names: list[str], delimiter: str) -> dict[str, pyarrow.ChunkedArray]:
     import pyarrow
     from pyarrow.csv import ConvertOptions, ParseOptions, read_csv
 
-    def read(text: list[str]) -> Any:
+    def read(text: list[str]) -> pyarrow.Table:
         parsing = ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in content)
         converting = ConvertOptions(
             column_types=dict.fromkeys(text, pyarrow.string()), null_values=list(MISSING),
@@ -114,11 +118,11 @@ def _has_empty_row(table: pd.DataFrame) -> bool:
     return True
 
 
-def _typed(name: str, values: Any) -> Any:
+def _typed(name: str, values: pyarrow.ChunkedArray) -> Array | pd.Series:
     return _text(name, values) if str(values.type) == "string" else _numbers(values)
 
 
-def _numbers(values: Any) -> Any:
+def _numbers(values: pyarrow.ChunkedArray) -> Array:
     numbers = values.to_numpy().astype(float) if str(values.type) == "null" else values.to_numpy()
     if numbers.dtype.kind == "i":
         regular = numbers.min() > np.iinfo(np.int64).min
@@ -130,7 +134,7 @@ def _numbers(values: Any) -> Any:
     return numbers
 
 
-def _text(name: str, values: Any) -> pd.Series:
+def _text(name: str, values: pyarrow.ChunkedArray) -> pd.Series:
     coded = values.combine_chunks().dictionary_encode()
     written, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
     cells = [unicodedata.normalize("NFC", cell).strip(PADDING) for cell in written]

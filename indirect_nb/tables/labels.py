@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import pandas as pd
 
@@ -13,7 +12,7 @@ from ..findings import inform
 from ..formula.columns import level_label
 
 
-def with_labels(values: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
+def with_labels(values: pd.Series, labels: Mapping[Hashable, str]) -> pd.Series:
     """Categories in the order of their codes, if every value has a label."""
     present = set(values.dropna().unique())
     if not present or not present <= set(labels):

@@ -101,7 +101,7 @@ def read_table(
     return binary.read_r(content, kind, name)
 
 
-def _content(source: Any) -> bytes:
+def _content(source: object) -> bytes:
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         if not os.path.isfile(path):

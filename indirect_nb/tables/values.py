@@ -43,7 +43,7 @@ def _pattern(mark: str) -> re.Pattern[str]:
 _NUMBER = {mark: _pattern(mark) for mark in ".,"}
 
 
-def _number(cell: Any, mark: str) -> int | float | None:
+def _number(cell: object, mark: str) -> int | float | None:
     if not isinstance(cell, str):
         return cell if isinstance(cell, int | float) and not isinstance(cell, bool) else None
     if not _NUMBER[mark].fullmatch(cell):
@@ -58,7 +58,7 @@ _CLEANING = {
 }
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     """Whether a cell is a number with either decimal mark."""
     return any(_number(cell, mark) is not None for mark in ".,")
 
@@ -80,7 +80,7 @@ class Column:
         """The first line with a distinct cell."""
         return self.lines[int(np.argmax(self.codes == position))]
 
-    def _spread(self, values: Sequence[Any] | np.ndarray, dtype: Any = None) -> pd.Series:
+    def _spread(self, values: Sequence[object] | np.ndarray, dtype: object = None) -> pd.Series:
         return pd.Series(values, dtype=dtype).take(self.codes).reset_index(drop=True)
 
     def as_text(self) -> pd.Series:

@@ -6,6 +6,7 @@ import datetime
 import io
 import re
 import zipfile
+from collections.abc import Sequence
 from typing import Any
 from xml.etree import ElementTree
 
@@ -60,13 +61,13 @@ def read_workbook(content: bytes, name: str | None, limit: int) -> list[Row]:
     return list(enumerate(rows, 1))
 
 
-def _is_table(rows: list[list[Any]]) -> bool:
+def _is_table(rows: Sequence[Sequence[object]]) -> bool:
     """Notes and code books hold next to no numbers."""
     wide = [row for row in rows[:200] if sum(cell != "" for cell in row) > 1]
     return len(wide) > 1 and sum(any(map(is_number, row)) for row in wide) >= len(wide) / 2
 
 
-def _plain(cell: Any) -> Any:
+def _plain(cell: object) -> object:
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
         return int(cell)
     if type(cell) is datetime.date:

@@ -74,7 +74,7 @@ class BiasAnalysis(Reportable):
         return self._summary(title, self.to_frame(alpha), notes)
 
 
-def _replaced(value: Any, label: str, pick: Callable[[str, Any], float]) -> Any:
+def _replaced(value: object, label: str, pick: Callable[[str, Any], float]) -> object:
     """An input with each distribution in it replaced by ``pick(its label, itself)``."""
     if hasattr(value, "ppf"):
         return pick(label, value)
@@ -149,7 +149,7 @@ def bias_analysis(
         )
 
     def at(index: int) -> Bridge:
-        def pick(label: str, _: Any) -> float:
+        def pick(label: str, _: object) -> float:
             return float(columns[label][index])
 
         return whole.with_inputs(**{n: _replaced(v, n, pick) for n, v in uncertain.items()})

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
+from numpy.typing import ArrayLike
 
 from ..errors import ArgumentError, IndirectError, check_function, unknown
 from ..estimate import Estimate, Summary
@@ -58,12 +59,12 @@ class Sensitivity(Reportable):
 
     parameter: str
     table: pd.DataFrame
-    tipping_points: list[Any]
+    tipping_points: list[float | Assumed]
     null: float
     critical: float = 1.959964
 
     @property
-    def tipping_point(self) -> Any:
+    def tipping_point(self) -> float | Assumed | None:
         """The first tipping point, or None if the conclusion never changes in the range."""
         return self.tipping_points[0] if self.tipping_points else None
 
@@ -129,7 +130,7 @@ def _signed_root(fit: IndirectFit, parameter: str, null: float) -> float:
 def sensitivity(
     naive: Estimate,
     bridge: BridgeLike,
-    vary: Mapping[str, Any],
+    vary: Mapping[str, ArrayLike],
     parameter: str,
     *,
     null: float = 0.0,
@@ -180,7 +181,7 @@ def sensitivity(
         with collect_findings() as findings:
             return adjust(naive, make(*point), **options), [f for f in findings if f.warns]
 
-    rows: list[dict[str, Any]] = []
+    rows: list[dict[str, object]] = []
     verdicts: list[Verdict] = []
     errors, points = [], list(itertools.product(*grids.values()))
     for point in points:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -55,7 +54,7 @@ def closed_form(naive: Estimate, first: Bridge) -> Callable[[Bridge], tuple[Arra
     return solve if saturated and not noisy else None
 
 
-def _leaves(value: Any) -> list[Any]:
+def _leaves(value: object) -> list[object]:
     if isinstance(value, Mapping):
         return [leaf for item in value.values() for leaf in _leaves(item)]
     return [value]

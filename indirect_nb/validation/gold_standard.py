@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import GoldStandards, RowDesign, Variable
 from ..errors import ArgumentError, DataError, listed, unknown
 from ..estimate import Array, Estimate
 from ..estimate.guards import check_refit
@@ -72,7 +73,7 @@ def row_values(source: Reweighting, value: Any, what: str) -> pd.Series:
     return per_row(data, value, what, data.index).iloc[source.rows]
 
 
-def read_gold(source: Reweighting, true: Mapping[str, Any]) -> tuple[Array, dict[str, Any]]:
+def read_gold(source: Reweighting, true: GoldStandards) -> tuple[Array, dict[str, Variable]]:
     """The positions of the validated rows, and their true values coded as the surrogates are."""
     for name in true:
         check_used(source, name)
@@ -98,8 +99,8 @@ def is_numeric(values: pd.Series) -> bool:
     return values.dtype.kind in "biuf" or kind in ("boolean", "integer", "floating")
 
 
-def _coded_like(recorded: pd.Series, gold: pd.Series, rows: Array, name: str) -> Any:
-    def mismatch(theirs: Any, ours: Any) -> DataError:
+def _coded_like(recorded: pd.Series, gold: pd.Series, rows: Array, name: str) -> Variable:
+    def mismatch(theirs: pd.Series, ours: pd.Series) -> DataError:
         return DataError(
             f"The gold standard of {name!r} is coded {listed(theirs, 6)}, but {name!r} is coded "
             f"{listed(ours, 6)}. Recode it to match."
@@ -156,7 +157,7 @@ def _doubt_scale(seen: Array, gold: Array, name: str) -> None:
         )
 
 
-def in_data_order(source: Reweighting, value: Any, what: str) -> Any:
+def in_data_order(source: Reweighting, value: Any, what: str) -> RowDesign:
     """Values for some or all rows as an array for all of them; a name or a number as it is."""
     if value is None or isinstance(value, str | int | float):
         return value

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from ..aliases import Names, PerRow
+from ..aliases import GoldStandards, Names, PerRow, Variable
 from ..errors import ArgumentError, check_count, check_text, listed
 from ..estimate import Array, Estimate, Summary
 from ..estimate.arguments import as_list, positions
@@ -147,7 +146,11 @@ _GUESSED = (
 )
 
 
-def _pilot_columns(pilot: Any, columns: Any, source: Reweighting) -> Mapping[str, Any]:
+def _pilot_columns(
+    pilot: GoldStandards | pd.DataFrame | Names | None,
+    columns: Names | Mapping[str, str],
+    source: Reweighting,
+) -> GoldStandards:
     names = as_list(columns)
     if isinstance(pilot, pd.DataFrame):
         labels = list(columns.values()) if isinstance(columns, Mapping) else list(pilot)
@@ -167,7 +170,9 @@ def _pilot_columns(pilot: Any, columns: Any, source: Reweighting) -> Mapping[str
     return pilot
 
 
-def _alternatives(recorded: pd.Series, first: Array, gold: Any) -> Iterator[tuple[Array, Any]]:
+def _alternatives(
+    recorded: pd.Series, first: Array, gold: Variable | None
+) -> Iterator[tuple[Array, Variable]]:
     """What each row's true value may be: pairs of chances and values."""
     codes, levels = pd.factorize(recorded)
     if len(levels) > MOST_LEVELS and is_numeric(recorded):
@@ -188,8 +193,13 @@ def _alternatives(recorded: pd.Series, first: Array, gold: Any) -> Iterator[tupl
 
 
 def _variance(
-    naive: Estimate, source: Reweighting, target: int, name: str, first: Array, gold: Any
-) -> Any:
+    naive: Estimate,
+    source: Reweighting,
+    target: int,
+    name: str,
+    first: Array,
+    gold: Variable | None,
+) -> Array:
     """How much each row's contribution varies over what its true value may be."""
     recorded, size, slight = source.column(name), len(source.rows), 1e-7
     total, mean, square = np.zeros((3, size))
@@ -207,7 +217,7 @@ def _variance(
     return (square / total - (mean / total) ** 2).clip(0)
 
 
-def _likelihood(naive: Estimate, name: str, values: Any) -> Any:
+def _likelihood(naive: Estimate, name: str, values: Variable) -> Array | float:
     """How well a covariate's other values would explain each row's count or binary response."""
     regression = offered_regression(naive)
     if regression is None or regression.risk_sets or not regression.family.unit_dispersion:
@@ -222,7 +232,7 @@ def _likelihood(naive: Estimate, name: str, values: Any) -> Any:
 
 
 def _recalibrated(
-    variance: Array, first: Array, naive: Estimate, true: Mapping[str, Any], target: int
+    variance: Array, first: Array, naive: Estimate, true: GoldStandards, target: int
 ) -> Array:
     """Scale the predicted variances to the pilot's, within each third of them.
 

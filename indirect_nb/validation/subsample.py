@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import RowDesign
 from ..errors import DataError, listed
 from ..estimate import Array, Units
 from ..estimate.recipe import Reweighting
@@ -62,7 +62,9 @@ class Subsample:
         return self.sampling.people
 
     @classmethod
-    def read(cls, source: Reweighting, rows: Array, probability: Any, strata: Any) -> Subsample:
+    def read(
+        cls, source: Reweighting, rows: Array, probability: RowDesign, strata: RowDesign
+    ) -> Subsample:
         """Read the design; with neither argument it is a simple random sample."""
         people, given = source.sampling.people, np.ones(len(source.rows))
         codes, labels = _strata(source, strata)
@@ -112,13 +114,14 @@ class Subsample:
         return terms - means[own] * (self.weights * self.people[self.rows])[:, None], means
 
 
-def stratifiers(source: Reweighting, strata: Any) -> list[Any]:
+def stratifiers(source: Reweighting, strata: RowDesign) -> list[RowDesign]:
     """The one or several columns whose combinations are the strata."""
-    several = isinstance(strata, list | tuple) and len(strata) < len(source.rows)
-    return list(strata) if several else [strata]
+    if isinstance(strata, list | tuple) and len(strata) < len(source.rows):
+        return list(strata)
+    return [strata]
 
 
-def _strata(source: Reweighting, strata: Any) -> tuple[Array, list[str]]:
+def _strata(source: Reweighting, strata: RowDesign) -> tuple[Array, list[str]]:
     if strata is None:
         return np.zeros(len(source.rows), dtype=int), ["(all)"]
     parts = [row_values(source, part, "strata") for part in stratifiers(source, strata)]
@@ -133,7 +136,7 @@ def _strata(source: Reweighting, strata: Any) -> tuple[Array, list[str]]:
     return codes, [", ".join(map(str, cell)) for cell in cells]
 
 
-def _probabilities(source: Reweighting, probability: Any, rows: Array) -> Array:
+def _probabilities(source: Reweighting, probability: RowDesign, rows: Array) -> Array:
     if isinstance(probability, int | float):
         probability = np.full(len(source.rows), probability)
     given = floats(row_values(source, probability, "probability"), "probability")

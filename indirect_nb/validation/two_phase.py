@@ -9,11 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..aliases import GoldStandards, RowDesign, Variable
 from ..errors import DataError, IndirectError
 from ..estimate import Array, Estimate, Noise
 from ..estimate.recipe import Changes, Reweighting, row_contributions
@@ -45,7 +46,7 @@ class TwoPhase:
     sample: Subsample
     residuals: Array
     note: str
-    gold: Mapping[str, Any]
+    gold: Mapping[str, Variable]
     prevalence: float | None
 
 
@@ -75,7 +76,7 @@ def refitted(
 
 
 def two_phase(
-    naive: Estimate, true: Mapping[str, Any], probability: Any = None, strata: Any = None
+    naive: Estimate, true: GoldStandards, probability: RowDesign = None, strata: RowDesign = None
 ) -> TwoPhase:
     """Make and combine the three fits."""
     source = reweighting_of(naive)
@@ -129,7 +130,7 @@ def _noise(sample: Subsample, validated: Array, everyone: Array, leverage: Array
 
 
 def _check_size(
-    naive: Estimate, source: Reweighting, sample: Subsample, gold: Mapping[str, Any]
+    naive: Estimate, source: Reweighting, sample: Subsample, gold: Mapping[str, Variable]
 ) -> None:
     size, kind = len(naive.names), "rows" if sample.clusters is None else "clusters"
     if sample.size <= 2 * size + 1:

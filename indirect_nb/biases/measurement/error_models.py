@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...aliases import Names, Vector
 from ...errors import ArgumentError, DataError, listed
 from ...estimate import Array, Estimate, Units
 from ...estimate.arguments import as_list, covariance_for
@@ -108,16 +109,18 @@ def products(columns: Array) -> Array:
     return columns[:, first] * columns[:, second]
 
 
-def is_per_row(value: Any, columns: int) -> bool:
+def is_per_row(value: Vector | Estimate | Names | None, columns: int) -> bool:
     """Whether an error variance is an array with a value for each row."""
     if isinstance(value, Estimate | Mapping | str) or any(
         isinstance(v, str) for v in as_list(value)[:1]
     ):
         return isinstance(value, pd.DataFrame) and len(value) > columns
-    return value is not None and numbers(value, "error_var").ndim > 0 and len(value) > columns
+    return value is not None and numbers(value, "error_var").shape[:1] > (columns,)
 
 
-def from_variance(value: Any, model: ModelData, names: Sequence[str], measured: Array) -> Errors:
+def from_variance(
+    value: Vector | Estimate | Names | None, model: ModelData, names: Sequence[str], measured: Array
+) -> Errors:
     """Errors from variances, a covariance matrix, a value per row, or an Estimate."""
     size = len(names)
     refuse_distribution(value, "error_var")
@@ -132,7 +135,7 @@ def from_variance(value: Any, model: ModelData, names: Sequence[str], measured: 
         covariance_for(names, symmetric(value.values), "error_var")
         triangle = Input(value.values, value.noise.map)
         return Errors.of(names, measured, lambda at: at.symmetric(triangle))
-    elif not isinstance(value, Estimate | Mapping) and np.ndim(value) == 2:
+    elif not isinstance(value, Estimate | Mapping) and np.asarray(value).ndim == 2:
         matrix = covariance_for(names, value, "error_var")
         return Errors.of(names, measured, lambda _: matrix[None])
     else:
@@ -166,7 +169,7 @@ def row_values(value: Any, model: ModelData) -> Array:
 
 
 def from_reliability(
-    value: Any, names: Sequence[str], measured: Array, weights: Array, units: Units
+    value: Vector | Estimate, names: Sequence[str], measured: Array, weights: Array, units: Units
 ) -> Errors:
     """Errors as a share of each column's variance, which is itself estimated."""
     shares = Input.read(value, "reliability", 0, 1, names)
@@ -184,7 +187,7 @@ def from_reliability(
 
 
 def from_replicates(
-    value: Any,
+    value: Names | Mapping[str, Names],
     model: ModelData,
     names: Sequence[str],
     measured: Array,

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from ...aliases import Table
 from ...errors import DataError
 from ...estimate import Array
 from ...findings import Cure, warn
@@ -14,6 +14,7 @@ from ...numerics.dual import Number
 from ...sampling.frames import floats
 from ...stages.groups import Groups
 from ...stages.inputs import Equation, Input, Point, estimate_input
+from ...stages.redrawing import Redrawn
 from ...stages.setting import Setting
 from ..samples import Validation
 from .reference_samples import Standard
@@ -29,7 +30,11 @@ def lognormal_line(on_logs: Line, variance: Variance) -> Line:
 
 
 def estimated_lines(
-    setting: Setting, column: str, standard: Standard, external: Any, groups: Groups
+    setting: Setting,
+    column: str,
+    standard: Standard,
+    external: Table | Redrawn | None,
+    groups: Groups,
 ) -> list[Line]:
     """Regress the record on the standard. A noisy one needs an instrument."""
     needed = [column] if groups.name is None else [column, groups.name]

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ...aliases import Table
 from ...errors import DataError, listed, unknown
 from ...estimate import Array
 from ...findings import warn
@@ -17,6 +17,7 @@ from ...sampling.frames import floats
 from ...stages.covariates import log_of
 from ...stages.groups import Groups
 from ...stages.inputs import Equation, Input, Point, estimate_input
+from ...stages.redrawing import Redrawn
 from ...stages.setting import Setting
 from ..samples import Validation
 from .normal_truths import CalibratedCovariates, Calibration, upper_pairs
@@ -53,7 +54,7 @@ def calibrated_covariates(
     setting: Setting,
     columns: Mapping[str, Array],
     standards: Sequence[Standard],
-    external: Any,
+    external: Table | Redrawn | None,
     groups: Groups,
 ) -> CalibratedCovariates:
     """A normal linear model of the true values, fitted in each group of the sample."""

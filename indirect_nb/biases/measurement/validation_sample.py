@@ -7,11 +7,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...aliases import Table
 from ...errors import DataError, listed
 from ...estimate import Array, Noise
 from ...indirect.problem import Problem
@@ -19,6 +19,7 @@ from ...models.irls import Scoring, fit_coefficients
 from ...models.model_data import ModelData
 from ...models.source import Source
 from ...numerics.linear import conditioned, independent_columns, inverse
+from ...stages.redrawing import Redrawn
 from ...stages.setting import Setting
 from ...stages.shape import Shape, shape_weights, squared_error
 from ...stages.stack import StageStack
@@ -35,7 +36,10 @@ class _Averaged(Problem):
 
 
 def read_sample(
-    setting: Setting, external: Any, true: Sequence[str], also: Sequence[str] = ()
+    setting: Setting,
+    external: Table | Redrawn | None,
+    true: Sequence[str],
+    also: Sequence[str] = (),
 ) -> tuple[Validation, Array, Array]:
     """The validation sample, with its design matrix and offset as measured."""
     model = setting.model
@@ -67,7 +71,7 @@ def check_design(x: Array, names: Sequence[str] | Array) -> None:
 
 
 def validation_problem(
-    setting: Setting, external: Any, columns: Sequence[str], true: Sequence[str]
+    setting: Setting, external: Table | Redrawn | None, columns: Sequence[str], true: Sequence[str]
 ) -> Problem:
     """Match the naive equations' expectation, taken over the validation rows."""
     naive, model = setting.regression, setting.model

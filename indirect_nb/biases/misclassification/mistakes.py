@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...errors import ArgumentError, DataError, UnreachableError, listed
-from ...estimate import Array
+from ...estimate import Array, Estimate
 from ...findings import checking, warn
 from ...numerics.arrays import numbers
 from ...numerics.dual import Number, total
@@ -30,7 +29,7 @@ class Mistakes:
     groups: Groups
 
     @property
-    def group(self) -> Any:
+    def group(self) -> Array | int:
         """The index of each row's matrix."""
         return self.groups.codes if len(self.each) > 1 else 0
 
@@ -73,7 +72,7 @@ class Mistakes:
                 )
 
 
-def from_rates(sensitivity: Any, specificity: Any) -> Matrix:
+def from_rates(sensitivity: float | Estimate, specificity: float | Estimate) -> Matrix:
     """For two levels, of which the second is positive."""
     found, cleared = (
         Input.read(sensitivity, "sensitivity", 0, 1),
@@ -86,7 +85,7 @@ _ALL_WRONG = np.array([[0.0, 1.0], [1.0, 0.0]])
 _POSITIVES, _NEGATIVES = np.array([[0, 0], [-1, 1]]), np.array([[1, -1], [0, 0]])
 
 
-def from_table(table: Any, levels: Sequence[object], column: str) -> Matrix:
+def from_table(table: pd.DataFrame, levels: Sequence[object], column: str) -> Matrix:
     """A user's matrix, matched to the levels by its labels."""
     if not isinstance(table, pd.DataFrame):
         raise ArgumentError("matrix must be a DataFrame: true levels down, recorded ones across.")

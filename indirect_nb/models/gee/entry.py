@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -89,7 +88,7 @@ def gee(
     return fit
 
 
-def _correlation(corr: Any, lags: int | None) -> WorkingCorrelation:
+def _correlation(corr: object, lags: int | None) -> WorkingCorrelation:
     if lags is not None and not (isinstance(corr, str) and corr == "m-dependent"):
         raise ArgumentError("lags applies only to corr='m-dependent'.")
     if isinstance(corr, str):

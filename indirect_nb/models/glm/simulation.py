@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...aliases import Variable
 from ...errors import ArgumentError
 from ...estimate import Array, Estimate
 from ...formula.syntax import Node, parse
@@ -69,7 +69,7 @@ def simulator_for(fit: Estimate) -> Callable[[Array, np.random.Generator], pd.Da
     return simulate
 
 
-def _labels(model: ModelData) -> Any:
+def _labels(model: ModelData) -> Variable:
     """Where the response recodes a column of two values, those for a failure and for an event."""
     node = parse(model.design.formula.response)
     if node.kind == "name" or len(node.columns()) != 1:
