@@ -7,6 +7,7 @@ threads and callbacks, and whatever converter the user has activated.
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
 import importlib.resources
 import os
@@ -29,11 +30,23 @@ _LIBRARY_PATH = "LD_LIBRARY_PATH"
 _R_FILES = ("guard", "describe", "fit", "picks", "rows", "import", "adapters", "tables", "export")
 
 
+def _release_reticulates_objects() -> None:
+    """In a session that R started, collect R's garbage now, while Python's lock is held.
+
+    rpy2 lets go of the lock whenever R runs. If R then collects a reference to a Python object,
+    some versions of reticulate free it without the lock, which ends the process.
+    """
+    if "rpycall" in sys.modules:
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.PyDLL("R.dll" if os.name == "nt" else None).R_gc()
+
+
 @functools.cache
 def _start() -> tuple[Any, Any] | str:
     """The rpy2 module and a private environment of R functions, or why there are none."""
     if not is_loaded() and (problem := known_problem()):
         return problem
+    _release_reticulates_objects()
     library_path = os.environ.get(_LIBRARY_PATH)
     try:
         with warnings.catch_warnings():
@@ -130,6 +143,7 @@ def call(function: str, *, convert: bool = True, **arguments: object) -> Any:
     assert not isinstance(started, str)
     rinterface, functions = started
     with rinterface.openrlib.rlock:
+        _release_reticulates_objects()
         packed = to_sexp(arguments, rinterface)
         with _interruptible(rinterface):
             value, messages, failure = functions["guarded"](functions[function], packed)

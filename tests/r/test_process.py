@@ -93,3 +93,21 @@ def test_a_read_only_checkout_has_its_widgets_and_compiles_without_a_cache(tmp_p
     blocked.touch()
     code = "from indirect_nb.graphs import kernel; print(inb.widgets.__file__)"
     assert str(tmp_path) in run(code, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
+
+
+@pytest.mark.r
+def test_an_r_session_survives_collecting_python_objects_during_our_calls():
+    script = """
+        inb <- reticulate::import("indirect_nb")
+        fit <- lm(y ~ x, data.frame(x = sin(1:2e5), y = cos(1:2e5)))
+        for (k in 1:4) {
+          for (i in 1:50) reticulate::r_to_py(list(i))
+          result <- inb$from_r("fit")
+        }
+        cat("units", result$nobs)
+    """
+    environment = os.environ | {"RETICULATE_PYTHON": sys.executable}
+    done = subprocess.run(
+        ["Rscript", "-"], input=script, capture_output=True, text=True, env=environment
+    )
+    assert "units 200000" in done.stdout, done.stderr
