@@ -13,6 +13,7 @@ from indirect_nb import bridges as b
 
 from .bridges import ERROR, EXPOSURE, OMITTED, SELECTION
 from .fits import other_sources, session
+from .operations import OPERATIONS
 from .refusals import DISAGREEMENTS
 from .study import Respelled
 from .trial import RefusedError, Trial
@@ -154,7 +155,8 @@ def rows(t):
 def agreement(t):
     """Intervals, tests, ratios, exports and bias analyses share the result's degrees of freedom,
     and its bootstrap is near its standard error."""
-    for part in (tests_agree, export_agrees, sweeps_agree, bootstrap_agrees, simulation_agrees):
+    parts = tests_agree, verdicts_agree, export_agrees, sweeps_agree
+    for part in (*parts, bootstrap_agrees, simulation_agrees):
         with contextlib.suppress(RefusedError):
             part(t, t.analysis, t.fit(), t.analysis.parameter(t.fit())[0])
 
@@ -167,6 +169,18 @@ def tests_agree(t, a, fit, name):
         t.equal("lr_test", t.step("tests", fit.lr_test, {name: end}).pvalue, 0.1, 1e-4)
     if (found := t.observe(a, "ratios")) is not None:
         t.equal("ratios", np.log(found[:3]), t.observe(a, "intervals")[[0, 2, 3]])
+
+
+def verdicts_agree(t, a, fit, name):
+    failed = {finding for finding in fit.findings if finding.outcome == "failed"}
+    passed = {finding.kind for finding in fit.findings if finding.outcome == "passed"}
+    t.holds("findings", not passed & {f.kind for f in failed}, "a failed check is listed as passed")
+    kept = fit.subset(name).findings
+    t.holds("findings", failed <= set(kept), "a subset lost a failure")
+    for operation in ("ratios", "e_value", "predict", "standardise", "survival"):
+        if t.observe(a, operation) is not None:
+            verdict = t.step(operation, OPERATIONS[operation], a, fit).attrs["verdict"]
+            t.holds(operation, verdict == fit.verdict, f"{verdict}, from a fit with {fit.verdict}")
 
 
 def export_agrees(t, a, fit, name):
