@@ -87,6 +87,11 @@ def test_a_bridge_that_assumes_a_random_sample_passes_on_a_failed_design_check()
         fit = inb.adjust(logistic(study()), b.MeasurementError("w", true="unfair"))
     assert outcomes(fit, "validation design") == ["failed"]
     assert "fits the design" not in flat(fit.summary())
+    assert fit.beside["Validated"].verdict == "unreliable"
+
+
+def test_a_refit_says_that_it_skips_some_checks(sound):
+    assert "untested" in outcomes(sound.refit(study(seed=1)), "assumption")
 
 
 def test_assumptions_that_the_data_cannot_test_are_said_to_be_untested():
@@ -145,6 +150,7 @@ RESULTS = {
     "stack": lambda fit: inb.stack(fit, inb.Estimate({"other": 1.0}, 1.0)),
     "pool": lambda fit: inb.pool(fit.subset("w"), inb.Estimate({"w": 1.0}, 1.0)),
     "imputations": lambda fit: inb.pool_imputations([fit, validated("fair", seed=1)]),
+    "beside": lambda fit: fit.beside["validated only"],
     "pickle": lambda fit: pickle.loads(pickle.dumps(fit)),
 }
 

@@ -12,6 +12,7 @@ import pandas as pd
 from ..aliases import Names, PerRow, RowDesign, Vector
 from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate
+from ..findings import lasting
 from ..indirect.problem import Bridge, Differentiable, Problem, Review
 from ..models.equations import offered_regression
 from ..models.stored_functions import doubt_stored_functions
@@ -143,7 +144,8 @@ class Validated(Bridge):
         ]
         if fits.note:
             notes.append(fits.note)
-        return Review({"validated only": fits.alone}, notes, sample.size - len(naive.names))
+        alone = fits.alone.with_details(findings=lasting(fit.findings))
+        return Review({"validated only": alone}, notes, sample.size - len(naive.names))
 
     def in_row_order(self, naive: Estimate) -> Bridge:
         """Match Series by label, and values for the fitted rows to their places."""

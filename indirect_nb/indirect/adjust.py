@@ -22,7 +22,7 @@ from ..estimate.imputations import ImputedFit
 from ..estimate.recipe import Recipe
 from ..estimate.recording import records_findings
 from ..estimate.scale import Scale
-from ..findings import Finding, collect_findings, inform, merged, note, report, warn
+from ..findings import Cure, Finding, collect_findings, inform, merged, note, report, warn
 from ..importers.as_estimate import as_estimate
 from ..numerics.arrays import numbers
 from ..sampling import Draw
@@ -31,6 +31,13 @@ from .formula_bridges import Explicit
 from .inversion import solved
 from .likelihood import Likelihood
 from .problem import Bridge, BridgeLike, Problem
+
+_UNREVIEWED = Finding(
+    "assumption",
+    "untested",
+    "A refit skips some of the bridge's checks.",
+    Cure("For all of them, call inb.adjust on the new naive fit."),
+)
 
 
 @records_findings
@@ -80,8 +87,9 @@ def adjust(
     with collect_findings() as findings:
         bridge.check(naive)
         fit = invert(naive, bridge, **options)
+        fit.findings = merged(fit.findings, findings)
         review = bridge.review(fit.naive, fit, fit.likelihood.problem)
-    report(*_assumptions(bridge, findings), *findings)
+    report(*findings, *_assumptions(bridge, findings))
     return fit.reviewed(review)
 
 
@@ -210,7 +218,10 @@ def _bounds(problem: Problem, bounds: Bounds | None) -> tuple[Array, Array]:
 
 def _recipe(naive: Estimate, first: Recipe, bridge: Bridge, options: dict[str, Any]) -> Recipe:
     def again(data: object) -> Estimate:
-        return invert(first.fit(data), bridge, **options)
+        fit = invert(first.fit(data), bridge, **options)
+        return (
+            fit.with_details(findings=(*fit.findings, _UNREVIEWED)) if bridge.assumptions() else fit
+        )
 
     def resampled(draw: Draw) -> Estimate:
         own = bridge.in_row_order(naive).resampled(draw.rows, draw.rng)

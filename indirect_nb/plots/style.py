@@ -84,8 +84,9 @@ def marks_verdict(draw: Callable[P, Drawn]) -> Callable[P, Drawn]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> Drawn:
         drawn, result = draw(*args, **kwargs), args[0] if args else kwargs[first]
         if isinstance(result, HasFindings) and (failed := failures(result.findings)):
-            kinds = ", ".join(dict.fromkeys(finding.kind for finding in failed))
-            _mark(np.ravel(np.array(drawn)), short(f"{result.verdict.capitalize()}: {kinds}", 48))
+            worst, *others = dict.fromkeys(finding.kind for finding in failed)
+            more = f" and {len(others)} more" if others else ""
+            _mark(np.ravel(np.array(drawn)), f"{result.verdict.capitalize()}: {worst}{more}")
         return drawn
 
     return wrapper

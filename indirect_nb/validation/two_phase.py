@@ -19,7 +19,7 @@ from ..errors import DataError, IndirectError
 from ..estimate import Array, Estimate, Noise
 from ..estimate.recipe import Changes, Reweighting, row_contributions
 from ..estimate.results import chi_square_tail
-from ..findings import Cure, Finding, checking, collect_findings, merged, report, warn
+from ..findings import Cure, Finding, checking, collect_findings, lasting, merged, report, warn
 from ..indirect.problem import Review
 from ..models.equations import offered_regression
 from .design_check import check_design_of
@@ -204,4 +204,5 @@ def against_validated(naive: Estimate, fit: Estimate, true: Mapping[str, str]) -
         f"'Validated' assumes nothing about the errors. Test that the two agree: {test}. The test "
         "is weak in small samples, so compare the estimates as well."
     )
+    free.findings = merged(lasting(naive.findings), findings)
     return Review({"Validated": free}, [note])
