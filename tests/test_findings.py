@@ -263,6 +263,13 @@ def test_another_covariance_answers_only_the_finding_on_few_units():
         assert outcomes(fit, "few units") == ["failed"]
 
 
+def test_the_model_based_covariance_answers_a_row_with_full_leverage():
+    data = study(size=100).assign(alone=lambda d: d.index == 0)
+    with pytest.warns(inb.IndirectWarning, match="with_cov"):
+        fit = inb.glm("w ~ alone", data, engine="numpy")
+    assert (fit.verdict, fit.with_cov("model").verdict) == ("caution", "no problem found")
+
+
 def test_a_refits_failure_is_passed_on_by_its_kind_whatever_its_words(monkeypatch):
     from indirect_nb.models import irls
 

@@ -14,6 +14,7 @@ import pandas as pd
 import indirect_nb as inb
 from indirect_nb import plots
 from indirect_nb.aliases import Table
+from indirect_nb.findings import NO_PROBLEM
 from indirect_nb.graphs.concentration import MOST_VARIABLES, WEIGHTS
 from indirect_nb.graphs.correlations import MOST_CATEGORIES
 from indirect_nb.plots.graphs import MOST_IN_CIRCLE, group_colours
@@ -320,10 +321,15 @@ class GraphExplorer(Explorer):
         )
         if fit.edges != found.best.edges:
             text += f"; {relative:.2g} times as probable as the search's best"
+        if fit.verdict != NO_PROBLEM:
+            text += f". Verdict: {fit.verdict}"
         self.statistics.value = greyed(as_html(text, "strong"), stale) + (
             hint("Press Search to update it.") if stale else ""
         )
-        table = greyed(fit.summary().html, stale)
+        # The warnings stand above the drawing, with their cures as controls.
+        summary = fit.summary()
+        notes = [finding for finding in summary.findings if not finding.warns]
+        table = greyed(inb.Summary.of(summary.heading, summary.table, notes).html, stale)
         self.table.value = f'<div style="max-height: 340px; overflow: auto">{table}</div>'
         if self.details.selected_index == 1:
             self.costs.draw(lambda ax: plots.graph_costs(found, current=fit, ax=ax), (6, 3.6))

@@ -218,7 +218,10 @@ class Estimate(Covariances, Ratios, Operable):
         """
         noise = self._noise_of(kind, lags)
         kind = corrections.LONG_NAMES.get(kind.lower(), kind)
-        plain = kind in ("robust", "HC0")
+        # The findings whose cure this is.
+        cured = {"robust": [], "HC0": [], "model": ["few units", "leverage"]}.get(
+            kind, ["few units"]
+        )
         small_sample = kind in ("HC1", "FG", *corrections.LEVERAGE_POWER)
         return self.derive(
             self.names,
@@ -226,7 +229,7 @@ class Estimate(Covariances, Ratios, Operable):
             noise,
             terms=self.terms,
             undefined=self.undefined,
-            findings=tuple(f for f in self.findings if plain or f.kind != "few units"),
+            findings=tuple(f for f in self.findings if f.kind not in cured),
             origin=self.origin or self,
             scale=self.scale,
             imputations=self.imputations,

@@ -65,7 +65,8 @@ def doubt_units(model: ModelData, units: Units, grouped: bool = False) -> None:
             "clusters",
             "Every row of a cluster has the same frequency, as if it counted whole clusters that "
             "are alike. They are taken as one large cluster, which makes the standard errors too "
-            "large. If so, repeat each cluster's rows, and give every copy its own id.",
+            "large.",
+            "If so, repeat each cluster's rows, and give every copy its own id.",
         )
     if len(units) < AMPLE_UNITS and units.strata is None and (grouped or units.codes is not None):
         kind, cure = ("clusters", "with_cov('MD')")

@@ -193,5 +193,6 @@ def _check_same_units(first: Block, second: Block, left: pd.Index, right: pd.Ind
         warn(
             "independence",
             "An R fit and a Python fit label their rows differently, and rows were matched by "
-            "label. R counts from 1 and pandas from 0: check that equal labels mean equal units.",
+            "label.",
+            "R counts from 1 and pandas from 0: check that equal labels mean equal units.",
         )

@@ -82,8 +82,8 @@ def _western(content: bytes, line: int) -> str:
         )
     inform(
         "reading",
-        f"The file is not UTF-8 (line {line}), so it was read as Windows-1252. If "
-        f"{''.join(words[:1])!r} looks wrong, pass encoding=.",
+        f"The file is not UTF-8 (line {line}), so it was read as Windows-1252.",
+        f"If {''.join(words[:1])!r} looks wrong, pass encoding=.",
     )
     return text
 

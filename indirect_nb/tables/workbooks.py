@@ -51,7 +51,8 @@ def read_workbook(content: bytes, name: str | None, limit: int) -> list[Row]:
         name = tables[0]
         inform(
             "reading",
-            f"Read the sheet {name!r}, the only one that holds a table. name= chooses another.",
+            f"Read the sheet {name!r}, the only one that holds a table.",
+            "name= chooses another.",
         )
     title = choose({title: title for title in filled}, name, "sheet")
     rows = [[_plain(cell) for cell in row] for row in cells[title]]
