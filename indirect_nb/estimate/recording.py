@@ -21,11 +21,7 @@ def records_findings(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        # Overflow is caught where it matters, and named; NumPy's own warning names nothing.
-        with collect_findings() as collected, np.errstate(all="ignore"):
-            result = function(*args, **kwargs)
-        report(*collected)
-        return _holding(result, collected)
+        return _holding(*_run(function, *args, **kwargs))
 
     return wrapper
 
@@ -36,12 +32,10 @@ def inherits_findings(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with collect_findings() as collected, np.errstate(all="ignore"):
-            result = function(*args, **kwargs)
-        report(*collected)
+        result, collected = _run(function, *args, **kwargs)
         source = args[0] if args else kwargs[first]
         inherited = lasting(source.findings) if isinstance(source, HasFindings) else ()
-        return _holding(result, merged(inherited, collected))
+        return _holding(result, [*inherited, *collected])
 
     return wrapper
 
@@ -57,6 +51,15 @@ def keeps_findings(method: Callable[P, None]) -> Callable[P, None]:
         _holding(args[0], collected)
 
     return wrapper
+
+
+def _run(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> tuple[T, list[Finding]]:
+    """A function's result, and what it reported, which is also passed on."""
+    # Overflow is caught where it matters, and named; NumPy's own warning names nothing.
+    with collect_findings() as collected, np.errstate(all="ignore"):
+        result = function(*args, **kwargs)
+    report(*collected)
+    return result, collected
 
 
 def _holding(result: T, findings: Sequence[Finding]) -> T:

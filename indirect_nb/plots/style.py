@@ -94,8 +94,8 @@ def marks_verdict(draw: Callable[P, Drawn]) -> Callable[P, Drawn]:
 
 def _mark(grid: Array, label: str) -> None:
     """A grid of panels gets one mark, though each was drawn with its own."""
-    for old in [text for ax in grid for text in ax.texts if text.get_gid() == "verdict"]:
-        if len(grid) > 1:
+    if len(grid) > 1:
+        for old in [text for ax in grid for text in ax.texts if text.get_gid() == "verdict"]:
             old.remove()
     ax = grid[0]
     # Marks of several results on the same axes are stacked, above any title.
