@@ -10,12 +10,13 @@ import numpy as np
 from ..aliases import Table, Vector
 from ..biases.random_effects.intercept import RandomIntercept
 from ..biases.random_effects.marginal_score import efficient_problem
-from ..biases.random_effects.sharing import constant_within, truths_are_shared
+from ..biases.random_effects.sharing import truths_are_shared
 from ..errors import ArgumentError, DataError, IdentificationError, check_choice
 from ..estimate import Array, Estimate, Noise
 from ..findings import Cure, warn
 from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import Regression, regression_of
+from ..sampling.units import constant_within
 from ..stages.inputs import Input
 from ..stages.setting import Setting
 from ..stages.stage import Stage

@@ -19,7 +19,7 @@ from ..stages.assembly import check_fit, staged_problem
 from ..stages.groups import is_outside
 from ..stages.maker import StageMaker
 from ..stages.redrawing import Redraw, RedrawnBridge
-from ..validation.two_phase import against_validated
+from ..validation.comparison import against_validated
 
 
 class RegressionBridge(StageMaker):

@@ -142,8 +142,8 @@ class Validated(Bridge):
         notes = [
             f"{sample.size:,} {kind} were validated. The rest were worth this many more: {worth}."
         ]
-        if fits.note:
-            notes.append(fits.note)
+        if fits.source.note:
+            notes.append(fits.source.note)
         alone = fits.alone.with_details(findings=lasting(fit.findings))
         return Review({"validated only": alone}, notes, sample.size - len(naive.names))
 

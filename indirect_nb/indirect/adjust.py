@@ -26,6 +26,7 @@ from ..findings import Cure, Finding, collect_findings, inform, merged, note, re
 from ..importers.as_estimate import as_estimate
 from ..numerics.arrays import numbers
 from ..sampling import Draw
+from ..sampling.unseen import report_allowance
 from .fit import IndirectFit
 from .formula_bridges import Explicit
 from .inversion import solved
@@ -88,6 +89,7 @@ def adjust(
         bridge.check(naive)
         fit = invert(naive, bridge, **options)
         fit.findings = merged(fit.findings, findings)
+        report_allowance(fit.noise)
         review = bridge.review(fit.naive, fit, fit.likelihood.problem)
     report(*findings, *_assumptions(bridge, findings))
     return fit.reviewed(review)

@@ -25,6 +25,7 @@ from ..findings import collect_findings, warn
 from ..models.glm.simulation import simulator_for
 from ..sampling.core import SLIGHT_FRACTION
 from ..sampling.draws import Draw, Drawer
+from ..sampling.unseen import UNSEEN
 from .fit import IndirectFit
 from .workers import Workers
 
@@ -217,6 +218,7 @@ def bootstrap(
     report_failures(len(failures), draws, failures[0] if failures else "")
     kept = np.array([result for result in results if not isinstance(result, str)])
     values, errors = (pd.DataFrame(kept[:, k], columns=fit.names) for k in (0, 1))
+    values += _unseen_draws(fit, len(values), np.random.default_rng([seed, draws, 1]))
     if ((values.max() == values.min()) & (fit.bse > 0)).all():
         warn(
             "standard errors",
@@ -225,6 +227,13 @@ def bootstrap(
             grave=True,
         )
     return Bootstrap(fit, values, errors, failures, kind)
+
+
+def _unseen_draws(fit: Estimate, count: int, rng: np.random.Generator) -> Array:
+    """A resample holds only the mistakes that were seen, so the others are drawn as normal."""
+    blocks = fit.noise.only(UNSEEN).blocks.values()
+    root = np.vstack([np.zeros((1, len(fit.names))), *(block.rows for block in blocks)])
+    return rng.standard_normal((count, len(root))) @ root
 
 
 def report_failures(failed: int, total: int, example: str) -> None:

@@ -92,6 +92,14 @@ class Regression:
         """Minus its derivative in each row's mean."""
         return self.instruments
 
+    def leverage(self) -> Array:
+        """The diagonal of the hat matrix: each row's pull on its own linear predictor."""
+        predictor = self.x @ self.coef + self.offset
+        mean = self.family.link.mean(predictor)
+        pull, slope = self.pull(mean), self.family.link.slope(predictor, mean)
+        precision = inverse(weighted_cross(pull, slope, self.x))
+        return np.einsum("ij,ij->i", self.x @ precision, pull) * slope
+
     def rough_cov(self) -> Array:
         """The estimating function's variance at the naive fit, ignoring clusters."""
         return weighted_cross(self.instruments, (self.y - self.fitted()) ** 2, self.instruments)

@@ -76,3 +76,10 @@ class Units:
             totals = self.strata.centred(totals)
         block = Block(totals, self.labels, self.kind, self.counts)
         return Noise({self.source: block}, rows.shape[1])
+
+
+def constant_within(values: Array, units: Units) -> bool:
+    """Whether each unit's rows agree."""
+    sizes = units.total(np.ones(len(values))).clip(1)
+    mean = units.spread((units.total(values).T / sizes).T)
+    return bool(np.allclose(values, mean, rtol=0, atol=1e-9 * np.abs(values).max()))

@@ -17,6 +17,8 @@ from .subsample import Subsample
 # Residuals are divided by 1 - leverage, as in HC3. Fay and Graubard's (2001) cap keeps one row
 # from being enlarged more than fourfold.
 MOST_LEVERAGE = 0.75
+# Huber (1981) calls a leverage safe up to this.
+HIGH_LEVERAGE = 0.2
 # Naive contributions that are collinear to this precision count as one direction.
 COLLINEAR = 1e-10
 # Stands for zero in a divisor whose numerator is then zero too, so that the ratio is 0.
@@ -30,10 +32,15 @@ class GapRegression(NamedTuple):
     leverage: Array
 
 
-def regress_on_naive(sample: Subsample, true_rows: Array, naive_rows: Array) -> GapRegression:
-    """Estimate ``B`` from each validated row's contribution to the two fits."""
-    true_terms = _selection_terms(sample, true_rows)
-    naive_terms = _selection_terms(sample, naive_rows)
+def regress_on_naive(
+    sample: Subsample, true_rows: Array, naive_rows: Array, true_hat: Array | None
+) -> GapRegression:
+    """Estimate ``B`` from each validated row's contribution to the two fits.
+
+    ``true_hat`` is each row's leverage in the gold-standard fit, if that is a regression.
+    """
+    true_terms = selection_terms(sample, true_rows)
+    naive_terms = selection_terms(sample, naive_rows)
     # Columns of length 1 make the result free of the coefficients' units.
     lengths = np.linalg.norm(naive_terms, axis=0).clip(min=TINY)
     predictors = naive_terms / lengths
@@ -43,13 +50,17 @@ def regress_on_naive(sample: Subsample, true_rows: Array, naive_rows: Array) -> 
     if sample.clusters is None:
         hat /= sample.people[sample.rows]
     slopes = _shrunken_slopes(true_terms, predictors, precision, hat) / lengths[:, None]
-    leverage = (hat + _leverage_on_means(sample)).clip(max=MOST_LEVERAGE)
+    leverage = hat + _leverage_on_means(sample)
     if sample.clusters is not None:
         leverage = sample.clusters.spread(leverage)
-    return GapRegression(slopes, leverage)
+    if true_hat is not None:
+        # A wild true value bends its fit towards itself, which the naive fit cannot show.
+        true_hat = true_hat / sample.people[sample.rows] * (sample.chance_left_out > 0)
+        leverage = np.where(true_hat > HIGH_LEVERAGE, np.maximum(leverage, true_hat), leverage)
+    return GapRegression(slopes, leverage.clip(max=MOST_LEVERAGE))
 
 
-def _selection_terms(sample: Subsample, rows: Array) -> Array:
+def selection_terms(sample: Subsample, rows: Array) -> Array:
     """Terms whose cross-product is the variance that the choice of rows adds to a fit.
 
     That is Horvitz and Thompson's ``sum (1 - chance) u u'``, with ``u`` about its stratum's mean.

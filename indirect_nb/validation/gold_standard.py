@@ -163,3 +163,10 @@ def in_data_order(source: Reweighting, value: Any, what: str) -> RowDesign:
         return value
     values = pd.Series(row_values(source, value, what).array, source.rows)
     return values.reindex(range(len(source.data))).array
+
+
+def disagreeing(recorded: pd.Series, gold: Variable) -> Array:
+    """Which rows differ from their gold standard by more than rounding."""
+    if is_numeric(recorded):
+        return ~np.isclose(np.asarray(recorded, float), np.asarray(gold, float), 1e-7, 0)
+    return np.asarray(recorded, object) != np.asarray(gold, object)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,11 +30,12 @@ class Subsample:
         That of all the rows, with this second phase in it. Within a stratum, the validated rows'
         weights add up to the number of people.
     strata : array
-        Every row's stratum.
+        Every row's stratum, as a position among the ``stratum_names``.
     """
 
     sampling: Sampling
     strata: Array
+    stratum_names: Sequence[str]
 
     @property
     def phase(self) -> SecondPhase:
@@ -87,9 +89,25 @@ class Subsample:
                 f"{listed(np.array(labels)[lonely])}, so the standard errors may be too small.",
                 "Merge it with a like stratum.",
             )
-        implied = np.bincount(codes[rows], people[rows] / given[rows], len(sizes))
-        chance = given * (implied / sizes)[codes]
-        return cls(source.sampling.with_second_phase(rows, chance), codes)
+        return cls._scaled(source.sampling, rows, given, codes, labels)
+
+    @classmethod
+    def _scaled(
+        cls, sampling: Sampling, rows: Array, given: Array, strata: Array, names: Sequence[str]
+    ) -> Subsample:
+        people = sampling.people
+        sizes = np.bincount(strata, people)
+        implied = np.bincount(strata[rows], people[rows] / given[rows], len(sizes))
+        if not implied.all():
+            raise DataError("A stratum has no validated row.")
+        return cls(
+            sampling.with_second_phase(rows, given * (implied / sizes)[strata]), strata, names
+        )
+
+    def keeping(self, kept: Array) -> Subsample:
+        """The same design, had only these of the validated rows been validated."""
+        rows, names = self.rows[kept], self.stratum_names
+        return self._scaled(self.sampling, rows, self.chance, self.strata, names)
 
     @property
     def weights(self) -> Array:

@@ -8,7 +8,7 @@ first fit's error that it predicts is taken away (Chen and Chen, 2000).
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,18 +18,15 @@ from ..aliases import GoldStandards, RowDesign, Variable
 from ..errors import DataError, IndirectError
 from ..estimate import Array, Estimate, Noise
 from ..estimate.recipe import Changes, Reweighting, row_contributions
-from ..estimate.results import chi_square_tail
-from ..findings import Cure, Finding, checking, collect_findings, lasting, merged, report, warn
-from ..indirect.problem import Review
-from ..models.equations import offered_regression
+from ..findings import collect_findings, report, warn
+from ..models.equations import Regression, offered_regression
 from .design_check import check_design_of
-from .gap_regression import regress_on_naive
-from .gold_standard import check_repeats, read_gold, reweighting_of
+from .gap_regression import regress_on_naive, selection_terms
+from .gold_standard import disagreeing, read_gold, reweighting_of
 from .subsample import Subsample
+from .unseen_mistakes import allowance
 
 ROWS_PER_COEFFICIENT, EVENTS_PER_COEFFICIENT = 10, 5
-# The level at which a bridge's assumptions are rejected.
-ASSUMPTION_LEVEL = 0.01
 # A refit's other findings repeat the naive fit's, or are about the weights that we gave it.
 FAULTS_OF_A_REFIT = ("separation", "leverage", "convergence")
 
@@ -38,16 +35,25 @@ FAULTS_OF_A_REFIT = ("separation", "leverage", "convergence")
 class TwoPhase:
     """The ``combined`` estimate, and that from the validated rows ``alone``.
 
-    ``residuals`` holds what the naive fit leaves unexplained of each validated row's contribution.
+    ``residuals`` holds what the naive fit leaves unexplained of each validated row's contribution,
+    and ``everyone`` is the naive fit to all rows.
     """
 
     combined: Estimate
     alone: Estimate
     sample: Subsample
     residuals: Array
-    note: str
+    source: Reweighting
     gold: Mapping[str, Variable]
     prevalence: float | None
+    leverage: Array
+    everyone: Refit
+
+    def influences(self) -> dict[str, pd.Series]:
+        """Each person's influence on each naive coefficient, as named columns."""
+        each = self.everyone.contributions / self.sample.people[:, None]
+        pairs = zip(self.combined.names, each.T, strict=True)
+        return {f"the influence on {name}": pd.Series(values) for name, values in pairs}
 
 
 class Refit(NamedTuple):
@@ -56,6 +62,7 @@ class Refit(NamedTuple):
     values: Array
     contributions: Array
     prevalence: float | None = None
+    regression: Regression | None = None
 
 
 def refitted(
@@ -72,7 +79,9 @@ def refitted(
     if not np.isfinite(fit.values).all():
         raise DataError(f"{what} has a parameter on its boundary. Use a simpler model.")
     units = sampling.units if source.clustered else None
-    return Refit(fit.values, row_contributions(fit.noise, units), fit.prevalence)
+    return Refit(
+        fit.values, row_contributions(fit.noise, units), fit.prevalence, offered_regression(fit)
+    )
 
 
 def two_phase(
@@ -91,33 +100,55 @@ def two_phase(
     else:
         size = len(source.rows)
         everyone = refitted(source, np.arange(size), {}, np.ones(size), "The fit to all rows")
-    chances = sample.chance[rows]
-    truth = refitted(source, rows, gold, chances, "The fit to the validated rows")
-    again = refitted(source, rows, {}, chances, "The naive fit to the validated rows")
+    fits = combine(naive, source, sample, gold, everyone)
     columns = {name: source.column(name) for name in source.columns or true}
     if source.columns is None:
-        if np.array_equal(truth.contributions, again.contributions):
-            cure = "Check that the fit reads the columns named."
-            warn("gold standard", "The gold standard changes nothing.", cure, grave=True)
-        pairs = zip(naive.names, (everyone.contributions / sample.people[:, None]).T, strict=True)
-        columns |= {f"the influence on {name}": pd.Series(values) for name, values in pairs}
+        columns |= fits.influences()
     check_design_of(sample, columns, probability is not None or strata is not None)
+    return fits
 
-    slopes, leverage = regress_on_naive(sample, truth.contributions, again.contributions)
+
+def combine(
+    naive: Estimate,
+    source: Reweighting,
+    sample: Subsample,
+    gold: Mapping[str, Variable],
+    everyone: Refit,
+) -> TwoPhase:
+    """Fit the validated rows both ways, and subtract what the naive fit's gap predicts."""
+    rows, chances = sample.rows, sample.chance[sample.rows]
+    truth = refitted(source, rows, gold, chances, "The fit to the validated rows")
+    again = refitted(source, rows, {}, chances, "The naive fit to the validated rows")
+    if np.array_equal(truth.contributions, again.contributions) and source.columns is None:
+        _doubt_unread(source, rows, gold)
+    true_hat = None if truth.regression is None else truth.regression.leverage()
+    slopes, leverage = regress_on_naive(sample, truth.contributions, again.contributions, true_hat)
     values = truth.values - (again.values - everyone.values) @ slopes
     unexplained = truth.contributions - again.contributions @ slopes
     explained = (slopes.T @ everyone.contributions.T).T
-    combined = _noise(sample, unexplained, explained, leverage)
+    residuals = unexplained / (1 - leverage)[:, None]
+    shown = selection_terms(sample, residuals)
+    row_by_row = reweighting_of(naive, apart=True) if source.clustered else source
+    unseen = allowance(row_by_row, sample, gold, shown.T @ shown)
+    combined = _noise(sample, unexplained, explained, leverage) + unseen
     alone = _noise(sample, truth.contributions, np.zeros(explained.shape, order="F"), leverage)
     return TwoPhase(
         Estimate.from_noise(naive.names, values, combined),
         Estimate.from_noise(naive.names, truth.values, alone, title="The validated rows alone"),
         sample,
-        unexplained / (1 - leverage)[:, None],
-        source.note,
+        residuals,
+        source,
         gold,
         truth.prevalence,
+        leverage,
+        everyone,
     )
+
+
+def _doubt_unread(source: Reweighting, rows: Array, gold: Mapping[str, Variable]) -> None:
+    if any(disagreeing(source.column(name).iloc[rows], gold[name]).any() for name in gold):
+        cure = "Check that the fit reads the columns named."
+        warn("gold standard", "The gold standard changes nothing.", cure, grave=True)
 
 
 def _noise(sample: Subsample, validated: Array, everyone: Array, leverage: Array) -> Noise:
@@ -166,43 +197,3 @@ def _check_size(
             "result may be biased and its errors too small.",
             "Validate more of the cases.",
         )
-
-
-def against_validated(naive: Estimate, fit: Estimate, true: Mapping[str, str]) -> Review:
-    """Test a bridge's assumptions by its distance from the estimate that makes none."""
-    try:
-        with collect_findings() as findings:
-            check_repeats(naive, true)
-            free = two_phase(naive, true).combined
-    except IndirectError as error:
-        report(Finding("agreement", "untested", f"The assumptions could not be tested. {error}"))
-        return Review()
-    for design in (f for f in merged(findings) if f.kind == "validation design"):
-        # Some bridges survive some designs, so this is not grave as it is for Validated.
-        cure = Cure("Use bridges.Validated, with strata= or probability=.", "strata")
-        text = f"The comparison with the validated rows takes them as random. {design.text}"
-        report(replace(design, text=text, cure=cure, grave=False) if design.warns else design)
-    names = [name for name in naive.names if name in fit.names and name not in fit.undefined]
-    ours, theirs = fit.subset(names), free.subset(names)
-    gap = ours.values - theirs.values
-    # Hausman's (1978) test, with the gap's covariance from the two fits' influence values. Where
-    # the two nearly coincide their gap is of second order; the floor keeps it from counting.
-    cov = (ours.noise - theirs.noise).cov + 0.05 * theirs.noise.cov
-    statistic = float(gap @ np.linalg.solve(cov, gap))
-    checking("agreement", "agreement with the validated rows")
-    chance = chi_square_tail(statistic, len(names))
-    test = f"chi-square {statistic:.1f} on {len(names)} df, p = {chance:.2g}"
-    if chance < ASSUMPTION_LEVEL:
-        warn(
-            "agreement",
-            f"The validated rows contradict this bridge's assumptions ({test}). The errors may "
-            "depend on the outcome.",
-            f"Use bridges.Validated({dict(true)}), which assumes nothing.",
-            grave=True,
-        )
-    note = (
-        f"'Validated' assumes nothing about the errors. Test that the two agree: {test}. The test "
-        "is weak in small samples, so compare the estimates as well."
-    )
-    free.findings = merged(lasting(naive.findings), findings)
-    return Review({"Validated": free}, [note])

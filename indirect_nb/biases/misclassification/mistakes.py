@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -9,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ...errors import ArgumentError, DataError, UnreachableError, listed
-from ...estimate import Array, Estimate
-from ...findings import checking, warn
+from ...estimate import Array, Estimate, Noise
+from ...findings import checking
 from ...numerics.arrays import numbers
 from ...numerics.dual import Number, total
+from ...sampling.units import constant_within
+from ...sampling.unseen import made_up, unseen_noise
 from ...stages.groups import Groups, codes_among, level_key
 from ...stages.inputs import Input, Point
 from ..samples import Validation
@@ -118,12 +121,30 @@ def from_sample(
     shares = identity[true] * weights[:, None]
     shares /= shares.sum(axis=0)
     matrix = shares.T @ identity[seen]
-    if np.isclose(np.diag(matrix), 1).any():
-        warn(
-            "thin evidence",
-            "One kind of mistake never occurs in the validation sample, so its rate is taken as 0.",
-        )
     rows = shares[:, :, None] * (identity[seen][:, None, :] - matrix)
-    rates = Input(matrix.ravel(), sample.noise(rows.reshape(len(rows), -1)).map)
+    noise = sample.noise(rows.reshape(len(rows), -1)) + _unseen(sample, true, seen, shares)
+    rates = Input(matrix.ravel(), noise.map)
     cells = np.eye(size**2).reshape(-1, size, size)
     return lambda at: total(at.value(rates, k) * cell for k, cell in enumerate(cells))
+
+
+def _unseen(sample: Validation, true: Array, seen: Array, shares: Array) -> Noise:
+    """The noise of the rates from mistakes that the sample could have missed.
+
+    ``shares`` holds each row's share of its true level, in that level's column.
+    """
+    size, people, clusters = shares.shape[1], sample.people, sample.units.codes
+    if clusters is not None and constant_within(np.column_stack([true, seen]), sample.units):
+        # One mistake would be in all the rows of a cluster.
+        _, first, codes = np.unique(clusters, return_index=True, return_inverse=True)
+        shares = np.array([np.bincount(codes, column) for column in shares.T]).T
+        seen, people = seen[first], np.ones(len(first))
+    cov, identity = np.zeros((size**2, size**2)), np.eye(size)
+    for level, record in itertools.permutations(range(size), 2):
+        own = shares[:, level] > 0
+        # One person's share of the level, squared and averaged, is the variance of one mistake.
+        one = (shares[own, level] ** 2 / people[own]).sum() / people[own].sum()
+        move = np.kron(identity[level], identity[record] - identity[level])
+        count = made_up(people[own & (seen == record)].sum()) / (size - 1)
+        cov += count * one * np.outer(move, move)
+    return unseen_noise(cov)

@@ -5,19 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ...errors import ArgumentError, listed
-from ...estimate import Array, Units
+from ...estimate import Array
 from ...findings import warn
+from ...sampling.units import constant_within
 from ...stages.covariates import columns_with
 from ...stages.inputs import Point
 from ...stages.setting import Setting
 from ...stages.stage import Truth
-
-
-def constant_within(values: Array, units: Units) -> bool:
-    """Whether each unit's rows agree."""
-    sizes = units.total(np.ones(len(values))).clip(1)
-    mean = units.spread((units.total(values).T / sizes).T)
-    return bool(np.allclose(values, mean, rtol=0, atol=1e-9 * np.abs(values).max()))
 
 
 def truths_are_shared(setting: Setting) -> bool:

@@ -1,0 +1,216 @@
+"""The variance that a two-phase estimate owes to mistakes that its sample could have missed.
+
+A *cell* is one kind of mistake in one stratum. The fit itself says how far one mistake there would
+move the estimate: each validated row is entered again, right and wrong, with next to no weight.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..aliases import Variable
+from ..errors import IndirectError
+from ..estimate import Array, Noise, Units
+from ..estimate.recipe import Reweighting, row_contributions
+from ..findings import collect_findings, warn
+from ..formula.columns import level_label
+from ..sampling.units import constant_within
+from ..sampling.unseen import AMPLE, COULD_BE_MISSED, MADE_UP, made_up, unseen_noise
+from .possible_mistakes import Mistake, possible_mistakes
+from .subsample import Subsample
+
+# The weight of a trial row, as a share of the real one's.
+SLIGHT = 1e-7
+# So many rows show a cell's average, and so many mistakes are ample for every coefficient.
+ENOUGH_ROWS, PLENTY = 5000, 200
+# With fewer mistakes seen, a cell's rate is known only to within a factor of several.
+FEW = 5
+# Directions in which a variance is smaller than this, beside the largest, have none.
+NEGLIGIBLE = 1e-10
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A mistake, and the ``places`` among the validated rows of one stratum that could hold it.
+
+    ``units`` has a code for each place if one mistake would be in all the rows of a cluster.
+    """
+
+    mistake: Mistake
+    stratum: int
+    places: Array
+    units: Array | None
+    people: Array
+
+    def count(self, among: Array | None = None) -> float:
+        """How many people or clusters it has, in all its rows or in some."""
+        chosen = slice(None) if among is None else among
+        return (
+            self.people[chosen].sum() if self.units is None else len(np.unique(self.units[chosen]))
+        )
+
+    @property
+    def seen(self) -> float:
+        """How many of them have the mistake."""
+        return self.count(self.mistake.seen[self.places])
+
+    @property
+    def tried(self) -> slice:
+        """Its rows that are tried right and wrong."""
+        return slice(
+            None, None, max(len(self.places) // ENOUGH_ROWS, 1) if self.units is None else 1
+        )
+
+
+def allowance(
+    source: Reweighting, sample: Subsample, gold: Mapping[str, Variable], seen_variance: Array
+) -> Noise:
+    """The noise to add, given the variance that the validated rows show of their own selection."""
+    cells = list(_cells(source, sample, gold))
+    if all(cell.seen >= PLENTY for cell in cells):
+        return Noise.none(len(seen_variance))
+    _doubt_outnumbered(cells, sample)
+    try:
+        moves = _moves(source, sample, gold, cells)
+    except IndirectError as error:
+        warn(
+            "thin evidence",
+            "The validated rows show few mistakes, and the intervals could not allow for others "
+            f"that they may have missed, since the fit fails on made-up ones. {error}",
+            "Validate more rows.",
+        )
+        return Noise.none(len(seen_variance))
+    each = [_variance_of_one(cell, own, sample) for cell, own in zip(cells, moves, strict=True)]
+    return unseen_noise(_added_variance(each, seen_variance))
+
+
+def _cells(source: Reweighting, sample: Subsample, gold: Mapping[str, Variable]) -> Iterator[Cell]:
+    """Those in which some rows were left unchecked."""
+    rows, strata = sample.rows, sample.strata[sample.rows]
+    for name, true in gold.items():
+        column = source.column(name)
+        units = _clusters_sharing(sample.clusters, column.iloc[rows], true)
+        for mistake in possible_mistakes(name, column, true, rows, sample.sampling):
+            possible = np.flatnonzero((mistake.groups >= 0) & (sample.chance_left_out > 1e-9))
+            whole = _cell(mistake, -1, possible, units, sample)
+            # A measurement that is often wrong has shown the size of its errors.
+            if mistake.level is None and (whole.seen >= AMPLE or 2 * whole.seen > whole.count()):
+                continue
+            alike = pd.Series(possible).groupby([strata[possible], mistake.groups[possible]])
+            for (stratum, _), places in alike:
+                yield _cell(mistake, stratum, places.to_numpy(), units, sample)
+
+
+def _clusters_sharing(clusters: Units | None, recorded: pd.Series, true: Variable) -> Array | None:
+    """The validated rows' clusters, if the column belongs to these and not to each row."""
+    if clusters is None:
+        return None
+    codes = np.column_stack([pd.factorize(np.asarray(values))[0] for values in (recorded, true)])
+    return clusters.codes if constant_within(codes, clusters) else None
+
+
+def _cell(
+    mistake: Mistake, stratum: int, places: Array, units: Array | None, sample: Subsample
+) -> Cell:
+    own_units = None if units is None else units[places]
+    return Cell(mistake, stratum, places, own_units, sample.people[sample.rows[places]])
+
+
+def _moves(
+    source: Reweighting, sample: Subsample, gold: Mapping[str, Variable], cells: Sequence[Cell]
+) -> list[Array]:
+    """For each row tried in each cell, how far one person's mistake would move the estimate."""
+    places, columns = [np.arange(len(sample.rows))], {n: [pd.Series(v)] for n, v in gold.items()}
+    for cell in cells:
+        for values in (cell.mistake.right, cell.mistake.wrong):
+            places.append(tried := cell.places[cell.tried])
+            for name, true in {**gold, cell.mistake.column: values}.items():
+                columns[name].append(pd.Series(true[tried]))
+    rows = sample.rows[np.concatenate(places)]
+    chances = sample.chance[rows]
+    chances[len(sample.rows) :] /= SLIGHT
+    changes = {name: pd.concat(parts).array for name, parts in columns.items()}
+    # Whatever this fit finds, the one without trial rows has reported.
+    with collect_findings():
+        fit = source.fit(rows, changes, source.sampling_of(rows, chances))
+    pulls = row_contributions(fit.noise) / (SLIGHT * sample.people[rows, None])
+    _, *parts = np.split(pulls, np.cumsum([len(part) for part in places[:-1]]))
+    return [wrong - right for right, wrong in zip(parts[::2], parts[1::2], strict=True)]
+
+
+def _variance_of_one(cell: Cell, moves: Array, sample: Subsample) -> Array:
+    """The variance that one mistake adds, on average over the places where it could be."""
+    people, fading = cell.people[cell.tried], 1.0
+    moves = moves * np.sqrt(sample.chance_left_out[cell.places[cell.tried]])[:, None]
+    if cell.units is not None:
+        moves = pd.DataFrame(moves * people[:, None]).groupby(cell.units).sum().to_numpy()
+        people = np.ones(len(moves))
+    if cell.mistake.level is None:
+        # Its size is a guess, which gives way as the sample shows real ones.
+        fading = float(made_up(cell.seen)) / MADE_UP
+    return fading * (moves.T * people) @ moves / people.sum()
+
+
+def _added_variance(each: Sequence[Array], seen_variance: Array) -> Array:
+    """That of the made-up mistakes, in a form that no change of parameters alters."""
+    # The cells share them in proportion to the variance of one: sum V^2 / sum V, as matrices.
+    white = _whitener(np.sum(each, axis=0))
+    typical = np.sum([one @ white.T @ white @ one for one in each], axis=0)
+    # Where both are diagonal, the sample's variance is that of so many typical mistakes.
+    both = typical + seen_variance
+    white = _whitener(both)
+    shares, directions = np.linalg.eigh(white @ typical @ white.T)
+    shares = shares.clip(NEGLIGIBLE, 1)
+    seen, back = (1 - shares) / shares, both @ white.T @ directions
+    return (back * shares * made_up(seen)) @ back.T
+
+
+def _whitener(variance: Array) -> Array:
+    """``W`` with ``W variance W' = I``, in the directions that vary."""
+    scale = np.sqrt(np.diag(variance))
+    scale = np.where(scale > 0, scale, 1.0)
+    sizes, directions = np.linalg.eigh(variance / np.outer(scale, scale))
+    varies = sizes > NEGLIGIBLE
+    return (directions[:, varies] / np.sqrt(sizes[varies])).T / scale
+
+
+def _doubt_outnumbered(cells: Sequence[Cell], sample: Subsample) -> None:
+    """Say if the people whom a cell could hide outnumber all who are recorded at their level.
+
+    The estimate then rests on rows that nobody saw, and is far from linear in them.
+    """
+    weights = sample.sampling.person_weights[sample.rows] * sample.weights * sample.chance_left_out
+
+    def hidden(cell: Cell) -> float:
+        return COULD_BE_MISSED * (weights[cell.places] @ cell.people) / cell.count()
+
+    thin = [c for c in cells if c.seen < FEW and hidden(c) > c.mistake.recorded_there > 0]
+    if not thin:
+        return
+    cell = max(thin, key=lambda c: hidden(c) / c.mistake.recorded_there)
+    mistake, count, level = cell.mistake, cell.count(), level_label(cell.mistake.level)
+    ratio, unit = (
+        hidden(cell) / mistake.recorded_there,
+        "rows" if cell.units is None else "clusters",
+    )
+    which = (
+        f"{unit} with {mistake.column!r} recorded as {level_label(mistake.right[cell.places[0]])}"
+    )
+    if len(sample.stratum_names) > 1:
+        which += f" in the stratum {sample.stratum_names[cell.stratum]!r}"
+    # Enough to bring those who could be hidden down to half of those recorded.
+    everyone = count * np.average(sample.weights[cell.places], weights=cell.people)
+    wanted = everyone / (1 + (everyone / count - 1) / (2 * ratio))
+    warn(
+        "thin evidence",
+        f"Of {count:,.0f} validated {which}, {cell.seen:.0f} proved to be {level}. So small a "
+        f"sample could have missed {ratio:,.1f} times as many as are recorded as {level} in all "
+        "the data, and no interval can be relied on.",
+        f"Validate about {float(f'{wanted - count:.2g}'):,.0f} more {which}, chosen at random, and "
+        "give the design with strata=.",
+        grave=True,
+    )
