@@ -20,6 +20,7 @@ from ..stages.groups import is_outside
 from ..stages.maker import StageMaker
 from ..stages.redrawing import Redraw, RedrawnBridge
 from ..validation.comparison import against_validated
+from ..validation.set_up import check_roles
 
 
 class RegressionBridge(StageMaker):
@@ -54,7 +55,7 @@ class RegressionBridge(StageMaker):
 
     def check(self, naive: Estimate) -> None:
         """Doubt a fit that hides some of the errors from the bridge."""
-        check_fit([self], naive)
+        _check_all([self], naive)
 
     def gold_standard(self) -> Mapping[str, str]:
         """For each column that has one within the main data, its gold-standard column."""
@@ -75,6 +76,14 @@ class RegressionBridge(StageMaker):
     def combined_with(self, others: Sequence[Bridge]) -> Bridge:
         """The bridge for several biases at once."""
         return Combined((self,)).combined_with(others)
+
+
+def _check_all(bridges: Sequence[RegressionBridge], naive: Estimate) -> None:
+    true = {name: gold for bridge in bridges for name, gold in bridge.gold_standard().items()}
+    if true and (regression := offered_regression(naive)) is not None:
+        model = regression.model
+        check_roles(model.source.data, model.rows, model.columns_used, true)
+    check_fit(bridges, naive)
 
 
 def combined_review(bridges: Sequence[RegressionBridge], naive: Estimate, fit: Estimate) -> Review:
@@ -125,7 +134,7 @@ class Combined(RedrawnBridge):
 
     def check(self, naive: Estimate) -> None:
         """Once, for them all."""
-        check_fit(self.bridges, naive)
+        _check_all(self.bridges, naive)
 
     def in_row_order(self, naive: Estimate) -> Bridge:
         """Each bridge's."""

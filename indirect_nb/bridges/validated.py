@@ -21,6 +21,7 @@ from ..stages.setting import Setting
 from ..stages.stack import StageStack
 from ..stages.weighting import no_forward
 from ..validation.gold_standard import check_repeats, in_data_order, reweighting_of
+from ..validation.set_up import check_roles, doubt_pasted
 from ..validation.subsample import stratifiers
 from ..validation.two_phase import TwoPhase, two_phase
 
@@ -107,6 +108,8 @@ class Validated(Bridge):
 
     def check(self, naive: Estimate) -> None:
         """Refits must reproduce the fit, and no other column may be made of a faulty one."""
+        source = reweighting_of(naive)
+        check_roles(source.data, source.rows, source.columns, self.true)
         check_repeats(naive, self.true)
         if (regression := offered_regression(naive)) is not None:
             doubt_stored_functions(regression.model, self.true)
@@ -132,6 +135,7 @@ class Validated(Bridge):
         """Show the validated rows alone, and what the others were worth."""
         assert isinstance(problem, _Solved)
         fits, sample = problem.fits, problem.fits.sample
+        doubt_pasted(fits)
         kind = "rows" if sample.clusters is None else "clusters"
         gain = (np.diag(fits.alone.noise.cov) / np.diag(fits.combined.noise.cov) - 1) * sample.size
         everyone = sample.people.sum() if sample.clusters is None else naive.nobs

@@ -13,6 +13,7 @@ from ..estimate.results import chi_square_tail
 from ..findings import Cure, Finding, checking, collect_findings, lasting, merged, report, warn
 from ..indirect.problem import Review
 from .gold_standard import check_repeats
+from .set_up import doubt_pasted
 from .two_phase import two_phase
 
 # The level at which a bridge's assumptions are rejected.
@@ -24,10 +25,13 @@ def against_validated(naive: Estimate, fit: Estimate, true: Mapping[str, str]) -
     try:
         with collect_findings() as findings:
             check_repeats(naive, true)
-            free = two_phase(naive, true).combined
+            fits = two_phase(naive, true)
+            doubt_pasted(fits)
     except IndirectError as error:
         report(Finding("agreement", "untested", f"The assumptions could not be tested. {error}"))
         return Review()
+    free = fits.combined
+    report(*(finding for finding in findings if finding.kind == "gold standard"))
     for design in (f for f in merged(findings) if f.kind == "validation design"):
         # Some bridges survive some designs, so this is not grave as it is for Validated.
         cure = Cure("Use bridges.Validated, with strata= or probability=.", "strata")

@@ -26,8 +26,18 @@ ENOUGH_ROWS = 100_000
 
 
 def check_design_of(sample: Subsample, columns: Mapping[str, pd.Series], designed: bool) -> None:
-    """Name the columns in which the weighted validated rows do not resemble all the rows."""
+    """Warn of the columns in which the weighted validated rows do not resemble all the rows."""
     checking("validation design", "who was validated fits the design")
+    if names := unbalanced(sample, columns, FALSE_ALARMS):
+        cure = "Give the design with strata= or probability=."
+        if designed:
+            cure = "The design as given does not account for that; check it."
+        text = f"Who was validated depends on {listed(names)}, which biases the result."
+        warn("validation design", text, Cure(cure, "strata"), grave=True)
+
+
+def unbalanced(sample: Subsample, columns: Mapping[str, pd.Series], level: float) -> list[str]:
+    """The columns that differ, by a test whose chance of naming any sound one is ``level``."""
     balance = _Balance(sample)
     scores = [
         (name, score)
@@ -36,13 +46,8 @@ def check_design_of(sample: Subsample, columns: Mapping[str, pd.Series], designe
         if (score := balance.z_score(feature)) is not None
     ]
     # Bonferroni's two-sided bound, over all the features.
-    least = scipy.special.ndtri(1 - FALSE_ALARMS / 2 / max(len(scores), 1))
-    if names := list(dict.fromkeys(name for name, score in scores if score > least)):
-        cure = "Give the design with strata= or probability=."
-        if designed:
-            cure = "The design as given does not account for that; check it."
-        text = f"Who was validated depends on {listed(names)}, which biases the result."
-        warn("validation design", text, Cure(cure, "strata"), grave=True)
+    least = scipy.special.ndtri(1 - level / 2 / max(len(scores), 1))
+    return list(dict.fromkeys(name for name, score in scores if score > least))
 
 
 class _Balance:

@@ -114,7 +114,9 @@ def _coded_like(recorded: pd.Series, gold: pd.Series, rows: Array, name: str) ->
         labels = [level_label(level) for level in found]
         if not set(labels) <= set(levels):
             raise mismatch(sorted(labels), sorted(levels))
-        return pd.array([levels[label] for label in labels], dtype=recorded.dtype)[codes]
+        true = pd.array([levels[label] for label in labels], dtype=recorded.dtype)[codes]
+        _doubt_labels(recorded.iloc[rows], true, name)
+        return true
     seen = floats(recorded, name)
     if not is_numeric(gold):
         raise mismatch(gold.unique(), map(level_label, np.unique(seen)))
@@ -128,8 +130,30 @@ def _coded_like(recorded: pd.Series, gold: pd.Series, rows: Array, name: str) ->
         shifted = len(ours) <= 2 or (theirs[0] - ours[0]) * (theirs[-1] - ours[-1]) > 0
         if shifted and not np.isin(theirs, ours).all():
             raise mismatch(map(level_label, theirs), map(level_label, ours))
-    _doubt_scale(seen[rows], values, name)
+    if set(ours) in ({0, 1}, {1, 2}) and len(theirs) > 3 and np.isin(seen, ours).all():
+        warn(
+            "gold standard",
+            f"The gold standard of {name!r} is not coded like it: it has {len(theirs):,} values "
+            f"from {theirs[0]:g} to {theirs[-1]:g}, as a score or a confidence would, and {name!r} "
+            f"is {ours[0]:g} or {ours[1]:g}. The result is in the units of that score.",
+            "Name the column that holds the true label.",
+            grave=True,
+        )
+    else:
+        _doubt_scale(seen[rows], values, name)
     return values == 1 if logical else values
+
+
+def _doubt_labels(recorded: pd.Series, gold: Variable, name: str) -> None:
+    """Warn if the two agree less often than unrelated labels would."""
+    shares = [pd.Series(values).value_counts(normalize=True) for values in (recorded, gold)]
+    by_chance, agreeing = shares[0].mul(shares[1]).sum(), 1 - disagreeing(recorded, gold).mean()
+    if by_chance - agreeing > 3 * np.sqrt(by_chance * (1 - by_chance) / len(gold)):
+        warn(
+            "gold standard",
+            f"{name!r} agrees with its gold standard in {agreeing:.0%} of rows, less than by chance.",
+            "If their labels are crossed, recode one: the result follows the gold standard's.",
+        )
 
 
 def _doubt_scale(seen: Array, gold: Array, name: str) -> None:
