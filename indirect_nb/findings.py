@@ -20,7 +20,7 @@ Kind: TypeAlias = Literal[
     "separation", "convergence", "boundary", "leverage", "few units", "thin evidence",
     "standard errors", "goodness of fit", "independence", "scale", "stored function",
     "true variance", "equal spread", "skewness", "drift", "error rates",
-    "validation design", "typical sample", "gold standard", "agreement",
+    "validation design", "typical sample", "gold standard", "wild rows", "agreement",
     "failed replicates", "assumed values", "search", "graph weight", "correlations", "other",
 ]  # fmt: skip
 NO_PROBLEM: Final = "no problem found"

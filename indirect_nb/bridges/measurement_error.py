@@ -29,7 +29,8 @@ from ..stages.covariates import Entry, check_apart
 from ..stages.redrawing import Redraw
 from ..stages.setting import Setting
 from ..stages.stage import Stage
-from .regression_bridge import RegressionBridge
+from ..validation.calibration_sample import doubt_calibration_sample
+from .regression_bridge import Redo, RegressionBridge
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +194,16 @@ class MeasurementError(RegressionBridge):
             return review
         note = "The equations rest on the first measurement; average=True is more precise."
         return replace(review, notes=[*review.notes, note])
+
+    def _doubt_sample(self, naive: Estimate, fit: Estimate, redo: Redo) -> None:
+        if self.true is not None:
+            doubt_calibration_sample(
+                naive,
+                fit,
+                dict(zip(self._columns, as_list(self.true), strict=True)),
+                self.validation,
+                lambda again, table: redo(again, self.with_inputs(validation=table)),
+            )
 
     def assumptions(self) -> list[str]:
         """What must be true."""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 from ..aliases import Vector
 from ..errors import (
@@ -13,6 +14,8 @@ from ..errors import (
     listed,
 )
 from ..estimate import Estimate
+from ..indirect.adjust import as_bridge
+from ..indirect.fit import IndirectFit
 from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import offered_regression
 from ..stages.assembly import check_fit, staged_problem
@@ -21,6 +24,8 @@ from ..stages.maker import StageMaker
 from ..stages.redrawing import Redraw, RedrawnBridge
 from ..validation.comparison import against_validated
 from ..validation.set_up import check_roles
+
+Redo: TypeAlias = Callable[[Estimate, Bridge], Estimate]
 
 
 class RegressionBridge(StageMaker):
@@ -63,7 +68,12 @@ class RegressionBridge(StageMaker):
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
         """Test the assumptions against an internal gold standard, if there is one."""
+        if isinstance(fit, IndirectFit) and fit.bridge is self:
+            _doubt_samples([self], naive, fit)
         return combined_review([self], naive, fit)
+
+    def _doubt_sample(self, naive: Estimate, fit: Estimate, redo: Redo) -> None:
+        """Check the rows of its gold standard. ``redo`` puts another bridge in its place."""
 
     def refusal(self, other: Bridge) -> str | None:
         """Why it cannot go in a list with another bridge, if it cannot."""
@@ -84,6 +94,15 @@ def _check_all(bridges: Sequence[RegressionBridge], naive: Estimate) -> None:
         model = regression.model
         check_roles(model.source.data, model.rows, model.columns_used, true)
     check_fit(bridges, naive)
+
+
+def _doubt_samples(bridges: Sequence[RegressionBridge], naive: Estimate, fit: IndirectFit) -> None:
+    def redo(place: int, again: Estimate, other: Bridge) -> Estimate:
+        assert fit.redo is not None
+        return fit.redo(again, bridge=as_bridge([*bridges[:place], other, *bridges[place + 1 :]]))
+
+    for place, bridge in enumerate(bridges):
+        bridge._doubt_sample(naive, fit, partial(redo, place))  # noqa: SLF001
 
 
 def combined_review(bridges: Sequence[RegressionBridge], naive: Estimate, fit: Estimate) -> Review:
@@ -175,6 +194,8 @@ class Combined(RedrawnBridge):
         for bridge in self.bridges:
             if not bridge.gold_standard():
                 bridge.review(naive, fit, problem)
+        assert isinstance(fit, IndirectFit)
+        _doubt_samples(self.bridges, naive, fit)
         return combined_review(self.bridges, naive, fit)
 
     def redrawn(self, draw: Redraw) -> Bridge:

@@ -24,6 +24,7 @@ from ..validation.gold_standard import check_repeats, in_data_order, reweighting
 from ..validation.set_up import check_roles, doubt_pasted
 from ..validation.subsample import stratifiers
 from ..validation.two_phase import TwoPhase, two_phase
+from ..validation.wild_rows import doubt_wild_rows
 
 
 @dataclass
@@ -136,6 +137,7 @@ class Validated(Bridge):
         assert isinstance(problem, _Solved)
         fits, sample = problem.fits, problem.fits.sample
         doubt_pasted(fits)
+        doubt_wild_rows(naive, fits)
         kind = "rows" if sample.clusters is None else "clusters"
         gain = (np.diag(fits.alone.noise.cov) / np.diag(fits.combined.noise.cov) - 1) * sample.size
         everyone = sample.people.sum() if sample.clusters is None else naive.nobs

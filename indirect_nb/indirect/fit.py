@@ -42,14 +42,14 @@ class IndirectFit(Estimate):
     beside : dict of Estimate
         Other estimates of the same parameters, which the summary shows for comparison.
     redo : callable or None
-        Makes the same adjustment of another naive fit.
+        Makes the same adjustment of another naive fit, or with another ``bridge=``.
     likelihood : Likelihood
         The bridge's problem with its bounds, for code that builds on the fit.
     """
 
     at_boundary: tuple[str, ...] = ()
     beside: Mapping[str, Estimate] = {}
-    redo: Callable[[Estimate], IndirectFit] | None = None
+    redo: Callable[..., IndirectFit] | None = None
 
     def __init__(
         self,

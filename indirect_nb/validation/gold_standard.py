@@ -151,7 +151,7 @@ def _doubt_labels(recorded: pd.Series, gold: Variable, name: str) -> None:
     if by_chance - agreeing > 3 * np.sqrt(by_chance * (1 - by_chance) / len(gold)):
         warn(
             "gold standard",
-            f"{name!r} agrees with its gold standard in {agreeing:.0%} of rows, less than by chance.",
+            f"{name!r} agrees with its gold standard in {agreeing:.0%} of rows, below chance.",
             "If their labels are crossed, recode one: the result follows the gold standard's.",
         )
 

@@ -55,7 +55,8 @@ def _known(data: pd.DataFrame, gold: object) -> Array | None:
         return data[gold].notna().to_numpy() if gold in data else None
     if isinstance(gold, pd.Series) and not gold.index.equals(data.index):
         return data.index.isin(gold.dropna().index)
-    return pd.notna(np.asarray(gold)) if np.shape(gold) == (len(data),) else None
+    values = np.asarray(gold)
+    return pd.notna(values) if values.shape == (len(data),) else None
 
 
 def doubt_pasted(fits: TwoPhase) -> None:

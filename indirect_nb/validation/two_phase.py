@@ -36,7 +36,8 @@ class TwoPhase:
     """The ``combined`` estimate, and that from the validated rows ``alone``.
 
     ``residuals`` holds what the naive fit leaves unexplained of each validated row's contribution,
-    and ``everyone`` is the naive fit to all rows.
+    ``leverage`` what it was corrected for, and ``true_hat`` its leverage in a gold-standard
+    regression. ``everyone`` is the naive fit to all rows.
     """
 
     combined: Estimate
@@ -47,6 +48,7 @@ class TwoPhase:
     gold: Mapping[str, Variable]
     prevalence: float | None
     leverage: Array
+    true_hat: Array | None
     everyone: Refit
 
     def influences(self) -> dict[str, pd.Series]:
@@ -141,6 +143,7 @@ def combine(
         gold,
         truth.prevalence,
         leverage,
+        true_hat,
         everyone,
     )
 

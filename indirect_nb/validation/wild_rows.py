@@ -1,0 +1,115 @@
+"""Validated rows that carry a result, such as one whose true value was mistyped.
+
+Cheap signs pick out suspects, and only a fit without them convicts. No row is ever dropped.
+"""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+import pandas as pd
+
+from ..errors import IndirectError, listed
+from ..estimate import Array, Estimate
+from ..findings import checking, collect_findings, warn
+from .gap_regression import HIGH_LEVERAGE
+from .gold_standard import is_numeric
+from .two_phase import TwoPhase, combine
+
+# Rows carry a result if, without them, it moves by this many of its standard errors.
+CARRIED = 3.0
+# More rows than this, or than this share of them, are the data and not accidents.
+FEW_ROWS, FEW_SHARE = 5, 0.02
+# An error is gross if it is this many times the spread of the values themselves.
+GROSS = 5.0
+# So many validated rows take long to refit.
+LARGE = 10_000
+# A normal distribution's interquartile range, in standard deviations.
+QUARTILES = 1.349
+NOT_CARRIED = "the result does not rest on a few validated rows"
+
+
+def doubt_wild_rows(naive: Estimate, fits: TwoPhase) -> None:
+    """Name the few validated rows that carry the estimate, if any do."""
+    checking("wild rows", NOT_CARRIED)
+    steps = [fits]
+    with collect_findings(), contextlib.suppress(IndirectError):
+        while len(steps) <= FEW_ROWS and (suspects := _suspects(steps[-1])).any():
+            steps.append(_without(naive, steps[-1], suspects))
+    # The last suspects may have made no difference.
+    last = steps[-1].combined
+    calm = next(step for step in steps if _shifts(step.combined, last).max() < 1)
+    if calm is not fits:
+        rows = np.setdiff1d(fits.sample.rows, calm.sample.rows)
+        report_carried(fits.combined, calm.combined, fits.sample.sampling.labels[rows])
+
+
+def report_carried(fit: Estimate, without: Estimate, labels: pd.Index) -> None:
+    """Warn if the estimate ``without`` some validated rows is far from the fit."""
+    shifts = _shifts(fit, without)
+    if not shifts.max() > CARRIED:
+        return
+    errors = without.bse.to_numpy()
+    moved = "; ".join(
+        f"{fit.names[k]} is {without.values[k]:.4g} (standard error {errors[k]:.3g}) and not "
+        f"{fit.values[k]:.4g}"
+        for k in np.sort(np.argsort(-shifts)[:3])
+        if shifts[k] > CARRIED / 2
+    )
+    rows, verb, them = ("row", "carries", "it") if len(labels) == 1 else ("rows", "carry", "them")
+    warn(
+        "wild rows",
+        f"The validated {rows} {listed(labels)} {verb} the result. Without {them}, {moved}.",
+        "Nothing was dropped. Check for a typing mistake or a code for missing, and correct the "
+        "value or make the gold standard missing there. If it is right, validate more rows.",
+        # A row that is right widens the interval. One that has bent the fit to itself does not.
+        grave=bool(_shifts(without, fit).max() > 2),
+    )
+
+
+def gross_errors(recorded: Array, gold: Array, people: Array) -> Array:
+    """Which rows are among a few whose error dwarfs the spread of the values."""
+    if not len(gold):
+        return np.zeros(0, dtype=bool)
+    counts = people.astype(int) if people.sum() < 1e6 else 1
+    both = np.repeat([recorded, gold, gold - recorded], counts, axis=1)
+    lower, middle, upper = np.quantile(both, [0.25, 0.5, 0.75], axis=1)
+    spread = (upper - lower)[:2].max() / QUARTILES
+    gross = np.abs(gold - recorded - middle[2]) > GROSS * spread
+    return gross & (spread > 0 and people @ gross <= max(FEW_ROWS, FEW_SHARE * people.sum()))
+
+
+def _shifts(fit: Estimate, other: Estimate) -> Array:
+    """The distances between two estimates, in the second one's standard errors."""
+    errors = other.bse.to_numpy()
+    return np.nan_to_num(np.abs(fit.values - other.values) / np.where(errors > 0, errors, np.nan))
+
+
+def _suspects(fits: TwoPhase) -> Array:
+    """Rows with gross errors, or else the one with most leverage or most of a variance."""
+    sample = fits.sample
+    people, suspects = sample.people[sample.rows], np.zeros(len(sample.rows), dtype=bool)
+    # A row that was sure to be validated is the plain fit's business.
+    chosen = (sample.chance_left_out > 0) & (people <= FEW_ROWS)
+    for name, gold in fits.gold.items():
+        if is_numeric(column := fits.source.column(name)):
+            recorded = np.asarray(column.iloc[sample.rows], float)
+            suspects |= gross_errors(recorded, np.asarray(gold, float), people)
+    variances = np.diag(fits.combined.noise.cov)
+    carried = (fits.residuals**2 / people[:, None] / variances.clip(min=1e-300)).max(axis=1)
+    pull = np.maximum(carried, fits.leverage) * chosen
+    # A regression shows whether a gross error matters, which saves refitting a large study.
+    if len(pull) > LARGE and fits.true_hat is not None:
+        suspects &= np.maximum(pull, fits.true_hat) > 0.01
+    if not (suspects := suspects & chosen).any() and pull.max() > 2 * HIGH_LEVERAGE:
+        suspects = pull >= pull.max() * (1 - 1e-6)
+    return suspects
+
+
+def _without(naive: Estimate, fits: TwoPhase, suspects: Array) -> TwoPhase:
+    """The estimate had these rows, or their clusters, not been validated."""
+    if (clusters := fits.sample.clusters) is not None:
+        suspects = clusters.spread(clusters.total(1.0 * suspects)) > 0
+    gold = {name: values[~suspects] for name, values in fits.gold.items()}
+    return combine(naive, fits.source, fits.sample.keeping(~suspects), gold, fits.everyone)
