@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
@@ -43,3 +43,6 @@ RowFunction: TypeAlias = Callable[..., Matrix]
 ParameterFunction: TypeAlias = Callable[..., Vector]
 # The parameters and a random generator to a data set.
 Simulator: TypeAlias = Callable[..., object]
+
+
+Interval: TypeAlias = Literal["auto", "wald", "profile"]

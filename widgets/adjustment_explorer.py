@@ -204,7 +204,7 @@ class AdjustmentExplorer(Explorer):
         return (
             isinstance(result, inb.Estimate)
             and bool(result.ratio)
-            and self.parameter.value in result.ratios().index
+            and self.parameter.value in result.ratios(interval="wald").index
         )
 
     def _result_html(self) -> str:
@@ -255,7 +255,7 @@ class AdjustmentExplorer(Explorer):
                 lambda ax: plots.bias_distribution(result, parameter, ax=ax), (7, 3.6)
             )
         elif view == "Estimates":
-            ratios = bool(result.ratio) and not result.ratios().empty
+            ratios = bool(result.ratio) and not result.ratios(interval="wald").empty
             margin = 0.4 + 0.08 * min(max(map(len, result.names)), 28) + (0.8 if self._per() else 0)
             height = 1.3 + 0.45 * min(len(result.names), 30)
             self.picture.draw(

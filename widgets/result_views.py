@@ -7,6 +7,7 @@ import base64
 import pandas as pd
 
 import indirect_nb as inb
+from indirect_nb.estimate.intervals import describe_intervals
 from indirect_nb.estimate.ratios import named_per
 from indirect_nb.estimate.results import html_table
 from indirect_nb.findings import NO_PROBLEM, by_line
@@ -23,7 +24,12 @@ def headline(
         table = result.ratios() if (ratio := result.naive.ratio) else result.to_frame()
         return f"{(ratio or 'estimate').capitalize()}s over {len(result.total)} draws", table
     if not result.ratio or (table := result.ratios(per)).empty:
-        return "Estimates", result.summary().table
+        table, advised = result.summary().table.copy(), result.to_frame(interval="auto")
+        # The summary's own intervals and tests are Wald's.
+        table.loc[advised.index, advised.columns[2:]] = advised.iloc[:, 2:]
+        table.attrs = {"interval": advised.attrs["interval"]}
+        return "Estimates", table
+    intervals = table.attrs["interval"]
     table = table.rename(columns={"estimate": result.ratio}).rename_axis(columns=None)
     table = named_per(table, per)
     for label, other in getattr(result, "beside", {}).items():
@@ -32,6 +38,7 @@ def headline(
             .ratios(per, kind=result.ratio)
             .estimate.to_numpy()
         )
+    table.attrs["interval"] = intervals
     kind = f"Corrected {result.ratio}" if isinstance(result, inb.IndirectFit) else result.ratio
     return f"{kind.capitalize()}s, with 95% intervals", table
 
@@ -39,14 +46,13 @@ def headline(
 def report(result: inb.Estimate | inb.BiasAnalysis, title: str, table: pd.DataFrame) -> str:
     """The headline, what it rests on, and the full summary folded away."""
     summary = result.summary()
-    # The explorer shows the warnings above. The profile intervals are those of the coefficients.
-    notes = by_line(
-        [
-            f.within("On the log scale:") if f.kind == "curvature" and title != "Estimates" else f
-            for f in summary.findings
-            if not f.warns
-        ]
-    )
+    # The explorer shows the warnings above, and the table holds the intervals that are advised.
+    notes = list(by_line([f for f in summary.findings if not f.warns and f.kind != "curvature"]))
+    if kinds := table.attrs.get("interval"):
+        bent = " A profile interval follows the curve of the correction, so it may be lopsided."
+        notes.insert(
+            0, f"Intervals: {describe_intervals(kinds)}.{bent * ('profile' in kinds.values())}"
+        )
     parts = [as_html(title, "strong"), hint(summary.heading)]
     if summary.lead:
         loud = "" if result.verdict == NO_PROBLEM else f"font-weight: bold; color: {ORANGE}"

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from html import escape
 from typing import TypeVar
 
 import pandas as pd
 
 from ..findings import Finding, failures, verdict_of
+from .intervals import describe_intervals
 from .results import lead_html, lead_lines, wrapped
 
 Tabular = TypeVar("Tabular", pd.DataFrame, pd.Series)
@@ -15,7 +17,8 @@ Tabular = TypeVar("Tabular", pd.DataFrame, pd.Series)
 
 def with_findings(table: Tabular, findings: Sequence[Finding]) -> Tabular:
     """A table whose ``attrs`` hold the verdict and findings, and which shows any failure."""
-    if failures(findings):
+    own = {"interval": table.attrs["interval"]} if "interval" in table.attrs else {}
+    if failures(findings) or set(own.get("interval", {}).values()) - {"wald"}:
         table = (MarkedFrame if isinstance(table, pd.DataFrame) else MarkedSeries)(table)
     # Plain values, because pandas writes attrs to Parquet files as JSON.
     table.attrs = {
@@ -24,7 +27,7 @@ def with_findings(table: Tabular, findings: Sequence[Finding]) -> Tabular:
             {"kind": f.kind, "outcome": f.outcome, "text": f.text, "cure": str(f.cure)}
             for f in findings
         ],
-    }
+    } | own
     return table
 
 
@@ -34,8 +37,13 @@ def _lead(table: pd.DataFrame | pd.Series) -> list[str]:
     return lead_lines(table.attrs["verdict"], texts) if failed else []
 
 
+def _foot(table: pd.DataFrame) -> str:
+    kinds = table.attrs.get("interval", {})
+    return f"\nIntervals: {describe_intervals(kinds)}." if set(kinds.values()) - {"wald"} else ""
+
+
 class MarkedFrame(pd.DataFrame):
-    """A DataFrame that shows what failed above its numbers."""
+    """A DataFrame that shows what failed above its numbers, and any unusual interval below."""
 
     @property
     def _constructor(self) -> type[MarkedFrame]:
@@ -43,11 +51,12 @@ class MarkedFrame(pd.DataFrame):
         return MarkedFrame
 
     def __repr__(self) -> str:
-        return "\n".join([*map(wrapped, _lead(self)), super().__repr__()])
+        return "\n".join([*map(wrapped, _lead(self)), super().__repr__()]) + _foot(self)
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()
-        return table and lead_html(_lead(self)) + table
+        foot = f'<small class="tex2jax_ignore mathjax_ignore">{escape(_foot(self))}</small>'
+        return table and lead_html(_lead(self)) + table + (foot if _foot(self) else "")
 
 
 class MarkedSeries(pd.Series):

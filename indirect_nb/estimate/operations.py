@@ -9,7 +9,7 @@ from typing import ClassVar
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..aliases import Table
+from ..aliases import Interval, Table
 from .recording import inherits_findings
 
 
@@ -38,6 +38,7 @@ class Operable:
         rare: bool | None = None,
         alpha: float = 0.05,
         kind: str | None = None,
+        interval: Interval = "auto",
     ) -> pd.Series:
         """How strong an unmeasured confounder must be to explain a ratio away.
 
@@ -57,6 +58,8 @@ class Operable:
         kind : str, optional
             ``"risk ratio"``, ``"odds ratio"``, ``"hazard ratio"``, ``"rate ratio"`` or ``"ratio of
             means"``, for an estimate that does not know its link.
+        interval : {"auto", "wald", "profile"}
+            As for :meth:`ratios`.
 
         Returns
         -------
@@ -68,7 +71,7 @@ class Operable:
         >>> inb.Estimate({"smoking": np.log(3.9)}, 0.1).e_value("smoking").round(2).tolist()
         [7.26, 3.62]
         """
-        return self._operations.e_value(self, parameter, per, rare, alpha, kind)
+        return self._operations.e_value(self, parameter, per, rare, alpha, kind, interval)
 
     @inherits_findings
     def predict(

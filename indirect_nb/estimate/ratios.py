@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..aliases import Named
+from ..aliases import Interval, Named
 from ..errors import ArgumentError, check_text, listed
 from .arguments import named_vector, positions
 from .recording import inherits_findings
@@ -70,7 +70,12 @@ class Ratios(Values):
 
     @inherits_findings
     def ratios(
-        self, per: Named | None = None, *, alpha: float = 0.05, kind: str | None = None
+        self,
+        per: Named | None = None,
+        *,
+        alpha: float = 0.05,
+        kind: str | None = None,
+        interval: Interval = "auto",
     ) -> pd.DataFrame:
         """Odds, rate, risk or hazard ratios, with exponentiated intervals.
 
@@ -81,12 +86,16 @@ class Ratios(Values):
         alpha : float
         kind : str, optional
             What to call them, for an estimate on a log scale that does not know its link.
+        interval : {"auto", "wald", "profile"}
+            ``"auto"`` is Wald's, except where an adjusted fit's summary advises the profile
+            interval. The p-value goes with the interval.
 
         Returns
         -------
         DataFrame
             ``estimate``, ``lower``, ``upper`` and ``p`` for each slope, and for an adjusted fit
-            the naive ratio and interval too. ``columns.name`` says which kind they are.
+            the naive ratio and interval too. ``columns.name`` says which kind they are, and
+            ``attrs["interval"]`` which interval each row has.
 
         Examples
         --------
@@ -101,8 +110,15 @@ class Ratios(Values):
                 "These coefficients are not known to be logarithms of ratios, which needs a log, "
                 "logit or cloglog link or a Cox model. If they are, pass kind='odds ratio' or such."
             )
-        table = self.to_frame(alpha).loc[self._slopes]
-        return ratio_table(table, per).rename_axis(columns=kind)
+        table = self._table(alpha, interval, self._slopes)
+        ratios = ratio_table(table, per).assign(**self._ratios_beside(per, alpha))
+        ratios = ratios.rename_axis(columns=kind)
+        ratios.attrs = {"interval": table.attrs["interval"]}
+        return ratios
+
+    def _ratios_beside(self, per: Named | None, alpha: float) -> Mapping[str, pd.Series]:
+        """Further columns for that table."""
+        return {}
 
     @property
     def _slopes(self) -> list[str]:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from ..aliases import Interval
+from ..errors import ArgumentError, check_choice
 from ..numerics.arrays import Array
 from ..sampling import Sampling
 from ..sampling.noise import Noise
 from . import arguments
+from .intervals import OtherInterval
 from .recording import inherits_findings
 from .results import Reportable
 
@@ -99,9 +103,35 @@ class Values(Reportable):
         return float(scipy.special.stdtrit(self.t_df, upper))
 
     @inherits_findings
-    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Estimates, standard errors, tests and intervals as a table."""
+    def to_frame(self, alpha: float = 0.05, *, interval: Interval = "wald") -> pd.DataFrame:
+        """Estimates, standard errors, tests and intervals as a table.
+
+        Parameters
+        ----------
+        alpha : float
+        interval : {"wald", "auto", "profile"}
+            For an adjusted fit, ``"profile"`` gives profile intervals with their own tests, and
+            ``"auto"`` does so where the summary advises them. ``attrs["interval"]`` says which
+            each row has.
+        """
+        return self._table(alpha, interval, self.names)
+
+    def _table(self, alpha: float, interval: Interval, names: Sequence[str]) -> pd.DataFrame:
+        check_choice("interval", interval, get_args(Interval))
         statistic = "z" if self.t_df is None else "t"
         columns = [self.values, self._errors, self.tvalues, self.pvalues, self.conf_int(alpha)]
         labels = ["estimate", "se", statistic, "p", "lower", "upper"]
-        return pd.DataFrame(np.column_stack(columns), self.names, labels)
+        table = pd.DataFrame(np.column_stack(columns), self.names, labels).loc[list(names)]
+        others = self._other_intervals(alpha, interval, names)
+        for name, other in others.items():
+            table.loc[name, labels[2:]] = other.statistic, other.p, other.lower, other.upper
+        table.attrs["interval"] = {n: others[n].kind if n in others else "wald" for n in names}
+        return table
+
+    def _other_intervals(
+        self, alpha: float, interval: Interval, names: Sequence[str]
+    ) -> Mapping[str, OtherInterval]:
+        """Those to show in place of Wald's, by parameter."""
+        if interval == "profile":
+            raise ArgumentError("Only the result of inb.adjust has profile intervals.")
+        return {}

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from ..aliases import Hypothesis, Named, Names, ParameterFunction, RowFunction, Vector
+from ..aliases import Hypothesis, Interval, Named, Names, ParameterFunction, RowFunction, Vector
 from ..equations.score_tests import null_values
 from ..errors import ArgumentError, IndirectError, check_choice, listed
 from ..estimate import Array, Estimate, Noise, Summary, TestResult, corrections
 from ..estimate.arguments import is_named, positions
 from ..estimate.hypotheses import named_function, whitener
+from ..estimate.intervals import OtherInterval
 from ..estimate.ratios import ratio_table
 from ..estimate.recording import inherits_findings
 from ..estimate.results import chi_square_tail
@@ -101,18 +102,35 @@ class IndirectFit(Estimate):
         """The parameters as the bridge's problem takes them, nuisances included."""
         return self._theta
 
-    @inherits_findings
-    def ratios(
-        self, per: Named | None = None, *, alpha: float = 0.05, kind: str | None = None
-    ) -> pd.DataFrame:
-        """As for any Estimate, with the naive ratios beside."""
-        table = super().ratios(per, alpha=alpha, kind=kind)
-        if not set(table.index) <= set(self.naive.names):
-            return table
-        before = ratio_table(self.naive.to_frame(alpha).loc[table.index], per)
-        return table.assign(
-            naive=before.estimate, naive_lower=before.lower, naive_upper=before.upper
-        )
+    def _ratios_beside(self, per: Named | None, alpha: float) -> Mapping[str, pd.Series]:
+        if not set(self._slopes) <= set(self.naive.names):
+            return {}
+        naive = ratio_table(self.naive.to_frame(alpha).loc[self._slopes], per)
+        return {"naive": naive.estimate, "naive_lower": naive.lower, "naive_upper": naive.upper}
+
+    def _other_intervals(
+        self, alpha: float, interval: Interval, names: Sequence[str]
+    ) -> Mapping[str, OtherInterval]:
+        ends: dict[str, tuple[float, float]] = {}
+        if interval == "profile":
+            ends = {name: self.profile_interval(name, alpha) for name in names}
+        elif interval == "auto" and names:
+            # As in the summary, a profile that cannot be followed leaves Wald's interval.
+            with contextlib.suppress(IndirectError), collect_findings():
+                ends = self.lopsided(alpha, list(names))
+                for name in set(self.at_boundary) & set(names):
+                    ends[name] = self.profile_interval(name, alpha)
+        return {
+            n: OtherInterval("profile", *own, *self._test_of_zero(n)) for n, own in ends.items()
+        }
+
+    def _test_of_zero(self, name: str) -> tuple[float, float]:
+        """The signed root of the rise in H, and its p-value; NaN if zero cannot be tested."""
+        try:
+            test = self.lr_test({name: 0.0})
+        except IndirectError:
+            return np.nan, np.nan
+        return float(np.sign(self.params[name]) * np.sqrt(test.statistic)), test.pvalue
 
     def reviewed(self, review: Review) -> Self:
         """A copy that holds a bridge's review."""
@@ -150,7 +168,9 @@ class IndirectFit(Estimate):
                 text = (
                     "The correction bends the scale, so some intervals and p-values above mislead."
                 )
-                cure = Cure(f"Prefer lr_test and these profile intervals: {shown}.")
+                cure = Cure(
+                    f"Prefer lr_test and these profile intervals, as ratios and plots do: {shown}."
+                )
                 notes.append(Finding("curvature", "information", text, cure))
         return Summary.of(self.title, table, merged(self.findings, notes))
 

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from textwrap import fill
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..aliases import Named, Vector
+from ..aliases import Interval, Named, Vector
 from ..errors import ArgumentError, IndirectError
-from ..estimate import Estimate
+from ..estimate import Array, Estimate
 from ..estimate.arguments import as_list, positions
+from ..estimate.intervals import describe_intervals
 from ..estimate.ratios import per_labels
 from ..findings import collect_findings
 from ..indirect.fit import IndirectFit
 from ..indirect.selection import Selection
 from ..reporting.recurrent_events import baseline_mean
+from ..reporting.shown import shown_table
 from ..uncertain.sensitivity import Sensitivity
 from .style import BLUE, GREY, LITERAL, ORANGE, axes, log_axis, marks_verdict, short
 
@@ -37,11 +40,13 @@ def forest(
     ax: Axes | None = None,
     ratios: bool = False,
     per: Named | None = None,
+    interval: Interval = "auto",
 ) -> Axes:
     """Estimates with intervals; for an adjusted fit, naive above adjusted.
 
     By default it shows every parameter but the intercept. With ``ratios`` it shows those of
-    :meth:`~indirect_nb.Estimate.ratios`, on a log axis.
+    :meth:`~indirect_nb.Estimate.ratios`, on a log axis. ``interval`` is as for that method, and the
+    axis says which was drawn. An arrow marks an end that is infinite.
 
     Examples
     --------
@@ -55,15 +60,17 @@ def forest(
     if per is not None and not ratios:
         raise ArgumentError("per= goes with ratios=True.")
     if ratios:
-        known = list(fit.ratios().index)
+        known = list(fit.ratios(interval="wald").index)
         names = as_list(parameters) or known
     positions(known if ratios else fit.names, names)
     ax, stages = axes(ax, (6, 1.4 + 0.5 * len(names))), stages_of(fit)
     ax.axvline(int(ratios), color=GREY, linewidth=0.8)
+    bars = []
     for k, (label, stage, colour) in enumerate(stages):
-        table = (stage.ratios(per, alpha=alpha) if ratios else stage.to_frame(alpha)).reindex(names)
+        table = shown_table(stage, ratios, per, alpha, interval)
+        kinds, table = table.attrs["interval"], table.reindex(names)
         heights = np.arange(len(names)) + 0.24 * (k - (len(stages) - 1) / 2)
-        ax.hlines(heights, table.lower, table.upper, color=colour, linewidth=2)
+        bars.append((heights, table[["lower", "upper"]].to_numpy(), colour))
         ax.plot(
             table.estimate, heights, "s" if label == "naive" else "o", color=colour, label=label
         )
@@ -72,12 +79,32 @@ def forest(
         range(len(names)), [short(name) + units.get(name, "") for name in names], **LITERAL
     )
     ax.set(ylim=(len(names) - 0.5, -0.5))
-    ax.set_xlabel(f"{fit.ratio if ratios else 'estimate'} and {1 - alpha:.0%} interval")
+    _draw_bars(ax, bars, ratios)
+    drawn = describe_intervals({short(name): kinds[name] for name in names})
+    measure = fit.ratio if ratios else "estimate"
+    ax.set_xlabel(fill(f"{measure} and {1 - alpha:.0%} interval ({drawn})", 64), **LITERAL)
     if ratios:
         log_axis(ax, "x")
     if len(stages) > 1:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderpad=0)
     return ax
+
+
+def _draw_bars(ax: Axes, bars: Sequence[tuple[Array, Array, str]], ratios: bool) -> None:
+    """Each fit's intervals. An open end reaches past all the others, and has an arrow."""
+    forth, back = (np.log, np.exp) if ratios else (np.asarray, np.asarray)
+    with np.errstate(divide="ignore"):
+        ends = [forth(own) for _, own, _ in bars]
+    finite = np.append(ends, 0.0)
+    finite = finite[np.isfinite(finite)]
+    margin = 0.2 * (np.ptp(finite) or 1.0)
+    for (heights, given, colour), own in zip(bars, ends, strict=True):
+        edge = back(own.clip(finite.min() - margin, finite.max() + margin))
+        shown = np.where(np.isinf(own), edge, given)
+        ax.hlines(heights, *shown.T, color=colour, linewidth=2)
+        for side, arrow in enumerate("<>"):
+            if (open_end := np.isinf(own[:, side])).any():
+                ax.plot(shown[open_end, side], heights[open_end], arrow, color=colour)
 
 
 @marks_verdict

@@ -57,7 +57,7 @@ def bias_distribution(result: BiasAnalysis, parameter: str, *, ax: Axes | None =
     """
     positions(list(result.total), [parameter])
     ax, naive = axes(ax), result.naive
-    as_ratio = naive.ratio is not None and parameter in naive.ratios().index
+    as_ratio = naive.ratio is not None and parameter in naive.ratios(interval="wald").index
     shown: Callable[..., Any] = np.exp if as_ratio else np.asarray
     low, high = result.total[parameter].quantile([0.005, 0.995])
     edges = shown(np.linspace(low, high, 45))

@@ -7,13 +7,15 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ..aliases import Named
+from ..aliases import Interval, Named
 from ..errors import ArgumentError, check_count
 from ..estimate.core import Estimate, check_estimate
+from ..estimate.intervals import describe_intervals
 from ..estimate.marked_tables import with_findings
 from ..estimate.ratios import named_per
 from ..estimate.results import Summary
 from ..findings import note
+from .shown import shown_table
 
 
 def side_by_side(
@@ -23,6 +25,7 @@ def side_by_side(
     per: Named | None = None,
     alpha: float = 0.05,
     digits: int = 3,
+    interval: Interval = "auto",
 ) -> Summary:
     """A table for a paper: a column for each fit, holding its estimates and intervals.
 
@@ -35,6 +38,8 @@ def side_by_side(
     alpha : float
     digits : int
         Significant digits. A ratio near 1 gets as many more as its interval needs.
+    interval : {"auto", "wald", "profile"}
+        For the adjusted fits, as for :meth:`Estimate.ratios`. A note says which were used.
 
     Returns
     -------
@@ -57,10 +62,12 @@ def side_by_side(
         raise ArgumentError("per= goes with ratios=True.")
     check_count("digits", digits, 1)
     columns, kinds, units = {}, [], dict({} if per is None else per)
+    intervals = {}
     for label, fit in fits.items():
         check_estimate(fit, f"The fit {label!r}")
         own = {name: size for name, size in units.items() if name in fit.names}
-        table = fit.ratios(own or None, alpha=alpha) if ratios else fit.to_frame(alpha)
+        table = shown_table(fit, ratios, own or None, alpha, interval)
+        intervals[label] = describe_intervals(table.attrs["interval"])
         kinds.append(table.columns.name or "estimate")
         cells = [_cell(row.estimate, row.lower, row.upper, digits) for row in table.itertuples()]
         columns[str(label)] = pd.Series(cells, table.index)
@@ -70,6 +77,8 @@ def side_by_side(
     table = named_per(table, units)
     counts = ", ".join(f"{label} {fit.nobs:,}" for label, fit in fits.items() if fit.nobs)
     findings = [note(f"Units: {counts}.")] if counts else []
+    each = "; ".join(f"{label}, {words}" for label, words in intervals.items())
+    findings.append(note(f"Intervals: {'Wald' if set(intervals.values()) == {'Wald'} else each}."))
     findings += [
         finding.within(f"{label}:")
         for label, fit in fits.items()
@@ -81,8 +90,10 @@ def side_by_side(
 
 
 def _cell(estimate: float, low: float, high: float, digits: int) -> str:
-    if not (np.isfinite(high - low) and high > low):
+    if not high > low:
         return f"{estimate:.{digits}g}"
+    if not np.isfinite(high - low):
+        return f"{estimate:.{digits}g} ({low:.{digits}g} to {high:.{digits}g})"
     magnitude = np.floor(np.log10(max(abs(estimate), (high - low) / 2)))
     decimals = int(max(digits - 1 - magnitude, 1 - np.floor(np.log10(high - low)), 0))
     return f"{estimate:.{decimals}f} ({low:.{decimals}f} to {high:.{decimals}f})"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..aliases import Interval
 from ..errors import ArgumentError, check_choice, check_text
 from ..estimate import Estimate
 from ..estimate.scale import RARE, Scale
@@ -13,12 +14,18 @@ KINDS = ("risk ratio", "odds ratio", "hazard ratio", "rate ratio", "ratio of mea
 
 
 def e_value(
-    fit: Estimate, parameter: str, per: float, rare: bool | None, alpha: float, kind: str | None
+    fit: Estimate,
+    parameter: str,
+    per: float,
+    rare: bool | None,
+    alpha: float,
+    kind: str | None,
+    interval: Interval,
 ) -> pd.Series:
     """See :meth:`Estimate.e_value`."""
     check_text("parameter", parameter)
     kind = _kind_of(fit.scale, kind)
-    row = Estimate.ratios(fit, {parameter: per}, alpha=alpha, kind=kind).loc[parameter]
+    row = fit.ratios({parameter: per}, alpha=alpha, kind=kind, interval=interval).loc[parameter]
     return _e_values(row, kind, rare, fit.prevalence)
 
 
