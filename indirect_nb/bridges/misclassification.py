@@ -16,14 +16,19 @@ from ..biases.misclassification.categories import (
     UndoneMistakes,
 )
 from ..biases.misclassification.mistakes import Mistakes, from_rates, from_sample, from_table
+from ..biases.misclassification.prevalence import prevalence_edge
 from ..biases.samples import Validation
 from ..errors import ArgumentError, DataError, FormulaError, listed
 from ..estimate import Array, Estimate
 from ..formula.columns import as_factor, read_column
 from ..formula.syntax import parse, quote_name
+from ..indirect.problem import Solve
+from ..indirect.shares import Edge
+from ..models.equations import offered_regression
 from ..models.model_data import ModelData
 from ..stages.covariates import sole_variable
 from ..stages.groups import Groups, codes_among, is_outside, level_key
+from ..stages.inputs import Point
 from ..stages.setting import Setting
 from ..stages.stage import Stage
 from .regression_bridge import RegressionBridge
@@ -155,6 +160,22 @@ class Misclassification(RegressionBridge):
         if setting.weighted:
             return UndoneMistakes(variable, levels, seen, mistakes)
         return MisclassifiedCovariate(setting, variable, levels, seen, mistakes)
+
+    def _edge(self, naive: Estimate, solve: Solve) -> Edge | None:
+        regression = offered_regression(naive)
+        known = self.true is None and self.by is None
+        known &= not any(
+            isinstance(rate, Estimate) for rate in (self.sensitivity, self.specificity)
+        )
+        if regression is None or not (known and regression.family.binary):
+            return None
+        model, setting = regression.model, Setting(regression)
+        if not model.is_one_share or self.variables(model) != [model.design.formula.response]:
+            return None
+        self._check_outcome(setting)
+        levels = self._levels(model.frame[model.design.formula.response], True)
+        (matrix,) = self._mistakes(setting, levels, regression.y).matrices(Point())
+        return prevalence_edge(regression, matrix)
 
     def _levels(self, recorded: Variable, outcome: bool) -> list[Hashable]:
         if isinstance(recorded, pd.Categorical):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,9 @@ from ..aliases import ParameterFunction, Vector
 from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array, Estimate
 from ..findings import warn
-from ..indirect.formula_bridges import Explicit, read_statistic
-from ..indirect.problem import Bridge, Problem
+from ..indirect.formula_bridges import Explicit, explicit_edge, read_statistic
+from ..indirect.problem import Bridge, Problem, Solve
+from ..indirect.shares import Edge
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,21 @@ class Multinomial(Bridge):
         """Name the method."""
         return "minimum chi-square"
 
+    def _edge(self, naive: Estimate, solve: Solve) -> Edge | None:
+        if len(naive.names) != 2 or not np.isclose(naive.values.sum(), 1):
+            return None
+        first = Explicit(partial(self._cells, naive=naive))
+        edge = explicit_edge(naive.subset(naive.names[:1]), first, solve)
+        if edge is None:
+            return None
+        return replace(edge, forward=lambda value: [edge.share_at(value), 1 - edge.share_at(value)])
+
+    def _cells(self, theta: Array, naive: Estimate) -> Array:
+        values = read_statistic(self.probabilities(theta), naive.names, "probabilities")
+        if abs(values.sum() - 1) > 1e-6:
+            raise ArgumentError(f"The cell probabilities must sum to 1, not {values.sum():g}.")
+        return values[:-1]
+
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Match every cell but the last, which the others determine."""
         if start is None or not np.isclose(naive.values.sum(), 1):
@@ -56,13 +73,8 @@ class Multinomial(Bridge):
                 "Merge cells.",
             )
 
-        def cells(theta: Array) -> Array:
-            values = read_statistic(self.probabilities(theta), naive.names, "probabilities")
-            if abs(values.sum() - 1) > 1e-6:
-                raise ArgumentError(f"The cell probabilities must sum to 1, not {values.sum():g}.")
-            return values[:-1]
-
-        problem = Explicit(cells).problem(naive.subset(naive.names[:-1]), start)
+        cells = Explicit(partial(self._cells, naive=naive))
+        problem = cells.problem(naive.subset(naive.names[:-1]), start)
 
         def forward(theta: Array) -> pd.Series:
             shown = problem.forward(theta)

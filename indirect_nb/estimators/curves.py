@@ -14,6 +14,8 @@ from ..equations.functions import SamplingOf, recipe_for
 from ..errors import ArgumentError, DataError
 from ..estimate import Array, Estimate
 from ..estimate.recording import records_findings
+from ..findings import warn
+from ..numerics.counts import Count
 from ..sampling import Sampling
 from ..sampling.frames import numeric_table, per_row, report_dropped
 from ..sampling.other_frames import in_pandas
@@ -55,6 +57,7 @@ def _applied(curve: Curve, title: str, table: pd.DataFrame, everyone: Sampling) 
     shares = sampling.row_weights()
     shares = shares / shares.sum()
     names, values, rows = curve(used, shares)
+    _doubt_constant(used, len(sampling.units))
 
     def chosen(new: Any) -> Any:
         new = in_pandas(new)
@@ -81,3 +84,14 @@ def _applied(curve: Curve, title: str, table: pd.DataFrame, everyone: Sampling) 
         sampling=sampling,
         recipe=replace(recipe, values=statistic, newton_step=statistic),
     )
+
+
+def _doubt_constant(table: pd.DataFrame, units: int) -> None:
+    for name, column in table.items():
+        if (first := column.iloc[0]) in (0, 1) and (column == first).all():
+            warn(
+                "boundary",
+                f"{name!r} is {first:g} in every row, so its standard error of 0 means nothing. "
+                + Count(first * units, units).describe_bound(),
+                "Report that bound.",
+            )

@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Data, PerRow, Vector
-from ..errors import ArgumentError, DataError, check_count
+from ..errors import ArgumentError, DataError, check_count, listed
 from ..estimate import Array, Estimate
 from ..estimate.arguments import as_list, named_vector
+from ..estimate.recording import records_findings
 from ..estimate.scale import Scale
+from ..findings import warn
+from ..numerics.counts import Count
 from ..sampling.frames import numeric_table
 from .curves import from_curve, mean_of, one_column
 
@@ -112,6 +115,7 @@ def ratio(numerator: Data, denominator: Data, *, cluster: PerRow | None = None) 
     return from_curve(curve, "Ratio of means", pd.concat([top, bottom], axis=1), cluster)
 
 
+@records_findings
 def proportions(counts: Vector) -> Estimate:
     """Cell proportions of multinomial counts, with their (singular) covariance.
 
@@ -135,5 +139,12 @@ def proportions(counts: Vector) -> Estimate:
     total = int(values.sum())
     shares = values / total
     cov = (np.diag(shares) - np.outer(shares, shares)) / total
+    if (empty := values == 0).any():
+        warn(
+            "boundary",
+            f"{listed(np.array(names)[empty])} has no counts, so its standard error of 0 means "
+            f"nothing. {Count(0, total).describe_bound()}",
+            "Report that bound.",
+        )
     estimate = Estimate(dict(zip(names, shares, strict=True)), cov, total)
     return estimate.with_details(scale=Scale("identity"))

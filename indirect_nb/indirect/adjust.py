@@ -27,11 +27,13 @@ from ..importers.as_estimate import as_estimate
 from ..numerics.arrays import numbers
 from ..sampling import Draw
 from ..sampling.unseen import report_allowance
+from .edges import edge_fit
 from .fit import IndirectFit
 from .formula_bridges import Explicit
 from .inversion import solved
 from .likelihood import Likelihood
 from .problem import Bridge, BridgeLike, Problem
+from .shares import CONTRADICTION
 
 _UNREVIEWED = Finding(
     "assumption",
@@ -87,12 +89,23 @@ def adjust(
         return _over_imputations(naive, bridge, options)
     with collect_findings() as findings:
         bridge.check(naive)
-        fit = invert(naive, bridge, **options)
+        fit = _at_edge(naive, bridge, options) or invert(naive, bridge, **options)
         fit.findings = merged(fit.findings, findings)
         report_allowance(fit.noise)
         review = bridge.review(fit.naive, fit, fit.likelihood.problem)
     report(*findings, *_assumptions(bridge, findings))
     return fit.reviewed(review)
+
+
+def _at_edge(naive: Estimate, bridge: Bridge, options: dict[str, Any]) -> IndirectFit | None:
+    """The exact fit of a single share that lies at the edge of its bridge's reach, if it does."""
+    edge = None if options["fixed"] else bridge._edge(naive, partial(invert, **options))  # noqa: SLF001
+    if edge is None or not edge.chance >= CONTRADICTION:
+        return None
+    recipe = naive.recipe and _recipe(naive, naive.recipe, bridge, options)
+    fit = edge_fit(naive, bridge, edge).with_details(recipe=recipe)
+    fit.redo = partial(invert, bridge=bridge, **options)
+    return fit
 
 
 def _assumptions(bridge: Bridge, findings: Sequence[Finding]) -> Iterator[Finding]:

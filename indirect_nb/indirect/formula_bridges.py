@@ -14,10 +14,15 @@ from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import is_named, named_vector
 from ..estimate.hypotheses import whitener, with_names
+from ..findings import collect_findings
 from ..numerics.arrays import numbers
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.solver import solve
-from .problem import Bridge, Problem
+from .problem import Bridge, Problem, Solve
+from .shares import Edge, count_behind
+
+# From so many events, the usual profile interval serves at a boundary too.
+NORMAL_COUNT = 15
 
 
 def read_start(naive: Estimate, start: Vector | None) -> tuple[list[str], Array]:
@@ -111,6 +116,41 @@ class Explicit(Bridge):
             lambda point: pd.Series(bridge(point), naive.names),
             passes=1,
         )
+
+    def _edge(self, naive: Estimate, solve: Solve) -> Edge | None:
+        return explicit_edge(naive, self, solve) if len(naive.names) == 1 else None
+
+
+def explicit_edge(naive: Estimate, bridge: Explicit, solve: Solve) -> Edge | None:
+    """The edge of a bridge for one statistic, if that is a count at the end of its reach."""
+    count = count_behind(naive)
+    if count is None or min(count.events, count.size - count.events) >= NORMAL_COUNT:
+        return None
+
+    def solved(share: float) -> Any:
+        # With one statistic the solution does not depend on its variance.
+        with collect_findings():
+            return solve(Estimate({naive.names[0]: share}, 1 / count.size), bridge)
+
+    fit = solved(count.share)
+    if len(fit.names) > 1 or not (fit.at_boundary or count.share in (0, 1)):
+        return None
+
+    def share_at(value: float) -> float:
+        return float(fit.forward([value]).iloc[0])
+
+    reached, ends = share_at(fit.values[0]), (fit.likelihood.lower[0], fit.likelihood.upper[0])
+    low = count.share == 0 or count.share < min(reached, 1)
+    return Edge(
+        count,
+        low,
+        fit.names[0],
+        fit.values[0],
+        share_at,
+        lambda s: solved(s).values[0],
+        share_at,
+        ends,
+    )
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import vector_for
 from ..estimate.core import check_estimate
 from ..sampling import Sampling
+from .shares import Edge
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,10 @@ class Review:
     t_df: int | None = None
 
 
+# The adjustment of another naive estimate by another bridge, with the user's start and bounds.
+Solve: TypeAlias = Callable[[Estimate, "Bridge"], Any]
+
+
 class Bridge:
     """The base class of bridges. A subclass implements :meth:`problem`."""
 
@@ -170,6 +175,10 @@ class Bridge:
 
     def check(self, naive: Estimate) -> None:
         """Refuse or doubt a naive fit before any work is done. Replicates skip this."""
+
+    def _edge(self, naive: Estimate, solve: Solve) -> Edge | None:
+        """If the naive fit is one share, at the edge of those that the bridge can produce."""
+        return None
 
     def in_row_order(self, naive: Estimate) -> Bridge:
         """The same bridge, with any value for each row as an array in the order of the data."""

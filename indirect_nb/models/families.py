@@ -158,8 +158,13 @@ class Family:
         turn = self.link.bend(eta, mean) - slope**2 * self.variance.slope(mean) / variance
         return (slope**2 - (y - mean) * turn) / variance
 
-    def read_response(self, value: Variable, weights: Array, name: str) -> tuple[Array, Array]:
-        """The response as numbers, and the weights times any binomial totals."""
+    def read_response(
+        self, value: Variable, weights: Array, name: str, one_share: bool = False
+    ) -> tuple[Array, Array]:
+        """The response as numbers, and the weights times any binomial totals.
+
+        A model for ``one_share`` may have no events, or nothing else, and still bound that share.
+        """
         if isinstance(value, pd.Categorical):
             if not self.binary or len(value.categories) > 2:
                 raise DataError(
@@ -180,7 +185,7 @@ class Family:
                 )
             total = y.sum(axis=1)
             y, weights = y[:, 0] / np.where(total > 0, total, 1), weights * total
-        self._check_range(y[weights > 0], name)
+        self._check_range(y[weights > 0], name, one_share and self.binary)
         if self.unit_dispersion:
             counts = y * weights if self.binary else y
             if np.abs(counts - counts.round()).max() > 1e-3:
@@ -191,7 +196,7 @@ class Family:
                 )
         return y, weights
 
-    def _check_range(self, y: Array, name: str) -> None:
+    def _check_range(self, y: Array, name: str, may_be_constant: bool) -> None:
         if not len(y):
             raise DataError(f"The response {name!r} has no trials in any row.")
         strict = self.name == "Gamma" or self.variance.name == "mu^3"
@@ -202,7 +207,7 @@ class Family:
                 f"The response {name!r} runs from {y.min():g} to {y.max():g}, but the {self.name} "
                 f"family needs it to be {wanted}. Recode it or choose another family."
             )
-        if y.max() == low or y.min() == high:
+        if (y.max() == low or y.min() == high) and not may_be_constant:
             raise DataError(
                 f"The response {name!r} is {y[0]:g} in every row; nothing can be fitted."
             )

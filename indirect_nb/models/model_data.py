@@ -231,6 +231,11 @@ class ModelData:
         return x, total_offset(self.design, terms, offset)
 
     @property
+    def is_one_share(self) -> bool:
+        """Whether the model is an intercept alone, with no offset."""
+        return self.x.shape[1] == 1 and bool((self.x == 1).all()) and not self.offset.any()
+
+    @property
     def columns_used(self) -> list[str]:
         """The columns of the data that the formula or the offset reads."""
         names = [name for code in self.frame for name in self.design.columns_of(code)]

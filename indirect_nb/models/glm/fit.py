@@ -32,6 +32,7 @@ from ..irls import (
 )
 from ..model_data import ModelData
 from ..regression import MeanModelFit
+from ..trials import effective_count
 from . import submodels
 
 
@@ -47,7 +48,7 @@ class Prepared:
     def of(cls, model: ModelData, family: Family, keep: Array | bool | None = None) -> Prepared:
         """``keep`` marks the estimable columns: None to find them, True if all must be."""
         y, weights = family.read_response(
-            model.response, model.weights, model.design.formula.response
+            model.response, model.weights, model.design.formula.response, model.is_one_share
         )
         model, rows = model.with_weights(weights)
         names = model.names
@@ -88,7 +89,15 @@ class GLMFit(MeanModelFit):
         self.model, self.units, self.engine = model, model.units(shaped), engine
         self._family, self._y = family, state.model.y
         self._state, self._change = state, prepared.change
-        if not report_separation(state, prepared.change, model.names):
+        if family.binary and self._y[0] in (0, 1) and not np.ptp(self._y):
+            warn(
+                "separation",
+                f"The response is {self._y[0]:g} in every row, so the intercept and its standard "
+                f"error mean nothing. {effective_count(model, self._y).describe_bound()}",
+                "Report that bound.",
+                grave=True,
+            )
+        elif not report_separation(state, prepared.change, model.names):
             _check_leverage(state, model)
         doubt_units(model, self.units, family.binary and bool((state.model.y % 1).any()))
         unbounded = shaped and not self._has_shape

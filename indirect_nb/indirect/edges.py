@@ -1,0 +1,86 @@
+"""A single share at the edge of what its bridge can produce, as with 0 positives of 50.
+
+No normal interval holds there, so the bound is exact. Its tail is divided by the tail at the edge
+(Read, 2002): seeing fewer false positives than expected says nothing against true ones, and the
+undivided bound would shrink to nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ..aliases import Interval
+from ..errors import check_choice
+from ..estimate import Array, Estimate, Noise
+from ..estimate.arguments import level, positions
+from ..estimate.intervals import OtherInterval
+from ..estimate.recording import inherits_findings
+from ..findings import warn
+from .fit import IndirectFit
+from .likelihood import Likelihood
+from .problem import Bridge, Problem
+from .shares import Edge
+
+
+class EdgeFit(IndirectFit):
+    """An adjusted share on its boundary. Its intervals and tests are exact and one-sided."""
+
+    def __init__(self, naive: Estimate, bridge: Bridge, edge: Edge) -> None:
+        self._edge, theta, weight = edge, np.array([edge.value]), np.eye(1)
+
+        def residual(point: Array) -> Array:
+            """The normal score whose square, as H, has the exact p-value."""
+            return -scipy.special.ndtri(np.clip([edge.pvalue(point[0])], 1e-300, 1) / 2)
+
+        problem = Problem(
+            [edge.name],
+            theta,
+            residual,
+            lambda _: Noise.from_cov(weight),
+            lambda point: pd.Series(edge.forward(point[0]), naive.names),
+        )
+        everywhere = Likelihood(problem, np.array([edge.ends[0]]), np.array([edge.ends[1]]), {})
+        pinned = everywhere.holding({0: edge.value})
+        super().__init__(
+            naive, bridge, everywhere, theta, Noise.none(1), weight, 0.0, 0, interior=pinned
+        )
+        # A naive fit with no finite estimate is what the bound answers.
+        self.findings = tuple(f for f in self.findings if f.kind not in ("separation", "boundary"))
+        self.t_df = None
+
+    def profile_interval(self, parameter: str, alpha: float = 0.05) -> tuple[float, float]:
+        """From the boundary to the exact one-sided bound at level ``1 - alpha``."""
+        positions(self.names, [parameter])
+        low, high = sorted([self._edge.value, self._edge.bound(level(alpha))])
+        return low, high
+
+    @inherits_findings
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """That interval, by either method, since there is no normal one."""
+        check_choice("method", method, ("wald", "profile"))
+        return super().conf_int(alpha, "profile")
+
+    def _other_intervals(
+        self, alpha: float, interval: Interval, names: Sequence[str]
+    ) -> Mapping[str, OtherInterval]:
+        ends = self.profile_interval(self._edge.name, alpha)
+        return {name: OtherInterval("exact one-sided", *ends, np.nan, np.nan) for name in names}
+
+
+def edge_fit(naive: Estimate, bridge: Bridge, edge: Edge) -> EdgeFit:
+    """The fit, with a warning that gives its bound."""
+    fit = EdgeFit(naive, bridge, edge)
+    bound = edge.bound(0.05)
+    side = "at most" if bound > edge.value else "at least"
+    share = "" if edge.true_share is None else f", a true share of {edge.true_share(bound):.2%}"
+    warn(
+        "boundary",
+        f"{edge.count.events:.0f} of {edge.count.size:.0f} puts {edge.name!r} on its boundary, "
+        f"{edge.value:.4g}, where it has no standard error.",
+        f"Report the exact one-sided 95% bound: {side} {bound:.4g}{share}.",
+    )
+    return fit
