@@ -1,71 +1,88 @@
 """The calibration study: ``python benchmarks/calibrate.py [part of a name ...]``.
 
-The name ``real`` is the group of real cases.
-With no names it runs that and every scenario, and rewrites the table and figure in the docs.
-Finished pieces are kept in ``.calibration`` until the end, so an interrupted run resumes.
+The names ``real`` and ``thin`` are groups of cases. With no names it runs every case, and rewrites
+the tables and the figure in the docs. Finished pieces are kept in ``.calibration`` until the code
+changes, so an interrupted run resumes.
 """
 
 from __future__ import annotations
 
-import shutil
 import sys
 import zlib
+from functools import partial
 from pathlib import Path
 
-import joblib
 import numpy as np
 import pandas as pd
 import real_errors
 import scenarios
+import thin_scenarios
 import untidy_scenarios
 from matplotlib.figure import Figure
 from measure import markdown
+from pieces import run_cells
 from scenarios import SMALL_STUDY, Scenario
-from tqdm import tqdm
 
 import indirect_nb as inb
-from indirect_nb.findings import collect_findings
+from indirect_nb.findings import NO_PROBLEM, collect_findings, verdict_of
 from indirect_nb.plots.style import BLUE, GREY, ORANGE
 
-ROOT = Path(__file__).parent.parent
-CACHE, PAGE = ROOT / ".calibration", ROOT / "docs" / "calibration.md"
-REPLICATIONS, PIECE = 1000, 100
+HERE = Path(__file__).parent
+PAGE = HERE.parent / "docs" / "calibration.md"
+REPLICATIONS = 1000
+# The targets: the least and most coverage, the most warnings on a sound case, and the most width.
+COVERAGE, QUIET, WIDEST = (0.93, 0.97), 0.05, 1.8
 SCENARIOS = [*scenarios.SCENARIOS, *untidy_scenarios.SCENARIOS]
 
 
 def replicate(scenario: Scenario, size: int, index: int) -> list[float]:
-    """One data set's estimate, error, coverage (or acceptance) and whether it warned."""
-    rng = np.random.default_rng([zlib.crc32(scenario.name.encode()), size, index])
+    """One data set's estimate, standard error, coverage (or acceptance), warning and width."""
+    rng = np.random.default_rng([zlib.crc32(scenario.name.encode()), int(size), index])
     with collect_findings() as findings:
         try:
             result = scenario.run(rng, size)
         except inb.IndirectError:
-            return [np.nan] * 4
-    warned = any(finding.warns and finding.kind != "dropped rows" for finding in findings)
-    if scenario.parameter is None:
-        return [np.nan, np.nan, result > 0.05, warned]
+            return [np.nan] * 5
     fitted = isinstance(result, inb.Estimate)
+    warned = (result.verdict if fitted else verdict_of(findings)) != NO_PROBLEM
+    if scenario.parameter is None:
+        return [np.nan, np.nan, result > 0.05, warned, np.nan]
     row = (result.to_frame() if fitted else result).loc[scenario.parameter]
     if fitted and np.isnan(row.se):
         # On a boundary the profile interval is the only one offered.
         row.update(result.conf_int(method="profile").loc[scenario.parameter])
-    return [row.estimate, row.se, row.lower <= scenario.truth <= row.upper, warned]
+    covered = row.lower <= scenario.truth <= row.upper
+    return [row.estimate, row.se, covered, warned, row.upper - row.lower]
 
 
-def piece(scenario: Scenario, size: int, first: int) -> np.ndarray:
-    """A hundred replications, from the cache if they were finished before."""
-    path = CACHE / f"{zlib.crc32(scenario.name.encode())}-{size}-{first}.npy"
-    if not path.exists():
-        rows = [replicate(scenario, size, index) for index in range(first, first + PIECE)]
-        np.save(path.with_suffix(".part.npy"), np.array(rows, dtype=float))
-        path.with_suffix(".part.npy").replace(path)
-    return np.load(path)
+def results_of(chosen: list[Scenario], *files: str) -> list[tuple[Scenario, int, np.ndarray]]:
+    """Every replication of each case at each of its sizes. The ``files`` define the cases."""
+    paths = [HERE / f"{name}.py" for name in ("cases", "scenarios", *files)]
+    sized = [(scenario, size) for scenario in chosen for size in scenario.sizes]
+    cells = [(partial(replicate, s, size), f"{s.name}, {size}", paths) for s, size in sized]
+    done = run_cells(cells, REPLICATIONS)
+    return [(*cell, np.array(rows, float)) for cell, rows in zip(sized, done, strict=True)]
+
+
+def rates(results: np.ndarray) -> dict[str, object]:
+    """How often the runs covered, warned and missed in silence, and how many failed."""
+    covered, warned = results[~np.isnan(results[:, 2]), 2:4].T
+    count, coverage = len(covered), covered.mean()
+    return {
+        "Coverage %": f"{100 * coverage:.1f} ({100 * np.sqrt(coverage * (1 - coverage) / count):.1f})",
+        "Warned %": f"{100 * warned.mean():.1f}",
+        "Missed, no warning %": f"{100 * np.mean((1 - covered) * (1 - warned)):.1f}",
+        "Failed": len(results) - count,
+        "coverage": coverage,
+        "warned": warned.mean(),
+        "silent": np.mean((1 - covered) * (1 - warned)),
+    }
 
 
 def summarise(scenario: Scenario, size: int, results: np.ndarray) -> dict[str, object]:
     """One row of the table, with Monte Carlo errors in brackets."""
-    estimate, error, covered, warned = results[~np.isnan(results[:, 2])].T
-    count, coverage = len(covered), covered.mean()
+    (estimate, error), found = results[~np.isnan(results[:, 2]), :2].T, rates(results)
+    count, coverage, warned = len(estimate), found["coverage"], found["warned"]
     row = {
         "Case": scenario.name + " *" * (not scenario.holds),
         "n": f"{size:,}",
@@ -82,16 +99,40 @@ def summarise(scenario: Scenario, size: int, results: np.ndarray) -> dict[str, o
         row["SE / SD"] = f"{ratio:.2f} ({ratio * np.sqrt((kurtosis - 1) / (4 * count)):.2f})"
     largest = size == scenario.sizes[-1]
     judged = size == SMALL_STUDY or (scenario.holds and largest)
-    excused = size == SMALL_STUDY and warned.mean() > 0.5
-    return row | {
-        "Coverage %": (
-            f"{100 * coverage:.1f} ({100 * np.sqrt(coverage * (1 - coverage) / count):.1f})"
-        ),
-        "Warned %": f"{100 * warned.mean():.0f}",
-        "Failed": len(results) - count,
-        "coverage": coverage,
-        "missed": judged and not (0.93 <= coverage <= 0.97 or excused),
+    excused = size == SMALL_STUDY and warned > 0.5
+    missed = {
+        "coverage": judged and not (COVERAGE[0] <= coverage <= COVERAGE[1] or excused),
+        "warnings": scenario.holds and coverage >= COVERAGE[0] and warned > QUIET,
     }
+    return row | found | {"missed": " and ".join(name for name in missed if missed[name])}
+
+
+def summarise_thin(scenario: Scenario, size: int, results: np.ndarray) -> dict[str, object]:
+    """The same for a thin validation sample, whose interval may cover too often."""
+    found, spread = rates(results), np.nanstd(results[:, 0], ddof=1)
+    width = np.nanmean(results[:, 4]) / (2 * 1.96 * spread)
+    missed = {
+        "coverage": scenario.holds and found["coverage"] < COVERAGE[0],
+        "warnings": scenario.holds and found["warned"] > QUIET,
+        "width": scenario.holds and size >= 2 and width > WIDEST,
+        "silence": found["silent"] > 1 - COVERAGE[0],
+    }
+    row = {
+        "Case": scenario.name + " *" * (not scenario.holds),
+        "n": f"{size:g}",
+        "Width": f"{width:.2f}",
+    }
+    return row | found | {"missed": " and ".join(name for name in missed if missed[name])}
+
+
+def shown(table: pd.DataFrame, *without: str) -> str:
+    """A table as Markdown, less the columns that are only for judging it."""
+    return markdown(table.drop(columns=["coverage", "warned", "silent", "missed", *without]))
+
+
+def misses(table: pd.DataFrame) -> list[str]:
+    """The targets that its rows missed."""
+    return list((table.Case + ", n = " + table.n + ": " + table.missed)[table.missed != ""])
 
 
 def draw(table: pd.DataFrame) -> None:
@@ -122,38 +163,42 @@ def publish(mark: str, table: str) -> None:
 
 
 def synthetic(names: list[str]) -> list[str]:
-    """Run and report the synthetic cases; return those that cover badly."""
+    """Run and report the synthetic cases; return the targets that they missed."""
     chosen = [s for s in SCENARIOS if not names or any(name in s.name for name in names)]
-    cells = [(scenario, size) for scenario in chosen for size in scenario.sizes]
-    jobs = [
-        joblib.delayed(piece)(*cell, k) for cell in cells for k in range(0, REPLICATIONS, PIECE)
-    ]
-    CACHE.mkdir(exist_ok=True)
-    done = list(
-        tqdm(joblib.Parallel(-1, return_as="generator", batch_size=1)(jobs), total=len(jobs))
-    )
-    results = np.reshape(done, (len(cells), REPLICATIONS, 4))
-    table = pd.DataFrame(
-        [summarise(*cell, rows) for cell, rows in zip(cells, results, strict=True)]
-    )
-    print(markdown(table.drop(columns=["coverage", "missed"])))
+    if not chosen:
+        return []
+    table = pd.DataFrame([summarise(*cell) for cell in results_of(chosen, "untidy_scenarios")])
+    print(shown(table))
     if not names:
-        publish("table", markdown(table.drop(columns=["SD", "coverage", "missed"])))
+        publish("table", shown(table, "SD"))
         draw(table)
-    shutil.rmtree(CACHE)
-    return list((table.Case + ", n = " + table.n)[table.missed])
+    return misses(table)
+
+
+def thin(names: list[str]) -> list[str]:
+    """The same for those with a thin validation sample."""
+    whole = not names or "thin" in names
+    chosen = [s for s in thin_scenarios.SCENARIOS if whole or any(n in s.name for n in names)]
+    if not chosen:
+        return []
+    table = pd.DataFrame([summarise_thin(*cell) for cell in results_of(chosen, "thin_scenarios")])
+    print(text := shown(table.rename(columns={"n": "Expected"})))
+    if whole:
+        publish("thin", text)
+    return misses(table)
 
 
 def main(names: list[str]) -> int:
     """Run and report; the exit status is 1 if a target was missed."""
-    missed = [] if names == ["real"] else synthetic(names)
-    if names in ([], ["real"]):
+    missed = thin(names)
+    if not names or "real" in names:
         table, more = real_errors.study()
         print(table)
         publish("real", table)
         missed += more
+    missed += synthetic(names)
     if missed:
-        print("Missed:", "; ".join(missed))
+        print("Missed:", *missed, sep="\n  ")
     return int(bool(missed))
 
 

@@ -9,16 +9,19 @@ from __future__ import annotations
 import contextlib
 import sys
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 from measure import in_r, markdown
+from pieces import run_cells
 
 import indirect_nb as inb
 from indirect_nb import bridges
-from indirect_nb.findings import collect_findings
+from indirect_nb.findings import NO_PROBLEM, collect_findings
+from indirect_nb.sampling.unseen import UNSEEN
 
 RUNS = 1000
 RAKING = """local({
@@ -112,8 +115,8 @@ def _prediction_powered(case: Case, data: pd.DataFrame, naive: Any) -> tuple[flo
     return (low[k] + high[k]) / 2, (high[k] - low[k]) / 2 / 1.96
 
 
-def replicate(case: Case, index: int) -> dict[str, tuple[float, float, bool]]:
-    """Each method's estimate, the half width of its interval, and whether it warned."""
+def replicate(case: Case, index: int) -> dict[str, tuple[float, float, bool, float]]:
+    """Each method's estimate, half width, warning, and half width without unseen mistakes."""
     rng, found = np.random.default_rng([2004, index]), {}
     whole = case.data.iloc[rng.integers(len(case.data), size=len(case.data))].reset_index(drop=True)
     data = whole.assign(gold=whole.gold.where(rng.random(len(whole)) < case.share))
@@ -121,7 +124,9 @@ def replicate(case: Case, index: int) -> dict[str, tuple[float, float, bool]]:
 
     def record(name: str, fit: Any) -> None:
         half = fit.critical_value(0.05) * fit.bse[case.parameter]
-        found[name] = fit.params[case.parameter], half, bool(fit.warnings)
+        k = fit.names.index(case.parameter)
+        seen = np.sqrt(1 - fit.noise.only(UNSEEN).cov[k, k] / fit.noise.cov[k, k])
+        found[name] = fit.values[k], half, fit.verdict != NO_PROBLEM, half * seen
 
     binary = data[case.column].nunique() == 2
     assuming = (bridges.Misclassification if binary else bridges.MeasurementError)(
@@ -143,7 +148,9 @@ def replicate(case: Case, index: int) -> dict[str, tuple[float, float, bool]]:
     peers = {"survey, raking": tuple(in_r(d=data)(case.raking_code))}
     if case.formula.startswith(case.column):
         peers["ppi-python"] = _prediction_powered(case, data, naive)
-    return found | {name: (value, 1.96 * error, False) for name, (value, error) in peers.items()}
+    return found | {
+        name: (value, 1.96 * error, False, 1.96 * error) for name, (value, error) in peers.items()
+    }
 
 
 def study(runs: int = RUNS) -> tuple[str, list[str]]:
@@ -151,14 +158,20 @@ def study(runs: int = RUNS) -> tuple[str, list[str]]:
     rows, missed = [], []
     for number, case in enumerate(real_cases()):
         truth = case.fit(case.data.assign(**{case.column: case.data.gold})).params[case.parameter]
-        done = joblib.Parallel(-1)(joblib.delayed(replicate)(case, k) for k in range(runs))
+        (done,) = run_cells([(partial(replicate, case), case.name, [Path(__file__)])], runs)
         rmse = {}
         for name in dict.fromkeys(name for found in done for name in found):
-            value, half, warned = np.array([found[name] for found in done if name in found]).T
+            value, half, warned, plain = np.array(
+                [found[name] for found in done if name in found]
+            ).T
             rmse[name] = np.sqrt(np.mean((value - truth) ** 2))
             bias, coverage = (
                 (value.mean() - truth) / value.std(),
                 np.mean(abs(value - truth) <= half),
+            )
+            silent, wider = (
+                (abs(value - truth) > half) * (1 - warned),
+                half.mean() / plain.mean() - 1,
             )
             rows.append(
                 {
@@ -167,13 +180,17 @@ def study(runs: int = RUNS) -> tuple[str, list[str]]:
                     "RMSE": f"{rmse[name]:#.3g}",
                     "Bias / SD": f"{bias:.2f}",
                     "Coverage %": f"{100 * coverage:.1f}",
-                    "Warned %": f"{100 * warned.mean():.0f}",
+                    "Warned %": f"{100 * warned.mean():.1f}",
+                    "Missed, no warning %": f"{100 * silent.mean():.1f}",
+                    "Widened %": f"{100 * wider:.1f}",
                 }
             )
             if name in ("Validated", "Planned") and not (
                 abs(bias) < 0.2 and 0.93 <= coverage <= 0.97
             ):
                 missed.append(f"{case.name}, {name}: bias or coverage")
+            if name in ("Validated", "Planned") and (wider >= 0.03 or warned.mean() > 0.05):
+                missed.append(f"{case.name}, {name}: width or warnings")
         if rmse["Validated"] > 1.05 * min(rmse["survey, raking"], rmse.get("ppi-python", np.inf)):
             missed.append(f"{case.name}: RMSE beside the peers")
         if rmse["Planned"] > (0.8 if number < 2 else 1) * rmse["Validated"]:
