@@ -21,7 +21,7 @@ from ..stages.setting import Setting
 from ..stages.stack import StageStack
 from ..stages.weighting import no_forward
 from ..validation.gold_standard import check_repeats, in_data_order, reweighting_of
-from ..validation.set_up import check_roles, doubt_pasted
+from ..validation.set_up import check_roles
 from ..validation.subsample import stratifiers
 from ..validation.two_phase import TwoPhase, two_phase
 from ..validation.wild_rows import doubt_wild_rows
@@ -136,7 +136,6 @@ class Validated(Bridge):
         """Show the validated rows alone, and what the others were worth."""
         assert isinstance(problem, _Solved)
         fits, sample = problem.fits, problem.fits.sample
-        doubt_pasted(fits)
         doubt_wild_rows(naive, fits)
         kind = "rows" if sample.clusters is None else "clusters"
         gain = (np.diag(fits.alone.noise.cov) / np.diag(fits.combined.noise.cov) - 1) * sample.size

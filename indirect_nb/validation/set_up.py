@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 import pandas as pd
 
-from ..aliases import GoldStandards
+from ..aliases import GoldStandards, Variable
 from ..errors import DataError
 from ..estimate import Array
+from ..estimate.recipe import Reweighting
 from ..findings import inform, note, report, warn
 from .design_check import unbalanced
 from .gold_standard import disagreeing, is_numeric
-from .two_phase import TwoPhase
+from .subsample import Subsample
 
 # The chance that a perfect record is taken for one that was pasted over.
 FALSE_ALARMS = 0.01
@@ -59,11 +60,19 @@ def _known(data: pd.DataFrame, gold: object) -> Array | None:
     return pd.notna(values) if values.shape == (len(data),) else None
 
 
-def doubt_pasted(fits: TwoPhase) -> None:
-    """Speak of a column that equals its gold standard in every validated row."""
-    sample, count = fits.sample, int(fits.sample.people[fits.sample.rows].sum())
-    for name, gold in fits.gold.items() if sample.chance_left_out.any() else ():
-        column = fits.source.column(name)
+def doubt_pasted(
+    source: Reweighting,
+    sample: Subsample,
+    true: Mapping[str, Variable],
+    influences: Callable[[], Mapping[str, pd.Series]],
+) -> None:
+    """Speak of a column that equals its gold standard in every validated row.
+
+    If it was pasted over, those rows are unlike the rest in it or in their ``influences``.
+    """
+    count = int(sample.people[sample.rows].sum())
+    for name, gold in true.items() if sample.chance_left_out.any() else ():
+        column = source.column(name)
         recorded = column.iloc[sample.rows]
         if disagreeing(recorded, gold).any():
             continue
@@ -72,7 +81,7 @@ def doubt_pasted(fits: TwoPhase) -> None:
             f"If the true values were pasted over {name!r} in those rows, restore what was "
             "recorded there, and fit again."
         )
-        if unbalanced(sample, {name: column} | fits.influences(), FALSE_ALARMS):
+        if unbalanced(sample, {name: column, **influences()}, FALSE_ALARMS):
             text += " Yet those rows are unlike the rest, so it looks pasted over."
             warn("gold standard", text, cure, grave=True)
         elif is_numeric(column) and column.iloc[: 100 * MOST_CODES].nunique() > MOST_CODES:

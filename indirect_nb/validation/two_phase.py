@@ -23,6 +23,7 @@ from ..models.equations import Regression, offered_regression
 from .design_check import check_design_of
 from .gap_regression import regress_on_naive, selection_terms
 from .gold_standard import disagreeing, read_gold, reweighting_of
+from .set_up import doubt_pasted
 from .subsample import Subsample
 from .unseen_mistakes import allowance
 
@@ -103,6 +104,7 @@ def two_phase(
         size = len(source.rows)
         everyone = refitted(source, np.arange(size), {}, np.ones(size), "The fit to all rows")
     fits = combine(naive, source, sample, gold, everyone)
+    doubt_pasted(source, sample, gold, fits.influences)
     columns = {name: source.column(name) for name in source.columns or true}
     if source.columns is None:
         columns |= fits.influences()
