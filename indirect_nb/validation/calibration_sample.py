@@ -15,7 +15,7 @@ from ..models.equations import regression_of
 from ..sampling.frames import as_frame
 from ..sampling.unseen import AMPLE
 from .gold_standard import disagreeing, is_numeric
-from .wild_rows import NOT_CARRIED, gross_errors, report_carried
+from .wild_rows import ABSURD, NOT_CARRIED, gross_errors, report_carried
 
 
 def doubt_calibration_sample(
@@ -36,7 +36,7 @@ def doubt_calibration_sample(
     else:
         table = as_frame(external, "validation")
         sampling, used = model.sampling.of_second_sample(table), np.ones(len(table), dtype=bool)
-    suspects = np.zeros(len(table), dtype=bool)
+    sizes = np.zeros(len(table))
     for name, gold in true.items():
         if name in table and is_numeric(table[name]) and is_numeric(table[gold]):
             known = used & table[[name, gold]].notna().all(axis=1).to_numpy()
@@ -46,12 +46,11 @@ def doubt_calibration_sample(
                 table[gold][known],
                 sampling.people[known],
             )
-            suspects[known] |= gross_errors(
-                recorded.to_numpy(float), values.to_numpy(float), people
-            )
+            own = gross_errors(recorded.to_numpy(float), values.to_numpy(float), people)
+            sizes[known] = np.maximum(sizes[known], own)
             _doubt_rare(name, people @ disagreeing(recorded, values), people.sum())
     checking("wild rows", NOT_CARRIED)
-    if not suspects.any():
+    if not (suspects := sizes > 0).any():
         return
     with contextlib.suppress(IndirectError):
         with collect_findings():
@@ -60,7 +59,7 @@ def doubt_calibration_sample(
                 without = redo(naive.refit(table.assign(**blanked)), None)
             else:
                 without = redo(naive, table[~suspects])
-        report_carried(fit, without, table.index[suspects])
+        report_carried(fit, without, table.index[suspects], sizes.max() > ABSURD)
 
 
 def _doubt_rare(name: str, wrong: float, size: float) -> None:

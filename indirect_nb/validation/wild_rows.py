@@ -17,12 +17,13 @@ from .gap_regression import HIGH_LEVERAGE
 from .gold_standard import is_numeric
 from .two_phase import TwoPhase, combine
 
-# Rows carry a result if, without them, it moves by this many of its standard errors.
-CARRIED = 3.0
+# Rows carry a result if, without them, it moves by this many of its standard errors. Less will do
+# if one of them has an absurd error.
+CARRIED, CARRIED_BY_ABSURD = 3.0, 0.5
 # More rows than this, or than this share of them, are the data and not accidents.
 FEW_ROWS, FEW_SHARE = 5, 0.02
-# An error is gross if it is this many times the spread of the values themselves.
-GROSS = 5.0
+# An error is gross, or absurd, if it is this many times the spread of the values themselves.
+GROSS, ABSURD = 5.0, 20.0
 # So many validated rows take long to refit.
 LARGE = 10_000
 # A normal distribution's interquartile range, in standard deviations.
@@ -37,25 +38,26 @@ def doubt_wild_rows(naive: Estimate, fits: TwoPhase) -> None:
     with collect_findings(), contextlib.suppress(IndirectError):
         while len(steps) <= FEW_ROWS and (suspects := _suspects(steps[-1])).any():
             steps.append(_without(naive, steps[-1], suspects))
+    absurd = _gross_in(fits).max() > ABSURD
     # The last suspects may have made no difference.
-    last = steps[-1].combined
-    calm = next(step for step in steps if _shifts(step.combined, last).max() < 1)
+    last, near = steps[-1].combined, CARRIED_BY_ABSURD if absurd else 1
+    calm = next(step for step in steps if _shifts(step.combined, last).max() < near)
     if calm is not fits:
         rows = np.setdiff1d(fits.sample.rows, calm.sample.rows)
-        report_carried(fits.combined, calm.combined, fits.sample.sampling.labels[rows])
+        report_carried(fits.combined, calm.combined, fits.sample.sampling.labels[rows], absurd)
 
 
-def report_carried(fit: Estimate, without: Estimate, labels: pd.Index) -> None:
+def report_carried(fit: Estimate, without: Estimate, labels: pd.Index, absurd: bool) -> None:
     """Warn if the estimate ``without`` some validated rows is far from the fit."""
-    shifts = _shifts(fit, without)
-    if not shifts.max() > CARRIED:
+    shifts, least = _shifts(fit, without), CARRIED_BY_ABSURD if absurd else CARRIED
+    if not shifts.max() > least:
         return
     errors = without.bse.to_numpy()
     moved = "; ".join(
         f"{fit.names[k]} is {without.values[k]:.4g} (standard error {errors[k]:.3g}) and not "
         f"{fit.values[k]:.4g}"
         for k in np.sort(np.argsort(-shifts)[:3])
-        if shifts[k] > CARRIED / 2
+        if shifts[k] > shifts.max() / 3
     )
     rows, verb, them = ("row", "carries", "it") if len(labels) == 1 else ("rows", "carry", "them")
     warn(
@@ -69,15 +71,26 @@ def report_carried(fit: Estimate, without: Estimate, labels: pd.Index) -> None:
 
 
 def gross_errors(recorded: Array, gold: Array, people: Array) -> Array:
-    """Which rows are among a few whose error dwarfs the spread of the values."""
-    if not len(gold):
-        return np.zeros(0, dtype=bool)
-    counts = people.astype(int) if people.sum() < 1e6 else 1
-    both = np.repeat([recorded, gold, gold - recorded], counts, axis=1)
-    lower, middle, upper = np.quantile(both, [0.25, 0.5, 0.75], axis=1)
-    spread = (upper - lower)[:2].max() / QUARTILES
-    gross = np.abs(gold - recorded - middle[2]) > GROSS * spread
-    return gross & (spread > 0 and people @ gross <= max(FEW_ROWS, FEW_SHARE * people.sum()))
+    """Each error as a multiple of the values' spread, if it is among a few gross ones; or else 0."""
+    errors, counts = gold - recorded, people.astype(int) if people.sum() < 1e6 else 1
+    if not len(errors):
+        return errors
+    columns = np.repeat([recorded, gold, errors], counts, axis=1)
+    lower, middle, upper = np.quantile(columns, [0.25, 0.5, 0.75], axis=1)
+    spread = (upper - lower)[:2].max() / QUARTILES or np.inf
+    sizes = np.abs(errors - middle[2]) / spread
+    gross = sizes > GROSS
+    return sizes * gross * (people @ gross <= max(FEW_ROWS, FEW_SHARE * people.sum()))
+
+
+def _gross_in(fits: TwoPhase) -> Array:
+    """The same for each validated row, in whichever column has the worst."""
+    rows, sizes = fits.sample.rows, np.zeros(len(fits.sample.rows))
+    for name, gold in fits.gold.items():
+        if is_numeric(column := fits.source.column(name)):
+            recorded, true = np.asarray(column.iloc[rows], float), np.asarray(gold, float)
+            sizes = np.maximum(sizes, gross_errors(recorded, true, fits.sample.people[rows]))
+    return sizes
 
 
 def _shifts(fit: Estimate, other: Estimate) -> Array:
@@ -89,13 +102,9 @@ def _shifts(fit: Estimate, other: Estimate) -> Array:
 def _suspects(fits: TwoPhase) -> Array:
     """Rows with gross errors, or else the one with most leverage or most of a variance."""
     sample = fits.sample
-    people, suspects = sample.people[sample.rows], np.zeros(len(sample.rows), dtype=bool)
+    people, suspects = sample.people[sample.rows], _gross_in(fits) > 0
     # A row that was sure to be validated is the plain fit's business.
     chosen = (sample.chance_left_out > 0) & (people <= FEW_ROWS)
-    for name, gold in fits.gold.items():
-        if is_numeric(column := fits.source.column(name)):
-            recorded = np.asarray(column.iloc[sample.rows], float)
-            suspects |= gross_errors(recorded, np.asarray(gold, float), people)
     variances = np.diag(fits.combined.noise.cov)
     carried = (fits.residuals**2 / people[:, None] / variances.clip(min=1e-300)).max(axis=1)
     pull = np.maximum(carried, fits.leverage) * chosen
