@@ -15,7 +15,7 @@ from ..biases.measurement.error_models import products
 from ..errors import ArgumentError, DataError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import as_list, is_named, positions
-from ..indirect.problem import Problem
+from ..indirect.problem import Problem, Review
 from ..models.families import Family
 from ..models.irls import Scoring, fit_coefficients
 from ..numerics.derivatives import delta_jacobian
@@ -66,6 +66,10 @@ class ProbitSelection(RedrawnBridge):
     def describe(self) -> str:
         """Name the bridge."""
         return "the bridge for probit selection"
+
+    def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
+        """The rows that the naive fit dropped are what it corrects for."""
+        return Review(answered=["dropped rows"])
 
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Match the exact moments of the complete rows."""

@@ -23,7 +23,7 @@ from ..stages.stage import Stage
 from .regression_bridge import RegressionBridge
 
 # A second moment's sandwich needs this many units for each unit of its squared skewness.
-UNITS_PER_SKEWNESS = 40
+UNITS_PER_SKEWNESS = 30
 FEWEST_UNITS = 45
 
 

@@ -135,7 +135,11 @@ class IndirectFit(Estimate):
     def reviewed(self, review: Review) -> Self:
         """A copy that holds a bridge's review."""
         sampling = self.sampling.with_df(review.t_df)
-        findings = merged(self.findings, map(note, review.notes))
+        answered = (
+            replace(f, outcome="information") if f.kind in review.answered and f.warns else f
+            for f in self.findings
+        )
+        findings = merged(answered, map(note, review.notes))
         fit = self.with_details(findings=findings, sampling=sampling)
         fit.beside = review.beside
         return fit

@@ -15,6 +15,7 @@ from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import vector_for
 from ..estimate.core import check_estimate
+from ..findings import Kind
 from ..sampling import Sampling
 from .shares import Edge
 
@@ -128,11 +129,15 @@ class Problem:
 
 @dataclass(frozen=True)
 class Review:
-    """What a bridge adds to a finished fit: other estimates to show ``beside`` it, and notes."""
+    """What a bridge adds to a finished fit: other estimates to show ``beside`` it, and notes.
+
+    Failures of the kinds that it has ``answered`` become information.
+    """
 
     beside: Mapping[str, Estimate] = field(default_factory=dict)
     notes: Sequence[str] = ()
     t_df: int | None = None
+    answered: Sequence[Kind] = ()
 
 
 # The adjustment of another naive estimate by another bridge, with the user's start and bounds.

@@ -94,11 +94,20 @@ class Regression:
 
     def leverage(self) -> Array:
         """The diagonal of the hat matrix: each row's pull on its own linear predictor."""
+        pull, slope, precision = self._curvature()
+        return np.einsum("ij,ij->i", self.x @ precision, pull) * slope
+
+    def z_scores(self) -> Array:
+        """The naive coefficients, in their sandwich standard errors."""
+        noise = self.units.noise(self.rows(self.fitted())).map(self._curvature()[2])
+        return self.coef / np.sqrt(np.diag(noise.cov))
+
+    def _curvature(self) -> tuple[Array, Array, Array]:
+        """At the naive fit: each row's pull, the slope of its mean, and the inverse information."""
         predictor = self.x @ self.coef + self.offset
         mean = self.family.link.mean(predictor)
         pull, slope = self.pull(mean), self.family.link.slope(predictor, mean)
-        precision = inverse(weighted_cross(pull, slope, self.x))
-        return np.einsum("ij,ij->i", self.x @ precision, pull) * slope
+        return pull, slope, inverse(weighted_cross(pull, slope, self.x))
 
     def rough_cov(self) -> Array:
         """The estimating function's variance at the naive fit, ignoring clusters."""

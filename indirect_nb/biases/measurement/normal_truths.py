@@ -193,7 +193,7 @@ class NormalCovariates(Stage):
             )
         checking("true variance", "the error leaves enough true variation")
         errors = np.diag(symmetric(np.sqrt(np.diag(self.true_cov.noise.cov))))
-        if (vague := errors > 0.25 * np.diag(true)).any():
+        if (vague := _matters(errors / np.diag(true), list(names), setting)).any():
             warn(
                 "true variance",
                 f"The true variance of {listed(names[vague])} is poorly determined, so the "
@@ -257,3 +257,16 @@ class CalibratedCovariates(Stage):
         ]
         cov = self.groups.by_row([at.symmetric(own.cov) for own in self.calibrations], 2)
         return [with_normal(truth, list(self.columns), shifts, cov)]
+
+
+def _matters(relative_errors: Array, names: list[str], setting: Setting) -> Array:
+    """Which true variances are so vague that a slope divided by one is far from normal.
+
+    Any is if zero is within two of its standard errors (Fieller, 1954). One known to a quarter is
+    if it gives the corrected slope half as much variance as the naive slope does.
+    """
+    if not (vague := relative_errors > 0.25).any():
+        return vague
+    scores = dict(zip(setting.model.names, setting.regression.z_scores(), strict=True))
+    strength = np.abs([scores.get(name, np.inf) for name in names])
+    return (relative_errors > 0.5) | (vague & ((strength * relative_errors) ** 2 > 0.5))
