@@ -15,7 +15,13 @@ from ..biases.misclassification.categories import (
     MisclassifiedOutcome,
     UndoneMistakes,
 )
-from ..biases.misclassification.mistakes import Mistakes, from_rates, from_sample, from_table
+from ..biases.misclassification.mistakes import (
+    Mistakes,
+    doubt_outnumbered,
+    from_rates,
+    from_sample,
+    from_table,
+)
 from ..biases.misclassification.prevalence import prevalence_edge
 from ..biases.samples import Validation
 from ..errors import ArgumentError, DataError, FormulaError, listed
@@ -218,17 +224,13 @@ class Misclassification(RegressionBridge):
                 weights = weights * setting.selection_weights()[sample.positions]
             if self.by is None:
                 sample.check_typical(again[:, None], seen[:, None], setting.model, [self.column])
-        each = [
-            from_sample(
-                sample,
-                gold,
-                again,
-                weights * member,
-                len(levels),
-                f"{self.true!r}{groups.where(k)}",
-            )
-            for k, member in enumerate(groups.members(sample.table))
-        ]
+        each, size = [], len(levels)
+        for k, member in enumerate(groups.members(sample.table)):
+            what, own = f"{self.true!r}{groups.where(k)}", setting.weights * (groups.codes == k)
+            each.append(from_sample(sample, gold, again, weights * member, size, what))
+            counts = np.bincount(size * gold + again, sample.people * member, size**2)
+            recorded = np.array([own @ (seen == code) for code in range(size)])
+            doubt_outnumbered(counts.reshape(size, size), recorded, levels, what)
         return Mistakes(each, groups)
 
     def _is_turned(self, model: ModelData, levels: list[Hashable]) -> bool:

@@ -10,12 +10,12 @@ import numpy as np
 from ..aliases import Table
 from ..errors import IndirectError
 from ..estimate import Estimate
-from ..findings import checking, collect_findings, warn
+from ..findings import collect_findings, warn
 from ..models.equations import regression_of
 from ..sampling.frames import as_frame
 from ..sampling.unseen import AMPLE
 from .gold_standard import disagreeing, is_numeric
-from .wild_rows import ABSURD, NOT_CARRIED, gross_errors, report_carried
+from .wild_rows import ABSURD, gross_errors, report_carried
 
 
 def doubt_calibration_sample(
@@ -49,7 +49,6 @@ def doubt_calibration_sample(
             own = gross_errors(recorded.to_numpy(float), values.to_numpy(float), people)
             sizes[known] = np.maximum(sizes[known], own)
             _doubt_rare(name, people @ disagreeing(recorded, values), people.sum())
-    checking("wild rows", NOT_CARRIED)
     if not (suspects := sizes > 0).any():
         return
     with contextlib.suppress(IndirectError):

@@ -17,6 +17,7 @@ from ..estimate.core import check_estimate
 from ..estimate.recipe import Reweighting
 from ..estimate.recording import inherits_findings
 from ..estimate.results import Reportable
+from ..findings import collect_findings, report
 from ..models.equations import offered_regression
 from ..sampling.frames import floats
 from .gold_standard import check_used, is_numeric, read_gold, reweighting_of
@@ -239,7 +240,10 @@ def _recalibrated(
     A third's factor is its observed sum of squares over its predicted one, drawn towards the whole
     pilot's factor as if by further rows of that third's average variance.
     """
-    fits = two_phase(naive, true)
+    with collect_findings() as findings:
+        fits = two_phase(naive, true)
+    # A pilot need not be large enough for an interval.
+    report(*(f for f in findings if not (f.kind == "thin evidence" and f.grave)))
     observed = (fits.residuals[:, target] / fits.sample.weights) ** 2
     # No factor could raise a predicted variance of zero, and no row is that safe.
     predicted = variance + 0.02 * variance.mean()

@@ -14,7 +14,6 @@ from ..errors import DataError, listed
 from ..estimate import Array, Units
 from ..estimate.recipe import Reweighting
 from ..findings import warn
-from ..formula.columns import level_label
 from ..sampling import Sampling
 from ..sampling.frames import floats
 from ..sampling.phases import SecondPhase
@@ -152,7 +151,7 @@ def _strata(source: Reweighting, strata: RowDesign) -> tuple[Array, list[str]]:
         codes = pd.factorize(codes * len(levels) + own)[0]
     first = np.unique(codes, return_index=True)[1]
     cells = zip(*(part.iloc[first] for part in parts), strict=True)
-    return codes, [", ".join(map(level_label, cell)) for cell in cells]
+    return codes, [", ".join(map(str, cell)) for cell in cells]
 
 
 def _probabilities(source: Reweighting, probability: RowDesign, rows: Array) -> Array:

@@ -19,7 +19,15 @@ from ..estimate.recipe import Reweighting, row_contributions
 from ..findings import collect_findings, warn
 from ..formula.columns import level_label
 from ..sampling.units import constant_within
-from ..sampling.unseen import AMPLE, COULD_BE_MISSED, MADE_UP, made_up, unseen_noise
+from ..sampling.unseen import (
+    AMPLE,
+    COULD_BE_MISSED,
+    FEW,
+    MADE_UP,
+    made_up,
+    unseen_noise,
+    warn_outnumbered,
+)
 from .possible_mistakes import Mistake, possible_mistakes
 from .subsample import Subsample
 
@@ -27,8 +35,6 @@ from .subsample import Subsample
 SLIGHT = 1e-7
 # So many rows show a cell's average, and so many mistakes are ample for every coefficient.
 ENOUGH_ROWS, PLENTY = 5000, 200
-# With fewer mistakes seen, a cell's rate is known only to within a factor of several.
-FEW = 5
 # Directions in which a variance is smaller than this, beside the largest, have none.
 NEGLIGIBLE = 1e-10
 
@@ -205,12 +211,7 @@ def _doubt_outnumbered(cells: Sequence[Cell], sample: Subsample) -> None:
     # Enough to bring those who could be hidden down to half of those recorded.
     everyone = count * np.average(sample.weights[cell.places], weights=cell.people)
     wanted = everyone / (1 + (everyone / count - 1) / (2 * ratio))
-    warn(
-        "thin evidence",
-        f"Of {count:,.0f} validated {which}, {cell.seen:.0f} proved to be {level}. So small a "
-        f"sample could have missed {ratio:,.1f} times as many as are recorded as {level} in all "
-        "the data, and no interval can be relied on.",
-        f"Validate about {float(f'{wanted - count:.2g}'):,.0f} more {which}, chosen at random, and "
-        "give the design with strata=.",
-        grave=True,
+    design = ", and give the design with strata="
+    warn_outnumbered(
+        which, count, cell.seen, f"proved to be {level}", ratio, wanted - count, design
     )

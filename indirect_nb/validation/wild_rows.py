@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..errors import IndirectError, listed
 from ..estimate import Array, Estimate
-from ..findings import checking, collect_findings, warn
+from ..findings import collect_findings, warn
 from .gap_regression import HIGH_LEVERAGE
 from .gold_standard import is_numeric
 from .two_phase import TwoPhase, combine
@@ -28,12 +28,10 @@ GROSS, ABSURD = 5.0, 20.0
 LARGE = 10_000
 # A normal distribution's interquartile range, in standard deviations.
 QUARTILES = 1.349
-NOT_CARRIED = "the result does not rest on a few validated rows"
 
 
 def doubt_wild_rows(naive: Estimate, fits: TwoPhase) -> None:
     """Name the few validated rows that carry the estimate, if any do."""
-    checking("wild rows", NOT_CARRIED)
     steps = [fits]
     with collect_findings(), contextlib.suppress(IndirectError):
         while len(steps) <= FEW_ROWS and (suspects := _suspects(steps[-1])).any():
@@ -71,7 +69,7 @@ def report_carried(fit: Estimate, without: Estimate, labels: pd.Index, absurd: b
 
 
 def gross_errors(recorded: Array, gold: Array, people: Array) -> Array:
-    """Each error as a multiple of the values' spread, if it is among a few gross ones; or else 0."""
+    """Each error as a multiple of the values' spread if it is one of a few gross ones, else 0."""
     errors, counts = gold - recorded, people.astype(int) if people.sum() < 1e6 else 1
     if not len(errors):
         return errors

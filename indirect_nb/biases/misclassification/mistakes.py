@@ -15,7 +15,7 @@ from ...findings import checking
 from ...numerics.arrays import numbers
 from ...numerics.dual import Number, total
 from ...sampling.units import constant_within
-from ...sampling.unseen import made_up, unseen_noise
+from ...sampling.unseen import COULD_BE_MISSED, FEW, made_up, unseen_noise, warn_outnumbered
 from ...stages.groups import Groups, codes_among, level_key
 from ...stages.inputs import Input, Point
 from ..samples import Validation
@@ -148,3 +148,20 @@ def _unseen(sample: Validation, true: Array, seen: Array, shares: Array) -> Nois
         count = made_up(people[own & (seen == record)].sum()) / (size - 1)
         cov += count * one * np.outer(move, move)
     return unseen_noise(cov)
+
+
+def doubt_outnumbered(counts: Array, recorded: Array, levels: Sequence[object], what: str) -> None:
+    """Say if mistakes that a sample could have missed might be all who are recorded at a level.
+
+    ``counts`` has its true levels down and recorded ones across; ``recorded`` is the main data's.
+    """
+    sizes = counts.sum(axis=1)
+    ratios = np.outer(
+        COULD_BE_MISSED * recorded / sizes, 1 / np.where(recorded > 0, recorded, np.inf)
+    )
+    ratios *= (counts < FEW) & ~np.eye(len(levels), dtype=bool)
+    level, record = divmod(int(ratios.argmax()), len(levels))
+    if (ratio := ratios[level, record]) > 1:
+        which = f"rows with {what} equal to {level_key(levels[level])}"
+        mistake, size = f"were recorded as {level_key(levels[record])}", sizes[level]
+        warn_outnumbered(which, size, counts[level, record], mistake, ratio, size * (2 * ratio - 1))
