@@ -96,19 +96,27 @@ def validated() -> Iterator[Row]:
         )
         assert abs(fit.params[case.parameter] - value) < 0.2 * error
         yield faster(f"Validated on nwtco, beside survey's {method!r} method", mine, theirs, 10)
-    data = cases.logistic(10**6, error=1.0)
-    data["gold"] = cases.logistic(10**6).x1.where(rng.random(10**6) < 0.05)
-    naive, bridge = (
-        inb.glm(FORMULA, data, "binomial", engine="numpy"),
-        inb.bridges.Validated({"x1": "gold"}),
-    )
+    data, true = cases.logistic(10**6, error=1.0), cases.logistic(10**6)
+    taken = rng.random(10**6) < 0.05
+    label = true.assign(y=true.y.mask(rng.random(10**6) < 2e-4, 1 - true.y))
+    for what, table, column in (
+        ("a measurement", data, "x1"),
+        ("a label, 10 mistakes", label, "y"),
+    ):
+        yield _validated_at_scale(what, table, {column: true[column].where(taken)})
+
+
+def _validated_at_scale(what: str, data: pd.DataFrame, gold: dict[str, pd.Series]) -> Row:
+    naive, bridge = inb.glm(FORMULA, data, "binomial", engine="numpy"), inb.bridges.Validated(gold)
     (mine, table), (theirs, _) = timed(
         lambda: inb.adjust(naive, bridge).to_frame(),
         lambda: inb.glm(FORMULA, data, "binomial", engine="numpy").bse,
     )
     agree(table.estimate["x1"], 1.5, 0.03)
     measured = f"{mine / theirs:.1f} times the naive fit ({mine:.3g} s)"
-    yield Row("Validated, 10^6 rows, 5% validated", measured, "3 times", mine < 3 * theirs)
+    return Row(
+        f"Validated, 10^6 rows, 5% validated: {what}", measured, "2 times", mine < 2 * theirs
+    )
 
 
 def reading() -> Iterator[Row]:

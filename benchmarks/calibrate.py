@@ -7,6 +7,7 @@ changes, so an interrupted run resumes.
 
 from __future__ import annotations
 
+import contextlib
 import sys
 import zlib
 from functools import partial
@@ -36,23 +37,37 @@ SCENARIOS = [*scenarios.SCENARIOS, *untidy_scenarios.SCENARIOS]
 
 
 def replicate(scenario: Scenario, size: int, index: int) -> list[float]:
-    """One data set's estimate, standard error, coverage (or acceptance), warning and width."""
+    """One data set's estimate, standard error, coverage (or acceptance), warning and width.
+
+    The last value is whether the interval that the summary advises covers.
+    """
     rng = np.random.default_rng([zlib.crc32(scenario.name.encode()), int(size), index])
     with collect_findings() as findings:
         try:
             result = scenario.run(rng, size)
         except inb.IndirectError:
-            return [np.nan] * 5
+            return [np.nan] * 6
     fitted = isinstance(result, inb.Estimate)
     warned = (result.verdict if fitted else verdict_of(findings)) != NO_PROBLEM
     if scenario.parameter is None:
-        return [np.nan, np.nan, result > 0.05, warned, np.nan]
+        return [np.nan, np.nan, result > 0.05, warned, np.nan, result > 0.05]
     row = (result.to_frame() if fitted else result).loc[scenario.parameter]
     if fitted and np.isnan(row.se):
         # On a boundary the profile interval is the only one offered.
         row.update(result.conf_int(method="profile").loc[scenario.parameter])
     covered = row.lower <= scenario.truth <= row.upper
-    return [row.estimate, row.se, covered, warned, row.upper - row.lower]
+    low, high = row.lower, row.upper
+    if isinstance(result, inb.IndirectFit):
+        with contextlib.suppress(inb.IndirectError):
+            low, high = result.lopsided(among=[row.name]).get(row.name, (low, high))
+    return [
+        row.estimate,
+        row.se,
+        covered,
+        warned,
+        row.upper - row.lower,
+        low <= scenario.truth <= high,
+    ]
 
 
 def results_of(chosen: list[Scenario], *files: str) -> list[tuple[Scenario, int, np.ndarray]]:
@@ -66,10 +81,12 @@ def results_of(chosen: list[Scenario], *files: str) -> list[tuple[Scenario, int,
 
 def rates(results: np.ndarray) -> dict[str, object]:
     """How often the runs covered, warned and missed in silence, and how many failed."""
-    covered, warned = results[~np.isnan(results[:, 2]), 2:4].T
+    covered, warned, _, advised = results[~np.isnan(results[:, 2]), 2:].T
     count, coverage = len(covered), covered.mean()
+    error = np.sqrt(coverage * (1 - coverage) / count)
     return {
-        "Coverage %": f"{100 * coverage:.1f} ({100 * np.sqrt(coverage * (1 - coverage) / count):.1f})",
+        "Coverage %": f"{100 * coverage:.1f} ({100 * error:.1f})",
+        "Advised %": f"{100 * advised.mean():.1f}",
         "Warned %": f"{100 * warned.mean():.1f}",
         "Missed, no warning %": f"{100 * np.mean((1 - covered) * (1 - warned)):.1f}",
         "Failed": len(results) - count,

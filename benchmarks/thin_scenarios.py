@@ -60,6 +60,15 @@ def _rare_outcome(rng: Rng, expected: float) -> Any:
     return _chart_review(0.05, [missed, missed], rng, ROWS, 400)
 
 
+def _rare_false_positives(rng: Rng, expected: float) -> Any:
+    """False positives alone, and a second sample of 400 true negatives and 100 true positives."""
+    x = rng.integers(2, size=ROWS)
+    true, gold = rng.random(ROWS) < expit(0.4 * x - 3), np.repeat([0.0, 1.0], [400, 100])
+    data = pd.DataFrame({"x": x, "y": flipped(true, 1, 1 - expected / 400, rng)})
+    sample = pd.DataFrame({"gold": gold, "y": flipped(gold, 1, 1 - expected / 400, rng)})
+    return adjusted("y ~ x", data, "binomial", _bridge("`validation=`", "y", sample))
+
+
 def _regression(column: str, way: str, rng: Rng, expected: float) -> Any:
     """A logistic fit whose exposure or outcome is wrong equally often in each direction."""
 
@@ -75,7 +84,7 @@ def _regression(column: str, way: str, rng: Rng, expected: float) -> Any:
 
 
 def _cox(rng: Rng, expected: float) -> Any:
-    """An exposure that is missed four times as often in those with the event, who are oversampled."""
+    """An exposure that is missed four times as often in the cases, who are oversampled."""
     x = rng.random(4000) < 0.4
     time = rng.exponential(6, 4000) / np.exp(0.7 * x)
     event = time < 1
@@ -120,6 +129,7 @@ SCENARIOS = [
     _case("Share, mistakes both ways", _share, "Validated", True, of=_SHARE),
     _case("Share, `true=`", _share, "`true=`", False, of=_SHARE),
     _case("Rare outcome, by recorded level", _rare_outcome, of=("x", 0.4)),
+    _case("Rare outcome, `validation=`", _rare_false_positives, of=("x", 0.4)),
     *(
         _case(f"{role}, {way}", _regression, column, way, of=_SLOPE)
         for role, column in (("Exposure", "x"), ("Outcome", "y"))
