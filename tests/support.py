@@ -67,6 +67,11 @@ def printed(actual, expected, decimals=4):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=0.51 * 10.0**-decimals)
 
 
+def seen_errors(fit):
+    """Standard errors without the allowance for mistakes that a validation sample could miss."""
+    return np.sqrt(fit.bse**2 - np.diag(fit.noise.only("unseen").cov))
+
+
 def expit(x):
     return 1 / (1 + np.exp(-x))
 

@@ -99,7 +99,9 @@ def adjust(
 
 def _at_edge(naive: Estimate, bridge: Bridge, options: dict[str, Any]) -> IndirectFit | None:
     """The exact fit of a single share that lies at the edge of its bridge's reach, if it does."""
-    edge = None if options["fixed"] else bridge._edge(naive, partial(invert, **options))  # noqa: SLF001
+    if options["fixed"] is not None:
+        return None
+    edge = bridge._edge(naive, partial(invert, **options))  # noqa: SLF001
     if edge is None or not edge.chance >= CONTRADICTION:
         return None
     recipe = naive.recipe and _recipe(naive, naive.recipe, bridge, options)

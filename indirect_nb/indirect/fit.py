@@ -118,7 +118,8 @@ class IndirectFit(Estimate):
             # As in the summary, a profile that cannot be followed leaves Wald's interval.
             with contextlib.suppress(IndirectError), collect_findings():
                 ends = self.lopsided(alpha, list(names))
-                for name in set(self.at_boundary) & set(names):
+                slow = self.likelihood.problem.batches
+                for name in () if slow else set(self.at_boundary) & set(names):
                     ends[name] = self.profile_interval(name, alpha)
         return {
             n: OtherInterval("profile", *own, *self._test_of_zero(n)) for n, own in ends.items()

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import scipy
+from support import seen_errors
 
 import indirect_nb as inb
 from indirect_nb import bridges as b
@@ -74,8 +75,15 @@ def unchanged(t, what, first, second, partner=None):
     if reason := another_estimator(t.analysis, partner):
         t.near(f"{what} ({reason})", first, second, 0.5, 1.2)
         return
+    if first[1].imputations and second[1].imputations:
+        # Rubin's rules blend the allowance below with the rest of the variance.
+        for ours, theirs in zip(first[1].imputations, second[1].imputations, strict=True):
+            unchanged(t, what, (first[0], ours), (second[0], theirs), partner)
+        if any(part.noise.only("unseen").blocks for part in first[1].imputations):
+            return
+    # A sample cannot show that a record is perfect, so the allowance for its mistakes stays.
     size = len(second[1].names) - ("theta" in second[1].names and partner is None)
-    ours, theirs = ([fit.values[:size], fit.bse[:size]] for _, fit in (first, second))
+    ours, theirs = ([fit.values[:size], seen_errors(fit)[:size]] for _, fit in (first, second))
     t.equal(what, ours, theirs)
 
 
@@ -168,7 +176,13 @@ def tests_agree(t, a, fit, name):
         end = t.step("intervals", fit.profile_interval, name, 0.1)[1]
         t.equal("lr_test", t.step("tests", fit.lr_test, {name: end}).pvalue, 0.1, 1e-4)
     if (found := t.observe(a, "ratios")) is not None:
-        t.equal("ratios", np.log(found[:3]), t.observe(a, "intervals")[[0, 2, 3]])
+        wald = fit.ratios(interval="wald").loc[name, ["estimate", "lower", "upper"]]
+        t.equal("ratios", np.log(wald.to_numpy()), fit.to_frame().loc[name, wald.index])
+        advised = fit.lopsided().get(name) if isinstance(fit, inb.IndirectFit) else None
+        ends = t.observe(a, "intervals")[[2, 3]]
+        if advised:
+            ends = np.multiply(advised, a.parameter(fit)[1])
+        t.equal("advised ratios", found[1:3].clip(1e-9, 1e9), np.exp(ends).clip(1e-9, 1e9))
 
 
 def verdicts_agree(t, a, fit, name):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import quiet
+from support import quiet, seen_errors
 
 from released.analyses import ANALYSES, numbers
 from released.interface import interface
@@ -13,6 +13,10 @@ from released.interface import interface
 RELEASES = {
     path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))
 }
+
+
+# Their standard errors were too small, by the mistakes that their validation sample could miss.
+WIDENED = ("exposure, internal", "validated, strata")
 
 
 def breaks(old, new):
@@ -41,5 +45,9 @@ def test_every_name_argument_and_default_still_exists(commit):
 )
 def test_results_are_unchanged(commit, name):
     with quiet():
-        found = numbers(ANALYSES[name]())
+        result = ANALYSES[name]()
+    found = numbers(result)
+    if name in WIDENED:
+        assert (result.bse / seen_errors(result)).between(1, 1.1).all()
+        found = numbers([result.params, seen_errors(result)])
     np.testing.assert_allclose(found, RELEASES[commit]["results"][name], rtol=1e-5, atol=1e-7)

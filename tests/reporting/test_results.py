@@ -177,7 +177,7 @@ def test_rs_own_tools_accept_a_corrected_fit(R, mixed, fit):
     assert "Assumed" in " ".join(R("capture.output(summary(ours))"))
     close(R("unclass(lmtest::coeftest(ours))[, 1:4]"), fit.to_frame().iloc[:, :4])
     tidy = "broom::tidy(ours, conf.int = TRUE, exponentiate = TRUE)"
-    close(R(f"as.matrix({tidy}[-1, c(2, 6, 7, 5)])"), fit.ratios().iloc[:, :4])
+    close(R(f"as.matrix({tidy}[-1, c(2, 6, 7, 5)])"), fit.ratios(interval="wald").iloc[:, :4])
     assert R("broom::glance(ours)$nobs")[0] == 240
     predicted = R.array("do.call(cbind, predict(ours, d[1:5, ], type = 'response', se.fit = TRUE))")
     close(predicted, fit.predict(mixed[:5])[["estimate", "se"]])

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import check_against_truth, close, expit, quiet
+from support import check_against_truth, close, expit, quiet, seen_errors
 
 import indirect_nb as inb
 from indirect_nb import estimators
@@ -124,9 +124,10 @@ def test_the_two_extremes(rng):
     gold = logistic(data.assign(told=data.y, w=data.x))
     close(everyone.params, gold.params)
     close(everyone.bse, gold.bse)
-    perfect = inb.adjust(logistic(data), Validated({"w": data.w[:300].reindex(data.index)}))
+    with pytest.warns(inb.IndirectWarning, match="equals its gold standard"):
+        perfect = inb.adjust(logistic(data), Validated({"w": data.w[:300].reindex(data.index)}))
     close(perfect.params, logistic(data).params)
-    close(perfect.bse, logistic(data).bse)
+    close(seen_errors(perfect), logistic(data).bse)
 
 
 def test_wilms_tumour_beside_survey(R):

@@ -277,7 +277,7 @@ def test_plots_draw_the_numbers_on_the_axes_given():
     naive = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial", engine="numpy")
     fit = inb.adjust(naive, inb.bridges.MeasurementError("no2", reliability=0.7))
     first, second, third = plt.subplots(1, 3)[1]
-    assert plots.forest(fit, ax=first) is first
+    assert plots.forest(fit, ax=first, interval="wald") is first
     close(first.collections[1].get_segments()[0][:, 0], fit.conf_int().loc["no2"])
     curve = plots.bridge_curve(fit, "no2", ax=second).lines[0]
     close(np.interp(fit.params["no2"], *curve.get_data()), naive.params["no2"])
