@@ -64,6 +64,9 @@ class EdgeFit(IndirectFit):
         check_choice("method", method, ("wald", "profile"))
         return super().conf_int(alpha, "profile")
 
+    def _describe_errors(self, alpha: float) -> str:
+        return f"The interval is exact and one-sided, at {100 * (1 - alpha):g}%."
+
     def _other_intervals(
         self, alpha: float, interval: Interval, names: Sequence[str]
     ) -> Mapping[str, OtherInterval]:

@@ -70,6 +70,10 @@ def predict(fit: Estimate, data: Table | None, scale: str, alpha: float) -> pd.D
     eta, error = linear_predictor(fit, data)
     half = fit.critical_value(alpha) * error
     centre, ends = eta, np.array([eta - half, eta + half])
+    if model.is_one_share and model.names[0] in fit.undefined:
+        # A share on its boundary has a bound, and no standard error.
+        bound = fit.conf_int(alpha).to_numpy()[:1]
+        error, ends = np.full(len(eta), np.nan), np.repeat(bound.T, len(eta), axis=1)
     if scale == "response":
         with np.errstate(all="ignore"):
             if link.positive or link.name == "inverse":

@@ -78,6 +78,7 @@ def test_counts_weights_and_clusters():
 def test_the_bound_is_shown_and_named():
     fit = prevalence(rows(0))
     assert "a true share of 6.50%" in " ".join(fit.summary().split())
+    close(fit.predict().iloc[0][["lower", "upper"]], bound(fit))
     table = inb.side_by_side({"corrected": fit})
     assert "(-inf to -2.67)" in table and "exact one-sided" in table
 
