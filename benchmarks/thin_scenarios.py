@@ -29,7 +29,8 @@ def _checked(true: np.ndarray, size: int, groups: np.ndarray | None = None) -> n
 def _bridge(way: str, column: str, external: pd.DataFrame | None = None) -> Any:
     if way == "Validated":
         return Validated({column: "gold"})
-    return Misclassification(column, true="gold", validation=external)
+    by = "y" if way == "`true=` and `by=`" else None
+    return Misclassification(column, true="gold", validation=external, by=by)
 
 
 def _share(way: str, both_ways: bool, rng: Rng, expected: float) -> Any:
@@ -135,6 +136,7 @@ SCENARIOS = [
         for role, column in (("Exposure", "x"), ("Outcome", "y"))
         for way in ("Validated", "`true=`", "`validation=`")
     ),
+    _case("Exposure, `true=` and `by=`", _regression, "x", "`true=` and `by=`", of=_SLOPE),
     _case("Exposure in a Cox fit, by event", _cox, of=_SLOPE),
     _case("Exposure of whole clusters", _clusters, of=("x", 2.0)),
     Scenario("Chart review, 2% risk", partial(_review, 0.02, [0.3, 0.1]), "x", 0.4, (0.9,)),

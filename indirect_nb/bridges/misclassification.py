@@ -21,6 +21,7 @@ from ..biases.misclassification.mistakes import (
     from_rates,
     from_sample,
     from_table,
+    parts_of_groups,
 )
 from ..biases.misclassification.prevalence import prevalence_edge
 from ..biases.samples import Validation
@@ -224,10 +225,11 @@ class Misclassification(RegressionBridge):
                 weights = weights * setting.selection_weights()[sample.positions]
             if self.by is None:
                 sample.check_typical(again[:, None], seen[:, None], setting.model, [self.column])
-        each, size = [], len(levels)
-        for k, member in enumerate(groups.members(sample.table)):
+        each, size, members = [], len(levels), list(groups.members(sample.table))
+        parts = parts_of_groups(np.array([(sample.people * member).sum() for member in members]))
+        for k, member in enumerate(members):
             what, own = f"{self.true!r}{groups.where(k)}", setting.weights * (groups.codes == k)
-            each.append(from_sample(sample, gold, again, weights * member, size, what))
+            each.append(from_sample(sample, gold, again, weights * member, size, what, parts[k]))
             counts = np.bincount(size * gold + again, sample.people * member, size**2)
             recorded = np.array([own @ (seen == code) for code in range(size)])
             doubt_outnumbered(counts.reshape(size, size), recorded, levels, what)

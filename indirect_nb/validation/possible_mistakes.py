@@ -53,7 +53,8 @@ def possible_mistakes(
     weights = sampling.people * sampling.person_weights
     if not is_numeric(column):
         sizes = pd.Series(weights).groupby(column.array, observed=False).sum()
-        common = sizes.nlargest(COMMON_LEVELS).to_dict()
+        # A fit has no column for a level that is never recorded.
+        common = sizes[sizes > 0].nlargest(COMMON_LEVELS).to_dict()
         yield from _other_levels(name, column.iloc[rows].array, gold, common)
         return
     everyone, true = np.asarray(column, float), np.asarray(gold, float)

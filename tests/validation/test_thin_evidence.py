@@ -76,6 +76,8 @@ def test_text_levels_and_a_table_of_counts_get_the_same(rng):
     table = data.value_counts(["out", "y", "gold"], dropna=False).reset_index()
     assert (unseen(fit) > 0.2 * fit.bse**2).all()
     close(adjusted("out ~ y", text, bridge, "binomial").bse, fit.bse)
+    unused = text.astype({"y": pd.CategoricalDtype(["no", "yes", "unsure"])})
+    close(adjusted("out ~ y", unused, bridge, "binomial").bse, fit.bse)
     close(adjusted("out ~ y", table, bridge, "binomial", frequency="count").bse, fit.bse)
 
 

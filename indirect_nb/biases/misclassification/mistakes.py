@@ -110,9 +110,12 @@ def from_table(table: pd.DataFrame, levels: Sequence[object], column: str) -> Ma
 
 
 def from_sample(
-    sample: Validation, true: Array, seen: Array, weights: Array, size: int, what: str
+    sample: Validation, true: Array, seen: Array, weights: Array, size: int, what: str, part: float
 ) -> Matrix:
-    """The shares in a validation sample, given the positions of its true and recorded levels."""
+    """The shares in a validation sample, given the positions of its true and recorded levels.
+
+    ``part`` is this group's part of the allowance for unseen mistakes.
+    """
     identity = np.eye(size)
     if (np.bincount(true, sample.people * (weights > 0), size) < 2).any():
         raise DataError(
@@ -122,13 +125,23 @@ def from_sample(
     shares /= shares.sum(axis=0)
     matrix = shares.T @ identity[seen]
     rows = shares[:, :, None] * (identity[seen][:, None, :] - matrix)
-    noise = sample.noise(rows.reshape(len(rows), -1)) + _unseen(sample, true, seen, shares)
+    noise = sample.noise(rows.reshape(len(rows), -1)) + _unseen(sample, true, seen, shares, part)
     rates = Input(matrix.ravel(), noise.map)
     cells = np.eye(size**2).reshape(-1, size, size)
     return lambda at: total(at.value(rates, k) * cell for k, cell in enumerate(cells))
 
 
-def _unseen(sample: Validation, true: Array, seen: Array, shares: Array) -> Noise:
+def parts_of_groups(sizes: Array) -> Array:
+    """How groups of these sizes share the made-up mistakes.
+
+    One mistake has the variance ``1 / size^2``, so most go to the smallest. None has less than an
+    equal part, since a coefficient may rest on that group alone.
+    """
+    variances = 1 / sizes.clip(min=1) ** 2
+    return np.maximum(variances / variances.sum(), 1 / len(sizes))
+
+
+def _unseen(sample: Validation, true: Array, seen: Array, shares: Array, part: float) -> Noise:
     """The noise of the rates from mistakes that the sample could have missed.
 
     ``shares`` holds each row's share of its true level, in that level's column.
@@ -147,7 +160,7 @@ def _unseen(sample: Validation, true: Array, seen: Array, shares: Array) -> Nois
         move = np.kron(identity[level], identity[record] - identity[level])
         count = made_up(people[own & (seen == record)].sum()) / (size - 1)
         cov += count * one * np.outer(move, move)
-    return unseen_noise(cov)
+    return unseen_noise(part * cov)
 
 
 def doubt_outnumbered(counts: Array, recorded: Array, levels: Sequence[object], what: str) -> None:
