@@ -134,11 +134,12 @@ def from_sample(
 def parts_of_groups(sizes: Array) -> Array:
     """How groups of these sizes share the made-up mistakes.
 
-    One mistake has the variance ``1 / size^2``, so most go to the smallest. None has less than an
-    equal part, since a coefficient may rest on that group alone.
+    One mistake has the variance ``1 / size^2``, so most go to the smallest. Each keeps some,
+    since a coefficient may rest on one group alone.
     """
     variances = 1 / sizes.clip(min=1) ** 2
-    return np.maximum(variances / variances.sum(), 1 / len(sizes))
+    parts = np.maximum(variances / variances.sum(), 1 / len(sizes))
+    return parts / parts.sum()
 
 
 def _unseen(sample: Validation, true: Array, seen: Array, shares: Array, part: float) -> Noise:
