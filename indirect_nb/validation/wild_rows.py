@@ -100,8 +100,9 @@ def _shifts(fit: Estimate, other: Estimate) -> Array:
 def _suspects(fits: TwoPhase) -> Array:
     """Rows with gross errors, or else the one with most leverage or most of a variance."""
     sample = fits.sample
-    people, suspects = sample.people[sample.rows], _gross_in(fits) > 0
-    # A row that was sure to be validated is the plain fit's business.
+    people = sample.people[sample.rows]
+    suspects = (_gross_in(fits) > 0) & (people <= FEW_ROWS)
+    # A row that was sure to be validated has only the pull that it would have in any fit.
     chosen = (sample.chance_left_out > 0) & (people <= FEW_ROWS)
     variances = np.diag(fits.combined.noise.cov)
     carried = (fits.residuals**2 / people[:, None] / variances.clip(min=1e-300)).max(axis=1)
@@ -109,7 +110,7 @@ def _suspects(fits: TwoPhase) -> Array:
     # A regression shows whether a gross error matters, which saves refitting a large study.
     if len(pull) > LARGE and fits.true_hat is not None:
         suspects &= np.maximum(pull, fits.true_hat) > 0.01
-    if not (suspects := suspects & chosen).any() and pull.max() > 2 * HIGH_LEVERAGE:
+    if not suspects.any() and pull.max() > 2 * HIGH_LEVERAGE:
         suspects = pull >= pull.max() * (1 - 1e-6)
     return suspects
 

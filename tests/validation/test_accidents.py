@@ -41,6 +41,13 @@ def test_a_mistyped_value_is_named_with_the_estimate_without_it_and_is_not_dropp
     assert fit.bse.iloc[1] > 2 * clean.bse.iloc[1]
 
 
+def test_a_row_that_was_sure_to_be_validated_can_be_mistyped_too(data):
+    data["gold"] = data.bmi.where(data.gold.notna() | (data.diabetes == 1))
+    case = data.index[data.diabetes == 1][0]
+    fit = adjusted(with_gold(data, **{case: 999}), Validated(GOLD.true, strata="diabetes"))
+    assert f"row {case!r} carries" in failure(fit, "wild rows").text
+
+
 def test_a_few_codes_for_missing_do_not_mask_one_another(data):
     fit = adjusted(with_gold(data, p10=999, p500=999, p900=999), GOLD)
     assert "rows 'p10', 'p500', 'p900' carry" in failure(fit, "wild rows").text
