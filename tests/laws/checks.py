@@ -71,17 +71,24 @@ def partners(a):
             yield partner
 
 
+def as_seen(fit):
+    """A copy without the allowance for unseen mistakes."""
+    other = fit.with_details()
+    other.noise = fit.noise - fit.noise.only("unseen")
+    return other
+
+
 def unchanged(t, what, first, second, partner=None):
+    # A sample cannot show that a record is perfect, so the allowance for its mistakes stays.
     if reason := another_estimator(t.analysis, partner):
-        t.near(f"{what} ({reason})", first, second, 0.5, 1.2)
+        t.near(f"{what} ({reason})", *((a, as_seen(fit)) for a, fit in (first, second)), 0.5, 1.2)
         return
     if first[1].imputations and second[1].imputations:
-        # Rubin's rules blend the allowance below with the rest of the variance.
+        # Rubin's rules blend the allowance with the rest of the variance.
         for ours, theirs in zip(first[1].imputations, second[1].imputations, strict=True):
             unchanged(t, what, (first[0], ours), (second[0], theirs), partner)
         if any(part.noise.only("unseen").blocks for part in first[1].imputations):
             return
-    # A sample cannot show that a record is perfect, so the allowance for its mistakes stays.
     size = len(second[1].names) - ("theta" in second[1].names and partner is None)
     ours, theirs = ([fit.values[:size], seen_errors(fit)[:size]] for _, fit in (first, second))
     t.equal(what, ours, theirs)
