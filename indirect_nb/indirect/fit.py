@@ -65,7 +65,7 @@ class IndirectFit(Profiles):
         problem, names = likelihood.problem, likelihood.problem.shown
         self.naive, self.bridge, self.H, self.df = naive, bridge, height, df
         self.likelihood, self._theta, self._weight = likelihood, theta, weight
-        self._interior, self._profiles = interior or likelihood, {}
+        self._interior, self._profiles, self._tests = interior or likelihood, {}, {}
         pinned = [k for k in self._interior.held if k not in likelihood.held]
         self.at_boundary = tuple(problem.names[k] for k in pinned)
         notes = []

@@ -31,6 +31,7 @@ class Profiles(Estimate):
     _interior: Likelihood
     # The summary, the ratios and the plots all ask for these, which are slow to find.
     _profiles: dict[tuple[str, float], tuple[float, float]]
+    _tests: dict[tuple[str, int | None], TestResult]
 
     @inherits_findings
     def lr_test(self, hypothesis: Hypothesis | None = None, /, **values: float) -> TestResult:
@@ -198,8 +199,10 @@ class Profiles(Estimate):
 
     def _test_of_zero(self, name: str) -> tuple[float, float]:
         """The signed root of the rise in H, and its p-value; NaN if zero cannot be tested."""
-        try:
-            test = self.lr_test({name: 0.0})
-        except IndirectError:
-            return np.nan, np.nan
+        if (key := (name, self.t_df)) not in self._tests:
+            try:
+                self._tests[key] = self.lr_test({name: 0.0})
+            except IndirectError:
+                return np.nan, np.nan
+        test = self._tests[key]
         return float(np.sign(self.params[name]) * np.sqrt(test.statistic)), test.pvalue
