@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from textwrap import fill
 
 import numpy as np
 import pandas as pd
@@ -22,6 +21,9 @@ from ..reporting.recurrent_events import baseline_mean
 from ..reporting.shown import shown_table
 from ..uncertain.sensitivity import Sensitivity
 from .style import BLUE, GREY, LITERAL, ORANGE, axes, log_axis, marks_verdict, short
+
+# Characters, for saying which intervals are drawn.
+ROOM_ON_AXIS = 36
 
 
 def stages_of(fit: Estimate) -> list[tuple[str, Estimate, str]]:
@@ -74,15 +76,16 @@ def forest(
         ax.plot(
             table.estimate, heights, "s" if label == "naive" else "o", color=colour, label=label
         )
-    units = per_labels(per)
-    ax.set_yticks(
-        range(len(names)), [short(name) + units.get(name, "") for name in names], **LITERAL
-    )
+    units, marks = per_labels(per), dict.fromkeys(names, "")
+    drawn = describe_intervals({name: kinds[name] for name in names})
+    if len(drawn) > ROOM_ON_AXIS:
+        drawn, marks = "* profile, otherwise Wald", {n: " *" * (kinds[n] != "wald") for n in names}
+    labels = [short(name) + units.get(name, "") + marks[name] for name in names]
+    ax.set_yticks(range(len(names)), labels, **LITERAL)
     ax.set(ylim=(len(names) - 0.5, -0.5))
     _draw_bars(ax, bars, ratios)
-    drawn = describe_intervals({short(name): kinds[name] for name in names})
     measure = fit.ratio if ratios else "estimate"
-    ax.set_xlabel(fill(f"{measure} and {1 - alpha:.0%} interval ({drawn})", 64), **LITERAL)
+    ax.set_xlabel(f"{measure} and {1 - alpha:.0%} interval ({drawn})", **LITERAL)
     if ratios:
         log_axis(ax, "x")
     if len(stages) > 1:

@@ -65,6 +65,16 @@ def test_the_explorer(bent):
     assert "Intervals: profile" in result_views.report(bent, title, table)
 
 
+def test_a_long_list_of_profiles_is_marked_by_stars():
+    data = inb.datasets.no2().assign(nitrogen_dioxide=lambda d: d.no2, odd=lambda d: d.index % 2)
+    naive = inb.glm("ill ~ nitrogen_dioxide + odd", data, "binomial", engine="numpy")
+    with quiet():
+        fit = inb.adjust(naive, inb.bridges.MeasurementError("nitrogen_dioxide", reliability=0.5))
+    ax = inb.plots.forest(fit, ax=Figure().subplots())
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["nitrogen_dioxide *", "odd"]
+    assert ax.get_xlabel().endswith("(* profile, otherwise Wald)")
+
+
 def test_an_open_end_is_written_and_drawn():
     naive = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial", engine="numpy")
     with quiet():
