@@ -51,7 +51,7 @@ def run_cells(cells: Sequence[Cell], runs: int, cache: Path = CACHE) -> list[lis
         for run, name, files in cells
     ]
     waiting = [piece for pieces in plan for piece in pieces if not piece[2].exists()]
-    done = joblib.Parallel(-1, return_as="generator_unordered", batch_size=1)(
+    done = joblib.Parallel(-1, return_as="generator", batch_size=1)(
         joblib.delayed(_piece)(*piece) for piece in waiting
     )
     total = len(cells) * len(spans)

@@ -52,7 +52,7 @@ def possible_mistakes(
     """Each other level of a category, or a higher and a lower value of a measurement."""
     weights = sampling.people * sampling.person_weights
     if not is_numeric(column):
-        sizes = pd.Series(weights).groupby(column.array, observed=False).sum()
+        sizes = pd.Series(weights).groupby(pd.Series(column.array), observed=False).sum()
         # A fit has no column for a level that is never recorded.
         common = sizes[sizes > 0].nlargest(COMMON_LEVELS).to_dict()
         yield from _other_levels(name, column.iloc[rows].array, gold, common)
