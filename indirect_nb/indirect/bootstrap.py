@@ -218,7 +218,6 @@ def bootstrap(
     report_failures(len(failures), draws, failures[0] if failures else "")
     kept = np.array([result for result in results if not isinstance(result, str)])
     values, errors = (pd.DataFrame(kept[:, k], columns=fit.names) for k in (0, 1))
-    values += _unseen_draws(fit, len(values), np.random.default_rng([seed, draws, 1]))
     if ((values.max() == values.min()) & (fit.bse > 0)).all():
         warn(
             "standard errors",
@@ -226,6 +225,7 @@ def bootstrap(
             "data may be heavily tied, or the fit's function may not read the data it is given.",
             grave=True,
         )
+    values += _unseen_draws(fit, len(values), np.random.default_rng([seed, draws, 1]))
     return Bootstrap(fit, values, errors, failures, kind)
 
 

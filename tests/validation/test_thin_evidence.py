@@ -161,3 +161,14 @@ def test_a_share_with_two_expected_mistakes_is_covered(bridge):
     assert ((table.lower < 0.7) & (table.upper > 0.7)).mean() >= 0.93
     assert table.se.mean() < 1.8 * table.estimate.std()
     assert np.mean([fit.verdict != "no problem found" for fit in fits]) <= 0.05
+
+
+def test_the_allowance_does_not_hide_a_bootstrap_that_never_varies():
+    data = pd.DataFrame({"y": [0.0, 1.0] * 100, "pair": np.arange(200) // 2})
+    data["true"] = data.y.where(data.pair < 50)
+    with quiet():
+        naive = inb.glm("y ~ 1", data, cluster="pair", engine="numpy")
+        fit = inb.adjust(naive, inb.bridges.Validated({"y": "true"}))
+    assert fit.bse.iloc[0] > 0
+    with pytest.warns(inb.IndirectWarning, match="Every replicate gives the same"):
+        inb.bootstrap(fit, 19, progress=False)
