@@ -169,17 +169,15 @@ class Misclassification(RegressionBridge):
         return MisclassifiedCovariate(setting, variable, levels, seen, mistakes)
 
     def _edge(self, naive: Estimate, solve: Solve) -> Edge | None:
-        regression = offered_regression(naive)
-        known = self.true is None and self.by is None
-        known &= not any(
-            isinstance(rate, Estimate) for rate in (self.sensitivity, self.specificity)
-        )
-        if regression is None or not (known and regression.family.binary):
+        estimated = any(isinstance(rate, Estimate) for rate in (self.sensitivity, self.specificity))
+        if estimated or self.true is not None or self.by is not None or len(naive.names) > 1:
             return None
-        model, setting = regression.model, Setting(regression)
+        if (regression := offered_regression(naive)) is None or not regression.family.binary:
+            return None
+        model = regression.model
         if not model.is_one_share or self.variables(model) != [model.design.formula.response]:
             return None
-        self._check_outcome(setting)
+        self._check_outcome(setting := Setting(regression))
         levels = self._levels(model.frame[model.design.formula.response], True)
         (matrix,) = self._mistakes(setting, levels, regression.y).matrices(Point())
         return prevalence_edge(regression, matrix)

@@ -27,7 +27,7 @@ from ..importers.as_estimate import as_estimate
 from ..numerics.arrays import numbers
 from ..sampling import Draw
 from ..sampling.unseen import report_allowance
-from .edges import edge_fit
+from .edges import edge_fit, edge_problem
 from .fit import IndirectFit
 from .formula_bridges import Explicit
 from .inversion import solved
@@ -102,7 +102,15 @@ def _at_edge(naive: Estimate, bridge: Bridge, options: dict[str, Any]) -> Indire
     if options["fixed"] is not None:
         return None
     edge = bridge._edge(naive, partial(invert, **options))  # noqa: SLF001
-    if edge is None or not edge.chance >= CONTRADICTION:
+    if edge is None:
+        return None
+    problem = edge_problem(naive, edge)
+    if options["start"] is not None:
+        # Nothing is searched for, but a start for another parameter is still a mistake.
+        _with_start(problem, options["start"])
+    (low,), (high,) = _bounds(problem, options["bounds"])
+    edge = edge.within(low, high)
+    if not edge.chance >= CONTRADICTION:
         return None
     recipe = naive.recipe and _recipe(naive, naive.recipe, bridge, options)
     fit = edge_fit(naive, bridge, edge).with_details(recipe=recipe)

@@ -26,23 +26,27 @@ from .problem import Bridge, Problem
 from .shares import Edge
 
 
+def edge_problem(naive: Estimate, edge: Edge) -> Problem:
+    """The equation whose H has the exact p-value."""
+
+    def normal_score(point: Array) -> Array:
+        return -scipy.special.ndtri(np.clip([edge.pvalue(point[0])], 1e-300, 1) / 2)
+
+    return Problem(
+        [edge.name],
+        np.array([edge.value]),
+        normal_score,
+        lambda _: Noise.from_cov(np.eye(1)),
+        lambda point: pd.Series(edge.forward(point[0]), naive.names),
+    )
+
+
 class EdgeFit(IndirectFit):
     """An adjusted share on its boundary. Its intervals and tests are exact and one-sided."""
 
     def __init__(self, naive: Estimate, bridge: Bridge, edge: Edge) -> None:
-        self._edge, theta, weight = edge, np.array([edge.value]), np.eye(1)
-
-        def residual(point: Array) -> Array:
-            """The normal score whose square, as H, has the exact p-value."""
-            return -scipy.special.ndtri(np.clip([edge.pvalue(point[0])], 1e-300, 1) / 2)
-
-        problem = Problem(
-            [edge.name],
-            theta,
-            residual,
-            lambda _: Noise.from_cov(weight),
-            lambda point: pd.Series(edge.forward(point[0]), naive.names),
-        )
+        self._edge, problem = edge, edge_problem(naive, edge)
+        theta, weight = problem.start, np.eye(1)
         everywhere = Likelihood(problem, np.array([edge.ends[0]]), np.array([edge.ends[1]]), {})
         pinned = everywhere.holding({0: edge.value})
         super().__init__(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,7 +53,14 @@ class Edge:
 
     def bound(self, alpha: float) -> float:
         """The value whose p-value is ``alpha``."""
-        return self.value_at(self.count.bound(alpha * self.chance, self.low))
+        return float(
+            np.clip(self.value_at(self.count.bound(alpha * self.chance, self.low)), *self.ends)
+        )
+
+    def within(self, low: float, high: float) -> Edge:
+        """The edge that is left when the parameter is also kept between these bounds."""
+        ends = max(low, self.ends[0]), min(high, self.ends[1])
+        return replace(self, value=float(np.clip(self.value, *ends)), ends=ends)
 
 
 def count_behind(naive: Estimate) -> Count | None:

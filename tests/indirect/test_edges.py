@@ -99,3 +99,19 @@ def test_a_count_that_the_rates_cannot_produce_is_still_refused():
 def test_a_plain_share_of_none_warns_with_its_bound(fit):
     with pytest.warns(inb.IndirectWarning, match=r"0 of 50, the share is at most 5\.82%"):
         fit()
+
+
+def test_the_users_bounds_move_the_edge_and_cut_the_interval():
+    with quiet():
+        naive = inb.glm("y ~ 1", rows(0), "binomial", engine="numpy")
+        raised = inb.adjust(naive, RATES, bounds=(-5, 0))
+        cut = inb.adjust(naive, RATES, bounds={"(Intercept)": (None, -4)})
+        started = inb.adjust(naive, RATES, {"(Intercept)": -3})
+    low, high = bound(raised)
+    assert raised.params.iloc[0] == -5 and low == expit(-5)
+    close(binom.cdf(0, 50, recorded(high)) / binom.cdf(0, 50, recorded(low)), 0.05)
+    close(bound(cut), [0, expit(-4)])
+    close(bound(started), bound(prevalence(rows(0))))
+    for mistake in ({"bounds": {"slope": (0, 1)}}, {"start": {"slope": 0}}):
+        with pytest.raises(inb.IndirectError, match="slope"):
+            inb.adjust(naive, RATES, **mistake)
