@@ -7,9 +7,7 @@ changes, so an interrupted run resumes.
 
 from __future__ import annotations
 
-import contextlib
 import sys
-import zlib
 from functools import partial
 from pathlib import Path
 
@@ -21,11 +19,10 @@ import thin_scenarios
 import untidy_scenarios
 from matplotlib.figure import Figure
 from measure import markdown
+from one_run import replicate
 from pieces import run_cells
 from scenarios import SMALL_STUDY, Scenario
 
-import indirect_nb as inb
-from indirect_nb.findings import NO_PROBLEM, collect_findings, verdict_of
 from indirect_nb.plots.style import BLUE, GREY, ORANGE
 
 HERE = Path(__file__).parent
@@ -36,43 +33,9 @@ COVERAGE, QUIET, WIDEST = (0.93, 0.97), 0.05, 1.8
 SCENARIOS = [*scenarios.SCENARIOS, *untidy_scenarios.SCENARIOS]
 
 
-def replicate(scenario: Scenario, size: int, index: int) -> list[float]:
-    """One data set's estimate, standard error, coverage (or acceptance), warning and width.
-
-    The last value is whether the interval that the summary advises covers.
-    """
-    rng = np.random.default_rng([zlib.crc32(scenario.name.encode()), int(size), index])
-    with collect_findings() as findings:
-        try:
-            result = scenario.run(rng, size)
-        except inb.IndirectError:
-            return [np.nan] * 6
-    fitted = isinstance(result, inb.Estimate)
-    warned = (result.verdict if fitted else verdict_of(findings)) != NO_PROBLEM
-    if scenario.parameter is None:
-        return [np.nan, np.nan, result > 0.05, warned, np.nan, result > 0.05]
-    row = (result.to_frame() if fitted else result).loc[scenario.parameter]
-    if fitted and np.isnan(row.se):
-        # On a boundary the profile interval is the only one offered.
-        row.update(result.conf_int(method="profile").loc[scenario.parameter])
-    covered = row.lower <= scenario.truth <= row.upper
-    low, high = row.lower, row.upper
-    if isinstance(result, inb.IndirectFit):
-        with contextlib.suppress(inb.IndirectError):
-            low, high = result.lopsided(among=[row.name]).get(row.name, (low, high))
-    return [
-        row.estimate,
-        row.se,
-        covered,
-        warned,
-        row.upper - row.lower,
-        low <= scenario.truth <= high,
-    ]
-
-
 def results_of(chosen: list[Scenario], *files: str) -> list[tuple[Scenario, int, np.ndarray]]:
     """Every replication of each case at each of its sizes. The ``files`` define the cases."""
-    paths = [HERE / f"{name}.py" for name in ("cases", "scenarios", *files)]
+    paths = [HERE / f"{name}.py" for name in ("one_run", "cases", "scenarios", *files)]
     sized = [(scenario, size) for scenario in chosen for size in scenario.sizes]
     cells = [(partial(replicate, s, size), f"{s.name}, {size}", paths) for s, size in sized]
     done = run_cells(cells, REPLICATIONS)
