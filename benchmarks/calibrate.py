@@ -47,15 +47,17 @@ def rates(results: np.ndarray) -> dict[str, object]:
     covered, warned, _, advised = results[~np.isnan(results[:, 2]), 2:].T
     count, coverage = len(covered), covered.mean()
     error = np.sqrt(coverage * (1 - coverage) / count)
+    # A reader may take either interval, so the worse one counts.
+    silent = max(np.mean((1 - hit) * (1 - warned)) for hit in (covered, advised))
     return {
         "Coverage %": f"{100 * coverage:.1f} ({100 * error:.1f})",
         "Advised %": f"{100 * advised.mean():.1f}",
         "Warned %": f"{100 * warned.mean():.1f}",
-        "Missed, no warning %": f"{100 * np.mean((1 - covered) * (1 - warned)):.1f}",
+        "Missed, no warning %": f"{100 * silent:.1f}",
         "Failed": len(results) - count,
         "coverage": coverage,
         "warned": warned.mean(),
-        "silent": np.mean((1 - covered) * (1 - warned)),
+        "silent": silent,
     }
 
 
