@@ -271,7 +271,7 @@ def importing() -> Iterator[Row]:
 
 
 def widgets() -> Iterator[Row]:
-    """Moving a slider, which adjusts the fit again and redraws."""
+    """Moving a slider, which adjusts the fit again and redraws, and stopping a search."""
     explorer = inb.widgets.AdjustmentExplorer(inb.glm("ill ~ no2", inb.datasets.no2(), "binomial"))
     explorer.bridge_form.problem.value = "measurement error"
     explorer.bridge_form.known.value = "reliability"
@@ -284,3 +284,21 @@ def widgets() -> Iterator[Row]:
     yield Row(
         "A slider's redraw, NO2 data", f"{np.median(times):.3f} s", "0.2 s", np.median(times) <= 0.2
     )
+    yield _stopping()
+
+
+def _stopping() -> Row:
+    """From a click on Stop to the drawn graph, beside a whole search of one second."""
+    run = in_r()
+    items = {
+        name: np.array(run(f"psych::bfi${name} + 0")) for name in run("names(psych::bfi)")[:25]
+    }
+    table = pd.DataFrame(items).dropna()
+    explorer = inb.widgets.GraphExplorer(table)
+    began = time.perf_counter()
+    explorer.stop.click()
+    explorer.wait()
+    mine = time.perf_counter() - began
+    ((theirs, _),) = timed(lambda: inb.select_graph(table, time_limit=1.0, progress=False))
+    measured = f"{mine / theirs:.2f} of a one-second search ({mine:.2g} s)"
+    return Row("Stopping a search of 25 bfi items", measured, "2 times", mine < 2 * theirs)
