@@ -1,6 +1,6 @@
 """Example data. Each call returns a fresh DataFrame."""
 
-from .published import free_throws, marks, nhanes, no2, rats, seizures
+from .published import free_throws, marks, nhanes, no2, politeness, rats, seizures
 from .synthetic import synthetic_no2_validation, synthetic_trial
 
 __all__ = [
@@ -8,6 +8,7 @@ __all__ = [
     "marks",
     "nhanes",
     "no2",
+    "politeness",
     "rats",
     "seizures",
     "synthetic_no2_validation",

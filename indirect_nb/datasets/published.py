@@ -61,6 +61,26 @@ def nhanes() -> pd.DataFrame:
     return _read("nhanes")
 
 
+def politeness() -> pd.DataFrame:
+    """Whether 5,480 requests are polite, by ``human`` raters and by a language model.
+
+    ``gpt4o`` is the model's label and ``confidence`` the confidence that it stated. ``hedge``,
+    ``first_plural`` and the columns from ``f1`` to ``f21`` mark 21 features of the wording, and
+    ``words`` counts the words. The texts are left out.
+
+    The requests and the raters' labels are from the Stanford Politeness Corpus
+    (Danescu-Niculescu-Mizil and others, 2013). The model's labels are from Gligoric, Zrnic, Lee,
+    Candes and Jurafsky (2025), by way of the repository kristinagligoric/cdi-tutorial (MIT
+    licence).
+
+    Examples
+    --------
+    >>> inb.datasets.politeness()[["human", "gpt4o"]].mean().round(2).tolist()
+    [0.5, 0.74]
+    """
+    return _read("politeness")
+
+
 def marks() -> pd.DataFrame:
     """Five mathematics marks of 88 students (Mardia, Kent and Bibby, 1979), as in R's ggm.
 
