@@ -1,0 +1,189 @@
+"""The columns that are known in every row, as the terms of a flexible regression.
+
+Numbers enter with a square and a cube, and categories with an indicator for each common level. No
+unit, order or name of a column or level changes what the terms can predict.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+import pandas as pd
+
+from ..estimate import Array
+from ..numerics.ridge import FREE, Matrix, Ridge, fit_ridge, pieces, times
+from ..sampling import Sampling
+from ..sampling.frames import floats
+from ..sampling.units import constant_within
+from .gold_standard import is_numeric
+
+# A category gets indicators for at most this many levels, each with this many people or this share.
+MOST_LEVELS, LEAST_PEOPLE, LEAST_SHARE = 30, 4, 2e-4
+# Every pair of the model's own columns has a product if they are this few.
+FEW_COLUMNS, MOST_PRODUCTS = 6, 250
+# Powers level off this many standard deviations from the mean.
+REACH = 3.0
+# With more rows than this, the terms are made piece by piece and in single precision.
+MANY_ROWS = 120_000
+
+
+class Group(IntEnum):
+    """The terms that share a penalty."""
+
+    LEADING, MODEL, AUXILIARY, CURVE, PRODUCT, PAIR = range(6)
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """A matrix whose rows are made when they are asked for.
+
+    Attributes
+    ----------
+    plain : array
+        The standardised columns and centred indicators, one in each of its rows.
+    curved : array
+        The positions of those that have powers.
+    pairs : array
+        The positions of those that are multiplied, in two rows.
+    groups : array
+        Each term's Group.
+    added : array
+        Terms at the end that are neither curved nor multiplied.
+    """
+
+    plain: Array
+    curved: Array
+    pairs: Array
+    groups: Array
+    added: Array
+
+    @classmethod
+    def of(cls, columns: Mapping[Group, Mapping[str, pd.Series]], people: Array) -> Predictors:
+        """Leading columns, such as an outcome or a surrogate, may change every other's effect."""
+        named = [(group, values) for group, own in columns.items() for values in own.values()]
+        kind = np.float32 if len(people) > MANY_ROWS else float
+        terms = [
+            (term.astype(kind, copy=False), is_number, owner, group)
+            for owner, (group, values) in enumerate(named)
+            for term, is_number in _terms(values, people)
+        ]
+        plain = np.array([term[0] for term in terms], kind).reshape(len(terms), len(people))
+        numbers, owners, groups = np.array([term[1:] for term in terms], int).reshape(-1, 3).T
+        pairs, pair_groups = _pairs(owners, groups)
+        curves = np.full(2 * numbers.sum(), Group.CURVE)
+        every = np.concatenate([[FREE], groups, curves, pair_groups]).astype(int)
+        return cls(plain, np.flatnonzero(numbers), pairs, every, plain[:0])
+
+    def __len__(self) -> int:
+        return self.plain.shape[1]
+
+    def __getitem__(self, rows: slice | Array, /) -> Array:
+        plain = self.plain[:, rows]
+        bounded = plain[self.curved].clip(-REACH, REACH)
+        # Hermite's polynomials, which for a normal column are uncorrelated and of variance 1.
+        square = bounded * bounded
+        curves = (square - 1) / 2**0.5, bounded * (square - 3) / 6**0.5
+        products = plain[self.pairs[0]] * plain[self.pairs[1]]
+        ones = np.ones((1, plain.shape[1]), plain.dtype)
+        return np.concatenate([ones, plain, *curves, products, self.added[:, rows]]).T
+
+    def take(self, rows: Array) -> Matrix:
+        """Some of the rows."""
+        if len(rows) <= MANY_ROWS:
+            return self[rows].astype(float, copy=False)
+        if len(rows) == len(self):
+            return self
+        return replace(self, plain=self.plain[:, rows], added=self.added[:, rows])
+
+    def adding(self, terms: Array) -> Predictors:
+        """The same, with more terms at the end."""
+        added = np.concatenate([self.added, terms], dtype=self.plain.dtype)
+        return replace(self, added=added, groups=np.append(self.groups, [Group.MODEL] * len(terms)))
+
+    def fit(self, rows: Array, y: Array, sampling: Sampling, logistic: bool = False) -> Ridge:
+        """The regression of a response that is known in some ``rows`` of a ``sampling``."""
+        people, worth = sampling.people[rows], 1.0
+        if sampling.clusters is not None:
+            units = sampling.take(rows).units
+            if constant_within(y, units):
+                worth = np.count_nonzero(units.total(people)) / people.sum()
+        return fit_ridge(self.take(rows), y, self.groups, people, worth, logistic)
+
+    def cross_fitted(self, fit: Ridge, rows: Array, sampling: Sampling) -> Array:
+        """Every row's predictor, by the fit without that person, or without the whole cluster."""
+        predictor, units = times(self, fit.coef), sampling.units
+        if units.codes is None:
+            predictor[rows] = fit.without_own(self.take(rows))
+            return predictor
+        shifts = fit.shifts_without(
+            self.take(rows), sampling.people[rows], units.codes[rows], len(units)
+        )
+        for some, piece in pieces(self):
+            predictor[some] -= np.einsum("ij,ij->i", piece, shifts[units.codes[some]])
+        return predictor
+
+
+def has_terms(values: pd.Series, people: Array) -> bool:
+    """Whether a column can predict anything, unlike a constant or a row's own label."""
+    return next(_terms(values, people), None) is not None
+
+
+def _terms(values: pd.Series, people: Array) -> Iterator[tuple[Array, bool]]:
+    """A column's terms, and whether each is a number. A gap is at the mean, with an indicator."""
+    if isinstance(values.iloc[0], tuple):
+        for _, part in pd.DataFrame(values.tolist()).items():
+            yield from _terms(part, people)
+        return
+    if (numbers := _as_numbers(values)) is None:
+        yield from ((term, False) for term in _indicators(values, people))
+        return
+    known = np.isfinite(numbers)
+    if not known.all():
+        yield from ((term, False) for term in _indicators(pd.Series(known), people))
+        numbers, people = np.where(known, numbers, 0), people * known
+    if not known.any() or (low := numbers[known].min()) == (high := numbers[known].max()):
+        return
+    centred = (numbers - people @ numbers / people.sum()) * known
+    if ((numbers == low) | (numbers == high) | ~known).all():
+        yield 2 * centred / (high - low), False
+    else:
+        yield centred / np.sqrt(people @ centred**2 / people.sum()), True
+
+
+def _as_numbers(values: pd.Series) -> Array | None:
+    if values.dtype.kind in "mM":
+        return ((values - values.min()) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+    if isinstance(values.dtype, pd.CategoricalDtype) or not is_numeric(values):
+        return None
+    return floats(values, "A column")
+
+
+def _indicators(values: pd.Series, people: Array) -> Iterator[Array]:
+    """Doubled, so that one for half of the rows has the spread of a standardised number."""
+    codes = pd.factorize(values, use_na_sentinel=False)[0]
+    sizes, everyone = np.bincount(codes, people), people.sum()
+    too_rare = np.sort(sizes)[-MOST_LEVELS - 1] if len(sizes) > MOST_LEVELS else 0
+    enough = np.minimum(sizes, everyone - sizes) >= max(LEAST_PEOPLE, LEAST_SHARE * everyone)
+    # The second of two levels would only repeat the first.
+    for level in np.flatnonzero(enough & (sizes > too_rare))[: 1 if len(sizes) == 2 else None]:
+        yield 2 * ((codes == level) - sizes[level] / everyone)
+
+
+def _pairs(owners: Array, groups: Array) -> tuple[Array, Array]:
+    """Which terms to multiply, and the groups of their products."""
+    found: dict[Group, list[tuple[int, int]]] = {Group.PRODUCT: [], Group.PAIR: []}
+    few = np.count_nonzero(groups == Group.MODEL) <= FEW_COLUMNS
+    for first, second in itertools.combinations(range(len(owners)), 2):
+        kinds = {groups[first], groups[second]}
+        if owners[first] != owners[second] and Group.LEADING in kinds:
+            found[Group.PRODUCT].append((first, second))
+        elif owners[first] != owners[second] and few and kinds == {Group.MODEL}:
+            found[Group.PAIR].append((first, second))
+    if len(found[Group.PRODUCT]) > MOST_PRODUCTS:
+        found[Group.PRODUCT] = []
+    pairs = np.array([pair for own in found.values() for pair in own], int).reshape(-1, 2).T
+    return pairs, np.repeat(list(found), [len(own) for own in found.values()])
