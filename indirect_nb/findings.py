@@ -21,6 +21,7 @@ Kind: TypeAlias = Literal[
     "standard errors", "goodness of fit", "independence", "scale", "stored function",
     "true variance", "equal spread", "skewness", "drift", "error rates",
     "validation design", "typical sample", "gold standard", "wild rows", "agreement",
+    "prediction", "missing values",
     "failed replicates", "assumed values", "search", "graph weight", "correlations", "other",
 ]  # fmt: skip
 NO_PROBLEM: Final = "no problem found"

@@ -14,7 +14,7 @@ from indirect_nb import plots
 from indirect_nb.aliases import Table
 from indirect_nb.estimate.results import html_table
 from indirect_nb.findings import collect_findings
-from indirect_nb.stages.weighting import no_forward
+from indirect_nb.indirect.direct import no_forward
 
 from . import result_views
 from .applicable import applicable

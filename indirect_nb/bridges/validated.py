@@ -3,51 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ..aliases import Names, PerRow, RowDesign, Vector
 from ..errors import ArgumentError, listed
-from ..estimate import Array, Estimate
+from ..estimate import Estimate
 from ..findings import lasting
-from ..indirect.problem import Bridge, Differentiable, Problem, Review
+from ..indirect.direct import DirectProblem
+from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import offered_regression
 from ..models.stored_functions import doubt_stored_functions
 from ..sampling.frames import take_rows
 from ..stages.setting import Setting
 from ..stages.stack import StageStack
-from ..stages.weighting import no_forward
-from ..validation.gold_standard import check_repeats, in_data_order, reweighting_of
+from ..validation.auxiliary import Auxiliary, by_name
+from ..validation.gold_standard import check_repeats, read_gold, reweighting_of
 from ..validation.set_up import check_roles
-from ..validation.subsample import stratifiers
 from ..validation.two_phase import TwoPhase, two_phase
+from ..validation.validated_shares import levels_lacking
 from ..validation.wild_rows import doubt_wild_rows
+from .two_phase_bridge import TwoPhaseBridge
 
 
-@dataclass
-class _Solved(Problem):
-    fits: TwoPhase = field(kw_only=True)
-    naive: Estimate = field(kw_only=True)
-
-    @cached_property
-    def stack(self) -> StageStack | None:
-        """The validated rows, weighted, stand for the true values of all."""
-        regression, sample = offered_regression(self.naive), self.fits.sample
-        if regression is None:
-            return None
-        model, rows, gold = regression.model, sample.rows, self.fits.gold
-        sampling = sample.sampling.take(rows).selected(sample.chance[rows])
-        part = model.part(rows, gold, sampling)
-        data = take_rows(model.source.data, model.rows[rows]).assign(**gold)
-        part = replace(part, source=replace(part.source, data=data))
-        return StageStack(Setting(regression.on_rows(part, sample.phase.units())))
+def _stack(naive: Estimate, fits: TwoPhase) -> StageStack | None:
+    """The validated rows, weighted, stand for the true values of all."""
+    regression, sample = offered_regression(naive), fits.sample
+    if regression is None:
+        return None
+    model, rows, gold = regression.model, sample.rows, fits.gold
+    sampling = sample.sampling.take(rows).selected(sample.chance[rows])
+    part = model.part(rows, gold, sampling)
+    data = take_rows(model.source.data, model.rows[rows]).assign(**gold)
+    part = replace(part, source=replace(part.source, data=data))
+    return StageStack(Setting(regression.on_rows(part, sample.phase.units())))
 
 
 @dataclass(frozen=True, eq=False)
-class Validated(Bridge):
+class Validated(TwoPhaseBridge):
     """Correct any fit for any error, given the true values in some of its rows.
 
     The result estimates what the same fit would give with the gold standard in every row. The
@@ -65,6 +61,10 @@ class Validated(Bridge):
     strata : str, list of str or array_like, optional
         Groups within which the validated rows are a random sample, such as cases and controls.
         With neither this nor ``probability``, they are a random sample of all rows.
+    auxiliary : str, list of str or DataFrame, optional
+        Further columns that hint at the truth, such as a second reading or a classifier's
+        confidence. They may be text, and may have gaps. Each row's truth is predicted from them
+        without that row or its cluster, so a poor prediction cannot bias the result.
 
     Examples
     --------
@@ -80,6 +80,7 @@ class Validated(Bridge):
     _: KW_ONLY
     probability: PerRow | float | None = None
     strata: PerRow | Names | None = None
+    auxiliary: Auxiliary | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.true, Mapping) or not self.true:
@@ -90,22 +91,15 @@ class Validated(Bridge):
         for name, gold in self.true.items():
             if isinstance(gold, str) and gold == name:
                 raise ArgumentError(f"{name!r} cannot be its own gold standard. Name another.")
+        by_name(self.auxiliary)
 
     def assumptions(self) -> list[str]:
         """What must be true."""
-        if self.probability is not None:
-            design = "were chosen with the chances given"
-        else:
-            design = "are a random sample" + ("" if self.strata is None else " of each stratum")
-        return ["the gold standard is right", f"the validated rows {design}"]
+        return ["the gold standard is right", f"the validated rows {self._design()}"]
 
     def describe(self) -> str:
         """Name the columns."""
         return f"a gold standard for {listed(self.true)}"
-
-    def keeps_covariance(self, naive: Estimate) -> bool:
-        """It has its own, corrected for leverage."""
-        return naive.cov_kind == "robust"
 
     def check(self, naive: Estimate) -> None:
         """Refits must reproduce the fit, and no other column may be made of a faulty one."""
@@ -117,62 +111,48 @@ class Validated(Bridge):
 
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The naive fit's limit is a nuisance, and with it solved for only the truth remains."""
-        fits = two_phase(naive, self.true, self.probability, self.strata)
-        found = fits.combined
-        return _Solved(
-            found.names,
-            found.values.copy(),
-            Differentiable(lambda theta: found.values - theta, lambda theta: -np.eye(len(theta))),
-            lambda _: found.noise,
-            no_forward,
-            passes=1,
+        fits = two_phase(naive, self.true, self.probability, self.strata, self.auxiliary)
+        kept = [name for name in naive.names if name not in fits.lacking]
+        return DirectProblem.of(
+            fits.combined.subset(kept) if fits.lacking else fits.combined,
             prevalence=lambda: fits.prevalence,
             sampling=fits.sample.sampling,
-            fits=fits,
-            naive=naive,
+            shares=naive.scale.shares is not None,
+            detail=fits,
+            make_stack=partial(_stack, naive, fits),
         )
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
         """Show the validated rows alone, and what the others were worth."""
-        assert isinstance(problem, _Solved)
-        fits, sample = problem.fits, problem.fits.sample
+        fits, sample = problem.detail, problem.detail.sample
         doubt_wild_rows(naive, fits)
+        alone = fits.alone.subset(fit.names) if fits.lacking else fits.alone
         kind = "rows" if sample.clusters is None else "clusters"
-        gain = (np.diag(fits.alone.noise.cov) / np.diag(fits.combined.noise.cov) - 1) * sample.size
+        gain = np.nan_to_num(np.diag(alone.noise.cov) / np.diag(fit.noise.cov) - 1) * sample.size
         everyone = sample.people.sum() if sample.clusters is None else naive.nobs
         gain = gain.clip(0, (everyone or np.inf) - sample.size)
-        worth = ", ".join(
-            f"{name} {g:,.0f}" for name, g in zip(naive.names, gain[:8], strict=False)
-        )
+        worth = ", ".join(f"{name} {g:,.0f}" for name, g in zip(fit.names, gain[:8], strict=False))
         notes = [
             f"{sample.size:,} {kind} were validated. The rest were worth this many more: {worth}."
         ]
         if fits.source.note:
             notes.append(fits.source.note)
-        alone = fits.alone.with_details(findings=lasting(fit.findings))
+        alone = alone.with_details(findings=lasting(fit.findings))
+        if problem.shares:
+            alone = alone.with_details(scale=naive.scale, sampling=sample.sampling)
         return Review({"validated only": alone}, notes, sample.size - len(naive.names))
 
     def in_row_order(self, naive: Estimate) -> Bridge:
-        """Match Series by label, and values for the fitted rows to their places."""
+        """Replicates of shares are also told the true levels, so that all have the same."""
+        if (name := naive.scale.shares) is None:
+            return super().in_row_order(naive)
         source = reweighting_of(naive)
-        strata = None if self.strata is None else stratifiers(source, self.strata)
-        return self._each(lambda value: in_data_order(source, value, "An argument"), strata)
+        rows, gold = read_gold(source, self.true)
+        lacking = levels_lacking(naive, source, self.true, rows, gold)
+        own = pd.Series(gold[name], source.rows[rows]).cat.remove_categories(lacking)
+        fixed = replace(self, true={name: own.reindex(range(len(source.data))).array})
+        return TwoPhaseBridge.in_row_order(fixed, naive)
 
-    def resampled(self, rows: Array | None, rng: np.random.Generator) -> Bridge:
-        """Values given row by row follow their rows."""
-        if rows is None:
-            return self
-        return self._each(
-            lambda value: pd.Series(value).array[rows] if np.asarray(value).ndim else value,
-            self.strata,
-        )
-
-    def _each(self, change: Callable[[RowDesign], RowDesign], strata: RowDesign) -> Validated:
-        return replace(
-            self,
-            true={name: change(gold) for name, gold in self.true.items()},
-            probability=change(self.probability),
-            strata=[change(part) for part in strata]
-            if isinstance(strata, list | tuple)
-            else change(strata),
-        )
+    def _each(self, change: Callable[[RowDesign], RowDesign], strata: RowDesign) -> Bridge:
+        true = {name: change(gold) for name, gold in self.true.items()}
+        return super()._each(change, strata).with_inputs(true=true)

@@ -36,6 +36,8 @@ class Scale:
         The share of the population that has the outcome.
     published : bool
         Whether the user typed the numbers in. E-values then take them as log risk ratios.
+    shares : str or None
+        The column whose levels' shares they are, if they are.
     """
 
     link: str | None = None
@@ -47,6 +49,7 @@ class Scale:
     bases: Mapping[str, str] = field(default_factory=dict)
     prevalence: float | None = None
     published: bool = False
+    shares: str | None = None
 
     def transformed(self) -> Scale:
         """That of any function of the coefficients."""
@@ -92,6 +95,7 @@ class Scale:
             slopes=frozenset().union(*slopes) if len(slopes) == len(scales) else None,
             prevalence=float(np.mean(shares)) if agreed else None,
             published=all(s.published for s in scales),
+            shares=first.shares if all(s.shares for s in scales) else None,
         )
 
 

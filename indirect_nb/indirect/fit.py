@@ -236,7 +236,7 @@ class IndirectFit(Profiles):
 
 def _true_scale(naive: Estimate, problem: Problem) -> Scale:
     """The naive fit's, if the bridge keeps its coefficients, with the true share of the outcome."""
-    scale = naive.scale
+    scale = naive.scale if problem.shares else replace(naive.scale, shares=None)
     if not set(naive.names) & set(problem.shown):
         return scale.transformed()
     if problem.prevalence is None or scale.prevalence is None:

@@ -74,6 +74,8 @@ class Problem:
         Gives the true share with the outcome, if the bridge changes the naive fit's.
     sampling : Sampling, optional
         That of the result, if the bridge adds to the naive fit's.
+    shares : bool
+        Whether the parameters are still shares, if the naive fit's were.
     detail : any
         Whatever the bridge's own follow-up functions need.
     """
@@ -96,6 +98,7 @@ class Problem:
     detail: Any = None
     prevalence: Callable[[], float | None] | None = None
     sampling: Sampling | None = None
+    shares: bool = False
 
     @property
     def shown(self) -> list[str]:

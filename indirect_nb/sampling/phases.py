@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,17 +15,22 @@ from ..numerics.arrays import Array
 from .noise import Block, Noise
 from .units import Units
 
+# From weighted terms of the chosen rows, to each row's part in the error that their sum owes to
+# chances that were estimated.
+Carry: TypeAlias = Callable[[Array], Array]
+
 
 @dataclass(frozen=True, eq=False)
 class SecondPhase:
     """The positions of the chosen ``rows`` among those of the ``first`` phase's units.
 
-    ``chances`` holds every row's chance of being chosen.
+    ``chances`` holds every row's chance of being chosen, and ``carry`` its noise if it has any.
     """
 
     first: Units
     rows: Array
     chances: Array
+    carry: Carry | None = None
 
     @cached_property
     def clusters(self) -> Units | None:
@@ -45,6 +52,8 @@ class SecondPhase:
         if everyone is None:
             everyone = np.zeros((len(self.chances), terms.shape[1]), order="F")
         everyone[self.rows] += terms
+        if self.carry is not None:
+            everyone += self.carry(terms)
         noise = self.first.noise(everyone)
         strata = self.first.strata
         if strata is None or not strata.fractions.any():

@@ -39,8 +39,8 @@ def report_allowance(noise: Noise) -> None:
     share = float(np.max(unseen[whole > 0] / whole[whole > 0], initial=0))
     if share >= 0.02:
         text = (
-            "The validation sample shows few mistakes, so the standard errors allow for others "
-            f"that it could have missed. That is up to {share:.0%} of a variance."
+            "The rows with true values show few mistakes, so the standard errors allow for others "
+            f"that they could have missed. That is up to {share:.0%} of a variance."
         )
         report(note(text, "thin evidence"))
 

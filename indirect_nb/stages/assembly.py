@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import ArgumentError, DataError, IdentificationError, listed, unknown
 from ..estimate import Array, Estimate
 from ..findings import collect_findings, warn
+from ..indirect.direct import no_forward
 from ..indirect.problem import Problem
 from ..models.equations import Regression, offered_regression, regression_of
 from ..models.model_data import ModelData
@@ -22,7 +23,7 @@ from .setting import Setting
 from .shape import Shape
 from .single_event import single_event_problem
 from .stack import StageStack
-from .weighting import no_forward, weighted_problem
+from .weighting import weighted_problem
 
 
 def stack_of(bridges: Sequence[StageMaker], naive: Estimate) -> StageStack:

@@ -7,25 +7,16 @@ levels, the other stages supply the mean as usual.
 
 from __future__ import annotations
 
-from typing import NoReturn
-
 import numpy as np
 
 from ..errors import ArgumentError
 from ..estimate import Array, Noise
+from ..indirect.direct import no_forward
 from ..indirect.problem import Differentiable, Problem
 from ..numerics.dual import total, value_of
 from .inputs import Equation, Point, noise_through, slopes_of, sums_of
 from .problem import StagedProblem
 from .stack import StageStack
-
-
-def no_forward(theta: Array) -> NoReturn:
-    """Stands in where a bridge cannot be run forwards."""
-    raise ArgumentError(
-        "This bridge has no model of how the records arise, so it cannot say what the naive fit "
-        "would estimate for other true values."
-    )
 
 
 def weighted_problem(stack: StageStack) -> Problem:

@@ -27,12 +27,12 @@ ENOUGH_ROWS = 100_000
 
 def check_design_of(sample: Subsample, columns: Mapping[str, pd.Series], designed: bool) -> None:
     """Warn of the columns in which the weighted validated rows do not resemble all the rows."""
-    checking("validation design", "who was validated fits the design")
+    checking("validation design", f"who was {sample.called} fits the design")
     if names := unbalanced(sample, columns, FALSE_ALARMS):
         cure = "Give the design with strata= or probability=."
         if designed:
             cure = "The design as given does not account for that; check it."
-        text = f"Who was validated depends on {listed(names)}, which biases the result."
+        text = f"Who was {sample.called} depends on {listed(names)}, which biases the result."
         warn("validation design", text, Cure(cure, "strata"), grave=True)
 
 

@@ -50,7 +50,7 @@ def regress_on_naive(
     if sample.clusters is None:
         hat /= sample.people[sample.rows]
     slopes = _shrunken_slopes(true_terms, predictors, precision, hat) / lengths[:, None]
-    leverage = hat + _leverage_on_means(sample)
+    leverage = hat + leverage_on_means(sample)
     if sample.clusters is not None:
         leverage = sample.clusters.spread(leverage)
     if true_hat is not None:
@@ -88,7 +88,7 @@ def _shrunken_slopes(responses: Array, predictors: Array, precision: Array, hat:
     return np.diag(own_slopes) + further_slopes * share_kept
 
 
-def _leverage_on_means(sample: Subsample) -> Array:
+def leverage_on_means(sample: Subsample) -> Array:
     """Each unit's pull on its stratum's mean: ``(1 - chance) / (people validated there)``."""
     people, strata = sample.people[sample.rows], sample.strata[sample.rows]
     each = sample.chance_left_out / np.bincount(strata, people)[strata]

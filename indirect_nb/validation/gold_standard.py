@@ -16,6 +16,7 @@ from ..estimate.recipe import Reweighting
 from ..findings import inform, warn
 from ..formula.columns import level_label
 from ..sampling.frames import floats, per_row
+from ..stages.groups import level_key
 
 
 def reweighting_of(naive: Estimate, apart: bool = False) -> Reweighting:
@@ -107,13 +108,13 @@ def _coded_like(recorded: pd.Series, gold: pd.Series, rows: Array, name: str) ->
         )
 
     if not is_numeric(recorded):
-        levels = {level_label(level): level for level in recorded.unique()}
+        levels = {level_key(level): level for level in recorded.unique()}
         if isinstance(recorded.dtype, pd.CategoricalDtype):
-            levels = {level_label(level): level for level in recorded.cat.categories}
+            levels = {level_key(level): level for level in recorded.cat.categories}
         codes, found = pd.factorize(gold)
-        labels = [level_label(level) for level in found]
+        labels = [level_key(level) for level in found]
         if not set(labels) <= set(levels):
-            raise mismatch(sorted(labels), sorted(levels))
+            raise mismatch(*(sorted(map(level_label, own)) for own in (found, levels.values())))
         true = pd.array([levels[label] for label in labels], dtype=recorded.dtype)[codes]
         _doubt_labels(recorded.iloc[rows], true, name)
         return true

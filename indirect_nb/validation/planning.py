@@ -21,7 +21,8 @@ from ..findings import collect_findings, report
 from ..models.equations import offered_regression
 from ..sampling.frames import floats
 from .gold_standard import check_used, is_numeric, read_gold, reweighting_of
-from .two_phase import refitted, two_phase
+from .refits import refitted
+from .two_phase import two_phase
 
 # Without a pilot: the share of categories drawn afresh, and of a number's variance that is error.
 GUESSED_ERROR = 0.2

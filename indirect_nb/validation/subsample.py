@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,12 +11,12 @@ import pandas as pd
 
 from ..aliases import RowDesign
 from ..errors import DataError, listed
-from ..estimate import Array, Units
+from ..estimate import Array, Noise, Units
 from ..estimate.recipe import Reweighting
 from ..findings import warn
 from ..sampling import Sampling
 from ..sampling.frames import floats
-from ..sampling.phases import SecondPhase
+from ..sampling.phases import Carry, SecondPhase
 from .gold_standard import row_values
 
 
@@ -31,11 +31,14 @@ class Subsample:
         weights add up to the number of people.
     strata : array
         Every row's stratum, as a position among the ``stratum_names``.
+    called : str
+        The word for its rows in messages.
     """
 
     sampling: Sampling
     strata: Array
     stratum_names: Sequence[str]
+    called: str = "validated"
 
     @property
     def phase(self) -> SecondPhase:
@@ -65,13 +68,18 @@ class Subsample:
 
     @classmethod
     def read(
-        cls, source: Reweighting, rows: Array, probability: RowDesign, strata: RowDesign
+        cls,
+        source: Reweighting,
+        rows: Array,
+        probability: RowDesign,
+        strata: RowDesign,
+        called: str = "validated",
     ) -> Subsample:
         """Read the design; with neither argument it is a simple random sample."""
         people, given = source.sampling.people, np.ones(len(source.rows))
-        codes, labels = _strata(source, strata)
+        codes, labels = _strata(source, strata, called)
         if probability is not None:
-            given = _probabilities(source, probability, rows)
+            given = _probabilities(source, probability, rows, called)
             # Rows that were certain to be validated keep a weight of 1.
             codes, cells = pd.factorize(2 * codes + (given == 1))
             labels = [labels[cell // 2] for cell in cells]
@@ -79,17 +87,27 @@ class Subsample:
         taken = np.bincount(codes[rows], people[rows], len(sizes))
         if not taken.all():
             raise DataError(
-                f"No row was validated in the stratum {listed(np.array(labels)[taken == 0])}, so "
-                "nothing is known of its errors. Merge it with a like stratum, or validate some."
+                f"No row was {called} in the stratum {listed(np.array(labels)[taken == 0])}, so "
+                "nothing is known of its true values. Merge it with a like one, or measure some."
             )
         if (lonely := (taken < np.minimum(5, sizes / 2))).any() and len(sizes) > 1:
             warn(
                 "thin evidence",
-                "Fewer than 5 rows were validated in the stratum "
+                f"Fewer than 5 rows were {called} in the stratum "
                 f"{listed(np.array(labels)[lonely])}, so the standard errors may be too small.",
                 "Merge it with a like stratum.",
             )
-        return cls._scaled(source.sampling, rows, given, codes, labels)
+        return replace(cls._scaled(source.sampling, rows, given, codes, labels), called=called)
+
+    @classmethod
+    def estimated(
+        cls, sampling: Sampling, rows: Array, chances: Array, carry: Carry, called: str
+    ) -> Subsample:
+        """With chances from a model, whose noise is what ``carry`` gives."""
+        scaled = cls._scaled(sampling, rows, chances, np.zeros(len(chances), dtype=int), ["(all)"])
+        return replace(
+            scaled, sampling=sampling.with_second_phase(rows, scaled.chance, carry), called=called
+        )
 
     @classmethod
     def _scaled(
@@ -131,6 +149,14 @@ class Subsample:
         means = means / sizes[:, None]
         return terms - means[own] * (self.weights * self.people[self.rows])[:, None], means
 
+    def noise(self, validated: Array, everyone: Array, leverage: Array) -> Noise:
+        """That of a sum over the validated rows plus one over all, which is added to in place."""
+        about_mean, means = self.split(validated)
+        if len(means) > 1:
+            # A stratum's size is known, so its mean belongs to all its rows.
+            everyone += means[self.strata] * self.people[:, None]
+        return self.phase.noise(about_mean / (1 - leverage)[:, None], everyone)
+
 
 def stratifiers(source: Reweighting, strata: RowDesign) -> list[RowDesign]:
     """The one or several columns whose combinations are the strata."""
@@ -139,12 +165,12 @@ def stratifiers(source: Reweighting, strata: RowDesign) -> list[RowDesign]:
     return [strata]
 
 
-def _strata(source: Reweighting, strata: RowDesign) -> tuple[Array, list[str]]:
+def _strata(source: Reweighting, strata: RowDesign, called: str) -> tuple[Array, list[str]]:
     if strata is None:
         return np.zeros(len(source.rows), dtype=int), ["(all)"]
     parts = [row_values(source, part, "strata") for part in stratifiers(source, strata)]
     if any(part.isna().any() for part in parts):
-        raise DataError("strata is missing in some rows. Every row needs one, validated or not.")
+        raise DataError(f"strata is missing in some rows. Every row needs one, {called} or not.")
     codes = np.zeros(len(source.rows), dtype=int)
     for part in parts:
         own, levels = pd.factorize(part)
@@ -154,23 +180,23 @@ def _strata(source: Reweighting, strata: RowDesign) -> tuple[Array, list[str]]:
     return codes, [", ".join(map(str, cell)) for cell in cells]
 
 
-def _probabilities(source: Reweighting, probability: RowDesign, rows: Array) -> Array:
+def _probabilities(source: Reweighting, probability: RowDesign, rows: Array, called: str) -> Array:
     if isinstance(probability, int | float):
         probability = np.full(len(source.rows), probability)
     given = floats(row_values(source, probability, "probability"), "probability")
     if not ((given >= 0) & (given <= 1)).all():
         raise DataError(
-            "probability must lie from 0 to 1 in every row, validated or not. For sampling "
+            f"probability must lie from 0 to 1 in every row, {called} or not. For sampling "
             "weights, pass their reciprocals."
         )
     if never := int((given == 0).sum()):
         raise DataError(
-            f"probability is 0 in {never} rows. They could never be validated, so nothing is known "
-            "of their errors. Leave them out of the fit, or give the chance that they really had."
+            f"probability is 0 in {never} rows. They could never be {called}, so nothing is known "
+            "of their true values. Leave them out of the fit, or give the chance that they had."
         )
     if missed := int((given == 1).sum() - (given[rows] == 1).sum()):
         raise DataError(
-            f"probability is 1 in {missed} rows that have no gold standard. Allow for those that "
+            f"probability is 1 in {missed} rows that were not {called}. Allow for those that "
             "were lost, for example with strata= in place of probability=."
         )
     return given

@@ -28,6 +28,7 @@ from ..sampling.unseen import (
     unseen_noise,
     warn_outnumbered,
 )
+from .gap_regression import selection_terms
 from .possible_mistakes import Mistake, possible_mistakes
 from .subsample import Subsample
 
@@ -65,6 +66,11 @@ class Cell:
         return self.count(self.mistake.seen[self.places])
 
     @property
+    def levels(self) -> set[object]:
+        """The level that is recorded in it, and the one that its mistake would hide."""
+        return {self.mistake.right[self.places[0]], self.mistake.level}
+
+    @property
     def tried(self) -> slice:
         """Its rows that are tried right and wrong."""
         return slice(
@@ -72,29 +78,39 @@ class Cell:
         )
 
 
+def are_plenty(cells: Sequence[Cell]) -> bool:
+    """Whether so many mistakes were seen that there is plainly nothing to add."""
+    return all(cell.seen >= PLENTY for cell in cells)
+
+
 def allowance(
-    source: Reweighting, sample: Subsample, gold: Mapping[str, Variable], seen_variance: Array
+    source: Reweighting,
+    sample: Subsample,
+    gold: Mapping[str, Variable],
+    cells: Sequence[Cell],
+    residuals: Array,
 ) -> Noise:
-    """The noise to add, given the variance that the validated rows show of their own selection."""
-    cells = list(_cells(source, sample, gold))
-    if all(cell.seen >= PLENTY for cell in cells):
-        return Noise.none(len(seen_variance))
-    _doubt_outnumbered(cells, sample)
+    """The noise to add, given what is left unexplained of each validated row's contribution."""
+    if not cells:
+        return Noise.none(residuals.shape[1])
     try:
         moves = _moves(source, sample, gold, cells)
     except IndirectError as error:
         warn(
             "thin evidence",
-            "The validated rows show few mistakes, and the intervals could not allow for others "
-            f"that they may have missed, since the fit fails on made-up ones. {error}",
-            "Validate more rows.",
+            f"The {sample.called} rows show few mistakes, and the intervals could not allow for "
+            f"others that they may have missed, since the fit fails on made-up ones. {error}",
+            "Find the true values in more rows.",
         )
-        return Noise.none(len(seen_variance))
+        return Noise.none(residuals.shape[1])
     each = [_variance_of_one(cell, own, sample) for cell, own in zip(cells, moves, strict=True)]
-    return unseen_noise(_added_variance(each, seen_variance))
+    shown = selection_terms(sample, residuals)
+    return unseen_noise(_added_variance(each, shown.T @ shown))
 
 
-def _cells(source: Reweighting, sample: Subsample, gold: Mapping[str, Variable]) -> Iterator[Cell]:
+def mistake_cells(
+    source: Reweighting, sample: Subsample, gold: Mapping[str, Variable]
+) -> Iterator[Cell]:
     """Those in which some rows were left unchecked."""
     rows, strata = sample.rows, sample.strata[sample.rows]
     for name, true in gold.items():
@@ -184,7 +200,7 @@ def _whitener(variance: Array) -> Array:
     return (directions[:, varies] / np.sqrt(sizes[varies])).T / scale
 
 
-def _doubt_outnumbered(cells: Sequence[Cell], sample: Subsample) -> None:
+def doubt_hidden(cells: Sequence[Cell], sample: Subsample) -> None:
     """Say if the people whom a cell could hide outnumber all who are recorded at their level.
 
     The estimate then rests on rows that nobody saw, and is far from linear in them.

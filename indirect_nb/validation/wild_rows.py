@@ -120,4 +120,5 @@ def _without(naive: Estimate, fits: TwoPhase, suspects: Array) -> TwoPhase:
     if (clusters := fits.sample.clusters) is not None:
         suspects = clusters.spread(clusters.total(1.0 * suspects)) > 0
     gold = {name: values[~suspects] for name, values in fits.gold.items()}
-    return combine(naive, fits.source, fits.sample.keeping(~suspects), gold, fits.everyone)
+    sample = fits.sample.keeping(~suspects)
+    return combine(naive, fits.source, sample, gold, fits.everyone, fits.prediction, fits.lacking)

@@ -1,0 +1,44 @@
+"""Repeating a fit on some of its rows, with other values and weights."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import DataError, IndirectError
+from ..estimate import Array
+from ..estimate.recipe import Changes, Reweighting, row_contributions
+from ..findings import collect_findings, report
+from ..models.equations import Regression, offered_regression
+
+# A refit's other findings repeat the naive fit's, or are about the weights that we gave it.
+FAULTS_OF_A_REFIT = ("separation", "leverage", "convergence")
+
+
+class Refit(NamedTuple):
+    """A fit's values, each row's contribution to their error, and its share with the outcome."""
+
+    values: Array
+    contributions: Array
+    prevalence: float | None = None
+    regression: Regression | None = None
+
+
+def refitted(
+    source: Reweighting, rows: Array, changes: Changes, chances: Array, what: str
+) -> Refit:
+    """One of the three fits."""
+    sampling = source.sampling_of(rows, chances)
+    try:
+        with collect_findings() as findings:
+            fit = source.fit(rows, changes, sampling)
+    except IndirectError as error:
+        raise type(error)(f"{what} failed. {error}") from error
+    report(*(f.within(f"{what} is in doubt.") for f in findings if f.kind in FAULTS_OF_A_REFIT))
+    if not np.isfinite(fit.values).all():
+        raise DataError(f"{what} has a parameter on its boundary. Use a simpler model.")
+    units = sampling.units if source.clustered else None
+    return Refit(
+        fit.values, row_contributions(fit.noise, units), fit.prevalence, offered_regression(fit)
+    )
