@@ -2,35 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import bisect
+from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from ..aliases import GoldStandards, Names, PerRow, Variable
+from ..aliases import GoldStandards, Names, PerRow
 from ..errors import ArgumentError, check_count, check_text, listed
 from ..estimate import Array, Estimate, Summary
-from ..estimate.arguments import as_list, positions
+from ..estimate.arguments import as_list, level, positions
 from ..estimate.core import check_estimate
 from ..estimate.recipe import Reweighting
 from ..estimate.recording import inherits_findings
 from ..estimate.results import Reportable
-from ..findings import collect_findings, report
-from ..models.equations import offered_regression
-from ..sampling.frames import floats
-from .gold_standard import check_used, is_numeric, read_gold, reweighting_of
-from .refits import refitted
-from .two_phase import two_phase
+from .auxiliary import Auxiliary, by_name
+from .gold_standard import check_used, read_gold, reweighting_of
+from .row_variances import GUESSED_ERROR, row_variances
+from .sample_size import rows_needed
 
-# Without a pilot: the share of categories drawn afresh, and of a number's variance that is error.
-GUESSED_ERROR = 0.2
 # This share of the budget is spread evenly, in case the guesses are wrong.
 EVEN_SHARE = 0.15
-# The guesses count for this many pilot rows.
-PRIOR_ROWS = 10
-MOST_LEVELS = 12
 
 
 @dataclass(repr=False)
@@ -45,6 +40,10 @@ class ValidationPlan(Reportable):
         Each row's chance of being validated in either wave; pass it to ``Validated``.
     expected_se, random_se : float
         The standard error to expect, and that from as many rows taken at random.
+    expected_width : float
+        The width of the interval to expect.
+    random_size : int
+        How many rows would have to be taken at random for the same.
     """
 
     parameter: str
@@ -53,12 +52,23 @@ class ValidationPlan(Reportable):
     expected_se: float
     random_se: float
     basis: str
+    expected_width: float = np.nan
+    random_size: int = 0
+
+    @property
+    def size(self) -> int:
+        """How many rows to validate, beyond any pilot."""
+        return int(self.chosen.sum())
 
     def summary(self) -> Summary:
         """Report the standard errors to expect."""
         errors = {"planned": self.expected_se, "random": self.random_se}
         table = pd.Series(errors, name=f"expected se of {self.parameter}").to_frame()
-        notes = [f"Validate the {self.chosen.sum():,} rows marked in .chosen.", self.basis]
+        notes = [
+            f"Validate the {self.size:,} rows marked in .chosen, for an interval about "
+            f"{self.expected_width:.3g} wide. At random, that would take {self.random_size:,}.",
+            self.basis,
+        ]
         return self._summary("Validation plan", table, notes)
 
 
@@ -66,10 +76,13 @@ class ValidationPlan(Reportable):
 def plan_validation(
     naive: Estimate,
     parameter: str,
-    size: int,
+    size: int | None = None,
     *,
     columns: Names | Mapping[str, str],
     pilot: Mapping[str, PerRow] | pd.DataFrame | Names | None = None,
+    auxiliary: Auxiliary | None = None,
+    width: float | None = None,
+    alpha: float = 0.05,
     seed: int = 0,
 ) -> ValidationPlan:
     """Say which rows to send for a gold standard, to estimate one coefficient best.
@@ -81,14 +94,22 @@ def plan_validation(
     ----------
     naive : Estimate
     parameter : str
-    size : int
-        How many rows can be validated, beyond any pilot.
+    size : int, optional
+        How many rows can be validated, beyond any pilot. Give this or ``width``.
     columns : str, list of str or dict
         The faulty columns, or a dict from each to the name of its gold standard.
     pilot : dict, DataFrame, str or list of str, optional
         The gold standard in a first, random wave: a dict as for
         :class:`~indirect_nb.bridges.Validated`, a DataFrame of those rows, or the names of the
         partly missing columns.
+    auxiliary : str, list of str or DataFrame, optional
+        As for ``Validated``, which should then be given them too. The pilot shows what they are
+        worth, and the plan favours the rows that they leave in doubt.
+    width : float, optional
+        The distance wanted between the ends of the parameter's interval, on its own scale. The
+        plan then has the fewest rows that are expected to give that.
+    alpha : float
+        One minus that interval's level.
     seed : int
 
     Returns
@@ -106,7 +127,7 @@ def plan_validation(
     400
     """
     check_estimate(naive, "naive")
-    check_count("size", size, 1)
+    _check_goal(size, width)
     check_count("seed", seed, 0)
     (target,), source = positions(naive.names, [parameter]), reweighting_of(naive, apart=True)
     names, count = as_list(columns), len(source.rows)
@@ -116,30 +137,100 @@ def plan_validation(
         check_text("Each of columns", name)
         check_used(source, name)
     true = _pilot_columns(pilot, columns, source)
-    first, gold = read_gold(source, true) if true else (np.empty(0, dtype=int), {})
-    if size > count - len(first):
-        raise ArgumentError(f"size is {size}, but only {count - len(first)} rows are left.")
-    variance = np.sum(
-        [_variance(naive, source, target, n, first, gold.get(n)) for n in names], axis=0
-    )
-    floor, basis = naive.noise.cov[target, target], _GUESSED
-    if true:
-        variance = _recalibrated(variance, first, naive, true, target)
-        basis = f"The errors are sized from a pilot of {len(first)} rows, taken as random."
+    if by_name(auxiliary) and not true:
+        raise ArgumentError(
+            "Only a pilot can show what the auxiliary columns say of the truth. Validate a hundred "
+            "or so random rows first, and give them as pilot=."
+        )
+    first = read_gold(source, true)[0] if true else np.empty(0, dtype=int)
     waiting = np.setdiff1d(np.arange(count), first)
-    second = _allocate(np.sqrt(variance), waiting, size, len(first) / count)
-    chance = len(first) / count + (1 - len(first) / count) * second
+    if size is not None and size > len(waiting):
+        raise ArgumentError(f"size is {size}, but only {len(waiting)} rows are left.")
+    variances = row_variances(naive, target, names, true, auxiliary)
+    outlook = _Outlook(variances, naive.noise.cov[target, target], waiting, level(alpha))
+    if size is None:
+        assert width is not None
+        size = outlook.size_for(width, max(rows_needed(naive) - len(first), 0))
+    second = outlook.second_chances(size)
     chosen, probability = np.zeros(len(source.data), dtype=bool), np.zeros(len(source.data))
     chosen[source.rows[waiting[_draw(second[waiting], size, seed)]]] = True
-    probability[source.rows] = np.where(second == 1, 1.0, chance)
+    probability[source.rows] = np.where(second == 1, 1.0, outlook.either_wave(second))
+    piloted = f"The errors are sized from a pilot of {len(first)} rows, taken as random."
     return ValidationPlan(
         parameter,
         pd.Series(chosen, source.data.index),
         pd.Series(probability, source.data.index),
-        float(np.sqrt(floor + variance @ (1 / chance - 1))),
-        float(np.sqrt(floor + np.sum(variance) * (count / (size + len(first)) - 1))),
-        basis,
+        outlook.planned_error(size),
+        outlook.random_error(size),
+        piloted if true else _GUESSED,
+        outlook.width(size),
+        outlook.random_size(size),
     )
+
+
+def _check_goal(size: int | None, width: float | None) -> None:
+    if (size is None) == (width is None):
+        raise ArgumentError("Give either size=, a number of rows, or width=, that of the interval.")
+    if size is not None:
+        check_count("size", size, 1)
+    elif isinstance(width, bool) or not (isinstance(width, Real) and 0 < float(width) < np.inf):
+        raise ArgumentError("width must be a positive number: the upper end less the lower.")
+
+
+@dataclass(frozen=True)
+class _Outlook:
+    """What further rows would give: ``variance = floor + sum variances * (1 / chance - 1)``.
+
+    The rows that are not ``waiting`` were the pilot.
+    """
+
+    variances: Array
+    floor: float
+    waiting: Array
+    alpha: float
+
+    @property
+    def piloted(self) -> int:
+        return len(self.variances) - len(self.waiting)
+
+    def second_chances(self, size: int) -> Array:
+        share = self.piloted / len(self.variances)
+        return _allocate(np.sqrt(self.variances), self.waiting, size, share)
+
+    def either_wave(self, second: Array) -> Array:
+        share = self.piloted / len(self.variances)
+        return share + (1 - share) * second
+
+    def planned_error(self, size: int) -> float:
+        chances = self.either_wave(self.second_chances(size))
+        return float(np.sqrt(self.floor + self.variances @ (1 / chances - 1)))
+
+    def random_error(self, size: int) -> float:
+        odds = len(self.variances) / (size + self.piloted) - 1
+        return float(np.sqrt(self.floor + self.variances.sum() * odds))
+
+    def width(self, size: int) -> float:
+        critical = scipy.special.stdtrit(max(size + self.piloted - 1, 1), 1 - self.alpha / 2)
+        return float(2 * critical * self.planned_error(size))
+
+    def size_for(self, width: float, fewest: int) -> int:
+        """The fewest rows, and no fewer than ``fewest``, for an interval this wide."""
+        sizes = range(min(fewest, len(self.waiting)), len(self.waiting) + 1)
+        if (narrowest := self.width(sizes[-1])) > width:
+            raise ArgumentError(
+                f"Even with every row validated the interval would be about {narrowest:.3g} wide. "
+                "Ask for a wider one, or collect more rows."
+            )
+        return sizes[bisect.bisect_left(sizes, True, key=lambda size: self.width(size) <= width)]
+
+    def random_size(self, size: int) -> int:
+        """How many rows taken at random are as good as ``size`` planned ones."""
+        sizes, wanted = (
+            range(min(size, 1), len(self.waiting)),
+            self.planned_error(size) * (1 + 1e-9),
+        )
+        place = bisect.bisect_left(sizes, True, key=lambda own: self.random_error(own) <= wanted)
+        return sizes.start + place
 
 
 _GUESSED = (
@@ -172,96 +263,10 @@ def _pilot_columns(
     return pilot
 
 
-def _alternatives(
-    recorded: pd.Series, first: Array, gold: Variable | None
-) -> Iterator[tuple[Array, Variable]]:
-    """What each row's true value may be: pairs of chances and values."""
-    codes, levels = pd.factorize(recorded)
-    if len(levels) > MOST_LEVELS and is_numeric(recorded):
-        values = floats(recorded, "The column")
-        spread = np.sqrt(GUESSED_ERROR) * values.std()
-        spread = spread if gold is None else np.std(gold - values[first])
-        for step in (-spread, spread):
-            yield np.full(len(values), 0.5), (values + step).clip(values.min(), values.max())
-        return
-    shares = np.bincount(codes) / len(codes)
-    table = PRIOR_ROWS * ((1 - GUESSED_ERROR) * np.eye(len(levels)) + GUESSED_ERROR * shares)
-    if gold is not None:
-        found = pd.Index(levels).get_indexer(gold)
-        np.add.at(table, (codes[first][found >= 0], found[found >= 0]), 1)
-    table /= table.sum(axis=1, keepdims=True)
-    for k in range(len(levels)):
-        yield table[codes, k], levels[np.full(len(codes), k)].array
-
-
-def _variance(
-    naive: Estimate,
-    source: Reweighting,
-    target: int,
-    name: str,
-    first: Array,
-    gold: Variable | None,
-) -> Array:
-    """How much each row's contribution varies over what its true value may be."""
-    recorded, size, slight = source.column(name), len(source.rows), 1e-7
-    total, mean, square = np.zeros((3, size))
-    for chance, values in _alternatives(recorded, first, gold):
-        # Rows of negligible weight show their influence without moving the fit.
-        both = pd.concat([pd.Series(recorded.array), pd.Series(values)]).array
-        chances = np.repeat([1.0, 1 / slight], size)
-        rows = refitted(source, np.tile(np.arange(size), 2), {name: both}, chances, "The trial fit")
-        contribution = rows.contributions[size:, target] / slight
-        chance = chance * _likelihood(naive, name, values)
-        total += chance
-        mean += chance * contribution
-        square += chance * contribution**2
-    # Rounding can take a variance of zero just below it.
-    return (square / total - (mean / total) ** 2).clip(0)
-
-
-def _likelihood(naive: Estimate, name: str, values: Variable) -> Array | float:
-    """How well a covariate's other values would explain each row's count or binary response."""
-    regression = offered_regression(naive)
-    if regression is None or regression.risk_sets or not regression.family.unit_dispersion:
-        return 1.0
-    model, family = regression.model, regression.family
-    if model.design.formula.response in model.variables_using(name):
-        return 1.0
-    other = model.part(np.arange(len(values)), {name: values}, model.sampling)
-    mean = family.link.mean(other.x @ regression.coef + other.offset)
-    # The cap keeps every value possible, in case the naive model is wrong about a row.
-    return np.exp(-family.variance.deviance(regression.y, mean).clip(max=20) / 2)
-
-
-def _recalibrated(
-    variance: Array, first: Array, naive: Estimate, true: GoldStandards, target: int
-) -> Array:
-    """Scale the predicted variances to the pilot's, within each third of them.
-
-    A third's factor is its observed sum of squares over its predicted one, drawn towards the whole
-    pilot's factor as if by further rows of that third's average variance.
-    """
-    with collect_findings() as findings:
-        fits = two_phase(naive, true)
-    # A pilot need not be large enough for an interval.
-    report(*(f for f in findings if not (f.kind == "thin evidence" and f.grave)))
-    observed = (fits.residuals[:, target] / fits.sample.weights) ** 2
-    # No factor could raise a predicted variance of zero, and no row is that safe.
-    predicted = variance + 0.02 * variance.mean()
-    third = np.searchsorted(np.quantile(predicted, [1 / 3, 2 / 3]), predicted)
-    overall_factor = observed.sum() / predicted[first].sum()
-    # Ties can leave a third empty. Its divisors are then kept above 0, and its factor is not used.
-    averages = np.bincount(third, predicted, 3) / np.bincount(third, None, 3).clip(min=1)
-    prior = 3 * PRIOR_ROWS * averages
-    seen = np.bincount(third[first], observed, 3) + prior * overall_factor
-    expected = np.bincount(third[first], predicted[first], 3) + prior
-    return predicted * (seen / expected.clip(min=1e-300))[third]
-
-
 def _allocate(spread: Array, waiting: Array, size: int, piloted: float) -> Array:
     """Second-wave chances that bring the overall ones into proportion with ``spread``."""
-    if size == len(waiting):
-        return np.ones(len(spread))
+    if size in (0, len(waiting)):
+        return np.full(len(spread), 1.0 if size else 0.0)
     score = EVEN_SHARE + (1 - EVEN_SHARE) * spread / max(spread.mean(), 1e-300)
 
     def chances(scale: float) -> Array:
@@ -277,4 +282,6 @@ def _draw(chances: Array, size: int, seed: int) -> Array:
     rng = np.random.default_rng(seed)
     order = rng.permutation(len(chances))
     edges = np.cumsum(chances[order])
-    return order[np.searchsorted(edges, (rng.random() + np.arange(size)) * edges[-1] / size)]
+    return order[
+        np.searchsorted(edges, (rng.random() + np.arange(size)) * edges[-1] / max(size, 1))
+    ]
