@@ -345,7 +345,13 @@ class Estimate(Covariances, Ratios, Operable):
                 "test. For a parameter on a boundary, use lr_test."
             )
         df = min(tested.own_df.values(), default=tested.t_df)
-        return hypotheses.wald_test(tested.names, tested.values, tested.noise, value, df)
+        noise, shares = tested.noise, tested._as_shares  # noqa: SLF001
+        if shares is not None and value is not None and len(tested.names) == np.size(value) == 1:
+            # So the test agrees with the share's interval.
+            null = arguments.numbers(value, "value").ravel()
+            if 0 < null[0] < 1:
+                noise = Noise.from_cov(np.diag(shares.variances_at(null)))
+        return hypotheses.wald_test(tested.names, tested.values, noise, value, df)
 
     def refit(self, data: object) -> Estimate:
         """Make the same estimate from other data. R fits are repeated on the NumPy engine."""

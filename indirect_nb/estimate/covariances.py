@@ -85,6 +85,8 @@ class Covariances(Values):
         uneven = " or more" * (len(set(self.parameter_df)) > 1)
         reference = f", t on {self.t_df}{uneven} df" if self.t_df else ""
         text = f"{count}Standard errors: {kind}{reference}. Intervals: {100 * (1 - alpha):g}%."
+        if self.scale.shares is not None:
+            text += " They are Wilson's."
         if kind == "sandwich" and self.noise.units < 30:
             text += " With so few units the sandwich is too small; see with_cov."
         return text

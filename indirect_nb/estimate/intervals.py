@@ -20,6 +20,8 @@ class OtherInterval(NamedTuple):
 
 def describe_intervals(kinds: Mapping[str, str]) -> str:
     """Words for a table's ``attrs["interval"]``, such as ``profile for 'age', otherwise Wald``."""
+    if "wilson" in kinds.values():
+        return "Wilson"
     others = [kind for kind in dict.fromkeys(kinds.values()) if kind != "wald"]
     if len(set(kinds.values())) <= 1:
         return others[0] if others else "Wald"

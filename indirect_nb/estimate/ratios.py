@@ -12,7 +12,7 @@ from ..aliases import Interval, Named
 from ..errors import ArgumentError, check_text, listed
 from .arguments import named_vector, positions
 from .recording import inherits_findings
-from .scale import Scale, slopes_of_terms
+from .scale import slopes_of_terms
 from .values import Values
 
 
@@ -48,7 +48,6 @@ class Ratios(Values):
     """The part of an Estimate that knows what its coefficients mean."""
 
     terms: Mapping[str, Sequence[str]] = {}
-    scale = Scale()
 
     @property
     def ratio(self) -> str | None:

@@ -13,12 +13,14 @@ import scipy
 from ..aliases import Interval
 from ..errors import ArgumentError, check_choice
 from ..numerics.arrays import Array
+from ..numerics.wilson import Shares
 from ..sampling import Sampling
 from ..sampling.noise import Noise
 from . import arguments
 from .intervals import OtherInterval
 from .recording import inherits_findings
 from .results import Reportable
+from .scale import Scale
 
 
 class Values(Reportable):
@@ -30,6 +32,7 @@ class Values(Reportable):
     nobs: int | None
     undefined: frozenset[str] = frozenset()
     sampling = Sampling()
+    scale = Scale()
     own_df: Mapping[str, float] = {}
 
     @property
@@ -89,11 +92,26 @@ class Values(Reportable):
 
     @inherits_findings
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals at level ``1 - alpha``, in columns ``lower`` and ``upper``."""
+        """Wald intervals at level ``1 - alpha``, in columns ``lower`` and ``upper``.
+
+        Those of :func:`~indirect_nb.estimators.shares` are Wilson's.
+        """
+        if (shares := self._as_shares) is not None:
+            ends = np.column_stack(shares.interval(self.critical_value(alpha)))
+            return pd.DataFrame(ends, self.names, ["lower", "upper"])
         half = self.critical_value(alpha) * self._errors
         if self.own_df:
             half = scipy.special.stdtrit(self.parameter_df, 1 - alpha / 2) * self._errors
         return pd.DataFrame({"lower": self.values - half, "upper": self.values + half}, self.names)
+
+    @property
+    def _as_shares(self) -> Shares | None:
+        if self.scale.shares is None:
+            return None
+        fewest = self.sampling.effective_size if len(self.sampling) else self.nobs or 1
+        # A share that is held fixed is known.
+        held = (self._errors == 0) & (self.values > 0) & (self.values < 1)
+        return Shares(self.values.clip(0, 1), self._errors**2, np.where(held, np.inf, fewest))
 
     def critical_value(self, alpha: float) -> float:
         """The multiple of a standard error that makes half of a ``1 - alpha`` interval."""
@@ -125,7 +143,8 @@ class Values(Reportable):
         others = self._other_intervals(alpha, interval, names)
         for name, other in others.items():
             table.loc[name, labels[2:]] = other.statistic, other.p, other.lower, other.upper
-        table.attrs["interval"] = {n: others[n].kind if n in others else "wald" for n in names}
+        plain = "wald" if self.scale.shares is None else "wilson"
+        table.attrs["interval"] = {n: others[n].kind if n in others else plain for n in names}
         return table
 
     def _other_intervals(

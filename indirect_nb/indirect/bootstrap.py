@@ -12,7 +12,14 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Simulator
-from ..errors import ArgumentError, IndirectError, SimulationError, check_choice, check_count
+from ..errors import (
+    ArgumentError,
+    IndirectError,
+    SimulationError,
+    check_choice,
+    check_count,
+    listed,
+)
 from ..estimate import Array, Estimate, Summary
 from ..estimate.arguments import level
 from ..estimate.core import check_estimate
@@ -210,6 +217,8 @@ def bootstrap(
                 again = recipe.resampled(draw)
         except (IndirectError, np.linalg.LinAlgError) as error:
             return str(error)
+        if again.names != fit.names:
+            return f"It has the parameters {listed(again.names)}."
         separated = (str(finding) for finding in findings if finding.kind == "separation")
         return next(separated, np.array([again.params, again.bse]))
 

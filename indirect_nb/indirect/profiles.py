@@ -57,6 +57,9 @@ class Profiles(Estimate):
         if (hypothesis is None) == (not values):
             raise ArgumentError("Give one hypothesis, such as lr_test({'treated': 0}).")
         likelihood, name = self.likelihood, "Indirect likelihood-ratio test"
+        if self.scale.shares is not None:
+            # H is quadratic in shares, and singular in them all.
+            return self.wald_test(values or hypothesis)
         if callable(hypothesis):
             penalty = self._penalty(hypothesis)
             part, centre, floor = self._reference([])
@@ -123,6 +126,9 @@ class Profiles(Estimate):
 
     def profile_interval(self, parameter: str, alpha: float = 0.05) -> tuple[float, float]:
         """One parameter's profile interval. An end is infinite if H never rises far enough."""
+        if self.scale.shares is not None:
+            low, high = self.conf_int(alpha).iloc[positions(self.names, [parameter])[0]]
+            return low, high
         (k,), problem, theta = (
             positions(self.names, [parameter]),
             self.likelihood.problem,
@@ -153,7 +159,12 @@ class Profiles(Estimate):
         too slow to be examined.
         """
         interior, wald, found = self._interior, self.conf_int(alpha).to_numpy(), {}
-        if interior.problem.batches or interior.guide is None or not interior.free:
+        if (
+            interior.problem.batches
+            or self.scale.shares
+            or interior.guide is None
+            or not interior.free
+        ):
             return {}
         spread = interior.spread()
         for k in positions(self.names, self.names if among is None else among):
@@ -184,7 +195,7 @@ class Profiles(Estimate):
         self, alpha: float, interval: Interval, names: Sequence[str]
     ) -> Mapping[str, OtherInterval]:
         ends: dict[str, tuple[float, float]] = {}
-        if interval == "profile":
+        if interval == "profile" and self.scale.shares is None:
             ends = {name: self.profile_interval(name, alpha) for name in names}
         elif interval == "auto" and names:
             # As in the summary, a profile that cannot be followed leaves Wald's interval.

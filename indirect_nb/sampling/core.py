@@ -137,6 +137,16 @@ class Sampling:
             raise DataError(f"cluster is missing in {gaps} rows. Drop or label them.")
         return Units.clusters(self.clusters.values)
 
+    @property
+    def effective_size(self) -> float:
+        """Kish's number of equal units that its units, or those of its second phase, are worth."""
+        weights, units = self.people * self.person_weights, self.units
+        if (second := self.second) is not None:
+            weights = weights * np.bincount(second.rows, minlength=len(self)) / second.chances
+        totals = units.total(weights)
+        squares = totals**2 if units.counts is None else totals**2 / units.counts
+        return float(totals.sum() ** 2 / squares.sum())
+
     def with_df(self, *limits: int | None) -> Sampling:
         """The same, with the fewest of its own degrees of freedom and these."""
         fewest = min((df for df in (self.df, *limits) if df), default=None)
