@@ -17,7 +17,8 @@ from ..estimate.recording import records_findings
 from ..findings import warn
 from ..numerics.counts import Count
 from ..sampling import Sampling
-from ..sampling.frames import numeric_table, per_row, report_dropped
+from ..sampling.dropped_rows import report_dropped
+from ..sampling.frames import numeric_table, per_row
 from ..sampling.other_frames import in_pandas
 
 # A complete table, and weights that sum to 1, to the statistic's names, values and influence rows.
@@ -49,7 +50,7 @@ def from_curve(curve: Curve, title: str, data: Data, cluster: PerRow | None) -> 
 @records_findings
 def _applied(curve: Curve, title: str, table: pd.DataFrame, everyone: Sampling) -> Estimate:
     missing = {name: values.isna().to_numpy() for name, values in table.items()}
-    kept = np.flatnonzero(report_dropped(missing, len(table)))
+    kept = np.flatnonzero(report_dropped(missing, len(table), table))
     whole = len(kept) == len(table)
     used, sampling = (table, everyone) if whole else (table.iloc[kept], everyone.take(kept))
     if len(sampling.units) < 2:

@@ -16,7 +16,8 @@ from ..estimate.marked_tables import with_findings
 from ..estimate.recording import records_findings
 from ..estimate.results import Reportable
 from ..findings import collect_findings, report
-from ..sampling.frames import as_frame, per_row, report_dropped
+from ..sampling.dropped_rows import report_dropped
+from ..sampling.frames import as_frame, per_row
 from .concentration import Concentration
 from .fit import GraphFit
 from .select import Rules, quick_search

@@ -16,7 +16,8 @@ from ..estimate.arguments import covariance_for
 from ..estimate.recording import keeps_findings
 from ..findings import Cure, HasFindings, inform, warn
 from ..numerics.linear import CHUNK
-from ..sampling.frames import numeric_table, report_dropped
+from ..sampling.dropped_rows import report_dropped
+from ..sampling.frames import numeric_table
 from ..sampling.other_frames import in_pandas
 from .correlations import correlations
 

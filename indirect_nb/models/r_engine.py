@@ -20,7 +20,7 @@ from ..formula.design import Coding, Design, Frame, check_levels
 from ..formula.evaluate import BUILT_IN, is_elementwise
 from ..formula.syntax import parse
 from ..formula.terms import Formula
-from ..sampling.frames import check_weights, column, report_dropped
+from ..sampling.frames import check_weights, column
 from .model_data import ModelData, people_in
 from .source import Source
 
@@ -87,7 +87,7 @@ def fit_in_r(
     )
     for name, rows in described["missing"].items():
         missing[name] = np.isin(np.arange(len(data)), rows - 1)
-    rows = np.flatnonzero(report_dropped(missing, len(data)))
+    rows = np.flatnonzero(source.complete_rows(missing))
     if "problem" in described:
         raise DataError(described["problem"][0])
     model = read_model(described, source, rows, formula.text)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from ..estimate import Array
 from ..estimate.recipe import Changes
+from ..formula.syntax import words_in
 from ..formula.terms import Formula, read_formula
 from ..sampling import Draw, Sampling
+from ..sampling.dropped_rows import report_dropped
 from ..sampling.frames import as_frame, take_rows
 from ..sampling.row_values import RowValues, taken
 
@@ -52,6 +54,13 @@ class Source:
         """The rows that lack each argument."""
         return {name: mask for part in self for name, mask in part.missing.items()}
 
+    def complete_rows(self, missing: Mapping[str, Array]) -> Array:
+        """Say which rows lack these variables or an argument, and mark the others."""
+        missing, columns = {**missing, **self.missing()}, None
+        if any(mask.any() for mask in missing.values()):
+            columns = self.data[columns_named(missing, self.data)]
+        return report_dropped(missing, len(self.data), columns, self.sampling.people)
+
     def on(self, frame: pd.DataFrame) -> Source:
         """The same arguments, for other data."""
         offset, time = (
@@ -59,6 +68,13 @@ class Source:
             for part in (self.offset, self.time)
         )
         return Source(frame, self.sampling.on(frame, len(frame)), offset, time)
+
+    def filled(self, data: pd.DataFrame) -> Source:
+        """The same rows, with some gaps in their data filled. An offset follows its column."""
+        offset = self.offset
+        if offset is not None and offset.columns:
+            offset = offset.from_column(data[offset.columns[0]], offset.columns[0])
+        return replace(self, data=data, offset=offset)
 
     def with_rows(self, rows: Array, data: pd.DataFrame, sampling: Sampling) -> Source:
         """The rows at some positions, given their data and Sampling."""
@@ -83,3 +99,9 @@ class Source:
         if part.offset is None or not (held := [n for n in part.offset.columns if n in changes]):
             return part
         return replace(part, offset=part.offset.from_column(pd.Series(changes[held[0]]), held[0]))
+
+
+def columns_named(codes: Iterable[str], data: pd.DataFrame) -> list[str]:
+    """The columns of the data that some pieces of a formula mention."""
+    words = (word for code in codes for word in ([code] if code in data else words_in(code)))
+    return [word for word in dict.fromkeys(words) if word in data]

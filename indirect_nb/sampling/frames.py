@@ -9,15 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, DataError, listed, unknown
-from ..findings import inform, warn
 from ..numerics.arrays import Array, numbers
 from .other_frames import in_pandas
 from .units import Units
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-
-# The share of the rows that can be lost without a caution.
-FEW_ROWS = 0.05
 
 
 def snapshot(data: Any) -> Any:
@@ -121,25 +117,6 @@ def check_enough_units(units: Units, rows: int, parameters: int) -> None:
             f"There are {len(units)} clusters for {parameters} parameters. The sandwich needs "
             "more clusters than parameters: use finer clusters or a simpler model."
         )
-
-
-def report_lost(share: float, text: str) -> None:
-    """Say that rows were dropped. Many call for caution, as they may be unlike the rest."""
-    (inform if share <= FEW_ROWS else warn)("dropped rows", text)
-
-
-def report_dropped(missing: Mapping[str, Array], rows: int) -> Array:
-    """Say how many rows lack which values; return the mask of complete rows."""
-    complete = np.ones(rows, dtype=bool)
-    for mask in missing.values():
-        complete &= ~mask
-    if not complete.all():
-        where = listed(name for name, mask in missing.items() if mask.any())
-        if not complete.any():
-            raise DataError(f"Every row has a missing value in {where}. Omit or fill the column.")
-        lost = rows - complete.sum()
-        report_lost(lost / rows, f"Dropped {lost} of {rows} rows with missing values in {where}.")
-    return complete
 
 
 def numeric_table(data: object, name: str = "y") -> pd.DataFrame:
