@@ -1,5 +1,6 @@
 """Ready-made estimators. Each returns an Estimate with influence values."""
 
+from .level_shares import shares
 from .location import hodges_lehmann, huber_location, mean_deviation, quantiles
 from .regressions import huber_regression, instrumental_variables, nonlinear_least_squares
 from .sample_moments import mean_cov, mean_variance, moments, proportions, ratio
@@ -17,4 +18,5 @@ __all__ = [
     "proportions",
     "quantiles",
     "ratio",
+    "shares",
 ]
