@@ -157,6 +157,7 @@ def recipe_for(
     ``used`` holds the positions of the rows that were fitted, if some were dropped, and
     ``columns`` the names of those that the fit reads, if they are known.
     """
+    named = isinstance(data, pd.Series) and data.name is not None
 
     def again(new: object) -> Estimate:
         return fit(new, sampling.on)
@@ -168,19 +169,19 @@ def recipe_for(
         return fit(new, known(drawn))
 
     def reweighting(_: bool) -> Reweighting:
-        named = isinstance(data, pd.Series) and data.name is not None
         table = as_frame(data.to_frame() if named else data, "For this, the fit's data")
         if len(table) != len(sampling):
             raise ArgumentError("For this, the estimating function must keep every row.")
-        rows = np.arange(len(table)) if used is None else used
+        return over(table, np.arange(len(table)) if used is None else used)
 
+    def over(table: pd.DataFrame, rows: Array) -> Reweighting:
         def repeat(chosen: Array, changes: Changes, theirs: Sampling) -> Estimate:
             new = take_rows(table, rows[chosen]).assign(**changes)
             if isinstance(data, Mapping):
                 new = {name: values.to_numpy() for name, values in new.items()}
             return fit(new.iloc[:, 0] if named else new, known(theirs))
 
-        return Reweighting(table, rows, sampling.take(rows), repeat, columns)
+        return Reweighting(table, rows, sampling.take(rows), repeat, columns, over=over)
 
     return Recipe(
         data, sampling, again, lambda new: again(new).values, resampled, newton_step, reweighting

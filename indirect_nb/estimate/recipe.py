@@ -39,6 +39,9 @@ class Reweighting(Generic[Fit]):
         How the repeats differ from the original, if they do.
     newton_step : callable, optional
         As ``fit``, but giving only the values after one step from the estimate.
+    over : callable, optional
+        ``(data with its gaps filled, positions)`` to the Reweighting of those rows, which may
+        include some that were dropped.
     """
 
     data: pd.DataFrame
@@ -49,6 +52,7 @@ class Reweighting(Generic[Fit]):
     clustered: bool = False
     note: str = ""
     newton_step: Callable[[Array, Changes, Sampling], Array] | None = None
+    over: Callable[[pd.DataFrame, Array], Reweighting[Fit]] | None = None
 
     def column(self, name: str) -> pd.Series:
         """A column of the data, in the rows used."""
@@ -92,6 +96,9 @@ class Recipe(Generic[Fit]):
         Data to the values after one Newton step from the estimate, with its own bread.
     reweighting : callable, optional
         Makes a Reweighting, given whether the rows of a cluster will be taken apart.
+    restored : callable, optional
+        Another package hands over only the rows that it used. This makes the same fit from data
+        that still have the others.
     """
 
     data: Any
@@ -101,6 +108,7 @@ class Recipe(Generic[Fit]):
     resampled: Callable[[Draw], Fit]
     newton_step: Callable[[object], Array] | None = None
     reweighting: Callable[[bool], Reweighting[Fit]] | None = None
+    restored: Callable[[], Fit] | None = None
 
     def then(
         self, step: Callable[[Fit], Fit], on_values: Callable[[Array], Array] | None
@@ -110,8 +118,10 @@ class Recipe(Generic[Fit]):
         def after(first: Callable[[object], Array]) -> Callable[[object], Array]:
             return first if on_values is None else lambda data: on_values(first(data))
 
+        restored = self.restored
         return replace(
             self,
+            restored=restored and (lambda: step(restored())),
             fit=lambda data: step(self.fit(data)),
             values=after(self.values),
             newton_step=after(self.newton_step) if self.newton_step else None,

@@ -176,7 +176,8 @@ def invert(
             "sandwich.",
         )
         naive = naive.origin
-    problem = bridge.problem(naive, start)
+    whole = bridge.all_rows(naive)
+    problem = bridge.problem(whole, start)
     if start is not None:
         problem.start = _with_start(problem, start)
     likelihood = Likelihood(problem, *_bounds(problem, bounds), {})
@@ -186,10 +187,10 @@ def invert(
     finally:
         notes = problem.finish() if problem.finish else ()
     recipe = None
-    if naive.recipe is not None:
+    if whole.recipe is not None:
         finite = np.isfinite(fit.values).all() and not fit.at_boundary
         options = {"start": fit.params if finite else start, "bounds": bounds, "fixed": fixed}
-        recipe = _recipe(naive, naive.recipe, bridge, options)
+        recipe = _recipe(whole, whole.recipe, bridge, options)
     fit = fit.with_details(findings=merged(fit.findings, map(note, notes)), recipe=recipe)
     fit.redo = partial(invert, bridge=bridge, start=start, bounds=bounds, fixed=fixed)
     return fit
@@ -259,6 +260,7 @@ def _recipe(naive: Estimate, first: Recipe, bridge: Bridge, options: dict[str, A
         newton_step=None,
         resampled=resampled,
         reweighting=None,
+        restored=None,
     )
 
 

@@ -188,6 +188,10 @@ class Bridge:
         """If the naive fit is one share, at the edge of those that the bridge can produce."""
         return None
 
+    def all_rows(self, naive: Estimate) -> Estimate:
+        """The naive fit, with a recipe whose data hold all the rows that the bridge uses."""
+        return naive
+
     def in_row_order(self, naive: Estimate) -> Bridge:
         """The same bridge, with any value for each row as an array in the order of the data."""
         return self

@@ -24,13 +24,8 @@ from ..formula.syntax import words_in
 from ..formula.terms import Formula
 from ..numerics.linear import independent_columns
 from ..sampling import Draw, Sampling
-from ..sampling.frames import (
-    as_frame,
-    check_enough_units,
-    column,
-    report_dropped,
-    take_rows,
-)
+from ..sampling.dropped_rows import report_dropped
+from ..sampling.frames import as_frame, check_enough_units, column, take_rows
 from .estimable import doubt_inestimable
 from .source import Source
 from .variables import variable_on
@@ -310,7 +305,25 @@ class ModelData:
             lambda *part: fit(self.part(*part)),
             self.columns_used,
             newton_step=newton_step and (lambda *part: newton_step(self.part(*part))),
+            over=lambda filled, rows: self.over(filled, rows).reweighting(fit, newton_step),
         )
+
+    def variables_in(self, data: pd.DataFrame) -> Frame:
+        """The formula's variables in a changed copy of the data."""
+        return {code: self._evaluate(code, data) for code in self.frame}
+
+    def over(self, filled: pd.DataFrame, rows: Array) -> ModelData:
+        """The same design on these rows of the data, whose gaps have been ``filled``."""
+        source, frame = self.source.filled(filled), self.variables_in(filled)
+        missing = {code: missing_rows(value) for code, value in frame.items()} | source.missing()
+        if undefined := [code for code, mask in missing.items() if mask[rows].any()]:
+            raise DataError(
+                f"{listed(undefined)} is undefined in some of the dropped rows, whatever their "
+                "missing values are. Mend those rows, or leave them out of the data."
+            )
+        if len(rows) < len(filled):
+            frame = {code: value[rows] for code, value in frame.items()}
+        return self.assemble(source, self.design, frame, self.names, rows)
 
     def variable_with(self, code: str, rows: Array, changes: Changes) -> Variable:
         """A variable of the formula in some of the rows used, with some columns replaced."""
@@ -367,7 +380,7 @@ def _complete_rows(
 ) -> tuple[Frame, Array]:
     frame = {name: evaluator(name, source.data) for name in variables}
     missing = {name: missing_rows(value) for name, value in frame.items()}
-    complete = report_dropped(missing | source.missing(), len(source.data))
+    complete = source.complete_rows(missing)
     if not complete.all():
         frame = {name: value[complete] for name, value in frame.items()}
     return frame, np.flatnonzero(complete)
