@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..errors import ArgumentError, IndirectError
@@ -129,3 +132,15 @@ def cox_at(design: ModelData, ties: str, coef: Array, engine: str) -> CoxFit:
 def ties_by_row(ties: str, design: ModelData) -> str:
     """The rule for ties that another package's coefficients solve, if its rows are counts."""
     return EFRON_BY_ROW if ties == "efron" and design.sampling.counts is not None else ties
+
+
+def restorable(fit: Estimate, restored: Callable[[], Estimate]) -> Estimate:
+    """A fit that knows how to make itself again with the rows that its package dropped."""
+    return fit.with_details(recipe=fit.recipe and replace(fit.recipe, restored=restored))
+
+
+def with_whole_data(fit: Estimate, whole: pd.DataFrame) -> Estimate:
+    """The same, from data that may have more rows than it was handed."""
+    if fit.recipe is None or len(whole) <= len(fit.recipe.sampling):
+        return fit
+    return restorable(fit, partial(fit.recipe.fit, whole))

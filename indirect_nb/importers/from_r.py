@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from .. import r
 from ..aliases import PerRow
@@ -16,10 +19,19 @@ from ..estimate.recording import records_findings
 from ..estimate.reported import Reported
 from ..findings import collect_findings, report, warn
 from ..models.counts import look_like_counts
-from ..sampling.frames import report_lost
-from .foreign import DistrustError, agrees, check_root, doubt_numbers_only, rebuilds
+from ..models.source import Source, columns_named
+from ..sampling.dropped_rows import report_lost
+from .foreign import (
+    DistrustError,
+    agrees,
+    check_root,
+    doubt_numbers_only,
+    rebuilds,
+    restorable,
+    with_whole_data,
+)
 from .r_adapters import ADAPTERS, df_of, numbers_only, r_recipe
-from .r_rows import Described, source_of, with_survey
+from .r_rows import Described, source_of, whole_table, with_survey
 
 
 def from_r(fit: object, *, cluster: PerRow | None = None, frequency: bool = False) -> Estimate:
@@ -75,9 +87,7 @@ def read_r_fit(fit: object, cluster: PerRow | None, frequency: bool | None) -> E
             "Refit it before trusting any number.",
             grave=True,
         )
-    if omitted := len(found.get("omitted", ())):
-        kept = len(found.get("labels", ()))
-        report_lost(omitted / (omitted + kept), f"R dropped {omitted} rows with missing values.")
+    _report_omitted(found)
     reason = found.get("reason", [""])[0]
     if kind != "numbers":
         try:
@@ -93,6 +103,17 @@ def read_r_fit(fit: object, cluster: PerRow | None, frequency: bool | None) -> E
     if reason:
         doubt_numbers_only(name, reason)
     return numbers_only(found)
+
+
+def _report_omitted(found: Described) -> None:
+    if not (omitted := len(found.get("omitted", ()))):
+        return
+    kept, columns = np.arange(omitted + len(found.get("labels", ()))) >= omitted, None
+    if (whole := found.get("whole_survey") or found.get("whole")) is not None:
+        table = whole_table(whole)
+        kept = np.isin(np.arange(len(table)), whole["kept"] - 1)
+        columns = table[columns_named(found.get("formula", ()), table)]
+    report_lost(f"R dropped {omitted} rows with missing values.", kept, columns)
 
 
 def _checked(
@@ -118,7 +139,18 @@ def _checked(
     fit = _with_own_df(fit, found, frequency)
     if found["class"] == ["clogit"]:
         return _matched(fit)
-    return fit if fit.recipe else fit.with_details(recipe=r_recipe(located, found, source))
+    if fit.recipe is None:
+        fit = fit.with_details(recipe=r_recipe(located, found, source))
+    if "whole_survey" in found and "(offset)" not in found["extras"]:
+        return restorable(fit, partial(_on_whole_survey, found))
+    return with_whole_data(fit, whole_table(found["whole"])) if "whole" in found else fit
+
+
+def _on_whole_survey(found: Described) -> Estimate:
+    """The same fit, with a source that has the rows that it dropped, and their design."""
+    whole = found["whole_survey"]
+    source = with_survey(Source.read(whole_table(whole), weights=whole["weights"]), whole)
+    return ADAPTERS[found["kind"][0]](found | {"kept": whole["kept"] - 1}, source)
 
 
 def _holds_counts(found: Described) -> bool:

@@ -14,6 +14,7 @@ from ..estimate.reported import Reported
 from ..estimate.scale import Scale
 from ..findings import warn
 from ..formula.syntax import quote_name
+from ..sampling.dropped_rows import report_dropped
 from ..sampling.frames import as_frame
 from .foreign import DistrustError, ImportedFit, agrees, cox_at, weights_as
 from .python_designs import Rows, python_model, terms_of
@@ -38,6 +39,12 @@ def rebuilt(fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
         raise DistrustError(f"the data lack its columns {listed(absent)}")
     x = fit.regressors.transform_df(data if hasattr(data, "iloc") else table)["beta_"]
     x = x[fit.params_.index].rename(columns=str)
+    if len(table) > len(fit.event_observed) and table.index.is_unique:
+        # lifelines takes no gaps, so the user dropped those rows before fitting.
+        missing = {str(name): table[str(name)].isna().to_numpy() for name in needed}
+        missing["its covariates"] = ~table.index.isin(x.dropna().index)
+        table = table[report_dropped(missing, len(table), table[[str(n) for n in needed]])]
+        x = x.loc[table.index]
     if not len(x) == len(table) == len(fit.event_observed):
         raise DistrustError(f"it has {len(fit.event_observed)} rows, and these data {len(table)}")
     parts = [quote_name(str(name)) for name in times if name is not None]

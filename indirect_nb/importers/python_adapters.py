@@ -9,8 +9,9 @@ from ..aliases import Table
 from ..errors import ArgumentError, IndirectError
 from ..estimate import Estimate
 from ..findings import collect_findings, report, warn
+from ..sampling.frames import as_frame
 from . import lifelines_adapters, statsmodels_adapters
-from .foreign import DistrustError, doubt_numbers_only
+from .foreign import DistrustError, doubt_numbers_only, with_whole_data
 
 
 def package_of(value: object) -> str:
@@ -46,7 +47,8 @@ def from_python(fit: Any, data: Table | None, frequency: bool | None) -> Estimat
         reason = str(error) if known else f"reading its rows failed with {error!r}"
         return _numbers_only(adapters, fit, kind, reason, frequency)
     report(*findings)
-    return ours
+    whole = getattr(getattr(model, "data", None), "frame", None) if data is None else data
+    return ours if whole is None else with_whole_data(ours, as_frame(whole))
 
 
 def _numbers_only(

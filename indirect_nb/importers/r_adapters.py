@@ -27,6 +27,7 @@ from ..models.gee.working_correlation import WorkingCorrelation
 from ..models.glm.fit import GLMFit, Prepared
 from ..models.source import Source
 from ..sampling import Sampling
+from ..sampling.dropped_rows import report_dropped
 from ..sampling.frames import as_frame, check_enough_units, column
 from .foreign import ImportedFit, ties_by_row
 from .r_rows import Described, model_of
@@ -162,13 +163,16 @@ def r_recipe(fit: Any, found: Described, source: Source) -> Recipe | None:
         return None
     words = [word for code in found["fitted_code"] for word in words_in(code)]
     used = [name for name in dict.fromkeys(words) if name in source.data]
+    # A column may have gaps that the formula itself deals with.
+    needed = [name for name in used if source.data[name].notna().all()]
     fitter, names = found["fitter"][0], found["names"]
 
     def again(data: object, sampling_of: SamplingOf) -> Estimate:
-        table = as_frame(data)
-        sampling = sampling_of(table, len(table))
-        rows = np.flatnonzero(sampling.people > 0)
-        table, sampling = table.iloc[rows], sampling.take(rows)
+        whole = as_frame(data)
+        everyone = sampling_of(whole, len(whole))
+        missing = {name: column(whole, name).isna().to_numpy() for name in needed}
+        rows = np.flatnonzero(report_dropped(missing, len(whole)) & (everyone.people > 0))
+        table, sampling = whole.iloc[rows], everyone.take(rows)
         columns = {name: read_column(column(table, name), name) for name in used}
         new = r.call(
             "refit_weighted",
@@ -182,7 +186,8 @@ def r_recipe(fit: Any, found: Described, source: Source) -> Recipe | None:
             raise ConvergenceError(f"{fitter} did not converge on these rows.")
         if new["names"] != names or len(new.get("influence", ())) != len(table):
             raise DataError(f"These rows cannot estimate all of {listed(names)}, or have gaps.")
-        return _by_influence(new, sampling, new["influence"])
+        recipe = recipe_for(again, whole, everyone, used=rows, columns=used)
+        return _by_influence(new, sampling, new["influence"]).with_details(recipe=recipe)
 
     fitted = np.flatnonzero(source.sampling.people > 0)
     return recipe_for(again, source.data, source.sampling, used=fitted, columns=used)

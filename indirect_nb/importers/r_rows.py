@@ -64,6 +64,12 @@ def source_of(found: Described, cluster: PerRow | None = None, frequency: bool =
     return replace(source, sampling=replace(source.sampling, row_kind="R row"))
 
 
+def whole_table(whole: Described) -> pd.DataFrame:
+    """The data with the rows that R dropped."""
+    columns = {name: as_series(value) for name, value in whole["columns"].items()}
+    return pd.DataFrame(columns, index=_labels(whole["labels"]))
+
+
 def _cluster_ids(found: Described, data: pd.DataFrame, cluster: PerRow | None) -> PerRow | None:
     if isinstance(cluster, str):
         if cluster not in data:
@@ -84,7 +90,8 @@ def _cluster_ids(found: Described, data: pd.DataFrame, cluster: PerRow | None) -
 
 def model_of(found: Described, source: Source) -> ModelData:
     """The regression's rows and design."""
-    model = read_model(found, source, np.arange(len(source.data)), found["formula"][0])
+    rows = found.get("kept", np.arange(len(source.data)))
+    model = read_model(found, source, rows, found["formula"][0])
     if "offset_code" not in found:
         return model
     # Written as a term, an offset argument can be evaluated on new data.

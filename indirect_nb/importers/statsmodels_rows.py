@@ -14,10 +14,11 @@ from ..estimate import Array
 from ..formula.columns import as_factor
 from ..formula.syntax import Node, quote_name
 from ..models.model_data import ModelData
-from ..sampling.frames import as_frame, report_lost
+from ..sampling.dropped_rows import report_lost
+from ..sampling.frames import as_frame
 from .foreign import DistrustError
 from .python_designs import Rows, python_model, terms_of
-from .python_terms import in_r
+from .python_terms import columns_behind, in_r
 
 
 def matrix_of(model: Any) -> pd.DataFrame:
@@ -33,7 +34,11 @@ def rows_of(model: Any, data: Table | None) -> Rows:
     whole = None if own is None else as_frame(own)
     if missing := len(dropped) if whole is None else len(whole) - len(x):
         text = f"statsmodels dropped {missing} rows with missing values."
-        report_lost(missing / (missing + len(x)), text)
+        kept, columns = np.arange(missing + len(x)) >= missing, None
+        if whole is not None and labels is not None and whole.index.is_unique:
+            kept = whole.index.isin(labels)
+            columns = whole[columns_behind(getattr(model, "formula", ""), whole)]
+        report_lost(text, kept, columns)
     if data is None and whole is None:
         return Rows(x if labels is None else x.set_axis(labels))
     given = whole if data is None else as_frame(data)

@@ -115,13 +115,27 @@ describe_survey <- function(fit) {
   design <- fit$survey.design
   rows <- match(attr(fit$model, "row.names"), attr(design$variables, "row.names"))
   if (!inherits(design, "survey.design2") || anyNA(rows)) unusable("its kind of survey design is not supported")
+  df <- if (inherits(fit, "svyglm")) as.numeric(fit$df.residual)
+  list(survey = c(survey_rows(design, rows), list(df = df)), whole_survey = or_null(survey_with_omitted(fit, df)))
+}
+
+survey_rows <- function(design, rows) {
   sampled <- design$fpc$sampsize[rows, 1]
-  list(survey = list(
+  list(
     stratum = factor(design$strata[rows, 1]), unit = factor(design$cluster[rows, 1]), sampled = as.numeric(sampled),
     fraction = if (is.null(design$fpc$popsize)) 0 * sampled else sampled / design$fpc$popsize[rows, 1],
-    unit_column = names(design$cluster)[1], weight_column = names(design$allprob)[1],
-    df = if (inherits(fit, "svyglm")) as.numeric(fit$df.residual)
-  ))
+    unit_column = names(design$cluster)[1], weight_column = names(design$allprob)[1]
+  )
+}
+
+# The fit's own design has lost the rows with gaps, but the one that it was given still has them.
+survey_with_omitted <- function(fit, df) {
+  if (!length(fit$na.action)) return(NULL)
+  design <- eval(fit$call$design, environment(stats::terms(fit)))
+  labels <- attr(design$variables, "row.names")
+  whole <- with_omitted(fit, design$variables, match(attr(fit$model, "row.names"), labels))
+  rows <- match(whole$labels, labels)
+  c(whole, survey_rows(design, rows), list(weights = as.numeric(1 / design$prob[rows]), df = df))
 }
 
 # To take cluster() out, rms writes a new formula, and forgets where the user's own was made.

@@ -57,9 +57,19 @@ source_rows <- function(fit, frame, data, terms) {
   fitted <- or_null(fitted_variables(terms, data))
   list(
     columns = lapply(Filter(is.atomic, used), plain), rows = rows, total = nrow(data),
+    whole = with_omitted(fit, data, rows),
     fitted_code = if (!is.null(fitted)) exact_code(fitted),
     self_contained = !is.null(fitted) && follows_rows(fitted, used, environment(terms))
   )
+}
+
+# The rows of the data that the fit used or dropped for their gaps, if it dropped any.
+with_omitted <- function(fit, data, rows) {
+  omitted <- match(names(field(fit, "na.action")), attr(data, "row.names"))
+  if (!length(omitted) || anyNA(omitted)) return(NULL)
+  both <- sort(c(rows, omitted))
+  whole <- data[both, , drop = FALSE]
+  list(columns = lapply(Filter(is.atomic, whole), plain), labels = attr(whole, "row.names"), kept = match(rows, both))
 }
 
 # Whether some variables come from these data alone, so that a refit can give them other rows.
