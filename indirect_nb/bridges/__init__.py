@@ -7,6 +7,7 @@ from ..stages.stage import Stage, Truth
 from .censored_exponential import CensoredExponential
 from .measurement_error import MeasurementError
 from .misclassification import Misclassification
+from .missing_values import MissingValues
 from .multinomial import Multinomial
 from .omitted_covariate import OmittedCovariate
 from .probit_selection import ProbitSelection
@@ -26,6 +27,7 @@ __all__ = [
     "Input",
     "MeasurementError",
     "Misclassification",
+    "MissingValues",
     "Multinomial",
     "OmittedCovariate",
     "ProbitSelection",

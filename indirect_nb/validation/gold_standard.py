@@ -30,7 +30,9 @@ def reweighting_of(naive: Estimate, apart: bool = False) -> Reweighting:
     return naive.recipe.reweighting(apart)
 
 
-def check_repeats(naive: Estimate, columns: Iterable[str]) -> None:
+def check_repeats(
+    naive: Estimate, columns: Iterable[str], purpose: str = "A validation sample"
+) -> None:
     """Refuse a fit that is not reproduced when these columns are replaced by themselves."""
     source = reweighting_of(naive)
     for name in columns:
@@ -38,7 +40,7 @@ def check_repeats(naive: Estimate, columns: Iterable[str]) -> None:
     changes = {name: source.column(name).array for name in columns}
     everyone = np.arange(len(source.rows)), changes, source.sampling
     step = source.newton_step or (lambda *part: source.fit(*part).values)
-    check_refit(naive, lambda: step(*everyone), "A validation sample")
+    check_refit(naive, lambda: step(*everyone), purpose)
 
 
 def check_used(source: Reweighting, name: str) -> None:

@@ -7,7 +7,7 @@ mean, which gives the mean of any cubic in it. If that makes too many combinatio
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,7 @@ from ..errors import DataError
 from ..estimate import Array
 from ..sampling import Sampling
 from .gold_standard import is_numeric
-from .predictors import MOST_LEVELS, Predictors
+from .predictors import MOST_LEVELS, FlexibleTerms
 
 # A number with no more distinct values than this is a category.
 FEW_VALUES = 6
@@ -39,6 +39,15 @@ class PossibleTruths:
     chances: Array
     values: Mapping[str, Variable]
     likeliest: Mapping[str, Variable]
+
+    def each(self) -> Iterator[tuple[Array, dict[str, Variable]]]:
+        """The chances and values of one combination at a time."""
+        size = self.chances.shape[1]
+        for k, chances in enumerate(self.chances):
+            yield (
+                chances,
+                {name: own[k * size : (k + 1) * size] for name, own in self.values.items()},
+            )
 
     def in_rows(self, rows: Array) -> tuple[Array, dict[str, Variable]]:
         """The chances and values for some of the rows, both flattened."""
@@ -84,7 +93,7 @@ class _Column:
 
 
 def possible_truths(
-    predictors: Predictors,
+    predictors: FlexibleTerms,
     sampling: Sampling,
     rows: Array,
     gold: Mapping[str, Variable],
@@ -119,7 +128,7 @@ def possible_truths(
 
 
 def _options(
-    column: _Column, predictors: Predictors, sampling: Sampling, rows: Array, earlier: Array
+    column: _Column, predictors: FlexibleTerms, sampling: Sampling, rows: Array, earlier: Array
 ) -> tuple[Array, Array]:
     """The column's values and their chances: by option, by combination so far, and by row."""
 

@@ -21,7 +21,7 @@ from ..findings import collect_findings, warn
 from ..models.equations import offered_regression
 from .gap_regression import COLLINEAR, TINY, selection_terms
 from .possible_truths import PossibleTruths, possible_truths
-from .predictors import Group, Predictors
+from .predictors import FlexibleTerms, Group
 from .refits import Refit, refitted
 from .subsample import Subsample
 
@@ -45,7 +45,7 @@ class Prediction:
     """How to predict some of a fit's columns. Its ``source`` takes the rows of a cluster apart."""
 
     source: Reweighting
-    predictors: Predictors
+    predictors: FlexibleTerms
     factors: frozenset[str]
 
     @classmethod
@@ -75,7 +75,7 @@ class Prediction:
             Group.MODEL: {name: values for name, values in own.items() if name not in outcomes},
             Group.AUXILIARY: auxiliary,
         }
-        return cls(source, Predictors.of(columns, source.sampling.people), frozenset(factors))
+        return cls(source, FlexibleTerms.of(columns, source.sampling.people), frozenset(factors))
 
     def truths(self, rows: Array, gold: Mapping[str, Variable]) -> PossibleTruths:
         """What every row's values may be, learnt from the ``gold`` values in some ``rows``."""

@@ -34,11 +34,11 @@ MANY_ROWS = 120_000
 class Group(IntEnum):
     """The terms that share a penalty."""
 
-    LEADING, MODEL, AUXILIARY, CURVE, PRODUCT, PAIR = range(6)
+    LEADING, MODEL, AUXILIARY, CURVE, PRODUCT, PAIR, MEAN = range(7)
 
 
 @dataclass(frozen=True)
-class Predictors:
+class FlexibleTerms:
     """A matrix whose rows are made when they are asked for.
 
     Attributes
@@ -62,7 +62,7 @@ class Predictors:
     added: Array
 
     @classmethod
-    def of(cls, columns: Mapping[Group, Mapping[str, pd.Series]], people: Array) -> Predictors:
+    def of(cls, columns: Mapping[Group, Mapping[str, pd.Series]], people: Array) -> FlexibleTerms:
         """Leading columns, such as an outcome or a surrogate, may change every other's effect."""
         named = [(group, values) for group, own in columns.items() for values in own.values()]
         kind = np.float32 if len(people) > MANY_ROWS else float
@@ -99,7 +99,12 @@ class Predictors:
             return self
         return replace(self, plain=self.plain[:, rows], added=self.added[:, rows])
 
-    def adding(self, terms: Array) -> Predictors:
+    def including(self, term: Array) -> FlexibleTerms:
+        """The same, with one more standardised term that is neither curved nor multiplied."""
+        plain = np.concatenate([self.plain, term[None]], dtype=self.plain.dtype)
+        return replace(self, plain=plain, groups=np.insert(self.groups, len(plain), Group.MEAN))
+
+    def adding(self, terms: Array) -> FlexibleTerms:
         """The same, with more terms at the end."""
         added = np.concatenate([self.added, terms], dtype=self.plain.dtype)
         return replace(self, added=added, groups=np.append(self.groups, [Group.MODEL] * len(terms)))

@@ -1,0 +1,151 @@
+"""Rows that a fit dropped because some of their values are missing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..aliases import Names, PerRow, Vector
+from ..errors import listed
+from ..estimate import Estimate
+from ..estimate.recipe import Reweighting
+from ..findings import inform, lasting
+from ..indirect.direct import DirectProblem
+from ..indirect.problem import Problem, Review
+from ..models.equations import offered_regression
+from ..stages.setting import Setting
+from ..stages.stack import StageStack
+from ..validation.auxiliary import Auxiliary, by_name, read_auxiliary
+from ..validation.gold_standard import check_repeats, reweighting_of
+from ..validation.incomplete_rows import incomplete_rows, with_dropped_rows
+from ..validation.missing_checks import check_completed
+from ..validation.missing_values import completed
+from ..validation.subsample import Subsample
+from .two_phase_bridge import TwoPhaseBridge
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MissingValues(TwoPhaseBridge):
+    """Correct a fit for the rows that it dropped, whose outcome or covariates are missing.
+
+    The result estimates what the same fit would give with every row. It is the fit to the complete
+    rows, each weighted by the reciprocal of its chance of being complete, less the error that the
+    same weights make in a fit to predicted values. It is right if either the chances or the
+    predictions are (Robins, Rotnitzky and Zhao, 1994).
+
+    Several columns may have gaps, in any pattern. Being complete may depend on the columns that are
+    always seen, and not on any that has gaps, even where it is seen.
+
+    Parameters
+    ----------
+    auxiliary : str, list of str or DataFrame, optional
+        Columns outside the model that hint at the missing values, or at why they are missing. They
+        may be text, and may have gaps.
+    probability : str, float or array_like, optional
+        Each row's known chance of being complete.
+    strata : str, list of str or array_like, optional
+        Groups within which the complete rows are a random sample, such as the event in a
+        case-cohort study. With neither this nor ``probability``, the chances are estimated from
+        the fit's other columns and the auxiliary ones.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> data = inb.datasets.nhanes().assign(diabetes=lambda d: d.hba1c >= 6.5)
+    >>> data["bmi"] = data.bmi.where(data.diabetes | (data.index % 5 == 0))
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     naive = inb.glm("diabetes ~ bmi + age + sex", data, "binomial")
+    >>> fit = inb.adjust(naive, inb.bridges.MissingValues(auxiliary="reported_bmi"))
+    >>> naive.nobs, fit.nobs
+    (1484, 4731)
+    """
+
+    auxiliary: Auxiliary | None = None
+    probability: PerRow | float | None = None
+    strata: PerRow | Names | None = None
+
+    def __post_init__(self) -> None:
+        by_name(self.auxiliary)
+
+    @property
+    def _is_designed(self) -> bool:
+        return self.probability is not None or self.strata is not None
+
+    def assumptions(self) -> list[str]:
+        """What must be true."""
+        if self._is_designed:
+            return [f"the complete rows {self._design()}"]
+        return [
+            "being complete depends only on model and auxiliary columns that are always seen",
+            "the model of that chance, or the prediction of the missing values, is right",
+        ]
+
+    def describe(self) -> str:
+        """A phrase for the title."""
+        return "the rows with missing values"
+
+    def all_rows(self, naive: Estimate) -> Estimate:
+        """An imported fit is made again from all the rows of its data."""
+        return with_dropped_rows(naive)
+
+    def check(self, naive: Estimate) -> None:
+        """Refits must reproduce the fit."""
+        check_repeats(naive, (), "MissingValues")
+
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
+        """The estimate is found directly."""
+        naive, shares = with_dropped_rows(naive), naive.scale.shares is not None
+        if (rows := incomplete_rows(naive)) is None:
+            read_auxiliary(reweighting_of(naive), self.auxiliary, ())
+            return DirectProblem.of(naive, shares=shares, make_stack=partial(_stack, naive, None))
+        fits = completed(naive, rows, self.auxiliary, self.probability, self.strata)
+        return DirectProblem.of(
+            fits.combined,
+            prevalence=lambda: fits.prevalence,
+            sampling=fits.sample.sampling,
+            shares=shares,
+            detail=fits,
+            make_stack=partial(_stack, naive, fits.sample),
+        )
+
+    def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
+        """Check the weights and the assumptions, and show what the weights alone give."""
+        if (fits := problem.detail) is None:
+            inform(
+                "missing values",
+                "The fit dropped no rows, so there is nothing to correct.",
+                "If you removed the incomplete rows first, fit again with them in the data.",
+            )
+            return Review()
+        check_completed(fits, self._is_designed)
+        people, columns = fits.sample.people, list(fits.columns)
+        notes = [
+            f"{people[fits.sample.rows].sum():,.0f} of {people.sum():,.0f} rows are complete. "
+            f"{listed(fits.rows.gold)} was predicted from {listed(columns) or 'nothing'}"
+            + ("." if self._is_designed else ", and so was the chance of being complete.")
+        ]
+        weighted = fits.weighted().with_details(findings=lasting(fit.findings))
+        if problem.shares:
+            weighted = weighted.with_details(scale=naive.scale, sampling=fits.sample.sampling)
+        return Review(
+            {"weights only": weighted},
+            notes + [fits.note] * bool(fits.note),
+            fits.count - len(naive.names),
+            answered=["dropped rows"],
+        )
+
+    def _rows_of(self, naive: Estimate) -> Reweighting:
+        source = reweighting_of(naive)
+        return replace(source, rows=np.arange(len(source.data)))
+
+
+def _stack(naive: Estimate, sample: Subsample | None) -> StageStack | None:
+    """The complete rows, weighted, stand for all."""
+    if (regression := offered_regression(naive)) is None:
+        return None
+    if sample is not None:
+        weighted = regression.model.selected(sample.chance[sample.rows])
+        regression = regression.on_rows(weighted, sample.phase.units())
+    return StageStack(Setting(regression))

@@ -1,0 +1,54 @@
+"""Each row's chance of being complete, estimated from the columns that are always seen.
+
+A sum weighted by ``1 / chance`` moves with the logistic coefficients by ``-sum (1 - chance) u x'``,
+and each row moves those by its score. That product is the row's part in the sum's error, and on
+the whole it lessens the error (Robins, Rotnitzky and Zhao, 1994).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ..estimate import Array
+from ..numerics.ridge import Ridge, cross, times
+from ..sampling import Sampling
+from .predictors import FlexibleTerms
+
+# No weight may be infinite, even for a row that was never going to be complete.
+LEAST_CHANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Chances:
+    """The model of being among the complete ``rows``."""
+
+    predictors: FlexibleTerms
+    fit: Ridge
+    rows: Array
+    people: Array
+    values: Array
+
+    @classmethod
+    def of(cls, predictors: FlexibleTerms, rows: Array, sampling: Sampling) -> Chances:
+        """Fit it."""
+        complete = np.zeros(len(sampling))
+        complete[rows] = 1
+        fit = predictors.fit(np.arange(len(sampling)), complete, sampling, logistic=True)
+        values = scipy.special.expit(fit.predictor).clip(min=LEAST_CHANCE)
+        return cls(predictors, fit, rows, sampling.people, values)
+
+    def carry(self, terms: Array) -> Array:
+        """Each row's part in the error that a sum of weighted ``terms`` owes to the chances."""
+        left_out, root = 1 - self.values[self.rows], self.fit.root
+        slopes = cross(self.predictors.take(self.rows), terms * left_out[:, None])
+        parts = times(self.predictors, root @ (root.T @ slopes))
+        parts *= -(self.people * self.fit.scores)[:, None]
+        return parts
+
+    def leverage(self) -> Array:
+        """How much of one person's own term, in each complete row, that takes away."""
+        reach = self.fit.reach(self.predictors.take(self.rows))
+        return reach * self.fit.scores[self.rows] * (1 - self.values[self.rows])

@@ -1,0 +1,185 @@
+"""What a fit would give with the rows that it dropped: augmented inverse-probability weighting.
+
+The complete rows are the second phase of a two-phase study. The estimate is their weighted fit,
+less the gap between the two fits to predicted values (Robins, Rotnitzky and Zhao, 1994).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..aliases import RowDesign
+from ..errors import DataError
+from ..estimate import Array, Estimate, Noise, Units
+from ..models.equations import offered_regression
+from ..sampling import Sampling
+from ..sampling.units import constant_within
+from .auxiliary import Auxiliary, read_auxiliary, with_innocent_gaps
+from .chances import Chances
+from .gap_regression import MOST_LEVERAGE
+from .gold_standard import reweighting_of
+from .incomplete_rows import IncompleteRows
+from .predicted_fits import PredictedFits, Prediction, trust_in
+from .predictors import FlexibleTerms
+from .refits import Refit, refitted
+from .sample_size import check_size
+from .subsample import Subsample
+from .unseen_mistakes import allowance, are_plenty, mistake_cells
+
+CALLED = "complete"
+# Strata of a Cox model with fewer people than this, on average, are matched sets.
+MATCHED = 10
+
+
+@dataclass(frozen=True)
+class Completed:
+    """The ``combined`` estimate, and that from the ``weighted`` complete rows alone.
+
+    ``columns`` are all those that are always seen, and ``count`` is the number of complete units.
+    ``residuals`` holds what is left unexplained of each complete row's contribution.
+    """
+
+    combined: Estimate
+    weighted: Callable[[], Estimate]
+    rows: IncompleteRows
+    sample: Subsample
+    count: int
+    columns: Mapping[str, pd.Series]
+    predictors: FlexibleTerms
+    predicted: PredictedFits | None
+    residuals: Array
+    prevalence: float | None
+    note: str
+
+
+def completed(
+    naive: Estimate,
+    rows: IncompleteRows,
+    auxiliary: Auxiliary | None,
+    probability: RowDesign,
+    strata: RowDesign,
+) -> Completed:
+    """Make and combine the fits. With no design, the chances are estimated."""
+    _refuse_matched_sets(naive)
+    source, complete, design, chances = rows.source, rows.complete, None, None
+    if probability is not None or strata is not None:
+        design = Subsample.read(source, complete, probability, strata, CALLED)
+    further = read_auxiliary(source, auxiliary, rows.gold)
+    further = {name: values for name, values in further.items() if name not in rows.always}
+    further = with_innocent_gaps(further, complete, source.sampling.people, design)
+    known = further | _design_columns(source.sampling, design)
+    prediction = Prediction.of(naive, source, list(rows.gold), {}, rows.always, known)
+    if (sample := design) is None:
+        chances = Chances.of(prediction.predictors, complete, source.sampling)
+        sample = Subsample.estimated(
+            source.sampling, complete, chances.values, chances.carry, CALLED
+        )
+    elif sample.clusters is not None and (own := reweighting_of(naive)).clustered:
+        source = rows.reweighted(own)
+    units = source.sampling.take(complete).units
+    count = len(units) if units.codes is None else len(np.unique(units.codes))
+    check_size(naive, sample, count, None)
+
+    weights = sample.chance[complete]
+    truth = refitted(source, complete, {}, weights, "The weighted fit to the complete rows")
+    leverage = _leverage(sample, truth, chances)
+    values, unexplained = truth.values, truth.contributions
+    shape, unseen = (len(source.rows), len(values)), Noise.none(len(values))
+    explained = np.zeros(shape, order="F")
+    if predicted := _with_own_mean(naive, prediction, rows).fits(sample, rows.gold):
+        # Only the whole gap mends wrong chances. Those of a design are right.
+        trust = 1.0 if chances else trust_in(sample, unexplained, predicted, unexplained[:, :0])
+        values = values - trust * predicted.gap
+        unexplained = unexplained - trust * predicted.known.contributions
+        explained += trust * predicted.everyone.contributions
+        unseen = _unseen(rows, sample, predicted, unexplained / (1 - leverage)[:, None])
+
+    def weighted() -> Estimate:
+        noise = sample.noise(truth.contributions, np.zeros(shape, order="F"), leverage)
+        return Estimate.from_noise(naive.names, truth.values, noise, title="The weights alone")
+
+    noise = sample.noise(unexplained, explained, leverage) + unseen
+    return Completed(
+        Estimate.from_noise(naive.names, values, noise),
+        weighted,
+        rows,
+        sample,
+        count,
+        {**rows.always, **further},
+        prediction.predictors,
+        predicted,
+        unexplained,
+        truth.prevalence,
+        source.note,
+    )
+
+
+def _refuse_matched_sets(naive: Estimate) -> None:
+    if (regression := offered_regression(naive)) is None or regression.risk_sets is None:
+        return
+    strata = len(np.unique(regression.risk_sets.strata))
+    if strata > 1 and regression.model.counts.sum() < MATCHED * strata:
+        raise DataError(
+            "The strata are matched sets or nearly as small, so a complete row cannot stand for "
+            "those that its set has lost. Impute the gaps, and use inb.pool_imputations."
+        )
+
+
+def _design_columns(sampling: Sampling, design: Subsample | None) -> dict[str, pd.Series]:
+    """Weights, strata and chances may know something that the other columns do not."""
+    found = {"(weights)": np.log(sampling.person_weights)}
+    if design is not None:
+        found["(chances)"] = np.log(design.chance)
+    # Equal values that differ by rounding are no column.
+    return {name: pd.Series(values) for name, values in found.items() if np.ptp(values) > 1e-9}
+
+
+def _with_own_mean(naive: Estimate, prediction: Prediction, rows: IncompleteRows) -> Prediction:
+    """If only the response has gaps, the model's own prediction of it joins the predictors.
+
+    The prediction is then right whenever the fit to the complete rows was.
+    """
+    if (regression := offered_regression(naive)) is None or regression.risk_sets is not None:
+        return prediction
+    model = regression.model
+    if {code for name in rows.gold for code in model.variables_using(name)} != {
+        model.design.formula.response
+    }:
+        return prediction
+    whole = model.over(rows.source.data, rows.source.rows)
+    mean = whole.x @ regression.coef + whole.offset
+    mean = mean if regression.family.binary else regression.family.link.mean(mean)
+    if not np.isfinite(mean).all() or np.ptp(mean) <= 1e-9 * np.abs(mean).max():
+        return prediction
+    people = rows.source.sampling.people
+    term = (mean - np.average(mean, weights=people)) / np.sqrt(
+        np.cov(mean, aweights=people, ddof=0)
+    )
+    return replace(prediction, predictors=prediction.predictors.including(term))
+
+
+def _leverage(sample: Subsample, truth: Refit, chances: Chances | None) -> Array:
+    """How far a complete row's residual is shrunk, by the weighted fit and by the chances."""
+    people = sample.people[sample.rows]
+    own = 1 / (sample.people.sum() * sample.chance[sample.rows])
+    if truth.regression is not None:
+        own = truth.regression.leverage() / people
+    own = own * sample.chance_left_out + (0 if chances is None else chances.leverage())
+    units, complete = sample.sampling.units, np.bincount(sample.rows, None, len(sample.chance))
+    if units.codes is not None and constant_within(complete, units):
+        clusters = Units.clusters(units.codes[sample.rows])
+        own = clusters.spread(clusters.total(own * people))
+    return own.clip(0, MOST_LEVERAGE)
+
+
+def _unseen(
+    rows: IncompleteRows, sample: Subsample, predicted: PredictedFits, residuals: Array
+) -> Noise:
+    """A prediction that is seldom wrong is like a good record, whose mistakes a sample can miss."""
+    source = replace(rows.source, data=pd.DataFrame(predicted.likeliest))
+    cells = list(mistake_cells(source, sample, rows.gold))
+    return allowance(source, sample, rows.gold, [] if are_plenty(cells) else cells, residuals)
