@@ -14,7 +14,8 @@ from ..estimate import Array, Noise, Units
 from ..findings import checking, warn
 from ..models.model_data import ModelData
 from ..sampling import Sampling
-from ..sampling.frames import as_frame, report_dropped
+from ..sampling.dropped_rows import report_dropped
+from ..sampling.frames import as_frame
 from ..sampling.phases import SecondPhase
 from ..stages.redrawing import Redrawn
 from ..stages.setting import Setting
@@ -58,18 +59,13 @@ class Validation:
     ) -> Validation:
         """An external sample, or the fitted rows in which ``true`` is known."""
         model, units = setting.model, setting.regression.units
-        given, rng = external, None
-        if isinstance(external, Redrawn):
-            given, rng = external.table, np.random.default_rng(external.seed)
-        table = (
-            model.source.data.iloc[model.rows] if given is None else as_frame(given, "validation")
-        )
-        for name in (*true, *needed):
-            if name not in table:
-                where = "The data" if external is None else "The validation sample"
-                raise DataError(f"{where} lacks a column. {unknown('column', name, table)}")
         if external is not None:
-            return cls._external(model, table, [*true, *needed], setting.source_of(external), rng)
+            source = setting.source_of(external)
+            return cls.external(
+                model.sampling, model.columns_used, external, [*true, *needed], source
+            )
+        table = model.source.data.iloc[model.rows]
+        _check_columns(table, [*true, *needed], "The data")
         positions = np.flatnonzero(table[list(true)].notna().all(axis=1))
         chances = np.full(len(table), len(positions) / len(table))
         return cls(
@@ -81,16 +77,20 @@ class Validation:
         )
 
     @classmethod
-    def _external(
+    def external(
         cls,
-        model: ModelData,
-        table: pd.DataFrame,
-        used: list[str],
+        main: Sampling,
+        fitted: Sequence[str],
+        given: Table | Redrawn,
+        used: Sequence[str],
         source: str,
-        rng: np.random.Generator | None,
     ) -> Validation:
-        sampling = model.sampling.of_second_sample(table)
-        _doubt_unnamed(model, table, used)
+        """The ``used`` columns of a second sample, for a fit that reads the ``fitted`` ones."""
+        rng = np.random.default_rng(given.seed) if isinstance(given, Redrawn) else None
+        table = as_frame(given.table if isinstance(given, Redrawn) else given, "validation")
+        _check_columns(table, used, "The validation sample")
+        sampling = main.of_second_sample(table)
+        _doubt_unnamed(main, table, [*used, *fitted])
         missing = {name: table[name].isna().to_numpy() for name in used} | sampling.missing
         complete = report_dropped({f"{n} (validation)": m for n, m in missing.items()}, len(table))
         table, sampling = table[complete], sampling.take(np.flatnonzero(complete))
@@ -150,10 +150,16 @@ class Validation:
                 return
 
 
-def _doubt_unnamed(model: ModelData, table: pd.DataFrame, used: Sequence[str]) -> None:
+def _check_columns(table: pd.DataFrame, names: Sequence[str], where: str) -> None:
+    for name in names:
+        if name not in table:
+            raise DataError(f"{where} lacks a column. {unknown('column', name, table)}")
+
+
+def _doubt_unnamed(main: Sampling, table: pd.DataFrame, used: Sequence[str]) -> None:
     """Warn if the sample may have counts, weights or clusters under a name that is not known."""
-    spare = [name for name in table if name not in {*used, *model.columns_used}]
-    for part in model.sampling if spare else ():
+    spare = [name for name in table if name not in used]
+    for part in main if spare else ():
         trivial = not np.ptp(part.values) if part.numeric else pd.Index(part.values).is_unique
         if not (part.columns or trivial or part.column_in(table)):
             warn(

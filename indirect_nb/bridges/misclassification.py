@@ -4,41 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
-from ..aliases import Table, Variable
+from ..aliases import Table, Variable, Vector
 from ..biases.misclassification.categories import (
     MisclassifiedCovariate,
     MisclassifiedOutcome,
     UndoneMistakes,
 )
+from ..biases.misclassification.level_shares import LevelMistakes, shares_problem
 from ..biases.misclassification.mistakes import (
     Mistakes,
     doubt_outnumbered,
     from_rates,
     from_sample,
     from_table,
+    level_positions,
     parts_of_groups,
 )
 from ..biases.misclassification.prevalence import prevalence_edge
 from ..biases.samples import Validation
-from ..errors import ArgumentError, DataError, FormulaError, listed
+from ..errors import ArgumentError, DataError, FormulaError
 from ..estimate import Array, Estimate
 from ..formula.columns import as_factor, read_column
 from ..formula.syntax import parse, quote_name
-from ..indirect.problem import Solve
+from ..indirect.problem import Bridge, Problem, Review, Solve
 from ..indirect.shares import Edge
 from ..models.equations import offered_regression
 from ..models.model_data import ModelData
 from ..stages.covariates import sole_variable
-from ..stages.groups import Groups, codes_among, is_outside, level_key
+from ..stages.groups import Groups, is_outside
 from ..stages.inputs import Point
 from ..stages.setting import Setting
 from ..stages.stage import Stage
 from .regression_bridge import RegressionBridge
+from .validated import Validated
 
 MOST_LEVELS = 12
 _FACTORS = ("factor", "as.factor", "C")
@@ -54,6 +57,8 @@ class Misclassification(RegressionBridge):
     recorded mean is ``1 - specificity + (sensitivity + specificity - 1) * mean``. For a covariate
     the true level is taken as logistic in the other covariates. If its mistakes depend on the
     outcome, the rows are instead reweighted by the inverse of the matrix, which assumes no model.
+    For :func:`~indirect_nb.estimators.shares` the recorded shares are the true ones times the
+    matrix, which may have further columns for levels such as "unsure".
 
     Parameters
     ----------
@@ -158,7 +163,7 @@ class Misclassification(RegressionBridge):
         if outcome:
             self._check_outcome(setting)
         levels = self._levels(recorded, outcome)
-        seen = setting.regression.y if outcome else _positions(recorded, levels, self.column)
+        seen = setting.regression.y if outcome else level_positions(recorded, levels, self.column)
         mistakes = self._mistakes(setting, levels, seen)
         # Selection changes the share of positive outcomes, which then says nothing of the rates.
         mistakes.check(self.column, seen, None if outcome and setting.weighted else setting.weights)
@@ -167,6 +172,56 @@ class Misclassification(RegressionBridge):
         if setting.weighted:
             return UndoneMistakes(variable, levels, seen, mistakes)
         return MisclassifiedCovariate(setting, variable, levels, seen, mistakes)
+
+    def check(self, naive: Estimate) -> None:
+        """Shares have no other columns for the mistakes to hide in."""
+        if naive.scale.shares is None:
+            super().check(naive)
+        elif (internal := self._for_shares(naive)) is not None:
+            internal.check(naive)
+
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
+        """Match the fit's equations with the true means, or the recorded shares with true ones."""
+        if naive.scale.shares is None:
+            return super().problem(naive, start)
+        if (internal := self._for_shares(naive)) is not None:
+            return internal.problem(naive, start)
+        if self.true is not None:
+            mistakes = LevelMistakes.of_sample(naive, self.validation, self.true)
+        elif self.matrix is not None:
+            mistakes = LevelMistakes.of_table(naive, self.matrix)
+        else:
+            mistakes = LevelMistakes.of_rates(
+                naive, *cast("list[Rate]", [self.sensitivity, self.specificity])
+            )
+        return shares_problem(naive, mistakes)
+
+    def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
+        """Test the assumptions against an internal gold standard, if there is one."""
+        if naive.scale.shares is None:
+            return super().review(naive, fit, problem)
+        internal = self._for_shares(naive)
+        return Review() if internal is None else internal.review(naive, fit, problem)
+
+    def in_row_order(self, naive: Estimate) -> Bridge:
+        """The bridge that a bootstrap repeats."""
+        internal = None if naive.scale.shares is None else self._for_shares(naive)
+        return self if internal is None else internal.in_row_order(naive)
+
+    def _for_shares(self, naive: Estimate) -> Validated | None:
+        """With no covariates and an internal sample, assuming nothing is maximum likelihood."""
+        if self.column != naive.scale.shares:
+            raise DataError(f"These are the shares of {naive.scale.shares!r}, not {self.column!r}.")
+        if not np.isclose(naive.values.sum(), 1):
+            raise ArgumentError(
+                "This needs the shares of all the levels. Take a subset afterwards."
+            )
+        if self.by is not None or self.single_event:
+            raise ArgumentError(
+                "Shares take neither by= nor single_event=. If the mistakes differ between groups, "
+                "adjust each group's shares, or use bridges.Validated."
+            )
+        return Validated(true) if (true := self.gold_standard()) else None
 
     def _edge(self, naive: Estimate, solve: Solve) -> Edge | None:
         estimated = any(isinstance(rate, Estimate) for rate in (self.sensitivity, self.specificity))
@@ -212,7 +267,7 @@ class Misclassification(RegressionBridge):
         sample = Validation.read(setting, self.validation, [self.true], needed)
         sample.check_size(2)
         again, gold = (
-            _positions(sample.table[name], levels, name, turned)
+            level_positions(sample.table[name], levels, name, turned)
             for name in (self.column, self.true)
         )
         weights = sample.weights
@@ -260,16 +315,3 @@ class Misclassification(RegressionBridge):
                 f"The response {response.code()!r} is computed from {self.column!r}. Store it as "
                 "a 0/1 column, fit that, and give its sensitivity and specificity."
             )
-
-
-def _positions(values: Variable, levels: list[Hashable], name: str, turned: bool = False) -> Array:
-    """Each value's position among the fit's levels. For two, 0 and 1 are always understood."""
-    codes = codes_among(values, levels)
-    if (codes < 0).any() and len(levels) == 2:
-        codes = codes_among(values, [1, 0] if turned else [0, 1])
-    if (codes < 0).any():
-        raise DataError(
-            f"{name!r} must be 0/1, logical, or have the fit's levels "
-            f"{listed(map(level_key, levels))}. Recode it."
-        )
-    return codes

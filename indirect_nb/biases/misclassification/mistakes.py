@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from ...aliases import Variable
 from ...errors import ArgumentError, DataError, UnreachableError, listed
 from ...estimate import Array, Estimate, Noise
 from ...findings import checking
@@ -45,11 +46,8 @@ class Mistakes:
         """Refuse mistakes that cannot be undone, or cannot have produced the recorded shares."""
         for k, matrix in enumerate(self.matrices(Point())):
             where, rows = self.groups.where(k), self.groups.codes == k
-            if len(matrix) == 2 and matrix.trace() <= 1 + 1e-12:
-                raise ArgumentError(
-                    f"sensitivity + specificity is {matrix.trace():.3g}{where}, and must exceed 1: "
-                    f"otherwise {column!r} is no better than chance. Check the coding of positives."
-                )
+            if len(matrix) == 2:
+                check_better_than_chance(matrix, column, where)
             if weights is None:
                 continue
             checking("error rates", "the error rates can produce the data")
@@ -75,6 +73,15 @@ class Mistakes:
                 )
 
 
+def check_better_than_chance(matrix: Array, column: str, where: str) -> None:
+    """Refuse a record of two levels that says nothing of the truth, or the opposite."""
+    if matrix.trace() <= 1 + 1e-12:
+        raise ArgumentError(
+            f"sensitivity + specificity is {matrix.trace():.3g}{where}, and must exceed 1: "
+            f"otherwise {column!r} is no better than chance. Check the coding of positives."
+        )
+
+
 def from_rates(sensitivity: float | Estimate, specificity: float | Estimate) -> Matrix:
     """For two levels, of which the second is positive."""
     found, cleared = (
@@ -88,12 +95,15 @@ _ALL_WRONG = np.array([[0.0, 1.0], [1.0, 0.0]])
 _POSITIVES, _NEGATIVES = np.array([[0, 0], [-1, 1]]), np.array([[1, -1], [0, 0]])
 
 
-def from_table(table: pd.DataFrame, levels: Sequence[object], column: str) -> Matrix:
-    """A user's matrix, matched to the levels by its labels."""
+def from_table(
+    table: pd.DataFrame, levels: Sequence[object], column: str, true: int | None = None
+) -> Matrix:
+    """A user's matrix, matched to the levels by its labels. Only so many may be ``true`` ones."""
     if not isinstance(table, pd.DataFrame):
         raise ArgumentError("matrix must be a DataFrame: true levels down, recorded ones across.")
     down, across = codes_among(table.index, levels), codes_among(table.columns, levels)
-    if not sorted(down) == sorted(across) == list(range(len(levels))):
+    places = list(range(len(levels)))
+    if sorted(down) != places[:true] or sorted(across) != places:
         raise ArgumentError(
             f"matrix has the rows {listed(table.index)} and the columns {listed(table.columns)}, "
             f"but the levels of {column!r} are {listed(map(level_key, levels))}."
@@ -110,24 +120,32 @@ def from_table(table: pd.DataFrame, levels: Sequence[object], column: str) -> Ma
 
 
 def from_sample(
-    sample: Validation, true: Array, seen: Array, weights: Array, size: int, what: str, part: float
+    sample: Validation,
+    true: Array,
+    seen: Array,
+    weights: Array,
+    size: int,
+    what: str,
+    part: float,
+    extra: int = 0,
 ) -> Matrix:
     """The shares in a validation sample, given the positions of its true and recorded levels.
 
-    ``part`` is this group's part of the allowance for unseen mistakes.
+    ``part`` is this group's part of the allowance for unseen mistakes. The record has so many
+    ``extra`` levels after the ``size`` true ones.
     """
-    identity = np.eye(size)
+    identity = np.eye(size + extra)
     if (np.bincount(true, sample.people * (weights > 0), size) < 2).any():
         raise DataError(
             f"The validation sample is too small: {what} needs each of its values twice."
         )
-    shares = identity[true] * weights[:, None]
+    shares = identity[true, :size] * weights[:, None]
     shares /= shares.sum(axis=0)
     matrix = shares.T @ identity[seen]
     rows = shares[:, :, None] * (identity[seen][:, None, :] - matrix)
-    noise = sample.noise(rows.reshape(len(rows), -1)) + _unseen(sample, true, seen, shares, part)
-    rates = Input(matrix.ravel(), noise.map)
-    cells = np.eye(size**2).reshape(-1, size, size)
+    unseen = _unseen(sample, true, seen, shares, part, size + extra)
+    rates = Input(matrix.ravel(), (sample.noise(rows.reshape(len(rows), -1)) + unseen).map)
+    cells = np.eye(matrix.size).reshape(-1, *matrix.shape)
     return lambda at: total(at.value(rates, k) * cell for k, cell in enumerate(cells))
 
 
@@ -142,7 +160,9 @@ def parts_of_groups(sizes: Array) -> Array:
     return parts / parts.sum()
 
 
-def _unseen(sample: Validation, true: Array, seen: Array, shares: Array, part: float) -> Noise:
+def _unseen(
+    sample: Validation, true: Array, seen: Array, shares: Array, part: float, width: int
+) -> Noise:
     """The noise of the rates from mistakes that the sample could have missed.
 
     ``shares`` holds each row's share of its true level, in that level's column.
@@ -153,12 +173,12 @@ def _unseen(sample: Validation, true: Array, seen: Array, shares: Array, part: f
         _, first, codes = np.unique(clusters, return_index=True, return_inverse=True)
         shares = np.array([np.bincount(codes, column) for column in shares.T]).T
         seen, people = seen[first], np.ones(len(first))
-    cov, identity = np.zeros((size**2, size**2)), np.eye(size)
+    cov, identity = np.zeros((size * width, size * width)), np.eye(width)
     for level, record in itertools.permutations(range(size), 2):
         own = shares[:, level] > 0
         # One person's share of the level, squared and averaged, is the variance of one mistake.
         one = (shares[own, level] ** 2 / people[own]).sum() / people[own].sum()
-        move = np.kron(identity[level], identity[record] - identity[level])
+        move = np.kron(identity[level, :size], identity[record] - identity[level])
         count = made_up(people[own & (seen == record)].sum()) / (size - 1)
         cov += count * one * np.outer(move, move)
     return unseen_noise(part * cov)
@@ -179,3 +199,18 @@ def doubt_outnumbered(counts: Array, recorded: Array, levels: Sequence[object], 
         which = f"rows with {what} equal to {level_key(levels[level])}"
         mistake, size = f"were recorded as {level_key(levels[record])}", sizes[level]
         warn_outnumbered(which, size, counts[level, record], mistake, ratio, size * (2 * ratio - 1))
+
+
+def level_positions(
+    values: Variable, levels: list[Hashable], name: str, turned: bool = False
+) -> Array:
+    """Each value's position among the fit's levels. For two, 0 and 1 are always understood."""
+    codes = codes_among(values, levels)
+    if (codes < 0).any() and len(levels) == 2:
+        codes = codes_among(values, [1, 0] if turned else [0, 1])
+    if (codes < 0).any():
+        raise DataError(
+            f"{name!r} must be 0/1, logical, or have the fit's levels "
+            f"{listed(map(level_key, levels))}. Recode it."
+        )
+    return codes
