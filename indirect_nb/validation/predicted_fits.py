@@ -54,11 +54,11 @@ class Prediction:
         naive: Estimate,
         source: Reweighting,
         targets: list[str],
-        leading: Mapping[str, pd.Series],
+        records: Mapping[str, pd.Series],
         own: Mapping[str, pd.Series],
         auxiliary: Mapping[str, pd.Series],
     ) -> Prediction:
-        """For the ``targets``, from the fit's ``own`` other columns and the rest."""
+        """For the ``targets``, from any faulty ``records``, the fit's ``own`` columns and more."""
         factors, outcomes = set(targets if naive.scale.shares else ()), []
         if (regression := offered_regression(naive)) is not None:
             model = regression.model
@@ -71,7 +71,8 @@ class Prediction:
                 )
             }
         columns = {
-            Group.LEADING: {**leading, **{name: own[name] for name in outcomes if name in own}},
+            Group.RECORD: records,
+            Group.OUTCOME: {name: values for name, values in own.items() if name in outcomes},
             Group.MODEL: {name: values for name, values in own.items() if name not in outcomes},
             Group.AUXILIARY: auxiliary,
         }

@@ -23,8 +23,8 @@ from .gold_standard import is_numeric
 
 # A category gets indicators for at most this many levels, each with this many people or this share.
 MOST_LEVELS, LEAST_PEOPLE, LEAST_SHARE = 30, 4, 2e-4
-# Every pair of the model's own columns has a product if they are this few.
-FEW_COLUMNS, MOST_PRODUCTS = 6, 250
+# Every pair of some columns has a product if they are this few.
+FEW_COLUMNS, MOST_PRODUCTS = 8, 250
 # Powers level off this many standard deviations from the mean.
 REACH = 3.0
 # With more rows than this, the terms are made piece by piece and in single precision.
@@ -34,7 +34,7 @@ MANY_ROWS = 120_000
 class Group(IntEnum):
     """The terms that share a penalty."""
 
-    LEADING, MODEL, AUXILIARY, CURVE, PRODUCT, PAIR, MEAN = range(7)
+    RECORD, OUTCOME, MODEL, AUXILIARY, CURVE, PRODUCT, PAIR, MEAN = range(8)
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class FlexibleTerms:
 
     @classmethod
     def of(cls, columns: Mapping[Group, Mapping[str, pd.Series]], people: Array) -> FlexibleTerms:
-        """Leading columns, such as an outcome or a surrogate, may change every other's effect."""
+        """A faulty record or an outcome may change the effect of every other column."""
         named = [(group, values) for group, own in columns.items() for values in own.values()]
         kind = np.float32 if len(people) > MANY_ROWS else float
         terms = [
@@ -181,12 +181,14 @@ def _indicators(values: pd.Series, people: Array) -> Iterator[Array]:
 def _pairs(owners: Array, groups: Array) -> tuple[Array, Array]:
     """Which terms to multiply, and the groups of their products."""
     found: dict[Group, list[tuple[int, int]]] = {Group.PRODUCT: [], Group.PAIR: []}
-    few = np.count_nonzero(groups == Group.MODEL) <= FEW_COLUMNS
+    # With a record the design is known, and a missed product costs only precision.
+    tried = [{Group.MODEL, Group.AUXILIARY}] * (Group.RECORD not in groups) + [{Group.MODEL}]
+    paired = next((own for own in tried if np.isin(groups, list(own)).sum() <= FEW_COLUMNS), set())
     for first, second in itertools.combinations(range(len(owners)), 2):
         kinds = {groups[first], groups[second]}
-        if owners[first] != owners[second] and Group.LEADING in kinds:
+        if owners[first] != owners[second] and kinds & {Group.RECORD, Group.OUTCOME}:
             found[Group.PRODUCT].append((first, second))
-        elif owners[first] != owners[second] and few and kinds == {Group.MODEL}:
+        elif owners[first] != owners[second] and kinds <= paired:
             found[Group.PAIR].append((first, second))
     if len(found[Group.PRODUCT]) > MOST_PRODUCTS:
         found[Group.PRODUCT] = []
