@@ -296,6 +296,7 @@ class ModelData:
         self,
         fit: Callable[[ModelData], Estimate],
         newton_step: Callable[[ModelData], Array] | None = None,
+        scores: Callable[[ModelData, Array], tuple[Array, Array]] | None = None,
     ) -> Reweighting:
         """Repeats of ``fit`` on some of the rows."""
         return Reweighting(
@@ -305,7 +306,8 @@ class ModelData:
             lambda *part: fit(self.part(*part)),
             self.columns_used,
             newton_step=newton_step and (lambda *part: newton_step(self.part(*part))),
-            over=lambda filled, rows: self.over(filled, rows).reweighting(fit, newton_step),
+            scores=scores and (lambda *part: scores(self.part(*part[:3]), part[3])),
+            over=lambda *filled: self.over(*filled).reweighting(fit, newton_step, scores),
         )
 
     def variables_in(self, data: pd.DataFrame) -> Frame:

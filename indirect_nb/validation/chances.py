@@ -38,6 +38,9 @@ class Chances:
         complete[rows] = 1
         fit = predictors.fit(np.arange(len(sampling)), complete, sampling, logistic=True)
         values = scipy.special.expit(fit.predictor).clip(min=LEAST_CHANCE)
+        # A model's tail can be far wrong, so weights are capped by the rule of Ionides (2008).
+        count = sampling.people[rows].sum()
+        values[rows] = values[rows].clip(min=np.sqrt(count) / sampling.people.sum())
         return cls(predictors, fit, rows, sampling.people, values)
 
     def carry(self, terms: Array) -> Array:

@@ -90,7 +90,7 @@ def completed(
     values, unexplained = truth.values, truth.contributions
     shape, unseen = (len(source.rows), len(values)), Noise.none(len(values))
     explained = np.zeros(shape, order="F")
-    if predicted := _with_own_mean(naive, prediction, rows).fits(sample, rows.gold):
+    if predicted := _with_own_mean(naive, prediction, rows).fits(sample, rows.gold, values):
         # Only the whole gap mends wrong chances. Those of a design are right.
         trust = 1.0 if chances else trust_in(sample, unexplained, predicted, unexplained[:, :0])
         values = values - trust * predicted.gap

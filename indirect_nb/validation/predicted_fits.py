@@ -14,16 +14,20 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Variable
-from ..errors import DataError, IndirectError
+from ..errors import ConvergenceError, DataError, IndirectError
 from ..estimate import Array, Estimate
 from ..estimate.recipe import Reweighting
 from ..findings import collect_findings, warn
 from ..models.equations import offered_regression
+from ..numerics.linear import independent_columns, inverse
 from .gap_regression import COLLINEAR, TINY, selection_terms
 from .possible_truths import PossibleTruths, possible_truths
-from .predictors import FlexibleTerms, Group
+from .predictors import MANY_ROWS, FlexibleTerms, Group
 from .refits import Refit, refitted
 from .subsample import Subsample
+
+# A large fit takes so many rows at a time, in at most so many steps, to so small an error.
+PIECE, MOST_STEPS, CLOSE = 32_768, 20, 0.05
 
 
 @dataclass(frozen=True)
@@ -84,13 +88,15 @@ class Prediction:
         ordered = {name: gold[name] for name in self.source.data if name in gold}
         return possible_truths(self.predictors, self.source.sampling, rows, ordered, self.factors)
 
-    def fits(self, sample: Subsample, gold: Mapping[str, Variable]) -> PredictedFits | None:
-        """None, with a warning, if the model cannot be fitted to the predictions."""
+    def fits(
+        self, sample: Subsample, gold: Mapping[str, Variable], start: Array
+    ) -> PredictedFits | None:
+        """None, with a warning, if they cannot be made. They should lie near ``start``."""
         size = len(self.source.rows)
         try:
             truths = self.truths(sample.rows, gold)
-            known = self._fit(truths, sample.rows, sample.chance[sample.rows])
-            everyone = self._fit(truths, np.arange(size), np.ones(size))
+            known = self._fit(truths, sample.rows, sample.chance[sample.rows], start)
+            everyone = self._fit(truths, np.arange(size), np.ones(size), known.values)
         except IndirectError as error:
             warn(
                 "prediction",
@@ -100,8 +106,10 @@ class Prediction:
             return None
         return PredictedFits(known, everyone, truths.likeliest)
 
-    def _fit(self, truths: PossibleTruths, rows: Array, chances: Array) -> Refit:
+    def _fit(self, truths: PossibleTruths, rows: Array, chances: Array, start: Array) -> Refit:
         """Each row is entered once for each of its possible values, weighted by their chance."""
+        if self.source.scores is not None and len(rows) > MANY_ROWS:
+            return self._fit_in_pieces(truths, rows, chances, start)
         count, (shares, values) = len(truths.chances), truths.in_rows(rows)
         each, chances = np.tile(rows, count), np.tile(chances, count) / shares
         with collect_findings() as findings:
@@ -112,6 +120,33 @@ class Prediction:
             raise DataError("The fit drops some of the predicted rows.")
         by_row = fit.contributions.T.reshape(-1, count, len(rows)).sum(axis=1)
         return Refit(fit.values, by_row.T)
+
+    def _fit_in_pieces(
+        self, truths: PossibleTruths, rows: Array, chances: Array, values: Array
+    ) -> Refit:
+        """The same by Newton's method, without ever holding all the entries."""
+        assert self.source.scores is not None
+        count, scores = len(truths.chances), np.empty((len(values), len(rows))).T
+        for _ in range(MOST_STEPS):
+            information = np.zeros((len(values), len(values)))
+            for first in range(0, len(rows), PIECE):
+                piece = slice(first, first + PIECE)
+                shares, changes = truths.in_rows(rows[piece])
+                each = np.tile(rows[piece], count)
+                sampling = self.source.sampling_of(each, np.tile(chances[piece], count) / shares)
+                with collect_findings():
+                    own, part = self.source.scores(each, changes, sampling, values)
+                scores[piece] = own.T.reshape(len(values), count, -1).sum(axis=1).T
+                information += part
+            if not np.isfinite(information).all() or not independent_columns(information).all():
+                break
+            contributions = (inverse(information) @ scores.T).T
+            step = contributions.sum(axis=0)
+            values, variances = values + step, np.einsum("ij,ij->j", contributions, contributions)
+            # A step of z standard errors leaves an error of about z^2 / sqrt(rows) of one.
+            if np.mean(step**2 / variances.clip(min=TINY)) < CLOSE * np.sqrt(len(rows)):
+                return Refit(values, contributions)
+        raise ConvergenceError("The fit to the predictions did not converge.")
 
 
 def trust_in(sample: Subsample, true_rows: Array, fits: PredictedFits, naive_rows: Array) -> float:

@@ -25,7 +25,7 @@ from .gold_standard import is_numeric
 MOST_LEVELS, LEAST_PEOPLE, LEAST_SHARE = 30, 4, 2e-4
 # Every pair of some columns has a product if they are this few.
 FEW_COLUMNS, MOST_PRODUCTS = 8, 250
-# Powers level off this many standard deviations from the mean.
+# Powers and products level off this many standard deviations from the mean.
 REACH = 3.0
 # With more rows than this, the terms are made piece by piece and in single precision.
 MANY_ROWS = 120_000
@@ -83,13 +83,20 @@ class FlexibleTerms:
 
     def __getitem__(self, rows: slice | Array, /) -> Array:
         plain = self.plain[:, rows]
+        terms = np.empty((len(self.groups), plain.shape[1]), plain.dtype)
+        widths = [1, len(plain), len(self.curved), len(self.curved), self.pairs.shape[1]]
+        ones, own, squares, cubes, products, added = np.split(terms, np.cumsum(widths))
+        ones[:], own[:], added[:] = 1, plain, self.added[:, rows]
+        # Hermite's polynomials, which for a normal column are uncorrelated.
         bounded = plain[self.curved].clip(-REACH, REACH)
-        # Hermite's polynomials, which for a normal column are uncorrelated and of variance 1.
-        square = bounded * bounded
-        curves = (square - 1) / 2**0.5, bounded * (square - 3) / 6**0.5
-        products = plain[self.pairs[0]] * plain[self.pairs[1]]
-        ones = np.ones((1, plain.shape[1]), plain.dtype)
-        return np.concatenate([ones, plain, *curves, products, self.added[:, rows]]).T
+        np.multiply(bounded, bounded, out=squares)
+        np.multiply(squares - 3, bounded / 3, out=cubes)
+        squares -= 1
+        np.multiply(plain[self.pairs[0]], plain[self.pairs[1]], out=products)
+        # Two far values together would otherwise make an extreme weight.
+        pairs = products[len(products) - np.count_nonzero(self.groups == Group.PAIR) :]
+        pairs.clip(-REACH, REACH, out=pairs)
+        return terms.T
 
     def take(self, rows: Array) -> Matrix:
         """Some of the rows."""
@@ -146,17 +153,25 @@ def _terms(values: pd.Series, people: Array) -> Iterator[tuple[Array, bool]]:
     if (numbers := _as_numbers(values)) is None:
         yield from ((term, False) for term in _indicators(values, people))
         return
-    known = np.isfinite(numbers)
-    if not known.all():
+    if not (known := np.isfinite(numbers)).all():
         yield from ((term, False) for term in _indicators(pd.Series(known), people))
-        numbers, people = np.where(known, numbers, 0), people * known
-    if not known.any() or (low := numbers[known].min()) == (high := numbers[known].max()):
+        for some, is_number in _standardised(numbers[known], people[known]):
+            term = np.zeros(len(numbers))
+            term[known] = some
+            yield term, is_number
         return
-    centred = (numbers - people @ numbers / people.sum()) * known
-    if ((numbers == low) | (numbers == high) | ~known).all():
-        yield 2 * centred / (high - low), False
-    else:
-        yield centred / np.sqrt(people @ centred**2 / people.sum()), True
+    yield from _standardised(numbers, people)
+
+
+def _standardised(numbers: Array, people: Array) -> Iterator[tuple[Array, bool]]:
+    """Nothing for a constant. Two values are a category."""
+    if not len(numbers) or (low := numbers.min()) == (high := numbers.max()):
+        return
+    centred = numbers - people @ numbers / people.sum()
+    is_number = bool(((numbers > low) & (numbers < high)).any())
+    variance = np.einsum("i,i,i", people, centred, centred) / people.sum()
+    centred /= np.sqrt(variance) if is_number else (high - low) / 2
+    yield centred, is_number
 
 
 def _as_numbers(values: pd.Series) -> Array | None:

@@ -118,7 +118,7 @@ def combine(
     if np.array_equal(truth.contributions, again.contributions) and source.columns is None:
         _doubt_unread(source, rows, gold)
     values, unexplained = truth.values, truth.contributions
-    if predicted := prediction and prediction.fits(sample, gold):
+    if predicted := prediction and prediction.fits(sample, gold, values):
         trust = trust_in(sample, unexplained, predicted, again.contributions)
         values = values - trust * predicted.gap
         unexplained = unexplained - trust * predicted.known.contributions

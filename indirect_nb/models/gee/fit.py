@@ -14,7 +14,7 @@ from ...estimate.recording import records_findings
 from ...numerics.linear import inverse
 from ..equations import Regression
 from ..families import Family
-from ..glm.fit import Prepared, fit_glm
+from ..glm.fit import Prepared, fit_glm, scores_for
 from ..irls import State, report_separation, solve_glm
 from ..model_data import ModelData
 from ..regression import MeanModelFit
@@ -254,7 +254,8 @@ def _recipe(gee: GEEModel, coef: Array, alpha: Array, model_cov: Array) -> Recip
         note = "Rows were sampled within clusters, so the fits use working independence."
         if correlation.name == "independence":
             note = ""
-        return replace(model.reweighting(lambda new: fit_glm(new, family, coef)), note=note)
+        plain = model.reweighting(lambda new: fit_glm(new, family, coef), None, scores_for(family))
+        return replace(plain, note=note)
 
     return gee.prepared.model.recipe(
         lambda new: fit_gee(new, family, correlation, coef),

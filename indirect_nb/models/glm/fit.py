@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -316,4 +317,21 @@ def _recipe(original: Prepared, fitted: State) -> Recipe:
             )
         return values + step
 
-    return model.recipe(lambda new: fit_glm(new, family, coef), solved, newton_step)
+    def fit(new: ModelData) -> GLMFit:
+        return fit_glm(new, family, coef)
+
+    return model.recipe(
+        fit, solved, newton_step, lambda _: model.reweighting(fit, newton_step, scores_for(family))
+    )
+
+
+def scores_for(family: Family) -> Callable[[ModelData, Array], tuple[Array, Array]] | None:
+    """Each row's score at some coefficients, and the information; None if there is a shape too."""
+
+    def scores(model: ModelData, coef: Array) -> tuple[Array, Array]:
+        name = model.design.formula.response
+        y, weights = family.read_response(model.response, model.weights, name, one_share=True)
+        state = Scoring(family, model.x, y, weights, model.offset).at(coef)
+        return model.x * state.row_scores[:, None], state.information
+
+    return None if family.name == NEGATIVE_BINOMIAL else scores
