@@ -6,13 +6,15 @@ import io
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import cases
 import numpy as np
 import pandas as pd
 import real_errors
+import real_gaps
 from measure import Row, agree, faster, in_r, peak_megabytes, timed
 from scipy.special import expit
 
@@ -117,6 +119,41 @@ def _validated_at_scale(what: str, data: pd.DataFrame, gold: dict[str, pd.Series
     return Row(
         f"Validated, 10^6 rows, 5% validated: {what}", measured, "2 times", mine < 2 * theirs
     )
+
+
+def auxiliary() -> Iterator[Row]:
+    """Auxiliary columns and missing values, beside mice and beside the naive fit."""
+    data = real_gaps.diabetes_with_gaps(np.random.default_rng(0))
+    run = in_r(d=data)
+    (mine, (value, half, _)), (theirs, (other, _, _)) = timed(
+        lambda: real_gaps.ours_for_diabetes(data)["age"],
+        lambda: real_gaps.by_mice(run, real_gaps.DIABETES, "binomial", 0)["age"],
+        repeats=11,
+    )
+    assert abs(value - other) < half
+    yield faster("MissingValues on NHANES, beside mice with ten imputations", mine, theirs, 5)
+    rng, names = np.random.default_rng(0), [f"a{k}" for k in range(10)]
+    data, true = cases.logistic(10**6, error=1.0), cases.logistic(10**6).x1
+    data = data.assign(**{n: true * (k < 3) + rng.normal(size=10**6) for k, n in enumerate(names)})
+    few, most = (true.where(rng.random(10**6) < share) for share in (0.05, 0.7))
+    for what, column, bridge in (
+        ("Validated, 5% validated", data.x1, inb.bridges.Validated({"x1": few}, auxiliary=names)),
+        ("MissingValues, 5% complete", few, inb.bridges.MissingValues(auxiliary=names)),
+        ("MissingValues, 70% complete", most, inb.bridges.MissingValues(auxiliary=names)),
+    ):
+        naive = inb.glm(FORMULA, data.assign(x1=column), "binomial", engine="numpy")
+        yield _auxiliary_at_scale(what, data, partial(inb.adjust, naive, bridge))
+
+
+def _auxiliary_at_scale(what: str, data: pd.DataFrame, adjust: Callable[[], inb.Estimate]) -> Row:
+    (mine, table), (theirs, _) = timed(
+        lambda: adjust().to_frame(), lambda: inb.glm(FORMULA, data, "binomial", engine="numpy").bse
+    )
+    agree(table.estimate["x1"], 1.5, 0.03)
+    memory = peak_megabytes(adjust)
+    measured = f"{mine / theirs:.1f} times the naive fit ({mine:.3g} s); {memory:.0f} MB"
+    met = mine < 5 * theirs and memory < 1000
+    return Row(f"10^6 rows, ten auxiliary columns: {what}", measured, "5 times; 1,000 MB", met)
 
 
 def reading() -> Iterator[Row]:

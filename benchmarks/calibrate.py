@@ -1,8 +1,8 @@
 """The calibration study: ``python benchmarks/calibrate.py [part of a name ...]``.
 
-The names ``real`` and ``thin`` are groups of cases. With no names it runs every case, and rewrites
-the tables and the figure in the docs. Finished pieces are kept in ``.calibration`` until the code
-changes, so an interrupted run resumes.
+The names ``real``, ``thin``, ``gaps`` and ``peers`` are groups of cases. With no names it runs
+every case, and rewrites the tables and the figure in the docs. Finished pieces are kept in
+``.calibration`` until the code changes, so an interrupted run resumes.
 """
 
 from __future__ import annotations
@@ -11,9 +11,11 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import gap_scenarios
 import numpy as np
 import pandas as pd
 import real_errors
+import real_gaps
 import scenarios
 import thin_scenarios
 import untidy_scenarios
@@ -170,14 +172,28 @@ def thin(names: list[str]) -> list[str]:
     return misses(table)
 
 
+def gaps(names: list[str]) -> list[str]:
+    """The same for auxiliary columns, missing values and shares."""
+    whole = not names or "gaps" in names
+    chosen = [s for s in gap_scenarios.SCENARIOS if whole or any(n in s.name for n in names)]
+    if not chosen:
+        return []
+    table = pd.DataFrame([summarise(*cell) for cell in results_of(chosen, "gap_scenarios")])
+    print(text := shown(table, "SD", "Advised %"))
+    if whole:
+        publish("gaps", text)
+    return misses(table)
+
+
 def main(names: list[str]) -> int:
     """Run and report; the exit status is 1 if a target was missed."""
-    missed = thin(names)
-    if not names or "real" in names:
-        table, more = real_errors.study()
-        print(table)
-        publish("real", table)
-        missed += more
+    missed = thin(names) + gaps(names)
+    for mark, study in (("real", real_errors.study), ("peers", real_gaps.study)):
+        if not names or mark in names:
+            table, more = study()
+            print(table)
+            publish(mark, table)
+            missed += more
     missed += synthetic(names)
     if missed:
         print("Missed:", *missed, sep="\n  ")

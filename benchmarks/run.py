@@ -22,6 +22,7 @@ BENCHMARKS = {
     function.__name__: function
     for function in (
         *(peers.glm, peers.measurement_error, peers.cox, peers.gee, peers.m_estimation),
+        peers.auxiliary,
         *(peers.validated, peers.reading, peers.simulation, peers.importing, peers.widgets),
         *(graph_search.proofs, graph_search.large_graphs, graph_search.recovery, scaling.scaling),
         *(wrong_edges.wrong_edges, wrong_edges.false_edges),

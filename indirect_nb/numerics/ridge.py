@@ -45,9 +45,11 @@ def pieces(x: Matrix) -> Iterator[tuple[slice, Array]]:
 
 
 def times(x: Matrix, right: Array) -> Array:
-    """``x @ right``."""
-    parts = [piece @ right.astype(piece.dtype) for _, piece in pieces(x)]
-    return np.concatenate(parts, dtype=float)
+    """``x @ right``, kept column by column."""
+    product = np.empty((len(x), *right.shape[1:]), order="F")
+    for rows, piece in pieces(x):
+        product[rows] = (right.T.astype(piece.dtype) @ piece.T).T
+    return product
 
 
 def cross(x: Matrix, right: Array) -> Array:

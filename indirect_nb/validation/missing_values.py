@@ -24,7 +24,7 @@ from .gap_regression import MOST_LEVERAGE
 from .gold_standard import reweighting_of
 from .incomplete_rows import IncompleteRows
 from .predicted_fits import PredictedFits, Prediction, trust_in
-from .predictors import FlexibleTerms
+from .predictors import FlexibleTerms, each_is_slight
 from .refits import Refit, refitted
 from .sample_size import check_size
 from .subsample import Subsample
@@ -50,7 +50,6 @@ class Completed:
     count: int
     columns: Mapping[str, pd.Series]
     predictors: FlexibleTerms
-    predicted: PredictedFits | None
     residuals: Array
     prevalence: float | None
     note: str
@@ -95,7 +94,8 @@ def completed(
         trust = 1.0 if chances else trust_in(sample, unexplained, predicted, unexplained[:, :0])
         values = values - trust * predicted.gap
         unexplained = unexplained - trust * predicted.known.contributions
-        explained += trust * predicted.everyone.contributions
+        explained = predicted.everyone.contributions
+        explained *= trust
         unseen = _unseen(rows, sample, predicted, unexplained / (1 - leverage)[:, None])
 
     def weighted() -> Estimate:
@@ -111,7 +111,6 @@ def completed(
         count,
         {**rows.always, **further},
         prediction.predictors,
-        predicted,
         unexplained,
         truth.prevalence,
         source.note,
@@ -168,7 +167,9 @@ def _leverage(sample: Subsample, truth: Refit, chances: Chances | None) -> Array
     own = 1 / (sample.people.sum() * sample.chance[sample.rows])
     if truth.regression is not None:
         own = truth.regression.leverage() / people
-    own = own * sample.chance_left_out + (0 if chances is None else chances.leverage())
+    own = own * sample.chance_left_out
+    if chances is not None and not each_is_slight(sample.rows, sample.sampling):
+        own = own + chances.leverage()
     units, complete = sample.sampling.units, np.bincount(sample.rows, None, len(sample.chance))
     if units.codes is not None and constant_within(complete, units):
         clusters = Units.clusters(units.codes[sample.rows])
@@ -181,5 +182,5 @@ def _unseen(
 ) -> Noise:
     """A prediction that is seldom wrong is like a good record, whose mistakes a sample can miss."""
     source = replace(rows.source, data=pd.DataFrame(predicted.likeliest))
-    cells = list(mistake_cells(source, sample, rows.gold))
+    cells = list(mistake_cells(source, sample, {n: rows.gold[n] for n in predicted.likeliest}))
     return allowance(source, sample, rows.gold, [] if are_plenty(cells) else cells, residuals)

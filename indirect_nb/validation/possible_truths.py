@@ -33,7 +33,8 @@ LEAST_CHANCE = 1e-9
 class PossibleTruths:
     """``chances`` has a row for each combination and a column for each row of the data.
 
-    Each of the ``values`` is such a table, flattened. ``likeliest`` has one value for each row.
+    Each of the ``values`` is such a table, flattened. ``likeliest`` has each row's best guess
+    of each category.
     """
 
     chances: Array
@@ -111,9 +112,8 @@ def possible_truths(
         earlier = [columns[other].terms(values) for other, values in coded.items()]
         terms = np.concatenate([np.empty((0, *chances.shape)), *earlier])
         options, own = _options(column, predictors, sampling, rows, terms)
-        weighted = (own * chances).sum(axis=1)
-        best = (options * own * chances).sum(axis=(0, 1)) if column.levels is None else weighted
-        likeliest[name] = column.decoded(best if column.levels is None else best.argmax(axis=0))
+        if column.levels is not None:
+            likeliest[name] = column.decoded((own * chances).sum(axis=1).argmax(axis=0))
         if drawn:
             coded[name] = _drawn(options, own, rng)
         else:

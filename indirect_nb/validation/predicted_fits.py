@@ -32,7 +32,7 @@ PIECE, MOST_STEPS, CLOSE = 32_768, 20, 0.05
 
 @dataclass(frozen=True)
 class PredictedFits:
-    """The fits to the ``known`` rows and to ``everyone``, and each row's ``likeliest`` values."""
+    """The fits to the ``known`` rows and to ``everyone``, and the ``likeliest`` categories."""
 
     known: Refit
     everyone: Refit

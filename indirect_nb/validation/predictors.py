@@ -128,6 +128,8 @@ class FlexibleTerms:
     def cross_fitted(self, fit: Ridge, rows: Array, sampling: Sampling) -> Array:
         """Every row's predictor, by the fit without that person, or without the whole cluster."""
         predictor, units = times(self, fit.coef), sampling.units
+        if each_is_slight(rows, sampling):
+            return predictor
         if units.codes is None:
             predictor[rows] = fit.without_own(self.take(rows))
             return predictor
@@ -137,6 +139,11 @@ class FlexibleTerms:
         for some, piece in pieces(self):
             predictor[some] -= np.einsum("ij,ij->i", piece, shifts[units.codes[some]])
         return predictor
+
+
+def each_is_slight(rows: Array, sampling: Sampling) -> bool:
+    """Whether independent rows are so many that leaving one out would change nothing."""
+    return len(rows) > MANY_ROWS and sampling.clusters is None
 
 
 def has_terms(values: pd.Series, people: Array) -> bool:
