@@ -345,7 +345,7 @@ class Estimate(Covariances, Ratios, Operable):
                 "test. For a parameter on a boundary, use lr_test."
             )
         df = min(tested.own_df.values(), default=tested.t_df)
-        noise, shares = tested.noise, tested._as_shares  # noqa: SLF001
+        noise, shares = tested.noise, tested.as_shares
         if shares is not None and value is not None and len(tested.names) == np.size(value) == 1:
             # So the test agrees with the share's interval.
             null = arguments.numbers(value, "value").ravel()

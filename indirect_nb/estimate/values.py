@@ -96,7 +96,7 @@ class Values(Reportable):
 
         Those of :func:`~indirect_nb.estimators.shares` are Wilson's.
         """
-        if (shares := self._as_shares) is not None:
+        if (shares := self.as_shares) is not None:
             ends = np.column_stack(shares.interval(self.critical_value(alpha)))
             return pd.DataFrame(ends, self.names, ["lower", "upper"])
         half = self.critical_value(alpha) * self._errors
@@ -105,7 +105,8 @@ class Values(Reportable):
         return pd.DataFrame({"lower": self.values - half, "upper": self.values + half}, self.names)
 
     @property
-    def _as_shares(self) -> Shares | None:
+    def as_shares(self) -> Shares | None:
+        """What Wilson's intervals are made from, if the parameters are shares."""
         if self.scale.shares is None:
             return None
         fewest = self.sampling.effective_size if len(self.sampling) else self.nobs or 1

@@ -1,6 +1,6 @@
 # An Estimate as an R object. Its methods are registered, so the workspace stays as it was.
 
-new_estimate <- function(names, values, cov, nobs, df, title, verdict, findings, lead, notes, rows, sigma, design, name) {
+new_estimate <- function(names, values, cov, nobs, df, title, verdict, findings, lead, notes, rows, sigma, trials, design, name) {
   names(values) <- names
   dimnames(cov) <- list(names, names)
   methods <- estimate_methods()
@@ -11,7 +11,7 @@ new_estimate <- function(names, values, cov, nobs, df, title, verdict, findings,
   object <- list(
     coefficients = values, vcov = cov, nobs = nobs, df.residual = min(df), df = df, title = title, notes = notes,
     verdict = verdict, findings = list2DF(findings), lead = lead,
-    rows = rows, sigma = sigma, design = design, terms = if (is.list(design)) design$response,
+    rows = rows, sigma = sigma, trials = trials, design = design, terms = if (is.list(design)) design$response,
     register = methods$register
   )
   class(object) <- "indirect_nb_estimate"
@@ -57,9 +57,19 @@ estimate_methods <- function() {
   df_of <- function(object) rep_len(object$df, length(object$coefficients))
   sigma <- function(object, ...) if (is.null(object$sigma)) stop("this estimate has no residual spread") else object$sigma
 
+  # As in numerics/wilson.py.
+  wilson <- function(shares, variances, trials, critical) {
+    pull <- critical^2 / trials
+    lean <- pull * (0.5 - shares)
+    half <- sqrt(lean^2 + (1 + pull) * critical^2 * variances)
+    pmin(pmax(shares + (lean + sign(critical) * half) / (1 + pull), 0), 1)
+  }
+
   confint <- function(object, parm, level = 0.95, ...) {
     tails <- c(1 - level, 1 + level) / 2
-    bounds <- object$coefficients + sqrt(diag(object$vcov)) * outer(df_of(object), tails, function(df, p) stats::qt(p, df))
+    critical <- outer(df_of(object), tails, function(df, p) stats::qt(p, df))
+    bounds <- object$coefficients + sqrt(diag(object$vcov)) * critical
+    if (!is.null(object[["trials"]])) bounds[] <- wilson(object$coefficients, diag(object$vcov), object$trials, critical)
     dimnames(bounds) <- list(names(object$coefficients), paste(signif(100 * tails, 3), "%"))
     if (missing(parm)) bounds else bounds[parm, , drop = FALSE]
   }

@@ -43,6 +43,7 @@ def to_r(estimate: Estimate, name: str | None) -> object:
         notes=[*estimate.notes, *(f"Warning: {text}" for text in estimate.warnings)],
         rows=_rows_of_table(estimate, regression),
         sigma=_residual_spread(estimate.origin or estimate),
+        trials=None if (shares := estimate.as_shares) is None else shares.sizes,
         design=regression and (_refusal(estimate, regression.model) or _design(regression)),
         name=name,
     )

@@ -75,7 +75,7 @@ class Analysis:
     @property
     def _shared(self):
         """Most bridges start from the same data and naive fit, which are then made once."""
-        own = self.entry.rows or self.case.bridge.endswith("strata")
+        own = self.entry.rows or self.entry.gaps or self.case.bridge.endswith("strata")
         return self if own else replace(self, case=self.case._replace(bridge="none"))
 
     def data(self):
@@ -126,8 +126,11 @@ def _data(a, main):
     if a.selected_by_weights and main:
         weight = weight / data.merge(chances(replace(a, perfect=False)), how="left").probability
     data = data.assign(**gold, weight=weight * a.weight_factor)
-    if a.has("missing rows"):
-        data = data.assign(w=data.w.mask(data.gap))
+    column = "m" if a.kind.fitter == "shares" else "w"
+    if a.has("missing rows") and not (a.entry.gaps and a.perfect):
+        data = data.assign(**{column: data[column].mask(data.gap)})
+    if a.entry.gaps and not a.perfect:
+        data = data.assign(**{column: data[column].where(checked)})
     if a.entry.rows:
         data = data.query(a.entry.rows)
     if a.expanded:

@@ -19,6 +19,7 @@ class Entry:
 
     With ``perfect``, it has a form that should change nothing. ``swept`` names a plain input of
     its first bridge. It applies to ``kinds`` of fit, and its data are the ``rows`` of a query.
+    With ``gaps``, ``w`` is missing where it was not checked, or ``m`` for shares.
     """
 
     make: Callable
@@ -26,8 +27,9 @@ class Entry:
     columns: tuple[str, ...] = ()
     perfect: bool = True
     swept: str | None = None
-    kinds: tuple[str, ...] = tuple(KINDS)[:-3]
+    kinds: tuple[str, ...] = tuple(KINDS)[:-4]
     rows: str | None = None
+    gaps: bool = False
 
     def __add__(self, other):
         return Entry(
@@ -104,6 +106,8 @@ def validated(a, **design):
     wanted = ["w", "m"] + ["binary"] * (a.kind.outcome == ("binary",))
     if a.kind.fitter in ("moments", "mean_cov"):
         wanted = ["time"] if a.kind.fitter == "moments" else ["w"]
+    if a.kind.fitter == "shares":
+        wanted = ["m"]
     true = {a.name(column): a.name(f"gold_{column}") for column in wanted}
     true = {column: name_or_series(a, gold) for column, gold in true.items()}
     return [b.Validated(true, **design)]
@@ -111,6 +115,18 @@ def validated(a, **design):
 
 def by_strata(a):
     return validated(a, strata=name_or_series(a, a.name("g")))
+
+
+def hints(a):
+    """A second reading with gaps, a number and a code."""
+    names = [a.name(column) for column in ("again", "fu", "site")]
+    given = {name: name_or_series(a, name) for name in names}
+    return names if all(isinstance(value, str) for value in given.values()) else given
+
+
+def missing_values(a):
+    strata = name_or_series(a, a.name("g")) if a.case.bridge.endswith("strata") else None
+    return [b.MissingValues(auxiliary=hints(a), strata=strata)]
 
 
 def shrinkage(a):
@@ -126,6 +142,9 @@ def of_kinds(*words):
 
 
 BINARY, SURVIVAL = of_kinds("logistic", "probit", "independence"), of_kinds("Cox")
+# The others take no gaps, or have had them filled.
+WITH_GAPS = tuple(n for n, k in KINDS.items() if "missing rows" not in k.lacks and not k.imputed)
+SHARES = ("shares",)
 ERROR = entry(b.MeasurementError, variance, "w", swept="error_var")
 EXPOSURE = entry(b.Misclassification, rates, "m", swept="specificity")
 OUTCOME = entry(b.Misclassification, rates, "binary", swept="specificity", kinds=BINARY)
@@ -137,6 +156,13 @@ BRIDGES = {
     "none": Entry(lambda a: [], perfect=False, kinds=tuple(KINDS)),
     "Validated": Entry(validated, (b.Validated,), kinds=tuple(KINDS)),
     "Validated, by strata": Entry(by_strata, (b.Validated,), kinds=tuple(KINDS)),
+    "Validated, with auxiliary columns": Entry(
+        lambda a: validated(a, auxiliary=hints(a)), (b.Validated,), kinds=tuple(KINDS)
+    ),
+    "missing values": Entry(missing_values, (b.MissingValues,), kinds=WITH_GAPS, gaps=True),
+    "missing values, by strata": Entry(
+        missing_values, (b.MissingValues,), kinds=WITH_GAPS, gaps=True
+    ),
     "error variance": ERROR,
     "reliability": entry(
         b.MeasurementError, lambda a: {"reliability": shrinkage(a)}, "w", swept="reliability"
@@ -203,6 +229,11 @@ BRIDGES = {
         (b.ProbitSelection,),
         kinds=("means and covariances",),
     ),
+    "shares, known rates": entry(
+        b.Misclassification, rates, "m", swept="specificity", kinds=SHARES
+    ),
+    "shares, internal sample": entry(b.Misclassification, internal("m"), "m", kinds=SHARES),
+    "shares, external sample": entry(b.Misclassification, external("m"), "m", kinds=SHARES),
     "multinomial": Entry(
         lambda a: [b.Multinomial(linkage)], (b.Multinomial,), perfect=False, kinds=("proportions",)
     ),

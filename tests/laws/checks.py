@@ -42,7 +42,9 @@ def identity(t):
     if a.entry.perfect:
         perfect = replace(a, perfect=True)
         unchanged(t, "a perfect bridge", (perfect, t.fit(perfect)), (perfect, perfect.naive()))
-    if not a.entry.classes or not all(issubclass(c, b.RegressionBridge) for c in a.entry.classes):
+    if a.kind.fitter == "shares" or not a.entry.classes:
+        return
+    if not all(issubclass(c, b.RegressionBridge) for c in a.entry.classes):
         return
     if {b.RegressionCalibration, b.ZeroTruncatedPoisson} & set(a.entry.classes):
         return

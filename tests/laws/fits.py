@@ -63,6 +63,7 @@ KINDS = {
     "GMM": summary("gmm", "weights", "clusters", "offsets"),
     "moments": summary("moments", "clusters", "missing rows"),
     "means and covariances": summary("mean_cov", "clusters", "missing rows"),
+    "shares": summary("shares", "weights", "counts", "clusters", "missing rows"),
     "proportions": summary("proportions"),
 }
 
@@ -112,6 +113,8 @@ def here(a, data, engine="numpy"):
     if kind.fitter in ("m_estimate", "gmm"):
         start = dict.fromkeys(["(Intercept)", "w", "m", "z"], 0.0)
         return getattr(inb, kind.fitter)(logistic_score(a), data, start, **given)
+    if kind.fitter == "shares":
+        return inb.estimators.shares(data, a.name("m"), **given)
     if kind.fitter == "proportions":
         return inb.estimators.proportions(
             data[a.name("hits")].clip(1, 4).value_counts().sort_index()
@@ -175,34 +178,36 @@ def in_statsmodels(a, data):
     import statsmodels.api as sm
     import statsmodels.formula.api as smf
 
-    kind, data = a.kind, data.dropna(subset="w")
+    kind, whole, data = a.kind, data, data.dropna(subset="w")
+    # The user hands over the rows that were dropped only when they are wanted back.
+    read = functools.partial(inb.as_estimate, data=whole if a.entry.gaps else None)
     given = {"offset": data.log_fu.to_numpy()} if a.has("offsets") else {}
     if kind.fitter == "coxph":
         model = smf.phreg("time ~ w * m + g + z", data, status=data.event, ties="efron", **given)
-        return inb.as_estimate(model.fit(groups=data.id.to_numpy() if a.has("clusters") else None))
+        return read(model.fit(groups=data.id.to_numpy() if a.has("clusters") else None))
     family = getattr(sm.families, kind.family.capitalize())
     family = family(getattr(sm.families.links, kind.link.capitalize())()) if kind.link else family()
     if kind.fitter == "gee":
         model = smf.gee(formula(a, False), "id", data, family=family, **given)
-        return inb.as_estimate(model.fit(ctol=1e-12))
+        return read(model.fit(ctol=1e-12))
     for feature, key, column in (("weights", "var", "weight"), ("counts", "freq", "people")):
         if a.has(feature):
             given[f"{key}_weights"] = data[column].to_numpy()
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": data.id.to_numpy()}}
     model = smf.glm(formula(a, False), data, family=family, **given)
-    return inb.as_estimate(model.fit(tol=1e-13, **clustered if a.has("clusters") else {}))
+    return read(model.fit(tol=1e-13, **clustered if a.has("clusters") else {}))
 
 
 def in_lifelines(a, data):
     import lifelines
 
-    data = data.dropna(subset="w")
+    whole, data = data, data.dropna(subset="w")
     given = {"cluster_col": "id"} if a.has("clusters") else {}
     given |= {"weights_col": "weight", "robust": True} if a.has("weights") else {}
     fit = lifelines.CoxPHFitter().fit(
         data, *COX, formula="w * m + g + z", fit_options={"precision": 1e-12}, **given
     )
-    return inb.as_estimate(fit, data)
+    return inb.as_estimate(fit, whole if a.entry.gaps else data)
 
 
 SOURCES = {
@@ -225,6 +230,8 @@ def other_sources(a):
     in_r = not (counted and (weighted or fitter == "coxph" or kind.imputed))
     # geepack leaves the weights out of the moments that estimate a working correlation.
     in_r &= not (weighted and kind.corr != "independence")
+    # geeglm takes no gaps, so R never sees the rows that have them.
+    in_r &= not (fitter == "gee" and a.entry.gaps)
     # Other packages estimate a GEE's correlation and a negative binomial's shape in their own ways.
     in_statsmodels = {
         "glm": kind.family != "negative.binomial"

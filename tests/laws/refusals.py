@@ -63,7 +63,9 @@ LISTS = tuple(
     f"list with {name}"
     for name in ("MeasurementError", "Misclassification", "OmittedCovariate", "SelectionBias")
 )
-NO_FORMULA = fits("Fits without a formula", "M-estimate", "GMM", "moments", "means", "proportions")
+NO_FORMULA = fits(
+    "Fits without a formula", "M-estimate", "GMM", "moments", "means", "shares", "proportions"
+)
 COX, IMPUTED = fits("Cox", "Cox"), fits("Imputed fits", "imputed")
 EXCHANGEABLE = fits("GEE with a working correlation", "exchangeable")
 RANDOM = bridges("`RandomEffect`", b.RandomEffect)
@@ -82,7 +84,11 @@ REFUSALS = [
         "needs the design, response and influence values",
         "These bridges need a design matrix. Use `Validated` or `Simulated`",
         NO_FORMULA,
-        bridges("Regression bridges", b.RegressionBridge),
+        bridges(
+            "Regression bridges, but `Misclassification` of shares",
+            b.RegressionBridge,
+            but=[name for name in BRIDGES if name.startswith("shares")],
+        ),
     ),
     Refusal(
         ADJUST,
@@ -90,6 +96,13 @@ REFUSALS = [
         "Counts of cells have no rows to validate",
         fits("`proportions`", "proportions"),
         bridges("`Validated`", b.Validated),
+    ),
+    Refusal(
+        ADJUST,
+        "covariance is singular",
+        "The shares determine one another. Leave one out with `subset`",
+        fits("`shares`", "shares"),
+        named("A function", "a function"),
     ),
     Refusal(
         ADJUST,
