@@ -97,6 +97,16 @@ def _visits(way: str, rng: Rng, n: int) -> Any:
     return inb.adjust(naive, MissingValues(auxiliary="baseline"))
 
 
+def _of_a_person(rng: Rng, n: int) -> Any:
+    """A person's covariate is measured more often if their four outcomes are high."""
+    ids = np.arange(n) // 4
+    x, own = rng.normal(size=(2, n // 4))
+    y = (0.5 * x + 0.7 * own)[ids] + rng.normal(size=n)
+    x = _kept(x, expit(0.5 + 0.7 * y.reshape(-1, 4).mean(axis=1)), rng)
+    naive = inb.gee("y ~ x", {"y": y, "x": x[ids], "id": ids}, groups="id")
+    return inb.adjust(naive, MissingValues())
+
+
 def _broken(way: str, rng: Rng, n: int) -> Any:
     """A curved outcome, and a way of losing rows that the method does not allow."""
     x, a = rng.normal(size=(2, n))
@@ -191,6 +201,7 @@ SCENARIOS = [
     _case("Missing: case-cohort, estimated", partial(_case_cohort, False), "x", 0.6),
     _case("Missing visits, GEE", partial(_visits, "rows"), "treated", 0.5),
     _case("Missing people, GEE", partial(_visits, "people"), "treated", 0.5),
+    _case("Missing covariate of a person, GEE", _of_a_person, "x", 0.5),
     _case("Missing after a bad visit", partial(_visits, "last visit"), "visit", 0.2, False),
     _case("Missing, both wrong", partial(_outcome, "chance, prediction"), "(Intercept)", 0, False),
     _case("Missing beyond a threshold", partial(_broken, "never"), "(Intercept)", 0, False),

@@ -23,7 +23,7 @@ from ..validation.incomplete_rows import incomplete_rows, with_dropped_rows
 from ..validation.missing_checks import check_completed
 from ..validation.missing_values import completed
 from ..validation.subsample import Subsample
-from .two_phase_bridge import TwoPhaseBridge
+from ..validation.two_phase_bridge import TwoPhaseBridge
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,7 +59,7 @@ class MissingValues(TwoPhaseBridge):
     ...     naive = inb.glm("diabetes ~ bmi + age + sex", data, "binomial")
     >>> fit = inb.adjust(naive, inb.bridges.MissingValues(auxiliary="reported_bmi"))
     >>> naive.nobs, fit.nobs
-    (1484, 4731)
+    (1497, 4731)
     """
 
     auxiliary: Auxiliary | None = None

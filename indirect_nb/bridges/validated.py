@@ -24,9 +24,9 @@ from ..validation.auxiliary import Auxiliary, by_name
 from ..validation.gold_standard import check_repeats, read_gold, reweighting_of
 from ..validation.set_up import check_roles
 from ..validation.two_phase import TwoPhase, two_phase
+from ..validation.two_phase_bridge import TwoPhaseBridge
 from ..validation.validated_shares import levels_lacking
 from ..validation.wild_rows import doubt_wild_rows
-from .two_phase_bridge import TwoPhaseBridge
 
 
 def _stack(naive: Estimate, fits: TwoPhase) -> StageStack | None:

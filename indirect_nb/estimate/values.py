@@ -96,12 +96,13 @@ class Values(Reportable):
 
         Those of :func:`~indirect_nb.estimators.shares` are Wilson's.
         """
-        if (shares := self.as_shares) is not None:
-            ends = np.column_stack(shares.interval(self.critical_value(alpha)))
-            return pd.DataFrame(ends, self.names, ["lower", "upper"])
-        half = self.critical_value(alpha) * self._errors
+        critical: float | Array = self.critical_value(alpha)
         if self.own_df:
-            half = scipy.special.stdtrit(self.parameter_df, 1 - alpha / 2) * self._errors
+            critical = scipy.special.stdtrit(self.parameter_df, 1 - alpha / 2)
+        if (shares := self.as_shares) is not None:
+            ends = np.column_stack(shares.interval(critical))
+            return pd.DataFrame(ends, self.names, ["lower", "upper"])
+        half = critical * self._errors
         return pd.DataFrame({"lower": self.values - half, "upper": self.values + half}, self.names)
 
     @property

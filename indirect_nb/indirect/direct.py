@@ -13,6 +13,9 @@ from ..errors import ArgumentError
 from ..estimate import Array, Estimate
 from .problem import Differentiable, Problem
 
+# A share below this is none.
+ROUNDING = 1e-14
+
 
 @dataclass
 class DirectProblem(Problem):
@@ -25,7 +28,8 @@ class DirectProblem(Problem):
         """``fields`` are any of the others. Shares are brought within 0 and 1."""
         values = found.values
         if fields.get("shares"):
-            values = values.clip(0) / values.clip(0).sum()
+            values = np.where(values > ROUNDING, values, 0.0)
+            values /= values.sum()
         return cls(
             found.names,
             values.copy(),

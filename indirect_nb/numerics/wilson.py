@@ -34,7 +34,7 @@ class Shares(NamedTuple):
             self.variances + (shares * (1 - shares) - self.values * (1 - self.values)) / self.sizes
         )
 
-    def interval(self, critical: float) -> tuple[Array, Array]:
+    def interval(self, critical: float | Array) -> tuple[Array, Array]:
         """The roots of ``(p - share)^2 = critical^2 V(p)``, or else 0 and 1."""
         pull = critical**2 / self.sizes
         lean = pull * (0.5 - self.values)

@@ -65,7 +65,8 @@ source_rows <- function(fit, frame, data, terms) {
 
 # The rows of the data that the fit used or dropped for their gaps, if it dropped any.
 with_omitted <- function(fit, data, rows) {
-  omitted <- match(names(field(fit, "na.action")), attr(data, "row.names"))
+  omitted <- field(fit, "na.action")
+  omitted <- match(names(if (is.list(omitted)) omitted$omit else omitted), attr(data, "row.names"))
   if (!length(omitted) || anyNA(omitted)) return(NULL)
   both <- sort(c(rows, omitted))
   whole <- data[both, , drop = FALSE]

@@ -6,6 +6,7 @@ less the gap between the two fits to predicted values (Robins, Rotnitzky and Zha
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
@@ -16,19 +17,20 @@ from ..aliases import RowDesign
 from ..errors import DataError
 from ..estimate import Array, Estimate, Noise, Units
 from ..models.equations import offered_regression
-from ..sampling import Sampling
 from ..sampling.units import constant_within
+from ..sampling.unseen import AMPLE
 from .auxiliary import Auxiliary, read_auxiliary, with_innocent_gaps
 from .chances import Chances
 from .gap_regression import MOST_LEVERAGE
 from .gold_standard import reweighting_of
 from .incomplete_rows import IncompleteRows
+from .known_columns import cluster_outcomes, design_columns, with_own_mean
 from .predicted_fits import PredictedFits, Prediction, trust_in
 from .predictors import FlexibleTerms, each_is_slight
 from .refits import Refit, refitted
 from .sample_size import check_size
 from .subsample import Subsample
-from .unseen_mistakes import allowance, are_plenty, mistake_cells
+from .unseen_mistakes import allowance, mistake_cells
 
 CALLED = "complete"
 # Strata of a Cox model with fewer people than this, on average, are matched sets.
@@ -70,7 +72,7 @@ def completed(
     further = read_auxiliary(source, auxiliary, rows.gold)
     further = {name: values for name, values in further.items() if name not in rows.always}
     further = with_innocent_gaps(further, complete, source.sampling.people, design)
-    known = further | _design_columns(source.sampling, design)
+    known = further | design_columns(source.sampling, design) | cluster_outcomes(naive, rows)
     prediction = Prediction.of(naive, source, list(rows.gold), {}, rows.always, known)
     if (sample := design) is None:
         chances = Chances.of(prediction.predictors, complete, source.sampling)
@@ -89,9 +91,11 @@ def completed(
     values, unexplained = truth.values, truth.contributions
     shape, unseen = (len(source.rows), len(values)), Noise.none(len(values))
     explained = np.zeros(shape, order="F")
-    if predicted := _with_own_mean(naive, prediction, rows).fits(sample, rows.gold, values):
+    if predicted := with_own_mean(naive, prediction, rows).fits(sample, rows.gold, values):
         # Only the whole gap mends wrong chances. Those of a design are right.
-        trust = 1.0 if chances else trust_in(sample, unexplained, predicted, unexplained[:, :0])
+        trust, shares = np.ones(len(values)), bool(naive.scale.shares)
+        if design is not None:
+            trust = trust_in(sample, unexplained, predicted, unexplained[:, :0], shares)
         values = values - trust * predicted.gap
         unexplained = unexplained - trust * predicted.known.contributions
         explained = predicted.everyone.contributions
@@ -128,39 +132,6 @@ def _refuse_matched_sets(naive: Estimate) -> None:
         )
 
 
-def _design_columns(sampling: Sampling, design: Subsample | None) -> dict[str, pd.Series]:
-    """Weights, strata and chances may know something that the other columns do not."""
-    found = {"(weights)": np.log(sampling.person_weights)}
-    if design is not None:
-        found["(chances)"] = np.log(design.chance)
-    # Equal values that differ by rounding are no column.
-    return {name: pd.Series(values) for name, values in found.items() if np.ptp(values) > 1e-9}
-
-
-def _with_own_mean(naive: Estimate, prediction: Prediction, rows: IncompleteRows) -> Prediction:
-    """If only the response has gaps, the model's own prediction of it joins the predictors.
-
-    The prediction is then right whenever the fit to the complete rows was.
-    """
-    if (regression := offered_regression(naive)) is None or regression.risk_sets is not None:
-        return prediction
-    model = regression.model
-    if {code for name in rows.gold for code in model.variables_using(name)} != {
-        model.design.formula.response
-    }:
-        return prediction
-    whole = model.over(rows.source.data, rows.source.rows)
-    mean = whole.x @ regression.coef + whole.offset
-    mean = mean if regression.family.binary else regression.family.link.mean(mean)
-    if not np.isfinite(mean).all() or np.ptp(mean) <= 1e-9 * np.abs(mean).max():
-        return prediction
-    people = rows.source.sampling.people
-    term = (mean - np.average(mean, weights=people)) / np.sqrt(
-        np.cov(mean, aweights=people, ddof=0)
-    )
-    return replace(prediction, predictors=prediction.predictors.including(term))
-
-
 def _leverage(sample: Subsample, truth: Refit, chances: Chances | None) -> Array:
     """How far a complete row's residual is shrunk, by the weighted fit and by the chances."""
     people = sample.people[sample.rows]
@@ -183,4 +154,8 @@ def _unseen(
     """A prediction that is seldom wrong is like a good record, whose mistakes a sample can miss."""
     source = replace(rows.source, data=pd.DataFrame(predicted.likeliest))
     cells = list(mistake_cells(source, sample, {n: rows.gold[n] for n in predicted.likeliest}))
-    return allowance(source, sample, rows.gold, [] if are_plenty(cells) else cells, residuals)
+    seen: Counter[tuple[str, int]] = Counter()
+    for cell in cells:
+        seen[cell.mistake.column, cell.stratum] += int(cell.seen)
+    seldom = [cell for cell in cells if seen[cell.mistake.column, cell.stratum] < AMPLE]
+    return allowance(source, sample, rows.gold, seldom, residuals)

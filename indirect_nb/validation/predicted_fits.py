@@ -149,11 +149,13 @@ class Prediction:
         raise ConvergenceError("The fit to the predictions did not converge.")
 
 
-def trust_in(sample: Subsample, true_rows: Array, fits: PredictedFits, naive_rows: Array) -> float:
-    """The multiple of the gap that leaves least variance, beyond what ``naive_rows`` explain.
+def trust_in(
+    sample: Subsample, true_rows: Array, fits: PredictedFits, naive_rows: Array, shares: bool
+) -> Array:
+    """The multiple of each gap that leaves least variance, beyond what ``naive_rows`` explain.
 
-    Each coefficient counts by its own variance. The multiple is kept from 0 to 1, since a
-    cross-fitted prediction leans away from its own row, and a free slope would learn that.
+    It is kept from 0 to 1, since a cross-fitted prediction leans away from its own row, and a free
+    slope would learn that. ``shares`` have one for them all, so that they still add up to 1.
     """
     terms = [selection_terms(sample, rows) for rows in (true_rows, fits.known.contributions)]
     sizes, others = (terms[0] ** 2).sum(axis=0), selection_terms(sample, naive_rows)
@@ -165,5 +167,7 @@ def trust_in(sample: Subsample, true_rows: Array, fits: PredictedFits, naive_row
     variances = (true**2).sum(axis=0)
     # What the naive fit explains to within rounding needs no prediction.
     weights = (variances > COLLINEAR * sizes) / variances.clip(min=TINY)
-    gain, spread = (np.einsum("ij,ij,j", own, predicted, weights) for own in (true, predicted))
-    return float(np.clip(gain / max(spread, TINY), 0, 1))
+    gain, spread = (np.einsum("ij,ij->j", own, predicted) * weights for own in (true, predicted))
+    if shares:
+        gain, spread = np.full_like(gain, gain.sum()), np.full_like(gain, spread.sum())
+    return (gain / spread.clip(min=TINY)).clip(0, 1)

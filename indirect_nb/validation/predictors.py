@@ -53,6 +53,8 @@ class FlexibleTerms:
         Each term's Group.
     added : array
         Terms at the end that are neither curved nor multiplied.
+    leaves_out : bool
+        Whether to cross-fit.
     """
 
     plain: Array
@@ -60,6 +62,7 @@ class FlexibleTerms:
     pairs: Array
     groups: Array
     added: Array
+    leaves_out: bool = True
 
     @classmethod
     def of(cls, columns: Mapping[Group, Mapping[str, pd.Series]], people: Array) -> FlexibleTerms:
@@ -69,7 +72,7 @@ class FlexibleTerms:
         terms = [
             (term.astype(kind, copy=False), is_number, owner, group)
             for owner, (group, values) in enumerate(named)
-            for term, is_number in _terms(values, people)
+            for term, is_number in column_terms(values, people)
         ]
         plain = np.array([term[0] for term in terms], kind).reshape(len(terms), len(people))
         numbers, owners, groups = np.array([term[1:] for term in terms], int).reshape(-1, 3).T
@@ -128,7 +131,7 @@ class FlexibleTerms:
     def cross_fitted(self, fit: Ridge, rows: Array, sampling: Sampling) -> Array:
         """Every row's predictor, by the fit without that person, or without the whole cluster."""
         predictor, units = times(self, fit.coef), sampling.units
-        if each_is_slight(rows, sampling):
+        if each_is_slight(rows, sampling) or not self.leaves_out:
             return predictor
         if units.codes is None:
             predictor[rows] = fit.without_own(self.take(rows))
@@ -148,14 +151,14 @@ def each_is_slight(rows: Array, sampling: Sampling) -> bool:
 
 def has_terms(values: pd.Series, people: Array) -> bool:
     """Whether a column can predict anything, unlike a constant or a row's own label."""
-    return next(_terms(values, people), None) is not None
+    return next(column_terms(values, people), None) is not None
 
 
-def _terms(values: pd.Series, people: Array) -> Iterator[tuple[Array, bool]]:
+def column_terms(values: pd.Series, people: Array) -> Iterator[tuple[Array, bool]]:
     """A column's terms, and whether each is a number. A gap is at the mean, with an indicator."""
     if isinstance(values.iloc[0], tuple):
         for _, part in pd.DataFrame(values.tolist()).items():
-            yield from _terms(part, people)
+            yield from column_terms(part, people)
         return
     if (numbers := _as_numbers(values)) is None:
         yield from ((term, False) for term in _indicators(values, people))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -49,7 +50,9 @@ def row_variances(
             [_variance(naive, source, target, n, first, gold[n]) for n in names], axis=0
         )
     else:
-        truths = fits.prediction.truths(first, gold)
+        # Cross-fitting would make a pilot row's chance depend on its own truth.
+        alike = replace(fits.prediction.predictors, leaves_out=False)
+        truths = replace(fits.prediction, predictors=alike).truths(first, gold)
         variance = _variance_over(source, target, truths.each())
     return _recalibrated(variance, fits, target)
 

@@ -119,7 +119,9 @@ def combine(
         _doubt_unread(source, rows, gold)
     values, unexplained = truth.values, truth.contributions
     if predicted := prediction and prediction.fits(sample, gold, values):
-        trust = trust_in(sample, unexplained, predicted, again.contributions)
+        trust = trust_in(
+            sample, unexplained, predicted, again.contributions, bool(naive.scale.shares)
+        )
         values = values - trust * predicted.gap
         unexplained = unexplained - trust * predicted.known.contributions
     true_hat = None if truth.regression is None else truth.regression.leverage()

@@ -11,9 +11,9 @@ from ..aliases import Names, PerRow, RowDesign
 from ..estimate import Array, Estimate
 from ..estimate.recipe import Reweighting
 from ..indirect.problem import Bridge
-from ..validation.auxiliary import Auxiliary, by_name
-from ..validation.gold_standard import in_data_order, reweighting_of
-from ..validation.subsample import stratifiers
+from .auxiliary import Auxiliary, by_name
+from .gold_standard import in_data_order, reweighting_of
+from .subsample import stratifiers
 
 
 class TwoPhaseBridge(Bridge):
