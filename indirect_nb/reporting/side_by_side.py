@@ -78,7 +78,8 @@ def side_by_side(
     counts = ", ".join(f"{label} {fit.nobs:,}" for label, fit in fits.items() if fit.nobs)
     findings = [note(f"Units: {counts}.")] if counts else []
     each = "; ".join(f"{label}, {words}" for label, words in intervals.items())
-    findings.append(note(f"Intervals: {'Wald' if set(intervals.values()) == {'Wald'} else each}."))
+    plain = next((kind for kind in ("Wald", "Wilson") if set(intervals.values()) == {kind}), None)
+    findings.append(note(f"Intervals: {plain or each}."))
     findings += [
         finding.within(f"{label}:")
         for label, fit in fits.items()

@@ -198,6 +198,17 @@ def test_a_persons_covariate_may_be_measured_for_an_event_in_their_last_row(rng)
     close(fit.bse, designed.bse, 0.05)
 
 
+def test_a_step_in_the_chance_makes_no_extreme_weights():
+    data = inb.datasets.nhanes().assign(diabetes=lambda d: d.hba1c >= 6.5)
+    data["seen"] = (data.index % 5 == 0) | (data.diabetes & (data.age > 60))
+    formula, holed = "diabetes ~ bmi + age + sex", with_gaps(data, "bmi")
+    fit, designed = (
+        completed(formula, holed, "binomial", auxiliary="reported_bmi", strata=strata)
+        for strata in (None, data.diabetes & (data.age > 60))
+    )
+    assert (fit.bse < 1.25 * designed.bse).all()
+
+
 def test_with_nothing_dropped_it_says_so(rng):
     naive = naive_fit("y ~ x", study(rng))
     with pytest.warns(inb.IndirectWarning, match="dropped no rows"):
