@@ -126,7 +126,9 @@ class MissingValues(TwoPhaseBridge):
             f"{listed(fits.rows.gold)} was predicted from {listed(columns) or 'nothing'}"
             + ("." if self._is_designed else ", and so was the chance of being complete.")
         ]
-        weighted = fits.weighted().with_details(findings=lasting(fit.findings))
+        weighted = fits.weighted().with_details(
+            findings=tuple(f for f in lasting(fit.findings) if f.kind != "dropped rows")
+        )
         if problem.shares:
             weighted = weighted.with_details(scale=naive.scale, sampling=fits.sample.sampling)
         return Review(

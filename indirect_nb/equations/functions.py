@@ -151,11 +151,13 @@ def recipe_for(
     newton_step: Callable[[Any], Array] | None = None,
     used: Array | None = None,
     columns: list[str] | None = None,
+    smooth: bool = True,
 ) -> Recipe:
     """The recipe of ``fit(data, sampling)``.
 
     ``used`` holds the positions of the rows that were fitted, if some were dropped, and
-    ``columns`` the names of those that the fit reads, if they are known.
+    ``columns`` the names of those that the fit reads, if they are known. For ``smooth``, see
+    Reweighting.
     """
     named = isinstance(data, pd.Series) and data.name is not None
 
@@ -181,7 +183,9 @@ def recipe_for(
                 new = {name: values.to_numpy() for name, values in new.items()}
             return fit(new.iloc[:, 0] if named else new, known(theirs))
 
-        return Reweighting(table, rows, sampling.take(rows), repeat, columns, over=over)
+        return Reweighting(
+            table, rows, sampling.take(rows), repeat, columns, smooth=smooth, over=over
+        )
 
     return Recipe(
         data, sampling, again, lambda new: again(new).values, resampled, newton_step, reweighting

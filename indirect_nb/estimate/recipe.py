@@ -39,6 +39,8 @@ class Reweighting(Generic[Fit]):
         How the repeats differ from the original, if they do.
     newton_step : callable, optional
         As ``fit``, but giving only the values after one step from the estimate.
+    smooth : bool
+        Whether the fit is steady on values that take few levels, as a median is not.
     scores : callable, optional
         As ``fit``, with some values too: each row's score there, and the information.
     over : callable, optional
@@ -54,6 +56,7 @@ class Reweighting(Generic[Fit]):
     clustered: bool = False
     note: str = ""
     newton_step: Callable[[Array, Changes, Sampling], Array] | None = None
+    smooth: bool = True
     scores: Callable[[Array, Changes, Sampling, Array], tuple[Array, Array]] | None = None
     over: Callable[[pd.DataFrame, Array], Reweighting[Fit]] | None = None
 

@@ -37,18 +37,22 @@ def mean_of(values: Array, shares: Array) -> Array:
     return shares @ values if np.ptp(shares) else values.mean(axis=0)
 
 
-def from_curve(curve: Curve, title: str, data: Data, cluster: PerRow | None) -> Estimate:
+def from_curve(
+    curve: Curve, title: str, data: Data, cluster: PerRow | None, smooth: bool = True
+) -> Estimate:
     """Drop incomplete rows, apply ``curve``, and remember how to repeat it."""
     data = in_pandas(data)
     if isinstance(cluster, str) and isinstance(data, pd.DataFrame):
         ids = per_row(data, cluster, "cluster", data.index)
         data, cluster = data.drop(columns=cluster), ids
     table = numeric_table(data)
-    return _applied(curve, title, table, Sampling.read(table, len(table), cluster=cluster))
+    return _applied(curve, title, table, Sampling.read(table, len(table), cluster=cluster), smooth)
 
 
 @records_findings
-def _applied(curve: Curve, title: str, table: pd.DataFrame, everyone: Sampling) -> Estimate:
+def _applied(
+    curve: Curve, title: str, table: pd.DataFrame, everyone: Sampling, smooth: bool
+) -> Estimate:
     missing = {name: values.isna().to_numpy() for name, values in table.items()}
     kept = np.flatnonzero(report_dropped(missing, len(table), table))
     whole = len(kept) == len(table)
@@ -74,9 +78,9 @@ def _applied(curve: Curve, title: str, table: pd.DataFrame, everyone: Sampling) 
 
     def again(new: object, theirs: SamplingOf) -> Estimate:
         picked = chosen(new)
-        return _applied(curve, title, picked, theirs(picked, len(picked)))
+        return _applied(curve, title, picked, theirs(picked, len(picked)), smooth)
 
-    recipe = recipe_for(again, table, everyone, used=kept)
+    recipe = recipe_for(again, table, everyone, used=kept, smooth=smooth)
     return Estimate.from_noise(
         names,
         values,

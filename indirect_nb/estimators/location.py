@@ -102,7 +102,7 @@ def quantiles(
         below = values[:, None] <= found
         return [f"q{p:.10g}" for p in levels], found, (mean_of(below, shares) - below) * sparsity
 
-    return from_curve(curve, "Quantiles", y, cluster)
+    return from_curve(curve, "Quantiles", y, cluster, smooth=False)
 
 
 def _hall_sheather(levels: Array, size: int) -> Array:
@@ -156,7 +156,7 @@ def hodges_lehmann(y: Data, *, cluster: PerRow | None = None) -> Estimate:
         rows = (above.mean() - above) / size * (high - low) / (2 * reach)
         return ["location"], np.array([centre]), rows[:, None]
 
-    return from_curve(curve, "Hodges-Lehmann location", y, cluster)
+    return from_curve(curve, "Hodges-Lehmann location", y, cluster, smooth=False)
 
 
 def _weighted_hodges_lehmann(values: Array, shares: Array) -> tuple[list[str], Array, Array]:

@@ -2,11 +2,13 @@
 
 The columns are predicted in turn, each given those before it. A category takes every level, with
 its predicted chance. A number takes two values, a standard deviation to each side of its predicted
-mean, which gives the mean of any cubic in it. If that makes too many combinations, a few are drawn.
+mean, which gives the mean of any cubic in it. If that makes too many combinations, or
+the fit needs values that are spread smoothly, a few are drawn at random, with a fixed seed.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -89,7 +91,7 @@ class _Column:
     def decoded(self, coded: Array) -> Variable:
         if self.levels is not None:
             return self.levels[coded]
-        # Rounding must not take a value of 0 below it.
+        # Neither rounding nor a draw may take a value of 0 below it.
         return (self.centre + self.spread * coded).clip(*self.ends)
 
 
@@ -99,12 +101,16 @@ def possible_truths(
     rows: Array,
     gold: Mapping[str, Variable],
     factors: Collection[str],
+    drawn: bool,
 ) -> PossibleTruths:
-    """Learn from the ``rows`` whose ``gold`` values are known. Some columns are ``factors``."""
+    """Learn from the ``rows`` whose ``gold`` values are known. Some columns are ``factors``.
+
+    The values are ``drawn`` if that is asked for, or if the combinations are too many.
+    """
     people, size = sampling.people[rows], len(sampling)
     columns = {name: _Column(name, known, people, name in factors) for name, known in gold.items()}
     most = int(np.clip(MOST_IN_ALL // size, 2, MOST_EACH))
-    drawn = np.prod([float(column.choices) for column in columns.values()]) > most
+    drawn |= math.prod(column.choices for column in columns.values()) > most
     chances = np.full((most, size), 1 / most) if drawn else np.ones((1, size))
     coded: dict[str, Array] = {}
     likeliest, rng = {}, np.random.default_rng(0)
@@ -115,7 +121,7 @@ def possible_truths(
         if column.levels is not None:
             likeliest[name] = column.decoded((own * chances).sum(axis=1).argmax(axis=0))
         if drawn:
-            coded[name] = _drawn(options, own, rng)
+            coded[name] = _drawn(column, options, own, rng)
         else:
             coded = {other: np.tile(values, (len(own), 1)) for other, values in coded.items()}
             coded[name], chances = options.reshape(-1, size), (own * chances).reshape(-1, size)
@@ -153,9 +159,12 @@ def _options(
     return np.broadcast_to(np.arange(len(own))[:, None, None], own.shape), own
 
 
-def _drawn(options: Array, chances: Array, rng: np.random.Generator) -> Array:
-    """One option for each combination. A row's draws are spread evenly, as in a Latin square."""
+def _drawn(column: _Column, options: Array, chances: Array, rng: np.random.Generator) -> Array:
+    """One value for each combination. A row's draws are spread evenly, as in a Latin square."""
     count, size = chances.shape[1:]
     ranks = rng.permuted(np.tile(np.arange(count)[:, None], size), axis=0)
-    chosen = ((ranks + rng.random(size)) / count > chances.cumsum(axis=0)[:-1]).sum(axis=0)
-    return np.take_along_axis(options, chosen[None], axis=0)[0]
+    uniform = (ranks + rng.random((count, size))) / count
+    if column.levels is None:
+        below, above = options
+        return (below + above) / 2 + (above - below) / 2 * scipy.special.ndtri(uniform)
+    return (uniform > chances.cumsum(axis=0)[:-1]).sum(axis=0)

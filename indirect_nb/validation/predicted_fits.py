@@ -86,7 +86,8 @@ class Prediction:
         """What every row's values may be, learnt from the ``gold`` values in some ``rows``."""
         # The data's order, unlike a formula's, is the same however the model is written.
         ordered = {name: gold[name] for name in self.source.data if name in gold}
-        return possible_truths(self.predictors, self.source.sampling, rows, ordered, self.factors)
+        sampling, drawn = self.source.sampling, not self.source.smooth
+        return possible_truths(self.predictors, sampling, rows, ordered, self.factors, drawn)
 
     def fits(
         self, sample: Subsample, gold: Mapping[str, Variable], start: Array

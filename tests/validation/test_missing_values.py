@@ -209,6 +209,16 @@ def test_a_step_in_the_chance_makes_no_extreme_weights():
     assert (fit.bse < 1.25 * designed.bse).all()
 
 
+@pytest.mark.parametrize("estimator", [inb.estimators.quantiles, inb.estimators.hodges_lehmann])
+def test_a_median_is_not_thrown_by_a_prediction_that_knows_nothing(rng, estimator):
+    y, hint = pd.Series(rng.normal(size=1000)), pd.Series(rng.normal(size=1000), name="hint")
+    with quiet():
+        naive = estimator(y.where(rng.random(1000) < 0.5))
+    fit = inb.adjust(naive, MissingValues(auxiliary=hint))
+    near(fit, naive, 0.5)
+    close(fit.bse, naive.bse, 0.2)
+
+
 def test_with_nothing_dropped_it_says_so(rng):
     naive = naive_fit("y ~ x", study(rng))
     with pytest.warns(inb.IndirectWarning, match="dropped no rows"):
