@@ -25,7 +25,7 @@ test: test-setup
 	$(BIN)/mypy indirect_nb widgets
 	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS) -m 'not lifelines and not study'
 
-# The longest simulations against known truth.
+# The simulations against known truth.
 test-studies: test-setup
 	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS) -m study
 

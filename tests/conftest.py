@@ -22,6 +22,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "R" in item.fixturenames:
             item.add_marker(pytest.mark.r)
+        if "check_against_truth" in item.function.__code__.co_names:
+            item.add_marker(pytest.mark.study)
 
 
 @pytest.fixture
