@@ -136,8 +136,12 @@ def _leverage(sample: Subsample, truth: Refit, chances: Chances | None) -> Array
     """How far a complete row's residual is shrunk, by the weighted fit and by the chances."""
     people = sample.people[sample.rows]
     own = 1 / (sample.people.sum() * sample.chance[sample.rows])
-    if truth.regression is not None:
-        own = truth.regression.leverage() / people
+    if (regression := truth.regression) is not None:
+        if regression.risk_sets is not None:
+            # A Cox fit has no intercept, so its leverage is measured from the mean person.
+            centre = np.average(regression.x, axis=0, weights=regression.model.weights)
+            regression = replace(regression, x=regression.x - centre)
+        own = regression.leverage() / people
     own = own * sample.chance_left_out
     if chances is not None and not each_is_slight(sample.rows, sample.sampling):
         own = own + chances.leverage()

@@ -19,6 +19,7 @@ from ..estimate import Array, Estimate
 from ..estimate.recipe import Reweighting
 from ..findings import collect_findings, warn
 from ..models.equations import offered_regression
+from ..models.model_data import ModelData
 from ..numerics.linear import independent_columns, inverse
 from .gap_regression import COLLINEAR, TINY, selection_terms
 from .possible_truths import PossibleTruths, possible_truths
@@ -67,6 +68,7 @@ class Prediction:
         if (regression := offered_regression(naive)) is not None:
             model = regression.model
             outcomes = model.design.columns_of(model.design.formula.response)
+            own = _with_offset(model, source, own, targets)
             factors = {
                 name
                 for name in targets
@@ -148,6 +150,21 @@ class Prediction:
             if np.mean(step**2 / variances.clip(min=TINY)) < CLOSE * np.sqrt(len(rows)):
                 return Refit(values, contributions)
         raise ConvergenceError("The fit to the predictions did not converge.")
+
+
+def _with_offset(
+    model: ModelData, source: Reweighting, own: Mapping[str, pd.Series], targets: list[str]
+) -> Mapping[str, pd.Series]:
+    """The offset itself in place of its columns, which depend on how the model was written."""
+    offsets, given = set(model.design.formula.offsets), model.source.offset
+    if not offsets and given is None:
+        return own
+    if any(
+        offsets & set(model.variables_using(n)) or (given and n in given.columns) for n in targets
+    ):
+        return own
+    others = {name: v for name, v in own.items() if set(model.variables_using(name)) - offsets}
+    return others | {"(offset)": pd.Series(model.over(source.data, source.rows).offset)}
 
 
 def trust_in(

@@ -83,7 +83,6 @@ BRIDGES = {
 }
 
 
-@pytest.mark.study
 @pytest.mark.parametrize("name", BRIDGES)
 def test_against_the_truth(name):
     def fit_once(rng):

@@ -36,7 +36,6 @@ def test_a_second_reading_helps_and_noise_does_no_harm(rng):
     assert both == pytest.approx(helped, rel=0.03)
 
 
-@pytest.mark.study
 def test_errors_are_honest_with_more_noise_than_the_sample_could_fit():
     def fit_once(rng):
         data, noise = readings(rng, 1000, 80), [f"noise{k}" for k in range(20)]
@@ -177,7 +176,9 @@ def test_a_plan_sends_the_rows_that_the_auxiliary_columns_leave_in_doubt(rng):
         inb.plan_validation(naive, "1", 500, auxiliary=a, **options) for a in (None, "doubt")
     )
     # Neyman's allocation: a fifth of the rows have a spread of 0.49, and the rest of 0.1.
-    assert data.doubt[plan.chosen].mean() == pytest.approx(0.098 / (0.098 + 0.08), abs=0.1)
+    assert data.doubt[plan.chosen | data.gold.notna()].mean() == pytest.approx(
+        0.098 / (0.098 + 0.08), abs=0.1
+    )
     assert plan.expected_se < 0.92 * plain.expected_se
     gold = {"w": data.true.where(plan.chosen | data.gold.notna())}
     fit = inb.adjust(naive, Validated(gold, probability=plan.probability, auxiliary="doubt"))

@@ -54,7 +54,6 @@ def test_few_rows_or_rows_like_the_rest_are_not_sent_here(rng, share):
     assert "Dropped" in naive.warnings[0] and "MissingValues" not in naive.warnings[0]
 
 
-@pytest.mark.study
 @pytest.mark.parametrize("wrong", ["chance", "prediction"])
 def test_either_model_may_be_wrong(wrong):
     def fit_once(rng):
