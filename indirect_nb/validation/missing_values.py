@@ -70,7 +70,6 @@ def completed(
     if probability is not None or strata is not None:
         design = Subsample.read(source, complete, probability, strata, CALLED)
     further = read_auxiliary(source, auxiliary, rows.gold)
-    further = {name: values for name, values in further.items() if name not in rows.always}
     further = with_innocent_gaps(further, complete, source.sampling.people, design)
     known = further | design_columns(source.sampling, design) | cluster_outcomes(naive, rows)
     prediction = Prediction.of(naive, source, list(rows.gold), {}, rows.always, known)

@@ -21,6 +21,7 @@ from ..findings import collect_findings, warn
 from ..models.equations import offered_regression
 from ..models.model_data import ModelData
 from ..numerics.linear import independent_columns, inverse
+from ..sampling.row_values import equal_values
 from .gap_regression import COLLINEAR, TINY, selection_terms
 from .possible_truths import PossibleTruths, possible_truths
 from .predictors import MANY_ROWS, FlexibleTerms, Group
@@ -76,6 +77,12 @@ class Prediction:
                     isinstance(model.frame[v], pd.Categorical) for v in model.variables_using(name)
                 )
             }
+        fitted = {**records, **own}
+        auxiliary = {
+            name: values
+            for name, values in auxiliary.items()
+            if name not in fitted or not equal_values(values.array, fitted[name].array)
+        }
         columns = {
             Group.RECORD: records,
             Group.OUTCOME: {name: values for name, values in own.items() if name in outcomes},
