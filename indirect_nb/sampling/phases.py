@@ -51,7 +51,8 @@ class SecondPhase:
         """
         if everyone is None:
             everyone = np.zeros((len(self.chances), terms.shape[1]), order="F")
-        everyone[self.rows] += terms
+        for column, own in zip(everyone.T, terms.T, strict=True):
+            column[self.rows] += own
         if self.carry is not None:
             everyone += self.carry(terms)
         noise = self.first.noise(everyone)

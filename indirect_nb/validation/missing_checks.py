@@ -41,12 +41,13 @@ def check_completed(fits: Completed, designed: bool) -> None:
 
 def _doubt_weights(sample: Subsample) -> None:
     people, weights = sample.people[sample.rows], sample.weights
+    squares = people @ weights**2
+    if (worth := (people @ weights) ** 2 / squares) >= WORTH * people.sum():
+        return
     order = np.argsort(-weights, kind="stable")
     # How many of each row's people are among the heaviest few.
     heavy = np.diff(np.cumsum(people[order]).clip(max=FEW_HEAVY), prepend=0)
-    squares = people @ weights**2
-    worth = (people @ weights) ** 2 / squares
-    if heavy @ weights[order] ** 2 > HEAVY_SHARE * squares and worth < WORTH * people.sum():
+    if heavy @ weights[order] ** 2 > HEAVY_SHARE * squares:
         labels = sample.sampling.labels[sample.rows[order[heavy > 0]]]
         warn(
             "missing values",

@@ -85,7 +85,7 @@ class FlexibleTerms:
         return self.plain.shape[1]
 
     def __getitem__(self, rows: slice | Array, /) -> Array:
-        plain = self.plain[:, rows]
+        plain = self.plain[:, rows] if isinstance(rows, slice) else self.plain.take(rows, 1)
         terms = np.empty((len(self.groups), plain.shape[1]), plain.dtype)
         widths = [1, len(plain), len(self.curved), len(self.curved), self.pairs.shape[1]]
         ones, own, squares, cubes, products, added = np.split(terms, np.cumsum(widths))
@@ -107,7 +107,8 @@ class FlexibleTerms:
             return self[rows].astype(float, copy=False)
         if len(rows) == len(self):
             return self
-        return replace(self, plain=self.plain[:, rows], added=self.added[:, rows])
+        # Indexing would turn the arrays in memory, and make every piece slow.
+        return replace(self, plain=self.plain.take(rows, 1), added=self.added.take(rows, 1))
 
     def including(self, term: Array) -> FlexibleTerms:
         """The same, with one more standardised term that is neither curved nor multiplied."""

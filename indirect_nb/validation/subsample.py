@@ -147,7 +147,10 @@ class Subsample:
         own, sizes = self.strata[self.rows], np.bincount(self.strata, self.people)
         means = np.array([np.bincount(own, column, len(sizes)) for column in terms.T]).T
         means = means / sizes[:, None]
-        return terms - means[own] * (self.weights * self.people[self.rows])[:, None], means
+        about_mean = means.T.take(own, axis=1).T
+        about_mean *= -(self.weights * self.people[self.rows])[:, None]
+        about_mean += terms
+        return about_mean, means
 
     def noise(self, validated: Array, everyone: Array, leverage: Array) -> Noise:
         """That of a sum over the validated rows plus one over all, which is added to in place."""
@@ -155,7 +158,8 @@ class Subsample:
         if len(means) > 1:
             # A stratum's size is known, so its mean belongs to all its rows.
             everyone += means[self.strata] * self.people[:, None]
-        return self.phase.noise(about_mean / (1 - leverage)[:, None], everyone)
+        about_mean /= (1 - leverage)[:, None]
+        return self.phase.noise(about_mean, everyone)
 
 
 def stratifiers(source: Reweighting, strata: RowDesign) -> list[RowDesign]:
