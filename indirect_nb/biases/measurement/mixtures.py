@@ -28,6 +28,9 @@ MOST_COMPONENTS = 7
 SPARE_COMPONENTS = 1
 # Each log variance has a normal prior with this mean and precision, and each log odds one about 0.
 PRIOR_MEAN, PRIOR_PRECISION = -2.0, 0.25
+# At a peak no parameter is much less sure than its prior. A root at which one has this many times
+# the prior's standard deviation is on a ledge, where two components trade places.
+LEDGE = 10
 
 
 def _components(
@@ -147,9 +150,10 @@ class FlexibleCovariate(NormalCovariates):
         for start in _candidates(rows[0] / np.sqrt(rows[1]), rows[2] / rows[1], rows[3] * per_unit):
             try:
                 self.mixture = estimate_input(equations, start, units.noise, failure)
-                return
             except ConvergenceError:
                 continue
+            if (np.diag(self.mixture.noise.cov) * _prior(len(start))[1]).max() < LEDGE**2:
+                return
         raise failure
 
     def _row(self, truth: Truth, at: Point) -> tuple[Number, Number, Number]:
