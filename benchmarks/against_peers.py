@@ -136,8 +136,10 @@ def auxiliary() -> Iterator[Row]:
     data, true = cases.logistic(10**6, error=1.0), cases.logistic(10**6).x1
     data = data.assign(**{n: true * (k < 3) + rng.normal(size=10**6) for k, n in enumerate(names)})
     few, most = (true.where(rng.random(10**6) < share) for share in (0.05, 0.7))
+    designed = inb.bridges.MissingValues(auxiliary=names, probability=0.05)
     for what, column, bridge in (
         ("Validated, 5% validated", data.x1, inb.bridges.Validated({"x1": few}, auxiliary=names)),
+        ("MissingValues, a designed 5%", few, designed),
         ("MissingValues, 5% complete", few, inb.bridges.MissingValues(auxiliary=names)),
         ("MissingValues, 70% complete", most, inb.bridges.MissingValues(auxiliary=names)),
     ):

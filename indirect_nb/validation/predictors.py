@@ -152,7 +152,15 @@ def each_is_slight(rows: Array, sampling: Sampling) -> bool:
 
 def has_terms(values: pd.Series, people: Array) -> bool:
     """Whether a column can predict anything, unlike a constant or a row's own label."""
+    if values.dtype == float and _plainly_varies(values.to_numpy()):
+        return True
     return next(column_terms(values, people), None) is not None
+
+
+def _plainly_varies(numbers: Array) -> bool:
+    """Whether the first few have three finite values, which saves reading a long column."""
+    first = numbers[:100]
+    return len(np.unique(first[np.isfinite(first)])) > 2
 
 
 def column_terms(values: pd.Series, people: Array) -> Iterator[tuple[Array, bool]]:
@@ -176,11 +184,13 @@ def column_terms(values: pd.Series, people: Array) -> Iterator[tuple[Array, bool
 
 def _standardised(numbers: Array, people: Array) -> Iterator[tuple[Array, bool]]:
     """Nothing for a constant. Two values are a category."""
-    if not len(numbers) or (low := numbers.min()) == (high := numbers.max()):
-        return
-    centred = numbers - people @ numbers / people.sum()
-    is_number = bool(((numbers > low) & (numbers < high)).any())
-    variance = np.einsum("i,i,i", people, centred, centred) / people.sum()
+    if not (is_number := _plainly_varies(numbers)):
+        if not len(numbers) or (low := numbers.min()) == (high := numbers.max()):
+            return
+        is_number = bool(((numbers > low) & (numbers < high)).any())
+    everyone = people.sum()
+    centred = numbers - people @ numbers / everyone
+    variance = np.einsum("i,i,i", people, centred, centred) / everyone
     centred /= np.sqrt(variance) if is_number else (high - low) / 2
     yield centred, is_number
 
