@@ -23,6 +23,7 @@ from .auxiliary import Auxiliary, by_name
 from .gold_standard import check_used, read_gold, reweighting_of
 from .row_variances import GUESSED_ERROR, row_variances
 from .sample_size import rows_needed
+from .unseen_mistakes import AllowanceAhead
 
 # This share of the budget is spread evenly, in case the guesses are wrong.
 EVEN_SHARE = 0.15
@@ -146,8 +147,8 @@ def plan_validation(
     waiting = np.setdiff1d(np.arange(count), first)
     if size is not None and size > len(waiting):
         raise ArgumentError(f"size is {size}, but only {len(waiting)} rows are left.")
-    variances = row_variances(naive, target, names, true, auxiliary)
-    outlook = _Outlook(variances, naive.noise.cov[target, target], waiting, level(alpha))
+    variances, unseen = row_variances(naive, target, names, true, auxiliary)
+    outlook = _Outlook(variances, unseen, naive.noise.cov[target, target], waiting, level(alpha))
     if size is None:
         assert width is not None
         size = outlook.size_for(width, max(rows_needed(naive) - len(first), 0))
@@ -181,10 +182,11 @@ def _check_goal(size: int | None, width: float | None) -> None:
 class _Outlook:
     """What further rows would give: ``variance = floor + sum variances * (1 / chance - 1)``.
 
-    The rows that are not ``waiting`` were the pilot.
+    To that comes the allowance for ``unseen`` mistakes. The rows not ``waiting`` were the pilot.
     """
 
     variances: Array
+    unseen: AllowanceAhead
     floor: float
     waiting: Array
     alpha: float
@@ -201,13 +203,16 @@ class _Outlook:
         share = self.piloted / len(self.variances)
         return share + (1 - share) * second
 
+    def error(self, chances: Array) -> float:
+        seen = self.variances @ (1 / chances - 1)
+        return float(np.sqrt(self.floor + seen + self.unseen.variance(chances, seen)))
+
     def planned_error(self, size: int) -> float:
-        chances = self.either_wave(self.second_chances(size))
-        return float(np.sqrt(self.floor + self.variances @ (1 / chances - 1)))
+        return self.error(self.either_wave(self.second_chances(size)))
 
     def random_error(self, size: int) -> float:
-        odds = len(self.variances) / (size + self.piloted) - 1
-        return float(np.sqrt(self.floor + self.variances.sum() * odds))
+        count = len(self.variances)
+        return self.error(np.full(count, (size + self.piloted) / count))
 
     def width(self, size: int) -> float:
         critical = scipy.special.stdtrit(max(size + self.piloted - 1, 1), 1 - self.alpha / 2)

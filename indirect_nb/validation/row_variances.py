@@ -18,6 +18,7 @@ from .auxiliary import Auxiliary
 from .gold_standard import is_numeric, reweighting_of
 from .refits import refitted
 from .two_phase import TwoPhase, two_phase
+from .unseen_mistakes import AllowanceAhead
 
 # Without a pilot: the share of categories drawn afresh, and of a number's variance that is error.
 GUESSED_ERROR = 0.2
@@ -34,12 +35,16 @@ def row_variances(
     names: Sequence[str],
     pilot: GoldStandards,
     auxiliary: Auxiliary | None,
-) -> Array:
-    """The variance of each row's contribution, over what the columns ``names`` may truly hold."""
+) -> tuple[Array, AllowanceAhead]:
+    """The variance of each row's contribution, over what the columns ``names`` may truly hold.
+
+    With it comes what ``Validated`` will add, if the pilot's mistakes are few.
+    """
     source = reweighting_of(naive, apart=True)
     if not pilot:
         first = np.empty(0, dtype=int)
-        return np.sum([_variance(naive, source, target, n, first, None) for n in names], axis=0)
+        guesses = [_variance(naive, source, target, name, first, None) for name in names]
+        return np.sum(guesses, axis=0), AllowanceAhead()
     with collect_findings() as findings:
         fits = two_phase(naive, pilot, auxiliary=auxiliary)
     # A pilot need not be large enough for an interval.
@@ -54,7 +59,8 @@ def row_variances(
         alike = replace(fits.prediction.predictors, leaves_out=False)
         truths = replace(fits.prediction, predictors=alike).truths(first, gold)
         variance = _variance_over(source, target, truths.each())
-    return _recalibrated(variance, fits, target)
+    unseen = AllowanceAhead.of(source, fits.sample, gold, fits.cells, target)
+    return _recalibrated(variance, fits, target), unseen
 
 
 def _alternatives(

@@ -27,7 +27,7 @@ from .refits import Refit, refitted
 from .sample_size import check_size
 from .set_up import doubt_pasted
 from .subsample import Subsample
-from .unseen_mistakes import allowance, are_plenty, doubt_hidden, mistake_cells
+from .unseen_mistakes import Cell, allowance, are_plenty, doubt_hidden, mistake_cells
 from .validated_shares import levels_lacking, slopes_for_shares
 
 
@@ -38,7 +38,7 @@ class TwoPhase:
     ``residuals`` holds what the naive fit leaves unexplained of each validated row's contribution,
     ``leverage`` what it was corrected for, and ``true_hat`` its leverage in a gold-standard
     regression. ``everyone`` is the naive fit to all rows, and ``lacking`` the levels of a share
-    that only the record has.
+    that only the record has. The ``cells`` hold mistakes that the sample could have missed.
     """
 
     combined: Estimate
@@ -53,6 +53,7 @@ class TwoPhase:
     everyone: Refit
     prediction: Prediction | None
     lacking: list[str]
+    cells: list[Cell]
 
     def influences(self) -> dict[str, pd.Series]:
         """Each person's influence on each naive coefficient, as named columns."""
@@ -156,6 +157,7 @@ def combine(
         everyone,
         prediction,
         lacking,
+        cells,
     )
 
 

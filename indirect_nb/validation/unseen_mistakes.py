@@ -71,6 +71,11 @@ class Cell:
         return {self.mistake.right[self.places[0]], self.mistake.level}
 
     @property
+    def fading(self) -> float:
+        """A made-up error in a measurement has a guessed size, which gives way to real ones."""
+        return 1.0 if self.mistake.level is not None else float(made_up(self.seen)) / MADE_UP
+
+    @property
     def tried(self) -> slice:
         """Its rows that are tried right and wrong."""
         return slice(
@@ -106,6 +111,53 @@ def allowance(
     each = [_variance_of_one(cell, own, sample) for cell, own in zip(cells, moves, strict=True)]
     shown = selection_terms(sample, residuals)
     return unseen_noise(_added_variance(each, shown.T @ shown))
+
+
+@dataclass(frozen=True)
+class AllowanceAhead:
+    """What one coefficient's allowance would be with other chances, as a random pilot shows it.
+
+    Each of the ``cells`` has some of the pilot's rows, and the square of how far a mistake in each
+    would move the fit to all the rows.
+    """
+
+    cells: Sequence[tuple[Array, Array]] = ()
+
+    @classmethod
+    def of(
+        cls,
+        source: Reweighting,
+        pilot: Subsample,
+        gold: Mapping[str, Variable],
+        cells: Sequence[Cell],
+        target: int,
+    ) -> AllowanceAhead:
+        """For the coefficient at the position ``target``."""
+        try:
+            moves = _moves(source, pilot, gold, cells)
+        except IndirectError:
+            # The pilot's own allowance has warned of this.
+            return cls()
+        tried = [pilot.rows[cell.places[cell.tried]] for cell in cells]
+        return cls(
+            [
+                (rows, cell.fading * (own[:, target] * pilot.chance[rows]) ** 2)
+                for cell, rows, own in zip(cells, tried, moves, strict=True)
+            ]
+        )
+
+    def variance(self, chances: Array, seen_variance: float) -> float:
+        """With each row's ``chances``, if the real mistakes would give ``seen_variance``."""
+        # A mistake is in a validated row in proportion to its chance, and then counts 1 / chance.
+        each = np.array(
+            [
+                squares @ (1 / chances[rows] - 1) / chances[rows].sum()
+                for rows, squares in self.cells
+            ]
+        )
+        if not each.any():
+            return 0.0
+        return _added_variance(list(each[:, None, None]), np.array([[seen_variance]])).item()
 
 
 def mistake_cells(
@@ -166,15 +218,12 @@ def _moves(
 
 def _variance_of_one(cell: Cell, moves: Array, sample: Subsample) -> Array:
     """The variance that one mistake adds, on average over the places where it could be."""
-    people, fading = cell.people[cell.tried], 1.0
+    people = cell.people[cell.tried]
     moves = moves * np.sqrt(sample.chance_left_out[cell.places[cell.tried]])[:, None]
     if cell.units is not None:
         moves = pd.DataFrame(moves * people[:, None]).groupby(cell.units).sum().to_numpy()
         people = np.ones(len(moves))
-    if cell.mistake.level is None:
-        # Its size is a guess, which gives way as the sample shows real ones.
-        fading = float(made_up(cell.seen)) / MADE_UP
-    return fading * (moves.T * people) @ moves / people.sum()
+    return cell.fading * (moves.T * people) @ moves / people.sum()
 
 
 def _added_variance(each: Sequence[Array], seen_variance: Array) -> Array:

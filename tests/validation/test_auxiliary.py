@@ -199,6 +199,23 @@ def test_a_plan_for_a_width_has_the_fewest_rows_that_give_it(rng):
     assert inb.plan_validation(naive, "1", width=0.5, **options).size == 0
 
 
+@pytest.mark.parametrize("auxiliary", [None, "score"])
+@pytest.mark.parametrize(
+    ("formula", "parameter", "width"), [("w ~ 1", "(Intercept)", 0.03), ("y ~ w", "w", 0.1)]
+)
+def test_a_plan_counts_the_allowance_for_unseen_mistakes(rng, formula, parameter, width, auxiliary):
+    true, (score, noise) = 1.0 * (rng.random(20_000) < 0.5), rng.normal(size=(2, 20_000))
+    data = pd.DataFrame({"w": true, "score": true + score, "y": true + noise})
+    naive, first = inb.glm(formula, data, engine="numpy"), data.index < 100
+    options = {"columns": "w", "pilot": {"w": data.w.where(first)}, "auxiliary": auxiliary}
+    plan = inb.plan_validation(naive, parameter, width=width, **options)
+    gold = {"w": data.w.where(first | plan.chosen)}
+    fit = inb.adjust(naive, Validated(gold, probability=plan.probability, auxiliary=auxiliary))
+    ends = fit.conf_int().loc[parameter]
+    assert plan.size > 50
+    assert ends.upper - ends.lower == pytest.approx(width, rel=0.1)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
