@@ -12,7 +12,7 @@ from ..errors import listed
 from ..estimate import Array
 from ..findings import checking, warn
 from ..sampling import Sampling
-from ..sampling.dropped_rows import ENOUGH_COLUMNS, features_of, is_comparable
+from ..sampling.dropped_rows import ENOUGH_COLUMNS, FEW_ROWS, features_of, is_comparable
 from ..sampling.frames import floats
 from ..sampling.units import constant_within
 from .design_check import FALSE_ALARMS, unbalanced
@@ -129,8 +129,7 @@ def doubt_partly_seen(fits: Completed, name: str, values: pd.Series) -> None:
         luck[seen] = fits.predictors.fit(seen, complete[seen], sampling, logistic=True).scores
         if (_z_scores(errors * luck[:, None], sampling) > least).any():
             text += ", which has gaps itself. That biases the result."
-            cure = "Impute the gaps instead, and use inb.pool_imputations."
-            warn("missing values", text, cure, grave=True)
+            warn("missing values", text, _cure_for_gaps(name, values, sampling), grave=True)
             return
     if in_cluster:
         others = units.spread(units.total(errors * sampling.people[:, None])) - errors
@@ -143,6 +142,15 @@ def doubt_partly_seen(fits: Completed, name: str, values: pd.Series) -> None:
                 "gaps, and use inb.pool_imputations.",
                 grave=True,
             )
+
+
+def _cure_for_gaps(name: str, values: pd.Series, sampling: Sampling) -> str:
+    if (lacking := sampling.people @ values.isna().to_numpy()) > FEW_ROWS * sampling.people.sum():
+        return "Impute the gaps instead, and use inb.pool_imputations."
+    return (
+        f"It is missing in only {lacking:,.0f} of the rows. Leave those out of the data and fit "
+        f"again: {name!r} is then always seen, and is allowed for."
+    )
 
 
 def _responses(values: pd.Series, people: Array) -> list[Array]:

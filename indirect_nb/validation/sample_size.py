@@ -27,7 +27,7 @@ def check_size(
     """Refuse or doubt a sample of ``count`` units. Without ``gold``, the fit has only its rows."""
     size, called = len(naive.names), sample.called
     kind = "rows" if count == sample.people[sample.rows].sum() else "clusters"
-    more = "Validate more" if gold else "Complete more"
+    more = "Validate more" if gold else "Measure more"
     if count <= 2 * size + 1:
         raise DataError(
             f"Only {count} {kind} were {called}, too few for {size} coefficients. {more}, or "
@@ -37,14 +37,14 @@ def check_size(
         warn(
             "thin evidence",
             f"Only {count} {kind} were {called} for {size} coefficients, so the result may be "
-            "biased and its errors too small.",
+            "biased and its standard errors too small.",
             f"{more}, or simplify the model.",
         )
     if (events := _events(naive, sample, gold)) < EVENTS_PER_COEFFICIENT * size:
         warn(
             "thin evidence",
             f"The {called} rows hold only {events:.0f} events for {size} coefficients, so the "
-            "result may be biased and its errors too small.",
+            "result may be biased and its standard errors too small.",
             f"{more} of the cases.",
         )
 

@@ -285,6 +285,14 @@ def test_false_assumptions_that_the_data_show(rng):
         inb.adjust(naive, MissingValues())
 
 
+def test_a_few_gaps_in_the_column_that_decides_have_a_simple_cure(rng):
+    data = study(rng, 3000).drop(columns="hint")
+    holed = with_gaps(data, "x").assign(y=data.y[10:])
+    with pytest.warns(inb.IndirectWarning, match="depends on 'y'.*only 10 of the rows"):
+        assert completed("y ~ x + z", holed).verdict == "unreliable"
+    near(completed("y ~ x + z", holed.dropna(subset="y")), naive_fit("y ~ x + z", data))
+
+
 def test_rows_without_a_weight_cannot_come_back(rng):
     data = with_gaps(study(rng).assign(weight=2.0), "x")
     naive = naive_fit("y ~ x", with_gaps(data, "weight"), weights="weight")
