@@ -41,6 +41,8 @@ class IncompleteRows:
         The fit's other columns.
     partly : dict of Series
         The columns with gaps, as they are.
+    as_given : Reweighting
+        The source without stand-ins, from which to read the columns that a user names.
     """
 
     source: Reweighting
@@ -48,6 +50,7 @@ class IncompleteRows:
     gold: Mapping[str, Variable]
     always: Mapping[str, pd.Series]
     partly: Mapping[str, pd.Series]
+    as_given: Reweighting
 
     def reweighted(self, source: Reweighting) -> Reweighting:
         """Another of the fit's Reweightings, over the same rows."""
@@ -103,6 +106,7 @@ def incomplete_rows(naive: Estimate) -> IncompleteRows | None:
         {name: _plain(source.column(name), name) for name in targets},
         {name: whole.column(name) for name in used if name not in targets},
         {name: data[name].iloc[whole.rows] for name in targets},
+        replace(whole, data=data),
     )
 
 

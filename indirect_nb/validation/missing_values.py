@@ -68,8 +68,8 @@ def completed(
     _refuse_matched_sets(naive)
     source, complete, design, chances = rows.source, rows.complete, None, None
     if probability is not None or strata is not None:
-        design = Subsample.read(source, complete, probability, strata, CALLED)
-    further = read_auxiliary(source, auxiliary, rows.gold)
+        design = Subsample.read(rows.as_given, complete, probability, strata, CALLED)
+    further = read_auxiliary(rows.as_given, auxiliary, rows.gold)
     further = with_innocent_gaps(further, complete, source.sampling.people, design)
     known = further | design_columns(source.sampling, design) | cluster_outcomes(naive, rows)
     prediction = Prediction.of(naive, source, list(rows.gold), {}, rows.always, known)

@@ -358,6 +358,14 @@ def test_statsmodels_with_its_own_gaps_or_a_subset(rng):
         inb.adjust(part, MissingValues())
 
 
+@pytest.mark.parametrize("design", ["strata", "probability"])
+def test_a_design_cannot_be_read_from_a_column_with_gaps(rng, design):
+    data = study(rng)
+    data = with_gaps(data.assign(x=np.where(data.x > 0, 0.6, 0.4)), "x")
+    with pytest.raises(inb.DataError, match=f"{design} .* (some|every) row"):
+        completed("y ~ x", data, **{design: "x"})
+
+
 def test_refusals(rng):
     data = with_gaps(study(rng).assign(pair=np.arange(2000) // 4, time=1.0), "x")
     with pytest.raises(inb.DataError, match="'x' is what is to be predicted"):
