@@ -204,7 +204,7 @@ class _Outlook:
         return share + (1 - share) * second
 
     def error(self, chances: Array) -> float:
-        seen = self.variances @ (1 / chances - 1)
+        seen = float(self.variances @ (1 / chances - 1))
         return float(np.sqrt(self.floor + seen + self.unseen.variance(chances, seen)))
 
     def planned_error(self, size: int) -> float:
