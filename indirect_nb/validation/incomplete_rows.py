@@ -130,7 +130,10 @@ def _doubt_others(wanted: Array, dropped: Array) -> None:
         f"{count:,} rows lack a weight, a count or a cluster, or have a term that is undefined, "
         "so they cannot be brought back."
     )
-    cure = "Give every row those, complete or not."
+    cure = (
+        "Give every row those, complete or not. If the weights only stand for the rows that were "
+        "not measured, fit without them."
+    )
     if not wanted.any():
         raise DataError(f"{text} {cure}")
     (inform if count <= FEW_ROWS * len(dropped) else warn)("missing values", text, cure)

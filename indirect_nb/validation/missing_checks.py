@@ -23,6 +23,9 @@ FEW_HEAVY, HEAVY_SHARE, WORTH = 5, 0.5, 0.5
 # Rows are all but never complete if this share of the data is expected to have one complete row,
 # and they are so many times as many as an average complete row stands for.
 UNSEEN_SHARE, UNSEEN_TIMES = 0.02, 15
+# A fit's weights are those of being complete if their logarithms have this variance, and the
+# chances cancel all but this part of it.
+UNEQUAL, UNCANCELLED = 0.01, 0.15
 
 
 def check_completed(fits: Completed, designed: bool) -> None:
@@ -30,6 +33,7 @@ def check_completed(fits: Completed, designed: bool) -> None:
     checking("missing values", "every kind of row can be complete, and no few weights dominate")
     if not _doubt_never_complete(fits, designed):
         _doubt_weights(fits.sample)
+    _doubt_weighted_twice(fits.sample)
     if designed:
         check_design_of(fits.sample, fits.columns, True)
     else:
@@ -55,6 +59,20 @@ def _doubt_weights(sample: Subsample) -> None:
             f"{weights.max():,.0f} rows each, and all {people.sum():,.0f} are worth {worth:,.0f} "
             "of equal weight. The standard errors may be too small.",
             "Leave the kind of row that is seldom complete out of the data, or measure more of it.",
+        )
+
+
+def _doubt_weighted_twice(sample: Subsample) -> None:
+    own, people = sample.sampling.person_weights[sample.rows], sample.people[sample.rows]
+    alone, with_chances = (
+        np.cov(np.log(values), aweights=people, ddof=0) for values in (own, own / sample.weights)
+    )
+    if alone > UNEQUAL and with_chances < UNCANCELLED * alone:
+        warn(
+            "missing values",
+            "The fit's own weights follow the reciprocal of the chance of being complete. If they "
+            "were meant to stand for the incomplete rows, those are now counted twice.",
+            "Fit without them, and keep only weights that say whom all the rows stand for.",
         )
 
 

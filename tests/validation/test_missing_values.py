@@ -293,6 +293,20 @@ def test_a_few_gaps_in_the_column_that_decides_have_a_simple_cure(rng):
     near(completed("y ~ x + z", holed.dropna(subset="y")), naive_fit("y ~ x + z", data))
 
 
+@pytest.mark.parametrize("strata", [None, "case"])
+def test_weights_for_being_complete_are_not_applied_twice_in_silence(rng, strata):
+    data = study(rng, 3000).eval("case = y > 1").drop(columns=["y", "hint"])
+    chance = np.where(data.case, 0.9, 0.2)
+    data = with_gaps(data.assign(seen=rng.random(3000) < chance), "x")
+    twice, survey = (
+        naive_fit("case ~ x + z", data, "binomial", weights=weights)
+        for weights in (1 / chance, rng.uniform(1, 5, 3000))
+    )
+    with pytest.warns(inb.IndirectWarning, match="counted twice"):
+        assert inb.adjust(twice, MissingValues(strata=strata)).verdict == "caution"
+    assert inb.adjust(survey, MissingValues(strata=strata)).verdict == "no problem found"
+
+
 def test_rows_without_a_weight_cannot_come_back(rng):
     data = with_gaps(study(rng).assign(weight=2.0), "x")
     naive = naive_fit("y ~ x", with_gaps(data, "weight"), weights="weight")
