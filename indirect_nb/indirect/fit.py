@@ -109,7 +109,7 @@ class IndirectFit(Profiles):
         """A copy that holds a bridge's review."""
         sampling = self.sampling.with_df(review.t_df)
         answered = (
-            replace(f, outcome="information", cure=Cure())
+            replace(f.within("Before the correction:"), outcome="information", cure=Cure())
             if f.kind in review.answered and f.warns
             else f
             for f in self.findings

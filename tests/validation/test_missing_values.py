@@ -43,6 +43,7 @@ def test_it_gives_what_every_row_would_and_answers_the_warning(rng, engine):
     near(fit, whole, 2)
     assert abs(naive.values[0] - whole.values[0]) > 10 * fit.bse.iloc[0]
     assert (naive.verdict, fit.verdict, fit.nobs) == ("caution", "no problem found", 8000)
+    assert "Before the correction: Dropped" in fit.summary()
     assert (whole.bse < fit.bse).all() and fit.bse["x"] < 0.9 * fit.beside["weights only"].bse["x"]
 
 
