@@ -208,11 +208,12 @@ def estimate_input(
     start: Array,
     noise: Callable[[Array], Noise],
     failure: Exception | None = None,
+    steadied: Callable[[Array, Array], Array] = lambda values, jacobian: jacobian,
 ) -> Input:
     """Solve estimating equations for an Input, with the noise of its rows and of its parents.
 
     ``noise`` gives that of the sum of some rows. With no ``failure`` to raise, the equations
-    must be linear.
+    must be linear. ``steadied`` takes the root and its Jacobian, and gives the one for the noise.
     """
     unknown = Input(start)
 
@@ -235,7 +236,7 @@ def estimate_input(
         if found.status != "converged":
             raise failure
         values, jacobian = found.x, found.jacobian
-    gain, solved = -inverse(jacobian), system(values, "inputs")
+    gain, solved = -inverse(steadied(values, jacobian)), system(values, "inputs")
     parents = {parent: gain @ slope for parent, slope in slopes_of(solved).items()}
     plain = [(pull, value_of(terms)) for pull, terms in solved]
 

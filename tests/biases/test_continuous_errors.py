@@ -40,8 +40,8 @@ def test_bases_match_r_also_on_new_rows(R, mixed, term):
         close(fit.predict(new).estimate, R("suppressWarnings(predict(fit, new))"))
 
 
-def test_a_mixture_that_ends_on_a_ledge_gives_way_to_a_smaller_one():
-    # In these synthetic data, three components' equations have a root with no curvature.
+def test_a_mixture_that_ends_on_a_ledge_keeps_a_sensible_standard_error():
+    # In these synthetic data, three components' equations have a root with almost no curvature.
     rng = np.random.default_rng([1119085459, 8000, 495])
     x = rng.choice([-0.9, 0.9], 8000) + rng.normal(0, 0.4359, 8000)
     data = {"w": x + rng.normal(size=8000), "y": coin(rng, 1.5 * x - 1.5)}

@@ -8,7 +8,7 @@ measurements, with a slight pull on each variance that keeps it away from zero.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import scipy
@@ -28,9 +28,9 @@ MOST_COMPONENTS = 7
 SPARE_COMPONENTS = 1
 # Each log variance has a normal prior with this mean and precision, and each log odds one about 0.
 PRIOR_MEAN, PRIOR_PRECISION = -2.0, 0.25
-# At a peak no parameter is much less sure than its prior. A root at which one has this many times
-# the prior's standard deviation is on a ledge, where two components trade places.
-LEDGE = 10
+# A root with less than this share of the expected curvature, in some direction, is on a ledge.
+LEDGE = 0.25
+Cells = tuple[Array, Array, Array]
 
 
 def _components(
@@ -73,9 +73,23 @@ def _prior(count: int) -> tuple[Array, Array]:
     return np.repeat([0, 0, PRIOR_MEAN], repeats), np.repeat([0.05, 0.01, PRIOR_PRECISION], repeats)
 
 
-def _candidates(residual: Array, error: Array, weights: Array) -> list[Array]:
+def _off_the_ledge(cells: Cells, per_unit: float, values: Array, jacobian: Array) -> Array:
+    """The log posterior's Hessian, with the expected curvature in any direction that has little.
+
+    Where two components nearly coincide, the curvature can vanish by chance. It does so only close
+    to the root, so inverting it would give noise that the estimates do not have.
+    """
+    counts, residual, error = cells
+    scores = np.array(_scores(list(values), residual, 1.0, error)[1])
+    information = scores * counts.clip(min=0) @ scores.T + np.diag(_prior(len(values))[1])
+    expected = information / per_unit
+    shares, directions = scipy.linalg.eigh(-jacobian, expected)
+    lacking, axes = np.where(abs(shares) < LEDGE, 1 - shares, 0), expected @ directions
+    return jacobian - axes * lacking @ axes.T
+
+
+def _candidates(counts: Array, residual: Array, error: Array) -> list[Array]:
     """The best parameters of the size to use, then of smaller ones; in true standard deviations."""
-    counts, residual, error = _binned(residual, error, weights)
 
     def loss(values: Array) -> tuple[float, Array]:
         """Minus the log posterior, and its gradient."""
@@ -99,7 +113,7 @@ def _candidates(residual: Array, error: Array, weights: Array) -> list[Array]:
     return fits[:wanted][::-1]
 
 
-def _binned(residual: Array, error: Array, weights: Array) -> tuple[Array, Array, Array]:
+def _binned(residual: Array, error: Array, weights: Array) -> Cells:
     """The counts, residuals and error variances of a few hundred cells that stand for the rows.
 
     A cell is a twentieth wide, in the residual and in ``log(error + 0.01)``; the 0.01 lets an
@@ -147,13 +161,14 @@ class FlexibleCovariate(NormalCovariates):
             ]
 
         failure = ConvergenceError(f"No mixture of normals could be fitted to {errors.names[0]!r}.")
-        for start in _candidates(rows[0] / np.sqrt(rows[1]), rows[2] / rows[1], rows[3] * per_unit):
+        cells = _binned(rows[0] / np.sqrt(rows[1]), rows[2] / rows[1], rows[3] * per_unit)
+        steadied = partial(_off_the_ledge, cells, per_unit)
+        for start in _candidates(*cells):
             try:
-                self.mixture = estimate_input(equations, start, units.noise, failure)
+                self.mixture = estimate_input(equations, start, units.noise, failure, steadied)
+                return
             except ConvergenceError:
                 continue
-            if (np.diag(self.mixture.noise.cov) * _prior(len(start))[1]).max() < LEDGE**2:
-                return
         raise failure
 
     def _row(self, truth: Truth, at: Point) -> tuple[Number, Number, Number]:
