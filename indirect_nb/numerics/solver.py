@@ -237,10 +237,17 @@ class _Search:
         step = bounded_step(matrix, target, low, high)
         if np.linalg.norm(matrix @ step) > TOLERANCE * max(1.0, 0.1 * self.distance()):
             return False
-        self.value = self.value + self.jacobian @ self.basis @ step
         at_lower, at_upper = step <= low + 1e-9, step >= high - 1e-9
-        self.x = np.where(at_lower, self.lower, np.where(at_upper, self.upper, self.moved(step)))
+        x = np.where(at_lower, self.lower, np.where(at_upper, self.upper, self.moved(step)))
+        if not self.overshoots(x):
+            self.x, self.value = x, self.value + self.jacobian @ self.basis @ step
         return True
+
+    def overshoots(self, x: Array) -> bool:
+        """Whether a last step leaves the solution: where all is flat, a short one goes far."""
+        if np.allclose(x, self.x, rtol=1e-3, atol=1e-3):
+            return False
+        return not np.linalg.norm(self.standardised(x)) < self.distance() + 10 * TOLERANCE
 
     def project(self) -> bool:
         """Try one Gauss-Newton step within the bounds, which MINPACK cannot see."""

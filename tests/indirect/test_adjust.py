@@ -8,6 +8,7 @@ from support import check_against_truth, close, quiet
 
 import indirect_nb as inb
 from indirect_nb import bridges
+from indirect_nb.numerics.solver import solve
 
 TWO = inb.Estimate({"a": 1.0, "b": 2.0}, [[0.04, 0.01], [0.01, 0.09]], nobs=100)
 THREE = inb.Estimate(
@@ -168,6 +169,14 @@ def test_non_convergence_is_named(monkeypatch):
     monkeypatch.setattr("indirect_nb.numerics.solver.ROUNDS", 1)
     with pytest.raises(inb.ConvergenceError, match="did not converge for 'a', 'b'"):
         inb.adjust(TWO, lambda t: np.exp(t))
+
+
+def test_the_last_step_does_not_leave_a_flat_root():
+    # Newton's step from the start is a millionth of a standard error, and ends at -0.33.
+    found = solve(
+        lambda x: x**3 + 1e-6, np.array([1e-3]), lambda _: np.eye(1), jacobian=lambda x: 3 * x * [x]
+    )
+    assert found.status == "converged" and abs(found.x[0] ** 3 + 1e-6) < 1e-5
 
 
 def test_a_random_bridge_is_never_passed_off_as_solved(rng):
