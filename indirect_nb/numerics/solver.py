@@ -21,6 +21,7 @@ from .derivatives import STEP, Function, has_jumps, slopes_along
 # A Gauss-Newton step shorter than this many standard errors is the last one.
 TOLERANCE = 1e-4
 ROUNDS = 8
+NEWTON_STEPS = 30
 
 
 @dataclass
@@ -91,7 +92,17 @@ def solve(
     lower = np.full(len(start), -np.inf) if lower is None else lower
     upper = np.full(len(start), np.inf) if upper is None else upper
     with np.errstate(all="ignore"):
-        return _Search(residual, covariance, lower, upper, jacobian, start).run()
+        search = _Search(residual, covariance, lower, upper, jacobian, start)
+        found = search.run()
+        square = len(found.residual) == len(start)
+        if found.status in ("stalled", "unconverged") and square and search.noiseless:
+            # An equation without noise has an arbitrary weight, which can bend the search into a
+            # narrow valley. Newton's steps do not depend on the weights.
+            search = _Search(residual, covariance, lower, upper, jacobian, start)
+            search.follow_newton()
+            if (second := search.run()).status == "converged":
+                return second
+        return found
 
 
 def linearise(residual: Function, at: Array, cov: Array) -> Solution:
@@ -121,6 +132,7 @@ class _Search:
         self.jacobian = np.zeros((len(self.value), len(self.x)))
         self.white = np.eye(len(self.value))
         self.weak = np.ones(len(self.x), dtype=bool)
+        self.noiseless = False
 
     def run(self) -> Solution:
         ever_regular, origin, first_scale = False, self.x, np.ones(len(self.x))
@@ -172,6 +184,7 @@ class _Search:
         size = np.abs(self.jacobian) @ np.abs(self.x) + np.abs(self.value)
         square = len(self.value) == len(self.x)
         silent = scale <= np.maximum(1e-10 * size * square, 1e-150)
+        self.noiseless |= bool(silent.any())
         scale = np.where(silent, 1e-3 * np.where(size > 1e-140, size, 1.0), scale)
         correlation = cov / np.outer(scale, scale) * np.outer(~silent, ~silent) + np.diag(silent)
         values, vectors = np.linalg.eigh(correlation)
@@ -260,6 +273,21 @@ class _Search:
             return False
         self.x, self.value = x, value
         return True
+
+    def follow_newton(self) -> None:
+        """Take whole Newton steps, halved only to stay where the equations are defined."""
+        for _ in range(NEWTON_STEPS):
+            cov = self.covariance(self.x)
+            if not (np.isfinite(cov).all() and self.linearise(cov, rough=False)[0]):
+                return
+            matrix, target = self.white @ self.jacobian @ self.basis, -self.white @ self.value
+            step = bounded_step(matrix, target, *self.limits())
+            for x in (self.moved(step / 2**halvings) for halvings in range(NEWTON_STEPS)):
+                if np.isfinite(value := self.residual(x)).all():
+                    self.x, self.value = x, value
+                    break
+            if self.distance() < TOLERANCE:
+                return
 
     def search(self, regular: bool, use_minpack: bool) -> None:
         """Let SciPy move to a better point."""

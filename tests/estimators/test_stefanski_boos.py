@@ -50,6 +50,16 @@ def test_3_delta_method(y, unit):
     close(variances.iloc[3], central(y, 4) / y.var() ** 2 - 1)
 
 
+@pytest.mark.parametrize("unit", [1e-4, 1e2, 1e6])
+def test_equations_free_of_data_are_solved_from_a_far_start(rng, unit):
+    def psi(t, y):
+        return [y - t[0], (y - t[0]) ** 2 - t[1], np.sqrt(t[1]) - t[2], np.log(t[1]) - t[3]]
+
+    for y in unit * rng.gamma(3, size=(15, 500)):
+        fit = inb.m_estimate(psi, y, [unit, unit**2, 1, 0])
+        close(fit.params / [y.mean(), y.var(), y.std(), np.log(y.var())], np.ones(4))
+
+
 def test_4_instrumental_variables(rng):
     n, beta = 200_000, 2.0
     x = rng.normal(size=n)
