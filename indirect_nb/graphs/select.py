@@ -236,7 +236,7 @@ def select_graph(
     penalty = rules.penalty(sample)
     problem, free = _problem(sample, kept, barred, penalty)
     nested, path = _nested(sample, kept, barred, penalty)
-    certified, gap, complete = True, 0.0, True
+    certified, floor, complete = True, 0.0, True
     if not isinstance(rules.scope, str):
         graphs = rules.scope
     else:
@@ -246,8 +246,7 @@ def select_graph(
         ]
     if isinstance(scope, str) and scope == "all":
         search = _search(problem, graphs[0][free], window, began, time_limit, progress)
-        certified, complete = search.certified, search.complete
-        gap = 0.0 if certified else float(search.best - search.floor)
+        certified, floor, complete = search.certified, search.floor, search.complete
         # The search knows their costs; a graph is fitted only when it is asked for.
         found, costs = search.graphs()
         graphs = [_with(kept, free[own]) for own in found]
@@ -262,6 +261,8 @@ def select_graph(
     shares = np.einsum("i,ij->j", models.probability, np.array(graphs)[models.index])
     pairs = pd.MultiIndex.from_tuples([sample.pair(edge) for edge in range(sample.edges)])
     best = GraphFit(sample, graphs[models.index[0]], "quadratic", penalty)
+    # No cost is negative, though rounding can put the search's first floor just below zero.
+    gap = 0.0 if certified else float(best.cost - max(floor, 0.0))
     if not certified:
         inform(
             "search",
