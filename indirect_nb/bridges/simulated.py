@@ -5,28 +5,37 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..aliases import Simulator, Vector
-from ..errors import ArgumentError, check_choice, check_count
+from ..errors import ArgumentError, DataError, check_choice, check_count
 from ..estimate import Array, Estimate, Noise
 from ..estimate.core import check_estimate
 from ..estimate.guards import check_refit
 from ..estimate.hypotheses import whitener
+from ..findings import report
 from ..indirect.adjust import adjust
 from ..indirect.fit import IndirectFit
 from ..indirect.formula_bridges import check_covariance, read_start
-from ..indirect.problem import Bridge, Problem
-from ..indirect.simulation import Runs, replicate
+from ..indirect.own_draws import OwnDraws
+from ..indirect.own_problem import own_problem
+from ..indirect.own_simulator import OwnSimulator, what_was_done
+from ..indirect.problem import Bridge, Problem, Replicates, Review
+from ..indirect.simulation import Replicate, Runs
 from ..indirect.workers import Workers
-from ..models.glm.simulation import simulator_for
+from ..models.families import NEGATIVE_BINOMIAL
+from ..models.own_model import OwnModel
+from ..sampling.frames import count_rows
 
 # Data sets behind a rough bridge's Jacobian, and behind a simulated covariance.
 JACOBIAN_DRAWS, COVARIANCE_DRAWS = 300, 500
-_COVARIANCE_BATCH = 10**6
+# With more parameters than this, moving them all at once finds the Jacobian sooner.
+MOST_SWEPT = 4
+_COVARIANCE_BATCH, _TEST_BATCH, _SCATTERED_BATCH = 10**6, 10**6 + 1, 10**6 + 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +115,40 @@ class Simulated(Bridge):
 
     def check(self, naive: Estimate) -> None:
         """The default statistic must give the naive estimate on the real data."""
-        if self.statistic is None and (recipe := naive.recipe) and recipe.data is not None:
+        if (model := self._own_model(naive)) is not None:
+            if not model.separated:
+                check_refit(
+                    naive.subset(model.names), lambda: model.plain.values[0], "bias_correct"
+                )
+        elif self.statistic is None and (recipe := naive.recipe) and recipe.data is not None:
+            if any(f.kind == "separation" and f.grave for f in naive.findings):
+                raise DataError(
+                    "The naive fit is separated, so no simulator can reproduce it. Use "
+                    "bias_correct without simulate=, or give a statistic that is always finite."
+                )
             statistic = self._statistic_for(naive)
             check_refit(naive, lambda: statistic(recipe.data), "A Simulated bridge")
+
+    def _own_model(self, naive: Estimate) -> OwnModel | None:
+        """The naive fit's, if that is what is simulated and refitted."""
+        own = self.simulate
+        plain = self.statistic is None and self.form == "estimate"
+        return own.model_of(naive) if plain and isinstance(own, OwnSimulator) else None
+
+    def keeps_covariance(self, naive: Estimate) -> bool:
+        """A separated fit has no sandwich to correct."""
+        model = self._own_model(naive) if naive.cov_kind != "model" else None
+        return model is None or not model.separated
+
+    def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
+        """Say what was done, and check the usual intervals against the draws."""
+        runs = problem.detail
+        if isinstance(fit, IndirectFit) and problem.replicates:
+            fit._doubt_intervals()  # noqa: SLF001
+        if not isinstance(runs, OwnDraws):
+            return Review()
+        report(*what_was_done(runs))
+        return Review(answered=("separation",) if runs.model.penalised else ())
 
     def _statistic_for(self, naive: Estimate) -> Callable[..., Any]:
         if self.statistic is not None:
@@ -125,13 +165,32 @@ class Simulated(Bridge):
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The residual is ``s_hat`` less the mean simulated statistic."""
         names, theta = read_start(naive, start)
+        workers = partial(
+            Workers,
+            executor=self.executor,
+            n_jobs=self.n_jobs,
+            progress=self.progress,
+            label="Simulating",
+        )
+        if names == naive.names and (model := self._own_model(naive)) is not None:
+            runs = OwnDraws(model, workers, self.seed, self.draws)
+            try:
+                return own_problem(naive, runs, self.cov)
+            except BaseException:
+                runs.workers.close()
+                raise
+        return self._general_problem(naive, names, theta, workers)
+
+    def _general_problem(
+        self, naive: Estimate, names: list[str], theta: Array, workers: Callable[..., Workers]
+    ) -> Problem:
         own_cov = self.cov == "naive" or (self.cov == "auto" and not naive.undefined)
         if own_cov:
             check_covariance(naive)
-        task = replicate(self.simulate, self._statistic_for(naive), self.seed, names, naive.names)
-        runs = Runs(
-            Workers(task, self.executor, self.n_jobs, self.progress, "Simulating"), self.draws
-        )
+        statistic, recipe = self._statistic_for(naive), naive.recipe
+        many = recipe.many if recipe and statistic is recipe.values else None
+        task = Replicate(self.simulate, statistic, many, self.seed, names, naive.names)
+        runs = Runs(workers(task), self.draws, many is not None)
         sources: dict[bytes, tuple[Noise, Noise]] = {}
 
         def noises(point: Array) -> tuple[Noise, Noise]:
@@ -156,6 +215,16 @@ class Simulated(Bridge):
             real, simulated = noises(point)
             return real.cov * (1 + np.trace(np.linalg.solve(real.cov, simulated.cov)) / real.width)
 
+        def scattered(points: Array) -> Array:
+            return naive.values - runs.each(points, _SCATTERED_BATCH)[0]
+
+        replicates = Replicates(
+            lambda point, count: naive.values - runs.at(point, _TEST_BATCH, count),
+            lambda _: naive.values - runs.latest,
+            runs.workers,
+            scattered=scattered if names == naive.names and len(names) > MOST_SWEPT else None,
+            objection=lambda point: _other_size(task.data(point, 0, 0), naive),
+        )
         return Problem(
             names,
             theta,
@@ -166,7 +235,22 @@ class Simulated(Bridge):
             passes=1 if own_cov else 2,
             batches=-(-JACOBIAN_DRAWS // self.draws),
             finish=runs.finish,
+            replicates=replicates,
         )
+
+
+def _other_size(simulated: object, naive: Estimate) -> str:
+    """Say so, if a simulated data set is known to be much larger or smaller than the real one."""
+    recipe = naive.recipe
+    if recipe is None or recipe.data is None or recipe.sampling.counts is not None:
+        return ""
+    try:
+        rows, real = count_rows(simulated), count_rows(recipe.data)
+    except (TypeError, ValueError):
+        return ""
+    if min(real, naive.nobs or real) / 1.25 <= rows <= 1.25 * real:
+        return ""
+    return f"The simulator gives {rows} rows, and the real data have {real}. Simulate as many."
 
 
 def _covariance(sample: Array) -> Array:
@@ -182,7 +266,8 @@ def bias_correct(
     ----------
     fit : Estimate
     simulate : callable, optional
-        ``simulate(theta, rng)``. A GLM supplies its own, with its covariates held fixed.
+        ``simulate(theta, rng)``. A GLM or Cox model supplies its own, with its covariates held
+        fixed. That is fast, and gives finite estimates even if the data are separated.
     draws : int
     **options
         Further arguments of :class:`~indirect_nb.bridges.Simulated`, and ``bounds``.
@@ -198,8 +283,9 @@ def bias_correct(
     1.1
     """
     check_estimate(fit, "fit")
-    shape = {"theta": (1e-8, None)} if simulate is None and "theta" in fit.names else None
+    shaped = simulate is None and getattr(fit, "family", None) == NEGATIVE_BINOMIAL
+    shape = {"theta": (1e-8, None)} if shaped else None
     bounds = options.pop("bounds", shape)
     return adjust(
-        fit, Simulated(simulate or simulator_for(fit), draws=draws, **options), bounds=bounds
+        fit, Simulated(simulate or OwnSimulator(fit), draws=draws, **options), bounds=bounds
     )

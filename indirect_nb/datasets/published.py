@@ -114,3 +114,19 @@ def free_throws() -> pd.DataFrame:
     23
     """
     return _read("free_throws")
+
+
+def endometrial() -> pd.DataFrame:
+    """The histological grade ``HG``, high or low, of 79 endometrial cancers.
+
+    The risk factors are neovasculation ``NV``, the pulsatility index ``PI`` of the uterine artery
+    and the endometrium's height ``EH``. All 13 patients with ``NV`` have a high grade, so a
+    logistic fit is separated. The data are E. Asseryanis's, of the University of Vienna, as
+    published by Heinze and Schemper (2002) and in R's brglm2.
+
+    Examples
+    --------
+    >>> inb.datasets.endometrial().query("NV == 1").HG.agg(["size", "sum"]).tolist()
+    [13, 13]
+    """
+    return _read("endometrial")

@@ -79,7 +79,8 @@ class Covariances(Values):
         block = self.noise.blocks.get(MAIN)
         kind = self.cov_kind
         if kind == "robust":
-            kind = "sandwich" if self.noise.units else "as supplied"
+            given = "simulated" if self.noise.only("statistic").blocks else "as supplied"
+            kind = "sandwich" if self.noise.units else given
         noun = "clusters" if block is not None and block.kind == "cluster" else "units"
         count = f"{self.nobs} independent {noun}. " if self.nobs else ""
         uneven = " or more" * (len(set(self.parameter_df)) > 1)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
@@ -82,6 +83,45 @@ def row_contributions(noise: Noise, units: Units | None = None) -> Array:
     return block.rows if block.counts is None else block.rows * np.sqrt(block.counts)[:, None]
 
 
+@dataclass
+class Refits:
+    """The values of several repeats of a fit, a row each.
+
+    A row is NaN if its data set must be fitted alone, as one that fails must to say why. One that
+    had no finite estimate was ``penalised`` to give it one.
+    """
+
+    values: Array
+    penalised: Array
+
+    @classmethod
+    def unfitted(cls, count: int, width: int) -> Refits:
+        """Rows that are all NaN."""
+        return cls(np.full((count, width), np.nan), np.zeros(count, dtype=bool))
+
+    @classmethod
+    def each(cls, function: Callable[[Any], Array], items: Sequence[Any], width: int) -> Refits:
+        """The results of a function, where it has any."""
+        result = cls.unfitted(len(items), width)
+        for row, item in zip(result.values, items, strict=True):
+            # The caller repeats a failure alone, and reports it.
+            with contextlib.suppress(Exception):
+                row[:] = function(item)
+        return result
+
+    def then(self, on_values: Callable[[Array], Array]) -> Refits:
+        """A function of each row that was fitted."""
+        fitted = np.flatnonzero(np.isfinite(self.values).all(axis=1))
+        rows = {}
+        for k in fitted:
+            with contextlib.suppress(Exception):
+                rows[k] = on_values(self.values[k])
+        result = self.unfitted(len(self.values), max(map(len, rows.values()), default=1))
+        for k, row in rows.items():
+            result.values[k] = row
+        return replace(result, penalised=self.penalised)
+
+
 @dataclass(frozen=True)
 class Recipe(Generic[Fit]):
     """The data behind an estimate, and the functions that repeat it on other data.
@@ -105,6 +145,8 @@ class Recipe(Generic[Fit]):
     restored : callable, optional
         Another package hands over only the rows that it used. This makes the same fit from data
         that still have the others.
+    many : callable, optional
+        A list of data sets to their Refits, much faster than ``values`` on each.
     """
 
     data: Any
@@ -115,6 +157,7 @@ class Recipe(Generic[Fit]):
     newton_step: Callable[[object], Array] | None = None
     reweighting: Callable[[bool], Reweighting[Fit]] | None = None
     restored: Callable[[], Fit] | None = None
+    many: Callable[[Sequence[object]], Refits] | None = None
 
     def then(
         self, step: Callable[[Fit], Fit], on_values: Callable[[Array], Array] | None
@@ -124,9 +167,10 @@ class Recipe(Generic[Fit]):
         def after(first: Callable[[object], Array]) -> Callable[[object], Array]:
             return first if on_values is None else lambda data: on_values(first(data))
 
-        restored = self.restored
+        restored, many = self.restored, self.many
         return replace(
             self,
+            many=(lambda tables: many(tables).then(on_values)) if many and on_values else many,
             restored=restored and (lambda: step(restored())),
             fit=lambda data: step(self.fit(data)),
             values=after(self.values),

@@ -15,7 +15,7 @@ from ..numerics.arrays import Array
 from ..sampling import Sampling
 from ..sampling.noise import Noise
 from .core import Estimate, check_estimate
-from .recipe import Recipe
+from .recipe import Recipe, Refits
 from .recording import records_findings
 from .scale import Scale
 
@@ -78,7 +78,7 @@ def _join(parts: Sequence[Estimate], groups: Sequence[Sequence[str]]) -> Estimat
                 f"{listed(group)} has no influence values and is taken as independent of the rest."
             )
             # Published numbers come from elsewhere, but a fit's bare covariance may not.
-            if not part.noise.only("covariance").blocks:
+            if not (part.noise.only("covariance").blocks or part.noise.only("statistic").blocks):
                 notes.append(note(text, "independence"))
             else:
                 warn(
@@ -118,11 +118,20 @@ def _joint_recipe(recipes: Sequence[Recipe], groups: Sequence[Sequence[str]]) ->
     def joined(functions: Sequence[Callable[[object], Array]]) -> Callable[[object], Array]:
         return lambda data: np.concatenate([function(data) for function in functions])
 
+    def many(tables: Sequence[object]) -> Refits:
+        parts = [
+            recipe.many(tables) if recipe.many else Refits.each(recipe.values, tables, len(group))
+            for recipe, group in zip(recipes, groups, strict=True)
+        ]
+        penalised = np.array([part.penalised for part in parts]).any(axis=0)
+        return Refits(np.hstack([part.values for part in parts]), penalised)
+
     steps = [recipe.newton_step for recipe in recipes if recipe.newton_step]
     return Recipe(
         data=_common_data([recipe.data for recipe in recipes]),
         fit=lambda data: _join([recipe.fit(data) for recipe in recipes], groups),
         values=joined([recipe.values for recipe in recipes]),
+        many=many if any(recipe.many for recipe in recipes) else None,
         newton_step=joined(steps) if len(steps) == len(recipes) else None,
         sampling=_joint_sampling([recipe.sampling for recipe in recipes]),
         resampled=lambda draw: _join([recipe.resampled(draw) for recipe in recipes], groups),

@@ -41,6 +41,8 @@ def level_label(value: object) -> str:
 
 def read_column(values: pd.Series, name: str) -> Variable:
     """A float array, BooleanArray, Categorical with text levels, or matrix of tuples."""
+    if values.dtype == np.float64:
+        return values.to_numpy()
     if isinstance(values.dtype, pd.CategoricalDtype):
         labels = [level_label(level) for level in values.cat.categories]
         if len(set(labels)) < len(labels):
@@ -48,6 +50,8 @@ def read_column(values: pd.Series, name: str) -> Variable:
                 f"Levels of {name!r} look alike as text: {listed(labels)}. Rename them."
             )
         return pd.Categorical.from_codes(values.cat.codes, labels, ordered=values.cat.ordered)
+    if values.dtype == np.bool_:
+        return pd.arrays.BooleanArray(values.to_numpy(copy=True), np.zeros(len(values), dtype=bool))
     kind = pd.api.types.infer_dtype(values, skipna=True)
     if kind == "boolean":
         return pd.array(values.where(values.notna(), pd.NA), dtype="boolean")

@@ -56,9 +56,12 @@ def evaluate(code: str, data: pd.DataFrame) -> Variable:
 
 
 @functools.lru_cache(maxsize=1024)
-def is_elementwise(code: str) -> bool:
-    """Whether a variable is plain arithmetic, so that no row's value depends on another row."""
-    plain = {*_ELEMENTWISE, "I", "c", "log", "ifelse", "pmin", "pmax", "cbind"} - {
+def is_elementwise(code: str, also: tuple[str, ...] = ()) -> bool:
+    """Whether a variable is plain arithmetic, so that no row's value depends on another row.
+
+    It may ``also`` call some other functions.
+    """
+    plain = {*_ELEMENTWISE, *also, "I", "c", "log", "ifelse", "pmin", "pmax", "cbind"} - {
         # These give a factor's codes, which depend on the levels that occur.
         "as.numeric",
         "as.integer",

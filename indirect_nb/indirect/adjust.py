@@ -258,6 +258,7 @@ def _recipe(naive: Estimate, first: Recipe, bridge: Bridge, options: dict[str, A
         fit=again,
         values=lambda data: again(data).values,
         newton_step=None,
+        many=None,
         resampled=resampled,
         reweighting=None,
         restored=None,

@@ -87,12 +87,16 @@ def solved(naive: Estimate, bridge: Bridge, likelihood: Likelihood) -> IndirectF
         noise = raw
     else:
         noise = raw.map(_gain(inner, theta, guide, white) @ np.eye(raw.width)[rows])
-    likelihood, inner = replace(likelihood, guide=guide), replace(inner, guide=guide)
+    likelihood, inner = (
+        replace(likelihood, guide=guide, slopes=found.jacobian),
+        replace(inner, guide=guide),
+    )
     if not problem.batches:
         check_real_root(inner, theta, weight, bridge.advice)
     fit = IndirectFit(naive, bridge, likelihood, theta, noise, weight, height, df, interior=inner)
+    method = "inversion" if problem.replicates and not df else "profile"
     for k in pinned:
-        _report_boundary(problem.names[k], problem.to_reported(theta)[k], height)
+        _report_boundary(problem.names[k], problem.to_reported(theta)[k], height, method)
     if df:
         checking("goodness of fit", f"the bridge's fit, at the {MISFIT_LEVEL:.1%} level")
     if fit.gof_pvalue < MISFIT_LEVEL:
@@ -119,13 +123,13 @@ def _off_the_bounds(
     return inner, rows, rest.x, rest.jacobian
 
 
-def _report_boundary(name: str, value: float, height: float) -> None:
+def _report_boundary(name: str, value: float, height: float, method: str) -> None:
     far = bool(height > FAR_FROM_BOUNDARY)
     warn(
         "boundary",
         f"{name!r} is on its boundary, {value:g}, so it has no standard error or normal interval, "
         "and the others' errors take it as known.",
-        "Use conf_int(method='profile')."
+        f"Use conf_int(method={method!r})."
         + " The naive estimate is far from any that the bridge can reach." * far,
         grave=far,
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy
@@ -14,6 +15,8 @@ from ..estimate import Array
 from ..estimate.arguments import is_named, number, positions
 from ..estimate.hypotheses import whitener
 from ..findings import warn
+from ..numerics.derivatives import Function
+from ..numerics.iterative_bootstrap import iterate, scattered_slopes
 from ..numerics.linear import inverse
 from ..numerics.noisy_solver import solve_noisy
 from ..numerics.solver import Solution, solve
@@ -26,6 +29,7 @@ class Likelihood:
 
     ``rows`` lists the equations in use, if not all are. ``guide`` is the standardised Jacobian
     at the estimate, which tells the free parameters how to follow when another is moved.
+    ``slopes`` is the plain Jacobian there, in all the free parameters, even those on a bound.
     """
 
     problem: Problem
@@ -34,6 +38,7 @@ class Likelihood:
     held: Mapping[int, float]
     rows: list[int] | None = None
     guide: Array | None = None
+    slopes: Array | None = None
 
     def height(self, residual: Array, cov: Array) -> float:
         """H for a solution's residual, given the covariance of all the equations."""
@@ -124,13 +129,27 @@ class Likelihood:
             found = Solution(start[free], value, np.empty((len(value), 0)), status, low > 0)
         elif problem.batches:
             white = standardiser(covariance(start[free]))
-            found = solve_noisy(residual, start[free], white, low, high, problem.batches)
+            own = jacobian if analytic else self._scattered(white)
+            found = (
+                iterate(residual, own, start[free], white, low, high)
+                if own and not penalty
+                else None
+            )
+            if found is None or (found.status != "converged" and not analytic):
+                found = solve_noisy(residual, start[free], white, low, high, problem.batches)
         else:
             exact = jacobian if analytic and penalty is None else None
             found = solve(residual, start[free], covariance, lower=low, upper=high, jacobian=exact)
         weak = np.zeros(len(start), dtype=bool)
         weak[free] = found.weak
         return replace(found, x=self.filled(start, found.x), weak=weak)
+
+    def _scattered(self, white: Array) -> Function | None:
+        """A Jacobian from moving all the parameters at once, where the problem offers that."""
+        each = self.problem.replicates and self.problem.replicates.scattered
+        if each is None or self.held or self.rows is not None:
+            return None
+        return partial(scattered_slopes, each, np.linalg.inv(white), self.lower, self.upper)
 
     def lowest(
         self, start: Array, cov: Array, penalty: Callable[[Array], Array] | None = None

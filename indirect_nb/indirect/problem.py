@@ -18,6 +18,7 @@ from ..estimate.core import check_estimate
 from ..findings import Kind
 from ..sampling import Sampling
 from .shares import Edge
+from .workers import Workers
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,37 @@ class Differentiable:
     def __call__(self, theta: Array) -> Array:
         """The residual."""
         return self.function(theta)
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """The residuals of single simulated data sets, a row each, whose mean is the bridge's.
+
+    Attributes
+    ----------
+    at : callable
+        ``(theta, count)`` to that many, with the same random numbers at every ``theta``.
+    in_hand : callable
+        The estimate to those that the search drew at or near it.
+    workers : Workers
+    tested : list of str, optional
+        The parameters that they bear on, if not all.
+    scattered : callable, optional
+        Points, a row each, to a residual at each. Given where there are too many parameters to
+        move in turn, and they are on the scale of the statistics.
+    objection : callable
+        The estimate to the reason, if there is one, why the draws cannot stand for the real data.
+    comparable : bool
+        Whether their spread should match the estimate's standard errors.
+    """
+
+    at: Callable[[Array, int], Array]
+    in_hand: Callable[[Array], Array]
+    workers: Workers
+    tested: Sequence[str] | None = None
+    scattered: Callable[[Array], Array] | None = None
+    objection: Callable[[Array], str] = lambda _: ""
+    comparable: bool = True
 
 
 @dataclass
@@ -68,6 +100,8 @@ class Problem:
         How often to update that covariance.
     batches : int
         Nonzero for a simulated residual, which then takes a batch number as well.
+    replicates : Replicates, optional
+        The draws behind a simulated residual, for tests that do not assume it normal.
     finish : callable, optional
         Called once the fit is made, to report on the work; returns notes for the summary.
     prevalence : callable, optional
@@ -99,6 +133,7 @@ class Problem:
     prevalence: Callable[[], float | None] | None = None
     sampling: Sampling | None = None
     shares: bool = False
+    replicates: Replicates | None = None
 
     @property
     def shown(self) -> list[str]:

@@ -10,13 +10,14 @@ import pandas as pd
 
 from ..aliases import Hypothesis, Interval, Names, ParameterFunction
 from ..equations.score_tests import null_values
-from ..errors import ArgumentError, IndirectError, check_choice
+from ..errors import ArgumentError, IndirectError, check_choice, listed
 from ..estimate import Array, Estimate, TestResult
 from ..estimate.arguments import is_named, positions
 from ..estimate.hypotheses import named_function, whitener
 from ..estimate.intervals import OtherInterval
 from ..estimate.recording import inherits_findings
-from ..findings import collect_findings
+from ..findings import collect_findings, inform
+from .inverted_tests import InvertedTests
 from .likelihood import Likelihood
 
 
@@ -114,15 +115,51 @@ class Profiles(Estimate):
         Parameters
         ----------
         alpha : float
-        method : {"wald", "profile"}
+        method : {"wald", "profile", "inversion"}
             ``"profile"`` inverts :meth:`lr_test`. It follows the
             bridge's curvature, respects bounds, and exists for an estimate on a boundary.
+            ``"inversion"``, for a simulated bridge, keeps the values whose simulated statistics
+            surround the observed one. It holds when the statistic is far from normal.
         """
-        check_choice("method", method, ("wald", "profile"))
+        check_choice("method", method, ("wald", "profile", "inversion"))
+        if method == "inversion":
+            return self.inversion_intervals(self.names, alpha)
         if method == "wald":
             return super().conf_int(alpha)
         ends = [self.profile_interval(name, alpha) for name in self.names]
         return pd.DataFrame(ends, self.names, ["lower", "upper"])
+
+    @inherits_findings
+    def inversion_intervals(self, parameters: Names, alpha: float = 0.05) -> pd.DataFrame:
+        """Those of ``conf_int(method="inversion")``, for only some parameters, which is quicker.
+
+        Examples
+        --------
+        >>> naive = inb.glm("HG ~ NV + PI + EH", inb.datasets.endometrial(), "poisson")
+        >>> inb.bias_correct(naive).inversion_intervals("EH").round().to_numpy().tolist()
+        [[-2.0, -1.0]]
+        """
+        tests = InvertedTests(self.likelihood, self._theta, self._weight)
+        if objection := tests.replicates.objection(self._theta):
+            raise ArgumentError(f"The simulated test does not apply. {objection}")
+        chosen = positions(self.names, parameters)
+        table = super().conf_int(alpha).iloc[chosen].copy()
+        with tests.replicates.workers.reopened("Inverting the test"):
+            for row, k in enumerate(chosen):
+                if tests.covers(k):
+                    table.iloc[row] = tests.interval(k, alpha, self.bse.iloc[k])
+        if rest := [
+            self.names[k] for k in chosen if k in self.likelihood.free and not tests.covers(k)
+        ]:
+            inform("method", f"The draws cannot test {listed(rest)}, whose intervals are Wald's.")
+        return table
+
+    def _doubt_intervals(self) -> None:
+        """Warn if a simulated bridge's draws show that the usual intervals are poor."""
+        tests = InvertedTests(self.likelihood, self._theta, self._weight)
+        if not tests.replicates.objection(self._theta):
+            with tests.replicates.workers.reopened("Checking the intervals"):
+                tests.doubt_usual(self.conf_int().to_numpy(), self.bse.to_numpy())
 
     def profile_interval(self, parameter: str, alpha: float = 0.05) -> tuple[float, float]:
         """One parameter's profile interval. An end is infinite if H never rises far enough."""

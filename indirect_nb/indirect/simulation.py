@@ -2,61 +2,138 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..aliases import Simulator
-from ..estimate import Array
+from ..estimate import Array, Estimate
+from ..estimate.recipe import Refits
 from ..findings import collect_findings, warn
+from ..sampling.frames import count_rows
 from .bootstrap import MOST_FAILURES, report_failures, run_simulator
 from .formula_bridges import read_statistic
 from .workers import Workers
 
+# Data sets that are refitted together: at most so many, with about so many rows in all.
+CHUNK_DRAWS, CHUNK_ROWS = 13, 50_000
 
-def replicate(
-    simulate: Simulator,
-    statistic: Callable[..., object],
-    seed: int,
-    names: list[str],
-    labels: list[str],
-) -> Callable[[tuple[Array, int, int]], Array | str]:
-    """The task of one draw: its statistic, or why there is none."""
 
-    def task(item: tuple[Array, int, int]) -> Array | str:
-        theta, batch, draw = item
+class Outcome(NamedTuple):
+    """One draw's statistic, and whether a penalty made it finite; or why it has none."""
+
+    values: Array
+    penalised: bool = False
+    failure: str = ""
+
+
+@dataclass(frozen=True)
+class Replicate:
+    """The task of some draws, each with its own ``theta`` and stream of random numbers."""
+
+    simulate: Simulator
+    statistic: Callable[..., object]
+    many: Callable[[Sequence[object]], Refits] | None
+    seed: int
+    names: list[str]
+    labels: list[str]
+
+    def data(self, theta: Array, batch: int, draw: int) -> object:
+        """One data set."""
+        rng = np.random.default_rng([self.seed, draw, batch + 1])
+        return run_simulator(self.simulate, theta, self.names, rng)
+
+    def __call__(self, item: tuple[Array, int, int]) -> list[Outcome]:
+        """The outcomes at some points, given their batch and the number of the first draw."""
+        points, batch, first = item
+        outcomes, waiting = [], []
         with np.errstate(all="ignore"), collect_findings():
-            data = run_simulator(
-                simulate, theta, names, np.random.default_rng([seed, draw, batch + 1])
-            )
-            try:
-                values = read_statistic(statistic(data), labels, "The statistic")
-            except Exception as error:  # Any fit may fail on an unlucky data set.
-                return f"{type(error).__name__}: {error}"
-        return (
-            values if np.isfinite(values).all() else "the statistic was not finite (or separated)"
-        )
+            for draw, theta in enumerate(points, first):
+                waiting.append(self.data(theta, batch, draw))
+                if self.many is None or draw == first + len(points) - 1 or _is_full(waiting):
+                    outcomes += self._together(waiting)
+                    waiting = []
+        return outcomes
 
-    return task
+    def _together(self, tables: list[object]) -> list[Outcome]:
+        if self.many is None:
+            return list(map(self._alone, tables))
+        refits = self.many(tables)
+        return [
+            Outcome(values, penalised) if np.isfinite(values).all() else self._alone(table)
+            for table, values, penalised in zip(
+                tables, refits.values, refits.penalised, strict=True
+            )
+        ]
+
+    def _alone(self, data: object) -> Outcome:
+        try:
+            result, penalised = self.statistic(data), False
+            if isinstance(result, Estimate) and (finite := _penalised(result)) is not None:
+                result, penalised = dict(zip(result.names, finite, strict=True)), True
+            values = read_statistic(result, self.labels, "The statistic")
+        except Exception as error:  # Any fit may fail on an unlucky data set.
+            return Outcome(
+                np.full(len(self.labels), np.nan), False, f"{type(error).__name__}: {error}"
+            )
+        return Outcome(values, penalised, "the statistic was NaN" * bool(np.isnan(values).any()))
+
+
+def _is_full(tables: list[object]) -> bool:
+    try:
+        return count_rows(tables[-1]) * len(tables) > CHUNK_ROWS
+    except (TypeError, ValueError):
+        return True
+
+
+def _penalised(fit: Estimate) -> Array | None:
+    """The finite values of a separated fit that a user's statistic returned."""
+    recipe, separated = fit.recipe, any(f.kind == "separation" and f.grave for f in fit.findings)
+    if not (separated and recipe and recipe.many and recipe.data is not None):
+        return None
+    values = recipe.many([recipe.data]).values[0]
+    return values if np.isfinite(values).all() else None
 
 
 class Runs:
     """Evaluates the bridge, and keeps count. Only statistics are kept, never data sets."""
 
-    def __init__(self, workers: Workers, draws: int) -> None:
-        self.workers, self.draws = workers, draws
+    def __init__(self, workers: Workers, draws: int, together: bool) -> None:
+        self.workers, self.draws, self.together = workers, draws, together
         self.evaluations, self.simulated, self.failed, self.example = 0, 0, 0, ""
+        self.penalised, self.infinite = 0, 0
         self.latest, self._latest_at = np.empty((0, 0)), b""
 
-    def _sample(self, theta: Array, batch: int, draws: int) -> tuple[Array, list[str]]:
-        results = self.workers.map([(theta, batch, draw) for draw in range(draws)])
-        failures = [result for result in results if isinstance(result, str)]
-        self.evaluations, self.simulated = self.evaluations + 1, self.simulated + draws
+    def each(self, points: Array, batch: int) -> tuple[Array, list[str]]:
+        """A draw's statistic at each point, NaN if it has none, and the reasons for those."""
+        size = CHUNK_DRAWS if self.together else 1
+        items = [(points[k : k + size], batch, k) for k in range(0, len(points), size)]
+        sizes = [len(item[0]) for item in items] if self.together else ()
+        outcomes = [one for part in self.workers.map(items, sizes=sizes) for one in part]
+        sample = np.array([outcome.values for outcome in outcomes])
+        failures = [outcome.failure for outcome in outcomes if outcome.failure]
+        sample[np.isnan(sample).any(axis=1)] = np.nan
+        infinite = int(np.isinf(sample).any(axis=1).sum())
+        if infinite > MOST_FAILURES * len(points):
+            sample[np.isinf(sample).any(axis=1)] = np.nan
+            failures += ["the statistic was infinite; use one that is always finite"] * infinite
+        elif infinite:
+            finite = np.where(np.isinf(sample), np.nan, sample)
+            sample = sample.clip(np.fmin.reduce(finite), np.fmax.reduce(finite))
+            self.infinite += infinite
+        self.evaluations, self.simulated = self.evaluations + 1, self.simulated + len(points)
         self.failed, self.example = (
             self.failed + len(failures),
             self.example or "".join(failures[:1]),
         )
-        return np.array([result for result in results if not isinstance(result, str)]), failures
+        self.penalised += sum(outcome.penalised for outcome in outcomes)
+        return sample, failures
+
+    def _sample(self, theta: Array, batch: int, draws: int) -> tuple[Array, list[str]]:
+        sample, failures = self.each(np.broadcast_to(theta, (draws, len(theta))), batch)
+        return sample[~np.isnan(sample[:, 0])], failures
 
     def at(self, theta: Array, batch: int, draws: int) -> Array:
         """The statistics, or an error if too many draws fail."""
@@ -87,4 +164,16 @@ class Runs:
                 f"{self.failed} of {self.simulated} replicates failed and were left out, which "
                 f"can bias the result. The first: {self.example}",
             )
-        return [f"{self.evaluations} evaluations of the bridge, on {self.simulated} data sets."]
+        if self.infinite:
+            warn(
+                "failed replicates",
+                f"The statistic was infinite in {self.infinite} of {self.simulated} replicates. "
+                "They were kept, at the most extreme finite value, which can bias the result.",
+                "Use a statistic that is always finite.",
+            )
+        notes = [f"{self.evaluations} evaluations of the bridge, on {self.simulated} data sets."]
+        if self.penalised:
+            notes.append(
+                f"{self.penalised} of them had no finite fit, and were fitted with Firth's penalty."
+            )
+        return notes

@@ -93,6 +93,7 @@ class Workers:
             raise ArgumentError("executor must be a concurrent.futures executor or a Dask client.")
         self.task, self.executor, self.progress, self.label = task, executor, progress, label
         self.jobs = _usable_cores() if n_jobs == -1 else n_jobs or 1
+        self._shown = progress
         self._sent: Any = None
         self._bar: Any = None
 
@@ -105,6 +106,15 @@ class Workers:
             self._bar.close()
         self.executor, self.progress, self._sent, self._bar = None, False, None, None
 
+    @contextlib.contextmanager
+    def reopened(self, label: str) -> Iterator[None]:
+        """Show progress again, for later work on a finished fit."""
+        self.progress, self.label = self._shown, label
+        try:
+            yield
+        finally:
+            self.close()
+
     def run(self, count: int) -> list[Any]:
         """The results for 0 to ``count - 1``, after which the workers are let go."""
         try:
@@ -112,24 +122,26 @@ class Workers:
         finally:
             self.close()
 
-    def map(self, items: Sequence[object], total: int | None = None) -> list[Any]:
-        """The task's result for each item."""
+    def map(
+        self, items: Sequence[object], total: int | None = None, sizes: Sequence[int] = ()
+    ) -> list[Any]:
+        """The task's result for each item. Items with ``sizes`` hold that many data sets each."""
         if self.progress and self._bar is None:
             from tqdm.auto import tqdm
 
             self._bar = tqdm(total=total, desc=self.label, unit=" data sets", delay=2, leave=False)
         results: list[Any] = []
-        with contextlib.closing(self._batches(items)) as batches:
+        with contextlib.closing(self._batches(items, 1 if sizes else 25)) as batches:
             for batch in batches:
-                results += batch
                 if self._bar is not None:
-                    self._bar.update(len(batch))
+                    self._bar.update(sizes[len(results)] if sizes else len(batch))
+                results += batch
         return results
 
-    def _batches(self, items: Sequence[object]) -> Any:
+    def _batches(self, items: Sequence[object], most: int) -> Any:
         executor = self._executor()
         workers = self._count(executor)
-        size = min(-(-len(items) // (2 * workers)), 25)
+        size = min(-(-len(items) // (2 * workers)), most)
         batches = [items[start : start + size] for start in range(0, len(items), size)]
         if executor is None:
             yield from (_run(self.task, batch) for batch in batches)

@@ -159,11 +159,18 @@ class Family:
         return (slope**2 - (y - mean) * turn) / variance
 
     def read_response(
-        self, value: Variable, weights: Array, name: str, one_share: bool = False
+        self,
+        value: Variable,
+        weights: Array,
+        name: str,
+        one_share: bool = False,
+        *,
+        simulated: bool = False,
     ) -> tuple[Array, Array]:
         """The response as numbers, and the weights times any binomial totals.
 
         A model for ``one_share`` may have no events, or nothing else, and still bound that share.
+        So may ``simulated`` data, which are fitted however extreme they are.
         """
         if isinstance(value, pd.Categorical):
             if not self.binary or len(value.categories) > 2:
@@ -185,8 +192,8 @@ class Family:
                 )
             total = y.sum(axis=1)
             y, weights = y[:, 0] / np.where(total > 0, total, 1), weights * total
-        self._check_range(y[weights > 0], name, one_share and self.binary)
-        if self.unit_dispersion:
+        self._check_range(y[weights > 0], name, simulated or (one_share and self.binary))
+        if self.unit_dispersion and not simulated:
             counts = y * weights if self.binary else y
             if np.abs(counts - counts.round()).max() > 1e-3:
                 inform(

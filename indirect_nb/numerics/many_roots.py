@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,8 +25,7 @@ class Equations(Protocol):
         """The most that each step changes a linear predictor; 0 where it cannot run off."""
 
 
-@dataclass
-class Roots:
+class Roots(NamedTuple):
     """The solutions, a row each, and which of them are finite roots."""
 
     values: Array

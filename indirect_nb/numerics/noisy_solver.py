@@ -16,6 +16,8 @@ from .solver import Solution, bounded_step, inverse_of_basis, orthonormal_basis,
 
 # Step lengths in standard errors.
 NARROW, WIDE, CLOSE_ENOUGH = 0.05, 2.0, 0.01
+# The relative error at which a rough function's Jacobian needs no more draws.
+PRECISE = 0.015
 
 
 def solve_noisy(
@@ -29,13 +31,13 @@ def solve_noisy(
     """Minimise ``|white @ residual(x)|``.
 
     ``residual(x, batch)`` uses an independent set of draws for each ``batch``; a rough
-    function's Jacobian is averaged over ``batches`` of them.
+    function's Jacobian is averaged over at most ``batches`` of them.
     """
     search = _NoisySearch(lambda *point: white @ residual(*point), start, lower, upper, batches)
     status = search.run()
     back = np.linalg.inv(white)
     weak = weakest_direction(search.slopes)[1]
-    return Solution(search.x, back @ search.value, back @ search.slopes, status, weak)
+    return Solution(search.x, back @ search.value, back @ search.slopes, status, weak, search.why())
 
 
 class _NoisySearch:
@@ -66,6 +68,19 @@ class _NoisySearch:
             elif self.settle():
                 return "converged"
         return "unconverged"
+
+    def why(self) -> str:
+        """What keeps the search from converging."""
+        gap = np.linalg.norm(self.value)
+        if len(self.value) == len(self.x) and gap > WIDE:
+            return (
+                f"The simulated statistics stayed {gap:.2g} standard errors from the observed "
+                "ones, so the simulator may be unable to produce data like these."
+            )
+        return (
+            "The mean of the simulated statistics jumps about from one step to the next. Use more "
+            "draws, and take all randomness from rng."
+        )
 
     def step(self) -> Array:
         """The Gauss-Newton step, within the bounds."""
@@ -133,7 +148,7 @@ class _NoisySearch:
             along = None if self.rough else self.narrow_slopes(basis)
             if along is None:
                 self.rough = True
-                along = np.column_stack([self.wide_slope(direction) for direction in basis.T])
+                along = self.wide_slopes(basis)
             expected = np.linalg.pinv(self.slopes @ basis)
             self.slopes = np.nan_to_num(along) @ inverse_of_basis(basis)
             stretch = np.linalg.svd(expected @ np.nan_to_num(along), compute_uv=False)
@@ -162,17 +177,29 @@ class _NoisySearch:
         miss = np.linalg.norm(self.at(basis @ mix) - self.value - along @ mix)
         return along if miss <= 0.2 * np.linalg.norm(along @ mix) else None
 
-    def wide_slope(self, direction: Array) -> Array:
-        for width in WIDE / 2 ** np.arange(4):
-            ahead, behind = (h * self.feasible(h * direction) for h in (width, -width))
-            changes = [
-                self.at(ahead * direction, batch) - self.at(behind * direction, batch)
-                for batch in range(self.batches)
-            ]
-            slope = np.mean(changes, axis=0) / (ahead - behind)
-            if np.isfinite(slope).all():
-                break
-        return slope
+    def wide_slopes(self, basis: Array) -> Array:
+        """Differences over fresh batches of draws, until their mean is precise enough."""
+        widths, rounds = np.full(len(basis), WIDE), []
+        for batch in range(self.batches):
+            columns = []
+            for k, direction in enumerate(basis.T):
+                slope = self.wide_slope(direction, widths[k], batch)
+                while not np.isfinite(slope).all() and widths[k] > WIDE / 8:
+                    widths[k] /= 2
+                    slope = self.wide_slope(direction, widths[k], batch)
+                columns.append(slope)
+            rounds.append(np.column_stack(columns))
+            mean = np.mean(rounds, axis=0)
+            if batch * len(basis) ** 2 >= 4 and np.isfinite(mean).all():
+                scatter = np.linalg.pinv(mean) @ (np.array(rounds) - mean)
+                if np.mean(scatter**2) / batch < PRECISE**2 and weakest_direction(mean)[0] > 1e-8:
+                    break
+        return mean
+
+    def wide_slope(self, direction: Array, width: float, batch: int) -> Array:
+        ahead, behind = (h * self.feasible(h * direction) for h in (width, -width))
+        change = self.at(ahead * direction, batch) - self.at(behind * direction, batch)
+        return change / (ahead - behind)
 
     def settle(self) -> bool:
         """The iterative bootstrap with a fixed Jacobian; noise that remains is averaged out."""

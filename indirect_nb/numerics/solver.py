@@ -36,6 +36,8 @@ class Solution:
         ``"undefined"`` (the residual is not finite at the start).
     weak : array of bool
         The parameters involved in the worst determined direction.
+    why : str
+        What kept a search from converging, if that is known.
     """
 
     x: Array
@@ -43,6 +45,7 @@ class Solution:
     jacobian: Array
     status: str
     weak: Array
+    why: str = ""
 
     def check(self, names: Sequence[str], what: str, advice: str = "") -> Solution:
         """Return the solution if it is one; otherwise explain why ``what`` was not solved."""
@@ -66,8 +69,9 @@ class Solution:
                 f"data; check it, or give another start or bounds.{advice}"
             )
         raise ConvergenceError(
-            f"The search did not converge for {listed(names)}; it ended at {point}. {what} may be "
-            f"rough or have no solution. Give a better start, or bounds.{advice}"
+            f"The search did not converge for {listed(names)}; it ended at {point}. "
+            f"{self.why or f'{what} may be rough or have no solution.'} Give a better start, or "
+            f"bounds.{advice}"
         )
 
 

@@ -86,7 +86,9 @@ class CoxBatch:
             strata, weights = np.hstack([strata, strata]), np.hstack([weights, -weights])
         keys = (strata * (time.shape[1] + 1) + _ranks(-time)) * 2 + event
         order, each = np.argsort(keys, axis=1, kind="stable"), np.arange(count)[:, None]
-        keys, event, strata, weights = (p[each, order][:, None] for p in (keys, event, strata, weights))
+        keys, event, strata, weights = (
+            p[each, order][:, None] for p in (keys, event, strata, weights)
+        )
         events, ties, removed = weights * event, None, np.zeros((count, 1, 1))
         turns = events
         if ((keys[..., 1:] == keys[..., :-1]) & event[..., 1:]).any():
@@ -154,7 +156,9 @@ class CoxBatch:
         means, steps = self._at_risk(risk * x) * share, self.turns * share
         expected = risk * self._exposure(steps)
         score = times(x, (self.events - expected)[:, 0])
-        information = (x * expected) @ x.swapaxes(1, 2) - (means * self.turns) @ means.swapaxes(1, 2)
+        information = (x * expected) @ x.swapaxes(1, 2) - (means * self.turns) @ means.swapaxes(
+            1, 2
+        )
         cov = inverses(information)
         if self.penalised:
             # Half the risk sets' third central moments, contracted with the covariance.

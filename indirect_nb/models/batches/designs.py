@@ -101,10 +101,11 @@ class WithinUnits(Designs):
 
 
 class Centred(Weighted):
-    """The same, solved by centring the columns within units."""
+    """The same, solved by centring the columns within units. Leverage is that of the slopes."""
 
     def __init__(self, designs: WithinUnits, weights: Array) -> None:
-        self.sizes = designs.sums(weights)
+        # A unit's weights can underflow when the slopes run off.
+        self.sizes = designs.sums(weights).clip(1e-300)
         sums = np.stack([designs.sums(weights * column) for column in designs.x.T], axis=-1)
         self.means = sums / self.sizes[..., None]
         super().__init__(Designs(designs.x - self.means[:, designs.codes]), weights)
@@ -114,3 +115,30 @@ class Centred(Weighted):
         own, units = np.split(score, [self.designs.width], axis=1)
         slopes = super().step(own - times(self.means.swapaxes(1, 2), units))
         return np.hstack([slopes, units / self.sizes - times(self.means, slopes)])
+
+
+class OnlyUnits(WithinUnits):
+    """An intercept for each unit, and nothing else."""
+
+    def __init__(self, codes: Array) -> None:
+        super().__init__(np.empty((len(codes), 0)), codes)
+
+    def weighted(self, weights: Array) -> UnitMeans:
+        """The least-squares problems with these weights."""
+        return UnitMeans(self, weights)
+
+
+class UnitMeans(Centred):
+    """The same, which are weighted means."""
+
+    def __init__(self, designs: OnlyUnits, weights: Array) -> None:
+        self.sizes = designs.sums(weights)
+        self.shares = weights / self.sizes[:, designs.codes]
+
+    def step(self, score: Array) -> Array:
+        """The score, divided by the information."""
+        return score / self.sizes
+
+    def leverage(self) -> Array:
+        """The diagonal of the hat matrix."""
+        return self.shares

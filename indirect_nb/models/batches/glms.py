@@ -53,7 +53,7 @@ class GLMBatch:
         roots = solve_many(self, start)
         if self.shaped:
             roots.values[:, -1] = np.exp(roots.values[:, -1])
-            roots.found &= roots.values[:, -1] < LARGEST_SHAPE * self.y.mean(axis=1).clip(1)
+            roots.found[:] &= roots.values[:, -1] < LARGEST_SHAPE * self.y.mean(axis=1).clip(1)
         return roots
 
     def reach(self, step: Array, rows: Array) -> Array:
@@ -71,7 +71,7 @@ class GLMBatch:
             part[rows] if part.ndim == 2 else part for part in (self.y, self.weights, self.offset)
         )
         eta = designs.predictors(coef[:, :-1] if self.shaped else coef) + offset
-        shape = np.exp(coef[:, -1:]) if self.shaped else np.inf
+        shape = np.exp(coef[:, -1:]) if self.shaped else self.family.theta or np.inf
         mean, slope, multiplier = mean_terms(self.family, eta, shape)
         working, scores = weights * multiplier * slope, weights * multiplier * (y - mean)
         problems, leverage = designs.weighted(working), np.zeros(1)
@@ -96,7 +96,7 @@ class GLMBatch:
         """The penalty's part in a row's score, for each unit of leverage."""
         pull = self.family.link.bend(eta, mean) / slope / 2
         # A negative binomial's score is bounded below, and the whole pull could outweigh it.
-        return pull / (1 + mean / shape) if self.shaped else pull
+        return pull if self.family.theta is None and not self.shaped else pull / (1 + mean / shape)
 
     def _shape_equation(
         self, y: Array, weights: Array, mean: Array, shape: Array | float, leverage: Array
@@ -121,7 +121,11 @@ def mean_terms(family: Family, eta: Array, shape: Array | float) -> tuple[Array,
     mean = family.link.mean(eta)
     slope = family.link.slope(eta, mean)
     shaped = family.name == NEGATIVE_BINOMIAL
-    return mean, slope, slope / (mean + mean**2 / shape if shaped else family.variance.function(mean))
+    return (
+        mean,
+        slope,
+        slope / (mean + mean**2 / shape if shaped else family.variance.function(mean)),
+    )
 
 
 def in_range(family: Family, eta: Array, mean: Array) -> Array:
@@ -133,4 +137,6 @@ def in_range(family: Family, eta: Array, mean: Array) -> Array:
 def shape_scores(y: Array, mean: Array, shape: Array | float) -> Array:
     """Each row's score for a negative binomial's shape."""
     digamma = scipy.special.digamma
-    return digamma(y + shape) - digamma(shape) - np.log1p(mean / shape) + (mean - y) / (mean + shape)
+    return (
+        digamma(y + shape) - digamma(shape) - np.log1p(mean / shape) + (mean - y) / (mean + shape)
+    )

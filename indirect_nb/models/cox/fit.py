@@ -13,6 +13,8 @@ from ...estimate.recording import records_findings
 from ...estimate.scale import Scale
 from ...findings import Cure, warn
 from ...numerics.linear import conditioned, independent_columns, inverse
+from ..batches.coxes import CoxBatch
+from ..batches.refits import Refitter
 from ..counts import doubt_units
 from ..model_data import ModelData
 from ..regression import RegressionFit
@@ -24,6 +26,23 @@ def centre_within(values: Array, strata: Array) -> Array:
     """Subtract each stratum's mean, which the partial likelihood does not see."""
     sums = [np.bincount(strata, column) for column in values.reshape(len(values), -1).T]
     return values - (sums / np.bincount(strata)).T[strata].reshape(values.shape)
+
+
+def checked_response(model: ModelData) -> Array:
+    """The columns of a survival response."""
+    surv = model.response
+    if (
+        np.ndim(surv) != 2
+        or surv.shape[1] not in (2, 3)
+        or not ((surv[:, -1] == 0) | (surv[:, -1] == 1)).all()
+    ):
+        raise FormulaError(
+            "The response of a Cox model is Surv(time, event) or Surv(start, stop, event), "
+            "or a column of such tuples, with events coded 0 and 1."
+        )
+    if not np.isfinite(surv).all():
+        raise DataError("Some survival times are infinite. Censor them at a finite time.")
+    return surv
 
 
 @dataclass(frozen=True)
@@ -46,18 +65,7 @@ class CoxModel:
     ) -> CoxModel:
         """Prepare; ``keep`` marks the estimable columns if R has found them."""
         model, _ = model.with_weights(model.weights)
-        surv = model.response
-        if (
-            np.ndim(surv) != 2
-            or surv.shape[1] not in (2, 3)
-            or not np.isin(surv[:, -1], (0, 1)).all()
-        ):
-            raise FormulaError(
-                "The response of a Cox model is Surv(time, event) or Surv(start, stop, event), "
-                "or a column of such tuples, with events coded 0 and 1."
-            )
-        if not np.isfinite(surv).all():
-            raise DataError("Some survival times are infinite. Censor them at a finite time.")
+        surv = checked_response(model)
         strata, _ = strata_of(model)
         risk_sets = RiskSets(surv, strata, model.weights, model.counts, ties, merge_near_ties)
         centred = centre_within(model.x, strata)
@@ -206,6 +214,23 @@ def _recipe(cox: CoxModel, coef: Array, model_cov: Array) -> Recipe:
         score = other.at(back @ coef)[1] @ back
         return coef + model_cov @ score * cox.model.counts.sum() / other.model.counts.sum()
 
-    return cox.model.recipe(
+    def read(new: ModelData, count: int) -> tuple[Array, ...]:
+        surv, strata, weights = checked_response(new), strata_of(new)[0], new.weights
+        apart = strata * count + np.arange(count).repeat(len(strata) // count)
+        x = centre_within(
+            new.x, np.unique(apart, return_inverse=True)[1] if strata.any() else apart
+        )
+        rows: slice | Array = slice(None)
+        if cox.ties == "efron" and new.source.sampling.counts is not None:
+            # The people of one row are tied, and each takes a turn.
+            rows, weights = new.sampling.expanded()[0], new.sampling.person_weights
+        scale = cox.model.sampling.person_weights.mean()
+        return x[rows], surv[rows], strata[rows], weights[rows] / scale, new.offset[rows]
+
+    def batch(x: Array, surv: Array, strata: Array, weights: Array, offset: Array) -> CoxBatch:
+        return CoxBatch.of(surv, x, strata, weights, offset, cox.ties != "breslow")
+
+    recipe = cox.model.recipe(
         lambda new: fit_cox(cox.on(new), coef), lambda new: cox.on(new).solve(coef), newton_step
     )
+    return replace(recipe, many=Refitter(cox.model, read, batch, coef, cox.change))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,9 @@ from ...estimate.recipe import Recipe
 from ...estimate.recording import inherits_findings, records_findings
 from ...findings import inform, warn
 from ...numerics.linear import conditioned, inverse
+from ..batches.designs import Designs
+from ..batches.glms import GLMBatch
+from ..batches.refits import Refitter
 from ..counts import doubt_units
 from ..equations import Regression
 from ..families import NEGATIVE_BINOMIAL, Family
@@ -320,9 +323,19 @@ def _recipe(original: Prepared, fitted: State) -> Recipe:
     def fit(new: ModelData) -> GLMFit:
         return fit_glm(new, family, coef)
 
-    return model.recipe(
+    def read(new: ModelData, _: int) -> tuple[Array, ...]:
+        name = model.design.formula.response
+        y, weights = family.read_response(new.response, new.weights, name, simulated=True)
+        dispersion = 1.0 if family.unit_dispersion else fitted.pearson / model.weights.sum()
+        return new.x, y, weights / (dispersion * model.sampling.person_weights.mean()), new.offset
+
+    def batch(x: Array, y: Array, weights: Array, offset: Array) -> GLMBatch:
+        return GLMBatch(family, Designs(x), y, weights, offset)
+
+    recipe = model.recipe(
         fit, solved, newton_step, lambda _: model.reweighting(fit, newton_step, scores_for(family))
     )
+    return replace(recipe, many=Refitter(model, read, batch, values, change))
 
 
 def scores_for(family: Family) -> Callable[[ModelData, Array], tuple[Array, Array]] | None:

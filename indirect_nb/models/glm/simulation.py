@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from ...aliases import Variable
 from ...errors import ArgumentError
 from ...estimate import Array, Estimate
 from ...formula.syntax import Node, parse
+from ...numerics.linear import conditioned, inverse, weighted_cross
+from ...numerics.many_roots import Roots
+from ..batches.designs import Designs
+from ..batches.glms import GLMBatch, can_separate, in_range, mean_terms, shape_scores
+from ..families import NEGATIVE_BINOMIAL
 from ..model_data import ModelData
+from ..own_model import Draws, OwnModel
 from .fit import GLMFit
 
 # How many standard errors of evidence show that weights are not precisions.
@@ -19,17 +28,119 @@ EVIDENCE = 3.0
 _OTHERWISE = "Pass simulate=, or use inb.bootstrap with kind='rows'."
 
 
+def can_simulate(fit: Estimate) -> TypeGuard[GLMFit]:
+    """Whether a fit is a GLM that says how all its responses are distributed."""
+    return (
+        isinstance(fit, GLMFit) and not fit.family.startswith("quasi") and fit.units.codes is None
+    )
+
+
+class OwnGLM(OwnModel):
+    """A GLM with its covariates and dispersion, and a row for each person who was fitted."""
+
+    def __init__(self, fit: GLMFit) -> None:
+        model, regression = fit.model, fit.regression()
+        self.family = family = regression.family
+        self.counted = family.name in ("poisson", NEGATIVE_BINOMIAL) or family.theta is not None
+        self.shaped = family.name == NEGATIVE_BINOMIAL
+        people, _ = model.sampling.expanded()
+        self.x, self.offset, self.y = model.x[people], model.offset[people], regression.y[people]
+        self.sizes = _sizes(fit, self.counted)[people]
+        self.dispersion = 1.0 if self.counted else fit.dispersion
+        weights = (model.weights / model.counts)[people]
+        # The penalty must not depend on the scale of sampling weights.
+        self.weights = weights / (weights / self.sizes).mean() / self.dispersion
+        self.names, self.naive, self.size = fit.names, fit.values, self.x.size
+        self.penalised = can_separate(family) or self.shaped
+        if family.unit_dispersion and (self.counted or self.sizes.max() > 1):
+            self.df = fit.df_resid
+            self.overdispersion = fit.pearson_chi2 / (weights / self.sizes).mean() / fit.df_resid
+
+    @property
+    def neutral(self) -> Array:
+        """The coefficients that come nearest to giving every row the overall mean."""
+        mean = (self.weights @ self.y + 0.5) / (self.weights.sum() + 1)
+        coef = np.linalg.lstsq(self.x, self.family.link.link(mean) - self.offset, rcond=None)[0]
+        return np.append(coef, self.naive[len(coef) :])
+
+    @cached_property
+    def _basis(self) -> tuple[Designs, Array]:
+        """A well-conditioned design, and the map from its coefficients to the fit's."""
+        x, change = conditioned(self.x)
+        return Designs(x), scipy.linalg.block_diag(change, np.eye(int(self.shaped)))
+
+    def _terms(self, theta: Array) -> tuple[Array, float, Array, Array, Array]:
+        """The linear predictors, the shape, and their :func:`mean_terms`."""
+        eta = self.x @ theta[: self.x.shape[1]] + self.offset
+        shape = theta[-1] if self.shaped else self.family.theta or np.inf
+        return eta, shape, *mean_terms(self.family, eta, shape)
+
+    def responses(self, theta: Array, rng: np.random.Generator, count: int) -> Array:
+        """Sets of responses, a row each. A binomial's are proportions."""
+        _, shape, mean, _, _ = self._terms(theta)
+        size, precision = (count, len(mean)), self.sizes / self.dispersion
+        if self.family.binary:
+            trials = self.sizes.round().astype(int)
+            single = (trials == 1).all()
+            return (
+                rng.random(size) < mean if single else rng.binomial(trials, mean, size)
+            ) / trials
+        if self.counted:
+            rate = mean if np.isinf(shape) else rng.gamma(shape, mean / shape, size)
+            return rng.poisson(rate, size).astype(float)
+        if self.family.name == "Gamma":
+            return rng.gamma(precision, mean / precision, size)
+        if self.family.name == "inverse.gaussian":
+            return rng.wald(mean, precision, size)
+        return rng.normal(mean, precision**-0.5, size)
+
+    def _fit(self, y: Array, start: Array, penalised: bool) -> Roots:
+        designs, change = self._basis
+        batch = GLMBatch(self.family, designs, y, self.weights, self.offset, penalised)
+        roots = batch.fit(inverse(change) @ start)
+        return Roots(roots.values @ change.T, roots.found)
+
+    def fit_observed(self, start: Array, penalised: bool) -> Roots:
+        """The fit to the real responses."""
+        return self._fit(self.y[None], start, penalised)
+
+    def draw(self, theta: Array, rng: np.random.Generator, count: int, penalised: bool) -> Draws:
+        """Simulate ``count`` sets of responses, and fit them."""
+        eta, shape, mean, slope, multiplier = self._terms(theta)
+        if not (in_range(self.family, eta, mean) and shape > 0 and np.abs(mean).max() < 1e17):
+            return self.nothing(count)
+        y, multiplier = self.responses(theta, rng, count), multiplier * self.sizes / self.dispersion
+        scores = ((y - mean) * multiplier) @ self.x
+        information = weighted_cross(self.x, multiplier * slope, self.x)
+        if self.shaped:
+            rows = shape_scores(y, mean, shape)
+            scores = np.column_stack([scores, rows.sum(axis=1)])
+            information = scipy.linalg.block_diag(information, (rows**2).sum() / count)
+        roots = self._fit(y, theta, penalised)
+        return Draws(roots.values, roots.found, scores, information)
+
+    def rough_variances(self, theta: Array) -> Array:
+        """The diagonal of the inverse information."""
+        _, shape, mean, slope, multiplier = self._terms(theta)
+        information = weighted_cross(self.x, self.weights * multiplier * slope, self.x)
+        variances = np.diag(inverse(information))
+        if not self.shaped:
+            return variances
+        # That of a moment estimator, which changes with the shape much as the likelihood's does.
+        return np.append(variances, shape**2 / (self.weights @ (mean / (mean + shape)) ** 2))
+
+
 def simulator_for(fit: Estimate) -> Callable[[Array, np.random.Generator], pd.DataFrame]:
     """``simulate(theta, rng)`` for a GLM's own model, with its covariates and dispersion.
 
     It gives a row for each person who was fitted, and leaves their weights as they are.
     """
-    if not isinstance(fit, GLMFit) or fit.family.startswith("quasi") or fit.units.codes is not None:
+    if not can_simulate(fit):
         raise ArgumentError(
-            "Only an unclustered GLM with a full distribution can simulate itself. Pass "
+            "Only an unclustered GLM with a full distribution can simulate its data. Pass "
             "simulate=, a function of (theta, rng) that returns a data set."
         )
-    model, family, dispersion = fit.model, fit.regression().family, fit.dispersion
+    model = fit.model
     node = parse(model.design.formula.response)
     targets = node.args if node.function == "cbind" else (node,)
     labels = _labels(model)
@@ -37,33 +148,16 @@ def simulator_for(fit: Estimate) -> Callable[[Array, np.random.Generator], pd.Da
         targets = (Node("name", node.columns()[0]),)
     if any(target.kind != "name" for target in targets):
         raise ArgumentError("The response must be plain columns to be simulated. Pass simulate=.")
-    counted = family.name in ("poisson", "negative.binomial") or family.theta is not None
-    people, _ = model.sampling.expanded()
-    x, offset, sizes = model.x[people], model.offset[people], _sizes(fit, counted)[people]
-    trials, data = sizes.round().astype(int), model.source.people(model.rows).data
+    own, data = OwnGLM(fit), model.source.people(model.rows).data
 
     def simulate(theta: Array, rng: np.random.Generator) -> pd.DataFrame:
-        mean = family.link.mean(x @ theta[: len(model.names)] + offset)
-        columns: list[Array]
-        if family.binary:
-            hits = (
-                rng.random(len(mean)) < mean if (trials == 1).all() else rng.binomial(trials, mean)
-            )
-            columns = [hits, trials - hits] if len(targets) == 2 else [hits / trials]
-        elif counted:
-            shape = theta[-1] if len(theta) > len(model.names) else family.theta or np.inf
-            columns = [rng.poisson(mean if np.isinf(shape) else rng.gamma(shape, mean / shape))]
-        elif family.name == "Gamma":
-            columns = [rng.gamma(sizes / dispersion, mean * dispersion / sizes)]
-        elif family.name == "inverse.gaussian":
-            columns = [rng.wald(mean, sizes / dispersion)]
-        else:
-            columns = [rng.normal(mean, np.sqrt(dispersion / sizes))]
+        columns = list(own.responses(np.asarray(theta), rng, 1))
+        if len(targets) == 2:
+            trials = own.sizes.round()
+            columns = [(share * trials).round() for share in (columns[0], 1 - columns[0])]
         drawn = data.copy(deep=False)
         for target, values in zip(targets, columns, strict=True):
-            drawn[target.text] = (
-                values.astype(float) if labels is None else labels.take(1 * (values > 0))
-            )
+            drawn[target.text] = values if labels is None else labels.take(1 * (values > 0))
         return drawn
 
     return simulate
