@@ -24,7 +24,7 @@ from ..indirect.formula_bridges import check_covariance, read_start
 from ..indirect.own_draws import OwnDraws
 from ..indirect.own_problem import own_problem
 from ..indirect.own_simulator import OwnSimulator, what_was_done
-from ..indirect.problem import Bridge, Problem, Replicates, Review
+from ..indirect.problem import Bridge, Problem, Replicates, Review, remembered
 from ..indirect.simulation import Replicate, Runs
 from ..indirect.workers import Workers
 from ..models.families import NEGATIVE_BINOMIAL
@@ -191,24 +191,17 @@ class Simulated(Bridge):
         many = recipe.many if recipe and statistic is recipe.values else None
         task = Replicate(self.simulate, statistic, many, self.seed, names, naive.names)
         runs = Runs(workers(task), self.draws, many is not None)
-        sources: dict[bytes, tuple[Noise, Noise]] = {}
 
+        @remembered
         def noises(point: Array) -> tuple[Noise, Noise]:
             """The noise of the real statistic, and of the simulated mean."""
-            if point.tobytes() not in sources:
-                real, sample = naive.noise, runs.latest
-                if not own_cov:
-                    sample = runs.at(
-                        point, _COVARIANCE_BATCH, max(COVARIANCE_DRAWS, 20 * real.width)
-                    )
-                    real = Noise.from_cov(_covariance(sample), "statistic")
-                    whitener(real.cov, naive.names, "The simulated covariance")
-                single = _covariance(sample) if len(sample) > 4 else real.cov
-                sources[point.tobytes()] = (
-                    real,
-                    Noise.from_cov(single / len(runs.latest), "simulation"),
-                )
-            return sources[point.tobytes()]
+            real, sample = naive.noise, runs.latest
+            if not own_cov:
+                sample = runs.at(point, _COVARIANCE_BATCH, max(COVARIANCE_DRAWS, 20 * real.width))
+                real = Noise.from_cov(_covariance(sample), "statistic")
+                whitener(real.cov, naive.names, "The simulated covariance")
+            single = _covariance(sample) if len(sample) > 4 else real.cov
+            return real, Noise.from_cov(single / len(runs.latest), "simulation")
 
         def weight(point: Array) -> Array:
             # One factor for all statistics, so that the draws' scatter cannot tilt the weights.

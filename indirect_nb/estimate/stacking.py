@@ -123,7 +123,7 @@ def _joint_recipe(recipes: Sequence[Recipe], groups: Sequence[Sequence[str]]) ->
             recipe.many(tables) if recipe.many else Refits.each(recipe.values, tables, len(group))
             for recipe, group in zip(recipes, groups, strict=True)
         ]
-        penalised = np.array([part.penalised for part in parts]).any(axis=0)
+        penalised = np.logical_or.reduce([part.penalised for part in parts])
         return Refits(np.hstack([part.values for part in parts]), penalised)
 
     steps = [recipe.newton_step for recipe in recipes if recipe.newton_step]

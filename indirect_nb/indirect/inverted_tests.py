@@ -108,7 +108,8 @@ class InvertedTests:
                 "Simulate a model that fits, with data sets of the real one's size.",
                 grave=True,
             )
-        low, high = (self._crossing(k, lambda v, j=j: tails(v)[j]) for j in (0, 1))
+        low = self._crossing(k, lambda value: float(tails(value)[0]))
+        high = self._crossing(k, lambda value: float(tails(value)[1]))
         if low == high:
             warn(
                 "boundary",
@@ -117,7 +118,7 @@ class InvertedTests:
             )
         return low, high
 
-    def _crossing(self, k: int, falling: Callable[..., float]) -> float:
+    def _crossing(self, k: int, falling: Callable[[float], float]) -> float:
         """Where a function of the parameter, whose slope is about -1, is zero."""
         inner, scale = float(self.theta[k]), np.sqrt(self.spread[k, k])
         before = falling(inner)

@@ -129,13 +129,10 @@ class Likelihood:
             found = Solution(start[free], value, np.empty((len(value), 0)), status, low > 0)
         elif problem.batches:
             white = standardiser(covariance(start[free]))
-            own = jacobian if analytic else self._scattered(white)
-            found = (
-                iterate(residual, own, start[free], white, low, high)
-                if own and not penalty
-                else None
-            )
-            if found is None or (found.status != "converged" and not analytic):
+            own = None if penalty else jacobian if analytic else self._scattered(white)
+            if own is not None:
+                found = iterate(residual, own, start[free], white, low, high)
+            if own is None or (found.status != "converged" and not analytic):
                 found = solve_noisy(residual, start[free], white, low, high, problem.batches)
         else:
             exact = jacobian if analytic and penalty is None else None
@@ -146,7 +143,7 @@ class Likelihood:
 
     def _scattered(self, white: Array) -> Function | None:
         """A Jacobian from moving all the parameters at once, where the problem offers that."""
-        each = self.problem.replicates and self.problem.replicates.scattered
+        each = None if self.problem.replicates is None else self.problem.replicates.scattered
         if each is None or self.held or self.rows is not None:
             return None
         return partial(scattered_slopes, each, np.linalg.inv(white), self.lower, self.upper)

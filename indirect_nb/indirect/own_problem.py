@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from ..models.glm.unit_effects import UnitEffects
 from ..models.own_model import OwnModel
 from ..numerics.linear import inverse
 from .own_draws import TESTS, OwnDraws
-from .problem import Problem, Replicates
+from .problem import Problem, Replicates, remembered
 
 # A sandwich is noisy if it rests on few rows, and too small if there are many parameters for each
 # row. It may be raised towards the simulated error by this many times those two shares.
@@ -39,9 +38,9 @@ def own_problem(naive: Estimate, runs: OwnDraws, cov: str) -> Problem:
     def jacobian(theta: Array) -> Array:
         return -np.eye(size) if runs.flat else -runs.pilot(theta).jacobian
 
-    @cache
-    def noises(point: bytes) -> tuple[Noise, Noise]:
-        theta = runs.first.theta if runs.flat else np.frombuffer(point)
+    @remembered
+    def noise(point: Array) -> Noise:
+        theta = runs.first.theta if runs.flat else point
         pilot, gain = runs.pilot(theta), model.shrink if runs.flat else 1.0
         # The regression on the score was itself estimated.
         spread = runs.first.remainder * (1 + size / len(runs.first.draws.values)) * gain**2
@@ -50,11 +49,7 @@ def own_problem(naive: Estimate, runs: OwnDraws, cov: str) -> Problem:
         else:
             simulated = inverse(pilot.jacobian) @ pilot.cov @ inverse(pilot.jacobian).T
         real = _estimate_noise(naive, runs, theta, simulated, cov).map(-jacobian(theta))
-        return real, Noise.from_cov(spread / runs.draws, "simulation")
-
-    def noise(theta: Array) -> Noise:
-        real, simulation = noises(theta.tobytes())
-        return real + simulation
+        return real + Noise.from_cov(spread / runs.draws, "simulation")
 
     start = runs.one_step if runs.flat else runs.first.theta
     problem = Problem(
@@ -139,9 +134,9 @@ def _with_intercepts(slopes: Problem, model: UnitEffects, naive: Estimate) -> Pr
         matrix[size:, :size] = -model.intercepts(part(theta))[2]
         return back @ matrix @ basis
 
-    @cache
-    def noise(point: bytes) -> Noise:
-        own = part(np.frombuffer(point))
+    @remembered
+    def noise(theta: Array) -> Noise:
+        own = part(theta)
         variances = max(1, model.overdispersion) / model.intercepts(own)[1]
         rest = Noise.from_cov(np.diag(variances), "intercepts")
         return Noise.join([slopes.noise(own), rest]).map(back)
@@ -151,7 +146,7 @@ def _with_intercepts(slopes: Problem, model: UnitEffects, naive: Estimate) -> Pr
         names=naive.names,
         start=back @ np.append(slopes.start, model.intercepts(slopes.start)[0]),
         residual=lambda theta, batch=0: extended(theta, slopes.residual(part(theta), batch)),
-        noise=lambda theta: noise(theta.tobytes()),
+        noise=noise,
         forward=lambda theta: slopes.forward(part(theta)),
         jacobian=jacobian,
         replicates=replace(

@@ -47,7 +47,8 @@ class OwnSimulator:
     """``simulate(theta, rng)`` for a fit's own model. A bridge that knows it skips the frames."""
 
     def __init__(self, fit: Estimate) -> None:
-        self.fit, self.model = fit, own_model(fit)
+        self.fit = fit.origin or fit
+        self.model = own_model(self.fit)
 
     @cached_property
     def _frames(self) -> Simulator:
@@ -59,7 +60,7 @@ class OwnSimulator:
 
     def model_of(self, naive: Estimate) -> OwnModel | None:
         """That of ``naive``, if it is this fit or a repeat of it."""
-        fit = self.fit
+        fit, naive = self.fit, naive.origin or naive
         if naive is fit:
             return self.model
         if not (isinstance(naive, GLMFit | CoxFit) and isinstance(fit, GLMFit | CoxFit)):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ from ..sampling import Sampling
 from .shares import Edge
 from .workers import Workers
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
 class Differentiable:
@@ -31,6 +33,18 @@ class Differentiable:
     def __call__(self, theta: Array) -> Array:
         """The residual."""
         return self.function(theta)
+
+
+def remembered(function: Callable[[Array], T]) -> Callable[[Array], T]:
+    """A function of ``theta`` that gives the same object again, so a Noise keeps its sources."""
+    results: dict[bytes, T] = {}
+
+    def recall(theta: Array) -> T:
+        if (key := theta.tobytes()) not in results:
+            results[key] = function(theta)
+        return results[key]
+
+    return recall
 
 
 @dataclass(frozen=True)

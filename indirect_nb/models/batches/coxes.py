@@ -139,7 +139,7 @@ class CoxBatch:
     def _exposure(self, steps: Array) -> Array:
         """Each row's sum of ``steps`` over the events that it is at risk for."""
         total = np.cumsum(steps[..., ::-1], axis=-1)[..., ::-1]
-        later = 0.0
+        later = np.zeros(1)
         if self.strata is not None:
             padded = np.concatenate([total, 0 * total[..., :1]], axis=-1)
             later = np.take_along_axis(padded, self.strata.stop, -1)

@@ -15,6 +15,8 @@ from ...numerics.many_roots import inverses, times
 
 # The most numbers in a table of the products of every pair of columns.
 MOST_PRODUCTS = 1_000_000
+# Enough of Firth's penalty to steady a unit's intercept. All of it would cap the slopes too low.
+INTERCEPTS_SHARE = 0.03
 
 
 class Designs:
@@ -101,7 +103,7 @@ class WithinUnits(Designs):
 
 
 class Centred(Weighted):
-    """The same, solved by centring the columns within units. Leverage is that of the slopes."""
+    """The same, solved by centring the columns within units."""
 
     def __init__(self, designs: WithinUnits, weights: Array) -> None:
         # A unit's weights can underflow when the slopes run off.
@@ -109,6 +111,11 @@ class Centred(Weighted):
         sums = np.stack([designs.sums(weights * column) for column in designs.x.T], axis=-1)
         self.means = sums / self.sizes[..., None]
         super().__init__(Designs(designs.x - self.means[:, designs.codes]), weights)
+        self.shares = weights / self.sizes[:, designs.codes]
+
+    def leverage(self) -> Array:
+        """The slopes' part of the hat matrix's diagonal, and a little of the intercepts'."""
+        return super().leverage() + INTERCEPTS_SHARE * self.shares
 
     def step(self, score: Array) -> Array:
         """The score, divided by the information."""
