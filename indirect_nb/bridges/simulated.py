@@ -29,7 +29,6 @@ from ..indirect.simulation import Replicate, Runs
 from ..indirect.workers import Workers
 from ..models.families import NEGATIVE_BINOMIAL
 from ..models.own_model import OwnModel
-from ..sampling.frames import count_rows
 
 # Data sets behind a rough bridge's Jacobian, and behind a simulated covariance.
 JACOBIAN_DRAWS, COVARIANCE_DRAWS = 300, 500
@@ -144,7 +143,7 @@ class Simulated(Bridge):
         """Say what was done, and check the usual intervals against the draws."""
         runs = problem.detail
         if isinstance(fit, IndirectFit) and problem.replicates:
-            fit._doubt_intervals()  # noqa: SLF001
+            fit._doubt_intervals(self.executor)  # noqa: SLF001
         if not isinstance(runs, OwnDraws):
             return Review()
         report(*what_was_done(runs))
@@ -216,7 +215,7 @@ class Simulated(Bridge):
             lambda _: naive.values - runs.latest,
             runs.workers,
             scattered=scattered if names == naive.names and len(names) > MOST_SWEPT else None,
-            objection=lambda point: _other_size(task.data(point, 0, 0), naive),
+            objection=lambda: runs.other_size(naive),
         )
         return Problem(
             names,
@@ -230,20 +229,6 @@ class Simulated(Bridge):
             finish=runs.finish,
             replicates=replicates,
         )
-
-
-def _other_size(simulated: object, naive: Estimate) -> str:
-    """Say so, if a simulated data set is known to be much larger or smaller than the real one."""
-    recipe = naive.recipe
-    if recipe is None or recipe.data is None or recipe.sampling.counts is not None:
-        return ""
-    try:
-        rows, real = count_rows(simulated), count_rows(recipe.data)
-    except (TypeError, ValueError):
-        return ""
-    if min(real, naive.nobs or real) / 1.25 <= rows <= 1.25 * real:
-        return ""
-    return f"The simulator gives {rows} rows, and the real data have {real}. Simulate as many."
 
 
 def _covariance(sample: Array) -> Array:

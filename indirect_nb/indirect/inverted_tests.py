@@ -21,8 +21,9 @@ from .likelihood import Likelihood, standardiser
 
 # Draws in each tail of a test, and behind each placing of the other parameters.
 TAIL_DRAWS, PLACING_DRAWS = 25, 100
-# How closely an end is found, in standard errors.
-PRECISION = 0.02
+# In standard errors: how closely an end is found, and how near a draw must be to tie with the
+# real data. A tie counts for the value that is tested, as in Clopper and Pearson's interval.
+PRECISION, TIE = 0.02, 0.001
 # The data may vary this many times as much as the draws before the model is doubted.
 MOST_SPREAD = 1.5
 # Draws that are this skewed, or this much wider than assumed, earn an interval a closer look. It
@@ -97,7 +98,8 @@ class InvertedTests:
         @cache
         def tails(value: float) -> Array:
             leads = self.leads(k, value, count)
-            return np.quantile(leads, [alpha / 2, 1 - alpha / 2], method="weibull")
+            ends = np.quantile(leads, [alpha / 2, 1 - alpha / 2], method="weibull")
+            return ends + np.array([-TIE, TIE]) * np.sqrt(self.spread[k, k])
 
         own = np.ptp(tails(self.theta[k])) / (2 * scipy.special.ndtri(1 - alpha / 2))
         if self.replicates.comparable and error > MOST_SPREAD * own:
@@ -161,7 +163,7 @@ class InvertedTests:
         poor, names = [], self.likelihood.problem.names
         for k in suspects:
             tails = [
-                np.mean(side * self.leads(k, end, CHECK_DRAWS) >= 0)
+                np.mean(side * self.leads(k, end, CHECK_DRAWS) > -TIE * errors[k])
                 for side, end in zip((-1, 1), wald[k], strict=True)
                 if self.likelihood.lower[k] < end < self.likelihood.upper[k]
             ]

@@ -67,7 +67,7 @@ def own_problem(naive: Estimate, runs: OwnDraws, cov: str) -> Problem:
             lambda theta, count: runs.observed - runs.at(theta, TESTS, count).values,
             lambda theta: runs.observed - runs.pilot(theta).draws.values,
             runs.workers,
-            objection=lambda _: _overdispersed(model),
+            objection=lambda: _overdispersed(model),
             comparable=not runs.flat,
         ),
     )

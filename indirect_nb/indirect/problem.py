@@ -64,7 +64,7 @@ class Replicates:
         Points, a row each, to a residual at each. Given where there are too many parameters to
         move in turn, and they are on the scale of the statistics.
     objection : callable
-        The estimate to the reason, if there is one, why the draws cannot stand for the real data.
+        Gives the reason, if there is one, why the draws cannot stand for the real data.
     comparable : bool
         Whether their spread should match the estimate's standard errors.
     """
@@ -74,7 +74,7 @@ class Replicates:
     workers: Workers
     tested: Sequence[str] | None = None
     scattered: Callable[[Array], Array] | None = None
-    objection: Callable[[Array], str] = lambda _: ""
+    objection: Callable[[], str] = str
     comparable: bool = True
 
 

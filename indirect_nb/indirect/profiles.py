@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 
 import numpy as np
 import pandas as pd
@@ -140,7 +141,7 @@ class Profiles(Estimate):
         [[-2.0, -1.0]]
         """
         tests = InvertedTests(self.likelihood, self._theta, self._weight)
-        if objection := tests.replicates.objection(self._theta):
+        if objection := tests.replicates.objection():
             raise ArgumentError(f"The simulated test does not apply. {objection}")
         chosen = positions(self.names, parameters)
         table = super().conf_int(alpha).iloc[chosen].copy()
@@ -154,11 +155,11 @@ class Profiles(Estimate):
             inform("method", f"The draws cannot test {listed(rest)}, whose intervals are Wald's.")
         return table
 
-    def _doubt_intervals(self) -> None:
+    def _doubt_intervals(self, executor: Executor | None) -> None:
         """Warn if a simulated bridge's draws show that the usual intervals are poor."""
         tests = InvertedTests(self.likelihood, self._theta, self._weight)
-        if not tests.replicates.objection(self._theta):
-            with tests.replicates.workers.reopened("Checking the intervals"):
+        if not tests.replicates.objection():
+            with tests.replicates.workers.reopened("Checking the intervals", executor):
                 tests.doubt_usual(self.conf_int().to_numpy(), self.bse.to_numpy())
 
     def profile_interval(self, parameter: str, alpha: float = 0.05) -> tuple[float, float]:

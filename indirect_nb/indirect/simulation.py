@@ -27,6 +27,7 @@ class Outcome(NamedTuple):
     values: Array
     penalised: bool = False
     failure: str = ""
+    rows: int | None = None
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,7 @@ class Replicate:
     names: list[str]
     labels: list[str]
 
-    def data(self, theta: Array, batch: int, draw: int) -> object:
-        """One data set."""
+    def _data(self, theta: Array, batch: int, draw: int) -> object:
         rng = np.random.default_rng([self.seed, draw, batch + 1])
         return run_simulator(self.simulate, theta, self.names, rng)
 
@@ -51,9 +51,10 @@ class Replicate:
         outcomes, waiting = [], []
         with np.errstate(all="ignore"), collect_findings():
             for draw, theta in enumerate(points, first):
-                waiting.append(self.data(theta, batch, draw))
+                waiting.append(self._data(theta, batch, draw))
                 if self.many is None or draw == first + len(points) - 1 or _is_full(waiting):
-                    outcomes += self._together(waiting)
+                    rows = _rows_of(waiting[0])
+                    outcomes += [one._replace(rows=rows) for one in self._together(waiting)]
                     waiting = []
         return outcomes
 
@@ -81,11 +82,15 @@ class Replicate:
         return Outcome(values, penalised, "the statistic was NaN" * bool(np.isnan(values).any()))
 
 
-def _is_full(tables: list[object]) -> bool:
+def _rows_of(data: object) -> int | None:
     try:
-        return count_rows(tables[-1]) * len(tables) > CHUNK_ROWS
+        return count_rows(data)
     except (TypeError, ValueError):
-        return True
+        return None
+
+
+def _is_full(tables: list[object]) -> bool:
+    return (_rows_of(tables[-1]) or CHUNK_ROWS) * len(tables) >= CHUNK_ROWS
 
 
 def _penalised(fit: Estimate) -> Array | None:
@@ -104,6 +109,7 @@ class Runs:
         self.workers, self.draws, self.together = workers, draws, together
         self.evaluations, self.simulated, self.failed, self.example = 0, 0, 0, ""
         self.penalised, self.infinite = 0, 0
+        self._rows: list[int] = []
         self.latest, self._latest_at = np.empty((0, 0)), b""
 
     def each(self, points: Array, batch: int) -> tuple[Array, list[str]]:
@@ -116,7 +122,7 @@ class Runs:
         failures = [outcome.failure for outcome in outcomes if outcome.failure]
         sample[np.isnan(sample).any(axis=1)] = np.nan
         infinite = int(np.isinf(sample).any(axis=1).sum())
-        if infinite > MOST_FAILURES * len(points):
+        if infinite and infinite + len(failures) == len(points):
             sample[np.isinf(sample).any(axis=1)] = np.nan
             failures += ["the statistic was infinite; use one that is always finite"] * infinite
         elif infinite:
@@ -129,7 +135,21 @@ class Runs:
             self.example or "".join(failures[:1]),
         )
         self.penalised += sum(outcome.penalised for outcome in outcomes)
+        self._rows = [outcome.rows for outcome in outcomes if outcome.rows is not None]
         return sample, failures
+
+    def other_size(self, naive: Estimate) -> str:
+        """Say so, if the data sets are known to be much larger or smaller than the real one."""
+        recipe = naive.recipe
+        if recipe is None or recipe.sampling.counts is not None:
+            return ""
+        if not (self._rows and (real := _rows_of(recipe.data))):
+            return ""
+        if min(real, naive.nobs or real) / 1.25 <= (rows := np.median(self._rows)) <= 1.25 * real:
+            return ""
+        return (
+            f"The simulator gives {rows:.0f} rows, and the real data have {real}. Simulate as many."
+        )
 
     def _sample(self, theta: Array, batch: int, draws: int) -> tuple[Array, list[str]]:
         sample, failures = self.each(np.broadcast_to(theta, (draws, len(theta))), batch)
@@ -170,6 +190,7 @@ class Runs:
                 f"The statistic was infinite in {self.infinite} of {self.simulated} replicates. "
                 "They were kept, at the most extreme finite value, which can bias the result.",
                 "Use a statistic that is always finite.",
+                grave=self.infinite > MOST_FAILURES * self.simulated,
             )
         notes = [f"{self.evaluations} evaluations of the bridge, on {self.simulated} data sets."]
         if self.penalised:

@@ -107,9 +107,9 @@ class Workers:
         self.executor, self.progress, self._sent, self._bar = None, False, None, None
 
     @contextlib.contextmanager
-    def reopened(self, label: str) -> Iterator[None]:
+    def reopened(self, label: str, executor: Executor | None = None) -> Iterator[None]:
         """Show progress again, for later work on a finished fit."""
-        self.progress, self.label = self._shown, label
+        self.progress, self.label, self.executor = self._shown, label, executor
         try:
             yield
         finally:

@@ -49,7 +49,8 @@ class _NoisySearch:
         self.x = np.clip(start, lower, upper)
         self.value = function(self.x)
         self.slopes = np.zeros((len(self.value), len(start)))
-        self.axis_steps = 0.1 * np.where(self.x == 0, 1.0, np.abs(self.x))
+        # A start of zero may carry rounding error, which is no guide to its scale.
+        self.axis_steps = 0.1 * np.where(np.abs(self.x) < 1e-10, 1.0, np.abs(self.x))
         self.rough = False
 
     def run(self) -> str:

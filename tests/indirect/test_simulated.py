@@ -206,9 +206,10 @@ def test_importance_sampling_and_gaussian_estimation():
 def test_bias_correction_approaches_the_exact_factor(rng):
     y = rng.exponential(size=8)
     rate = inb.moments(y, 1).transform(lambda m: 1 / m)
-    fit = inb.bias_correct(
-        rate, lambda t, rng: rng.exponential(size=8) / t[0], draws=1500, bounds=(1e-6, None)
-    )
+    with pytest.warns(inb.IndirectWarning, match="inversion"):
+        fit = inb.bias_correct(
+            rate, lambda t, rng: rng.exponential(size=8) / t[0], draws=1500, bounds=(1e-6, None)
+        )
     assert abs(fit.params - rate.params * 7 / 8).iloc[0] < 3 * fit.simulation_se.iloc[0]
 
 
@@ -287,3 +288,59 @@ def test_data_sets_are_not_kept():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10 * 8 * 10**5
+
+
+def small_logistic(theta, rng):
+    x = np.linspace(-1, 1, 14)
+    return pd.DataFrame({"x": x, "y": rng.logistic(size=14) < theta[0] + theta[1] * x})
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_separated_draws_are_kept(own):
+    def fit(data):
+        return inb.glm("y ~ x", data, "binomial", engine="numpy")
+
+    data = small_logistic([0, 0], np.random.default_rng(0))
+    data["y"] = [0, 0, 0, 0, 1, 0, 0, 1, 0, 1, 1, 1, 1, 1]
+    with quiet():
+        found = inb.bias_correct(
+            fit(data), small_logistic, statistic=fit if own else None, draws=60
+        )
+    assert any("fitted with Firth's penalty" in line for line in found.notes)
+    assert not [f for f in found.findings if f.kind == "failed replicates"]
+    assert 0.5 < found.params["x"] < found.naive.params["x"]
+    with quiet(), pytest.raises(inb.DataError, match="without simulate="):
+        inb.bias_correct(fit(data.assign(y=data.x > 0)), small_logistic)
+
+
+def test_infinite_statistics_are_kept_at_the_extreme():
+    def overflowing(y):
+        return y.mean() if y.mean() < 1.12 else np.inf
+
+    with pytest.warns(inb.IndirectWarning, match="infinite in .* were kept"):
+        fit = inb.adjust(NAIVE, Simulated(normal, overflowing, draws=400, progress=False))
+    # Leaving them out would raise the estimate by 0.03.
+    assert abs(fit.params["m"] - 1) < 0.02
+
+
+def test_many_parameters_are_not_swept(R, rng):
+    x = pd.DataFrame(rng.normal(size=(150, 9))).add_prefix("x")
+
+    def simulate(theta, rng):
+        return x.assign(y=rng.logistic(size=150) < theta[0] + x.to_numpy() @ theta[1:])
+
+    naive = inb.glm("y ~ .", simulate(np.arange(10) % 3 - 1.0, rng), "binomial", engine="numpy")
+    with quiet():
+        fit, own = inb.bias_correct(naive, simulate, progress=False), inb.bias_correct(naive)
+    assert (abs(fit.params - own.params) < 4 * fit.simulation_se).all()
+    np.testing.assert_allclose(fit.bse, own.bse, rtol=0.3)
+    assert int(next(line for line in fit.notes if "evaluations" in line).split()[0]) < 15
+
+
+def test_batched_refits_do_not_depend_on_the_workers():
+    naive = inb.coxph("Surv(t, e) ~ z", survival([1.0], np.random.default_rng(8)), engine="numpy")
+    one, two = (
+        inb.adjust(naive, Simulated(survival, draws=30, n_jobs=jobs, progress=False)).to_frame()
+        for jobs in (1, 2)
+    )
+    pd.testing.assert_frame_equal(one, two, check_exact=True)

@@ -211,12 +211,11 @@ BRIDGES = {
         (b.Implicit,),
         kinds=("logistic", "Cox", "M-estimate"),
     ),
-    # Simulation is slow, so it runs on the quickest fit.
     "simulated": Entry(
-        lambda a: [inb.bias_correct(a.naive(), draws=8, progress=False).bridge],
+        lambda a: [inb.bias_correct(a.naive(), draws=50, progress=False).bridge],
         (b.Simulated,),
         perfect=False,
-        kinds=("linear",),
+        kinds=tuple(KINDS)[:8],
     ),
     "censored": Entry(
         lambda a: [b.CensoredExponential(CENSORING)],
