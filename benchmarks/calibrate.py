@@ -1,8 +1,8 @@
 """The calibration study: ``python benchmarks/calibrate.py [part of a name ...]``.
 
-The names ``real``, ``thin``, ``gaps`` and ``peers`` are groups of cases. With no names it runs
-every case, and rewrites the tables and the figure in the docs. Finished pieces are kept in
-``.calibration`` until the code changes, so an interrupted run resumes.
+The names ``real``, ``thin``, ``gaps``, ``peers`` and ``small`` are groups of cases. With no
+names it runs every case, and rewrites the tables and the figure in the docs. Finished pieces are
+kept in ``.calibration`` until the code changes, so an interrupted run resumes.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ import pandas as pd
 import real_errors
 import real_gaps
 import scenarios
+import small_biases
 import thin_scenarios
 import untidy_scenarios
 from matplotlib.figure import Figure
@@ -188,7 +189,8 @@ def gaps(names: list[str]) -> list[str]:
 def main(names: list[str]) -> int:
     """Run and report; the exit status is 1 if a target was missed."""
     missed = thin(names) + gaps(names)
-    for mark, study in (("real", real_errors.study), ("peers", real_gaps.study)):
+    studies = {"real": real_errors.study, "peers": real_gaps.study, "small": small_biases.study}
+    for mark, study in studies.items():
         if not names or mark in names:
             table, more = study()
             print(table)

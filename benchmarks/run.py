@@ -13,6 +13,7 @@ import against_peers as peers
 import corrections
 import graph_search
 import scaling
+import small_samples
 import wide_models
 import wrong_edges
 
@@ -25,6 +26,7 @@ BENCHMARKS = {
         peers.auxiliary,
         *(peers.validated, peers.reading, peers.simulation, peers.importing, peers.widgets),
         *(graph_search.proofs, graph_search.large_graphs, graph_search.recovery, scaling.scaling),
+        small_samples.small_samples,
         *(wrong_edges.wrong_edges, wrong_edges.false_edges),
         *(wide_models.wide_models, corrections.random_effect, corrections.bias_analysis),
     )

@@ -94,10 +94,12 @@ class InvertedTests:
     def interval(self, k: int, alpha: float, error: float) -> tuple[float, float]:
         """The values that the test keeps. ``error`` is the parameter's usual standard error."""
         name, count = self.likelihood.problem.names[k], int(np.ceil(2 * TAIL_DRAWS / alpha)) - 1
+        lost: list[int] = []
 
         @cache
         def tails(value: float) -> Array:
             leads = self.leads(k, value, count)
+            lost.append(count - len(leads) if len(leads) > 1 else 0)
             ends = np.quantile(leads, [alpha / 2, 1 - alpha / 2], method="weibull")
             return ends + np.array([-TIE, TIE]) * np.sqrt(self.spread[k, k])
 
@@ -112,6 +114,12 @@ class InvertedTests:
             )
         low = self._crossing(k, lambda value: float(tails(value)[0]))
         high = self._crossing(k, lambda value: float(tails(value)[1]))
+        if max(lost) > TAIL_DRAWS / 5:
+            warn(
+                "failed replicates",
+                f"Up to {max(lost)} of the {count} replicates behind each test of {name!r} failed "
+                "and were left out, which can make its interval too short.",
+            )
         if low == high:
             warn(
                 "boundary",

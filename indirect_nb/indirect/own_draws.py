@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -31,44 +30,29 @@ def draw_chunk(model: OwnModel, seed: int, item: tuple[Array, int, int, int, boo
         return model.draw(theta, np.random.default_rng([seed, chunk, batch + 1]), count, penalised)
 
 
-@dataclass
+def _regression(values: Array, scores: Array) -> tuple[Array, Array]:
+    """The coefficients of the values on the scores, and the covariance of what they leave."""
+    values, scores = values - values.mean(axis=0), scores - scores.mean(axis=0)
+    scale = scores.std(axis=0).clip(1e-300)
+    coef = np.linalg.lstsq(scores / scale, values, rcond=None)[0].T / scale
+    rest = values - scores @ coef.T
+    return coef, rest.T @ rest / (len(rest) - len(scale) - 1)
+
+
 class Pilot:
     """What the draws at one point say of the bridge near it.
 
-    The statistic is regressed on the score. That gives the Jacobian, which is their covariance,
-    and leaves a remainder that is all the noise that a mean of draws need have.
+    The statistic's covariance with the score is the Jacobian. Most of its noise is the score's,
+    whose mean is known to be zero, so only a remainder need reach a mean of draws.
     """
 
-    theta: Array
-    draws: Draws
-
-    @cached_property
-    def _regression(self) -> tuple[Array, Array]:
-        scores, values = (p - p.mean(axis=0) for p in (self.draws.scores, self.draws.values))
-        scale = np.sqrt(np.diag(self.draws.information))
-        coef = np.linalg.lstsq(scores / scale, values, rcond=None)[0].T / scale
-        rest = values - scores @ coef.T
-        return coef, rest.T @ rest / (len(rest) - len(scale) - 1)
-
-    @property
-    def on_score(self) -> Array:
-        """The regression's coefficients."""
-        return self._regression[0]
-
-    @property
-    def remainder(self) -> Array:
-        """The covariance of what it leaves."""
-        return self._regression[1]
-
-    @property
-    def jacobian(self) -> Array:
-        """The derivative of the statistic's mean."""
-        return self.on_score @ self.draws.information
-
-    @property
-    def cov(self) -> Array:
-        """The covariance of the statistic."""
-        return self.jacobian @ self.on_score.T + self.remainder
+    def __init__(self, theta: Array, draws: Draws) -> None:
+        self.theta, self.draws = theta, draws
+        self.on_score, rest = _regression(draws.values, draws.scores)
+        self.on_weighted, self.remainder = _regression(draws.values, draws.weighted_scores)
+        self.jacobian = self.on_score @ draws.information
+        self.cov = self.jacobian @ self.on_score.T + rest
+        self.cost_of_weights = rest - self.remainder
 
     @property
     def least_slope(self) -> float:
@@ -79,7 +63,7 @@ class Pilot:
 
     def mean(self, draws: Draws) -> Array:
         """The mean statistic of any draws, less the part of its noise that the score explains."""
-        return draws.values.mean(axis=0) - self.on_score @ draws.scores.mean(axis=0)
+        return draws.values.mean(axis=0) - self.on_weighted @ draws.weighted_scores.mean(axis=0)
 
     def serves(self, theta: Array) -> bool:
         """Whether it was drawn near enough to a point."""

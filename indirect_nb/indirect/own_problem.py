@@ -45,7 +45,7 @@ def own_problem(naive: Estimate, runs: OwnDraws, cov: str) -> Problem:
         # The regression on the score was itself estimated.
         spread = runs.first.remainder * (1 + size / len(runs.first.draws.values)) * gain**2
         if runs.flat:
-            simulated = inverse(pilot.draws.information)
+            simulated = inverse(pilot.draws.information) + pilot.cost_of_weights * gain**2
         else:
             simulated = inverse(pilot.jacobian) @ pilot.cov @ inverse(pilot.jacobian).T
         real = _estimate_noise(naive, runs, theta, simulated, cov).map(-jacobian(theta))

@@ -130,10 +130,9 @@ class Runs:
             sample = sample.clip(np.fmin.reduce(finite), np.fmax.reduce(finite))
             self.infinite += infinite
         self.evaluations, self.simulated = self.evaluations + 1, self.simulated + len(points)
-        self.failed, self.example = (
-            self.failed + len(failures),
-            self.example or "".join(failures[:1]),
-        )
+        if failures and len(failures) <= MOST_FAILURES * len(points):
+            # With more, the point is not used at all.
+            self.failed, self.example = self.failed + len(failures), self.example or failures[0]
         self.penalised += sum(outcome.penalised for outcome in outcomes)
         self._rows = [outcome.rows for outcome in outcomes if outcome.rows is not None]
         return sample, failures

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,7 @@ from ..numerics.arrays import Array
 from ..numerics.many_roots import Roots
 
 
-@dataclass
-class Draws:
+class Draws(NamedTuple):
     """The fits to some simulated responses, a row each.
 
     Attributes
@@ -23,24 +22,25 @@ class Draws:
         Whether each is a root of its equations.
     scores : array
         The simulated model's score at the true parameters, whose mean is zero.
+    weighted_scores : array
+        The same with the fit's sampling weights, which follow its values more closely.
     information : array
-        The variance of that score.
+        The variance of ``scores``.
     """
 
     values: Array
     found: Array
     scores: Array
+    weighted_scores: Array
     information: Array
 
     @classmethod
     def join(cls, parts: Sequence[Draws]) -> Draws:
         """Several sets as one."""
-        rows = (
-            np.concatenate([vars(p)[key] for p in parts]) for key in ("values", "found", "scores")
-        )
-        values, found, scores = rows
+        by_field = zip(*(part[:4] for part in parts), strict=True)
+        values, found, scores, weighted = map(np.concatenate, by_field)
         information = sum(part.information * len(part.values) for part in parts) / len(values)
-        return cls(values, found, scores, np.asarray(information))
+        return cls(values, found, scores, weighted, np.asarray(information))
 
 
 class OwnModel:
@@ -99,4 +99,4 @@ class OwnModel:
     def nothing(self, count: int) -> Draws:
         """The draws at parameters outside the model."""
         values = np.full((count, len(self.names)), np.nan)
-        return Draws(values, np.zeros(count, dtype=bool), values, np.diag(values[0]))
+        return Draws(values, np.zeros(count, dtype=bool), values, values, np.diag(values[0]))

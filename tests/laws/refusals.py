@@ -162,10 +162,18 @@ REFUSALS = [
     ),
     Refusal(
         ADJUST,
-        "Only an unclustered GLM|the residuals contradict that",
+        "Only an unclustered GLM",
         "As for the parametric bootstrap. Pass `simulate=`",
         bridges=named("`bias_correct`", "simulated"),
-        designs=("clusters", "survey", "weights"),
+        designs=("clusters", "survey"),
+    ),
+    Refusal(
+        ADJUST,
+        "Only an unclustered GLM|the residuals contradict that",
+        "The model takes weights as precisions, as for the parametric bootstrap",
+        CONTINUOUS,
+        named("`bias_correct`", "simulated"),
+        designs=("weights",),
     ),
     Refusal(
         ("predict in R",),

@@ -70,10 +70,14 @@ class OwnCox(OwnModel):
         if not np.isfinite(surv).all():
             return self.nothing(count)
         batch = self._batch(surv, self.weights)
-        true = self._batch(surv, self.weights**0) if np.ptp(self.weights) else batch
-        scores, information, _ = true.at(np.tile(self.back @ theta, (count, 1)))
-        roots, back = self._fit(batch, theta, penalised), self.back
-        return Draws(roots.values, roots.found, scores @ back, back.T @ information.mean(0) @ back)
+        back, coef = self.back, np.tile(self.back @ theta, (count, 1))
+        weighted, information, _ = batch.at(coef)
+        scores = weighted
+        if np.ptp(self.weights):
+            scores, information, _ = self._batch(surv, self.weights**0).at(coef)
+        values, found = self._fit(batch, theta, penalised)
+        information = back.T @ information.mean(axis=0) @ back
+        return Draws(values, found, scores @ back, weighted @ back, information)
 
     def rough_variances(self, theta: Array) -> Array:
         """The diagonal of the inverse information."""

@@ -110,14 +110,15 @@ class OwnGLM(OwnModel):
         if not (in_range(self.family, eta, mean) and shape > 0 and np.abs(mean).max() < 1e17):
             return self.nothing(count)
         y, multiplier = self.responses(theta, rng, count), multiplier * self.sizes / self.dispersion
-        scores = ((y - mean) * multiplier) @ self.x
+        sampled = self.weights / self.sizes * self.dispersion
+        scores = [((y - mean) * (multiplier * w)) @ self.x for w in (1, sampled)]
         information = weighted_cross(self.x, multiplier * slope, self.x)
         if self.shaped:
             rows = shape_scores(y, mean, shape)
-            scores = np.column_stack([scores, rows.sum(axis=1)])
+            scores = [np.c_[scores[0], rows.sum(axis=1)], np.c_[scores[1], rows @ sampled]]
             information = scipy.linalg.block_diag(information, (rows**2).sum() / count)
         roots = self._fit(y, theta, penalised)
-        return Draws(roots.values, roots.found, scores, information)
+        return Draws(roots.values, roots.found, scores[0], scores[1], information)
 
     def rough_variances(self, theta: Array) -> Array:
         """The diagonal of the inverse information."""

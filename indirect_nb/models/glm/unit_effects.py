@@ -126,9 +126,13 @@ class UnitEffects(OwnModel):
         y, expected = (totals.counts if self.own.counted else totals.events)(mean, rng, count)
         # The intercepts follow the slopes, as if the covariates were centred at these means.
         x = (self.slopes - self.intercepts(theta)[2][self.codes])[self.rows]
-        by_unit = np.stack([designs.sums((y - expected) * multiplier * c) for c in x.T], axis=-1)
+        residuals = (y - expected) * multiplier
+        by_unit = np.stack([designs.sums(residuals * column) for column in x.T], axis=-1)
+        weighted = (residuals * self.own.weights[self.rows]) @ x
         roots, flat = self._fit(y, theta, penalised), by_unit.reshape(-1, len(theta))
-        return Draws(roots.values, roots.found, by_unit.sum(axis=1), flat.T @ flat / count)
+        return Draws(
+            roots.values, roots.found, by_unit.sum(axis=1), weighted, flat.T @ flat / count
+        )
 
     def rough_variances(self, theta: Array) -> Array:
         """The diagonal of the inverse information."""
