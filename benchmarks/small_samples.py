@@ -58,8 +58,8 @@ def small_samples() -> Iterator[Row]:
     gap = (np.abs(fit.values - np.array(peer)) / fit.bse).max()
     yield Row(
         "`bias_correct`, logistic, 200 x 20, naive fit included, beside brglm2",
-        f"{ours / theirs:.0f} times its time ({ours:.2g} s against {theirs:.2g} s); answers at most "
-        f"{gap:.2f} standard errors apart",
+        f"{ours / theirs:.0f} times its time ({ours:.2g} s against {theirs:.2g} s); "
+        f"answers at most {gap:.2f} standard errors apart",
         "40 times",
         ours <= 40 * theirs and gap < 0.2,
     )

@@ -32,8 +32,6 @@ from ..models.own_model import OwnModel
 
 # Data sets behind a rough bridge's Jacobian, and behind a simulated covariance.
 JACOBIAN_DRAWS, COVARIANCE_DRAWS = 300, 500
-# With more parameters than this, moving them all at once finds the Jacobian sooner.
-MOST_SWEPT = 4
 _COVARIANCE_BATCH, _TEST_BATCH, _SCATTERED_BATCH = 10**6, 10**6 + 1, 10**6 + 2
 
 
@@ -214,7 +212,7 @@ class Simulated(Bridge):
             lambda point, count: naive.values - runs.at(point, _TEST_BATCH, count),
             lambda _: naive.values - runs.latest,
             runs.workers,
-            scattered=scattered if names == naive.names and len(names) > MOST_SWEPT else None,
+            scattered=scattered if names == naive.names else None,
             objection=lambda: runs.other_size(naive),
         )
         return Problem(

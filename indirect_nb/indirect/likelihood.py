@@ -15,12 +15,14 @@ from ..estimate import Array
 from ..estimate.arguments import is_named, number, positions
 from ..estimate.hypotheses import whitener
 from ..findings import warn
-from ..numerics.derivatives import Function
 from ..numerics.iterative_bootstrap import iterate, scattered_slopes
 from ..numerics.linear import inverse
 from ..numerics.noisy_solver import solve_noisy
 from ..numerics.solver import Solution, solve
 from .problem import Problem
+
+# With more parameters than this, moving them all at once finds a simulated Jacobian sooner.
+MOST_SWEPT = 4
 
 
 @dataclass(frozen=True)
@@ -129,11 +131,10 @@ class Likelihood:
             found = Solution(start[free], value, np.empty((len(value), 0)), status, low > 0)
         elif problem.batches:
             white = standardiser(covariance(start[free]))
-            own = None if penalty else jacobian if analytic else self._scattered(white)
-            if own is not None:
-                found = iterate(residual, own, start[free], white, low, high)
-            if own is None or (found.status != "converged" and not analytic):
-                found = solve_noisy(residual, start[free], white, low, high, problem.batches)
+            if analytic and penalty is None:
+                found = iterate(residual, jacobian, start[free], white, low, high)
+            else:
+                found = self._simulated(residual, start[free], white, penalty is None)
         else:
             exact = jacobian if analytic and penalty is None else None
             found = solve(residual, start[free], covariance, lower=low, upper=high, jacobian=exact)
@@ -141,12 +142,19 @@ class Likelihood:
         weak[free] = found.weak
         return replace(found, x=self.filled(start, found.x), weak=weak)
 
-    def _scattered(self, white: Array) -> Function | None:
-        """A Jacobian from moving all the parameters at once, where the problem offers that."""
-        each = None if self.problem.replicates is None else self.problem.replicates.scattered
-        if each is None or self.held or self.rows is not None:
-            return None
-        return partial(scattered_slopes, each, np.linalg.inv(white), self.lower, self.upper)
+    def _simulated(
+        self, residual: Callable[..., Array], start: Array, white: Array, plain: bool
+    ) -> Solution:
+        """Solve a simulated bridge that brings no Jacobian."""
+        replicates, ends = self.problem.replicates, (self.lower[self.free], self.upper[self.free])
+        whole = plain and not self.held and self.rows is None
+        each = replicates.scattered if replicates and whole else None
+        if each is not None and len(start) > MOST_SWEPT:
+            slopes = partial(scattered_slopes, each, np.linalg.inv(white), *ends)
+            if (found := iterate(residual, slopes, start, white, *ends)).status == "converged":
+                return found
+        guess = None if each is None else -np.eye(len(start))
+        return solve_noisy(residual, start, white, *ends, self.problem.batches, guess)
 
     def lowest(
         self, start: Array, cov: Array, penalty: Callable[[Array], Array] | None = None

@@ -61,8 +61,8 @@ class Replicates:
     tested : list of str, optional
         The parameters that they bear on, if not all.
     scattered : callable, optional
-        Points, a row each, to a residual at each. Given where there are too many parameters to
-        move in turn, and they are on the scale of the statistics.
+        Points, a row each, to a residual at each. Given only if the statistics estimate the
+        parameters, so that the bridge is something like the identity.
     objection : callable
         Gives the reason, if there is one, why the draws cannot stand for the real data.
     comparable : bool

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,8 +18,9 @@ from .bootstrap import MOST_FAILURES, report_failures, run_simulator
 from .formula_bridges import read_statistic
 from .workers import Workers
 
-# Data sets that are refitted together: at most so many, with about so many rows in all.
-CHUNK_DRAWS, CHUNK_ROWS = 13, 50_000
+# Data sets that are refitted together: at most so many, with about so many rows in all, and few
+# enough to keep the progress bar moving. No result depends on which go together.
+CHUNK_DRAWS, CHUNK_ROWS, CHUNK_SECONDS = 50, 50_000, 0.5
 
 
 class Outcome(NamedTuple):
@@ -110,14 +112,18 @@ class Runs:
         self.evaluations, self.simulated, self.failed, self.example = 0, 0, 0, ""
         self.penalised, self.infinite = 0, 0
         self._rows: list[int] = []
+        self._chunk = CHUNK_DRAWS // 5
         self.latest, self._latest_at = np.empty((0, 0)), b""
 
     def each(self, points: Array, batch: int) -> tuple[Array, list[str]]:
         """A draw's statistic at each point, NaN if it has none, and the reasons for those."""
-        size = CHUNK_DRAWS if self.together else 1
+        size = min(self._chunk, self.workers.share_of(len(points))) if self.together else 1
+        began = time.perf_counter()
         items = [(points[k : k + size], batch, k) for k in range(0, len(points), size)]
         sizes = [len(item[0]) for item in items] if self.together else ()
         outcomes = [one for part in self.workers.map(items, sizes=sizes) for one in part]
+        pace = max(time.perf_counter() - began, 1e-9) / len(points)
+        self._chunk = int(np.clip(CHUNK_SECONDS / pace, 1, CHUNK_DRAWS))
         sample = np.array([outcome.values for outcome in outcomes])
         failures = [outcome.failure for outcome in outcomes if outcome.failure]
         sample[np.isnan(sample).any(axis=1)] = np.nan

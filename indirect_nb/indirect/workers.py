@@ -115,6 +115,11 @@ class Workers:
         finally:
             self.close()
 
+    def share_of(self, count: int) -> int:
+        """The most of ``count`` draws that one item may hold, if all workers are to be busy."""
+        workers = self._count(self._executor())
+        return count if workers == 1 else -(-count // (2 * workers))
+
     def run(self, count: int) -> list[Any]:
         """The results for 0 to ``count - 1``, after which the workers are let go."""
         try:

@@ -17,7 +17,7 @@ from .solver import Solution, bounded_step, inverse_of_basis, orthonormal_basis,
 # Step lengths in standard errors.
 NARROW, WIDE, CLOSE_ENOUGH = 0.05, 2.0, 0.01
 # The relative error at which a rough function's Jacobian needs no more draws.
-PRECISE = 0.015
+PRECISE = 0.02
 
 
 def solve_noisy(
@@ -27,14 +27,18 @@ def solve_noisy(
     lower: Array,
     upper: Array,
     batches: int,
+    guess: Array | None = None,
 ) -> Solution:
     """Minimise ``|white @ residual(x)|``.
 
     ``residual(x, batch)`` uses an independent set of draws for each ``batch``; a rough
-    function's Jacobian is averaged over at most ``batches`` of them.
+    function's Jacobian is averaged over at most ``batches`` of them. A ``guess`` at the Jacobian
+    saves the first sweep, and is dropped if it leads nowhere.
     """
     search = _NoisySearch(lambda *point: white @ residual(*point), start, lower, upper, batches)
-    status = search.run()
+    status = search.run(None if guess is None else white @ guess)
+    if status != "converged" and guess is not None:
+        return solve_noisy(residual, start, white, lower, upper, batches)
     back = np.linalg.inv(white)
     weak = weakest_direction(search.slopes)[1]
     return Solution(search.x, back @ search.value, back @ search.slopes, status, weak, search.why())
@@ -53,13 +57,16 @@ class _NoisySearch:
         self.axis_steps = 0.1 * np.where(np.abs(self.x) < 1e-10, 1.0, np.abs(self.x))
         self.rough = False
 
-    def run(self) -> str:
+    def run(self, guess: Array | None) -> str:
         if not np.isfinite(self.value).all():
             return "undefined"
-        self.secants()
+        if guess is None:
+            self.secants()
+        else:
+            self.slopes = guess
         if weakest_direction(self.slopes)[0] < 1e-8:
             return "deficient"
-        travelled = self.travel()
+        travelled = self.travel(fresh=guess is None)
         for _ in range(6):
             if not self.linearise():
                 missed = len(self.value) == len(self.x) and np.linalg.norm(self.value) > 1
@@ -113,9 +120,9 @@ class _NoisySearch:
                 )
             self.slopes[:, k] = np.nan_to_num(change / step[k])
 
-    def travel(self) -> bool:
+    def travel(self, fresh: bool = True) -> bool:
         """Broyden steps until within about a standard error; say whether any helped."""
-        fresh, moved = True, False
+        moved = False
         for _ in range(60):
             step = self.step()
             short = np.linalg.norm(self.slopes @ step) < 1

@@ -307,7 +307,9 @@ def test_separated_draws_are_kept(own):
             fit(data), small_logistic, statistic=fit if own else None, draws=60
         )
     assert any("fitted with Firth's penalty" in line for line in found.notes)
-    assert not [f for f in found.findings if f.kind == "failed replicates"]
+    # The user's own function raises if a response never varies, and that is reported.
+    lost = [f.text for f in found.findings if f.kind == "failed replicates"]
+    assert all(own and "in every row" in text for text in lost)
     assert 0.5 < found.params["x"] < found.naive.params["x"]
     with quiet(), pytest.raises(inb.DataError, match="without simulate="):
         inb.bias_correct(fit(data.assign(y=data.x > 0)), small_logistic)

@@ -84,6 +84,9 @@ def test_refits_together_are_the_refits_alone(rng, name, untidy):
         together = fit.recipe.many(tables)
     close((together.values - alone) / fit.bse.to_numpy() + 1, np.ones_like(alone), 1e-4)
     assert not together.penalised.any()
+    with quiet():
+        singly = [fit.recipe.many([data]).values[0] for data in tables]
+    np.testing.assert_array_equal(singly, together.values)
 
 
 def test_only_a_separated_refit_is_penalised_and_an_inestimable_one_is_left(rng):

@@ -94,7 +94,7 @@ class CoxBatch:
         if ((keys[..., 1:] == keys[..., :-1]) & event[..., 1:]).any():
             ties = Runs.of(keys)
             sizes = ties.stop - ties.start
-            turns = ties.total(events) / sizes * event
+            turns = np.where(sizes > 1, ties.total(events) / sizes * event, events)
             removed = efron * event * (np.arange(keys.shape[-1]) - ties.start) / sizes
         return cls(
             np.ascontiguousarray(x[each, order % size].swapaxes(1, 2)),

@@ -17,6 +17,7 @@ from ...formula.columns import missing_rows
 from ...formula.evaluate import is_elementwise
 from ...numerics.arrays import Array
 from ...numerics.linear import inverse
+from ...numerics.many_roots import times
 from ..model_data import ModelData, total_offset
 from .coxes import CoxBatch
 from .glms import GLMBatch
@@ -53,6 +54,8 @@ class Refitter:
         result, size = Refits.unfitted(len(tables), len(self.values)), len(self.change)
         start = np.append(inverse(self.change) @ self.values[:size], self.values[size:])
         for places, x, *rest in self._stacks(tables):
+            # In one layout, a data set's result is free of those beside it, to the last bit.
+            x, *rest = map(np.ascontiguousarray, (x, *rest))
             x = x @ self.change
             chosen = _full_rank(x)
             for penalised in (False, True):
@@ -60,7 +63,7 @@ class Refitter:
                     break
                 parts = (part if chosen.all() else part[chosen] for part in (x, *rest))
                 values, found = replace(self.batch(*parts), penalised=penalised).fit(start)
-                values[:, :size] = values[:, :size] @ self.change.T
+                values[:, :size] = times(self.change, values[:, :size])
                 solved = places[chosen][found]
                 result.values[solved], result.penalised[solved] = values[found], penalised
                 chosen[chosen] = ~found
