@@ -1,7 +1,7 @@
 """Intervals that invert a simulated test, and a check of whether the usual ones will do.
 
 A value is rejected if the observed statistic lies in a tail of those simulated from it. Nothing
-is taken to be normal, or to have the same spread at every value (Andrews, 1993).
+is taken to be normal, or to have the same spread at every value.
 """
 
 from __future__ import annotations

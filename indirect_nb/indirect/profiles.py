@@ -109,7 +109,6 @@ class Profiles(Estimate):
         problem = self.likelihood.problem
         return lambda theta: white @ function(problem.to_reported(theta)[: len(self.names)])
 
-    @inherits_findings
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence intervals at level ``1 - alpha``.
 
@@ -125,21 +124,30 @@ class Profiles(Estimate):
         check_choice("method", method, ("wald", "profile", "inversion"))
         if method == "inversion":
             return self.inversion_intervals(self.names, alpha)
+        return self._intervals(alpha, method)
+
+    @inherits_findings
+    def _intervals(self, alpha: float, method: str) -> pd.DataFrame:
         if method == "wald":
             return super().conf_int(alpha)
         ends = [self.profile_interval(name, alpha) for name in self.names]
         return pd.DataFrame(ends, self.names, ["lower", "upper"])
 
-    @inherits_findings
     def inversion_intervals(self, parameters: Names, alpha: float = 0.05) -> pd.DataFrame:
         """Those of ``conf_int(method="inversion")``, for only some parameters, which is quicker.
 
         Examples
         --------
-        >>> naive = inb.glm("HG ~ NV + PI + EH", inb.datasets.endometrial(), "poisson")
+        >>> naive = inb.glm("HG ~ EH", inb.datasets.endometrial(), "binomial")
         >>> inb.bias_correct(naive).inversion_intervals("EH").round().to_numpy().tolist()
-        [[-2.0, -1.0]]
+        [[-5.0, -2.0]]
         """
+        # These are the cure, so the doubt about the usual intervals is not handed on.
+        rest = tuple(f for f in self.findings if f.cure.value != "inversion")
+        return Profiles._inverted(self.with_details(findings=rest), parameters, alpha)
+
+    @inherits_findings
+    def _inverted(self, parameters: Names, alpha: float) -> pd.DataFrame:
         tests = InvertedTests(self.likelihood, self._theta, self._weight)
         if objection := tests.replicates.objection():
             raise ArgumentError(f"The simulated test does not apply. {objection}")

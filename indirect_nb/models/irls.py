@@ -14,6 +14,7 @@ from ..findings import warn
 from ..numerics.linear import conditioned, inverse, weighted_cross
 from .families import Family
 
+FINITE_ESTIMATES = "inb.bias_correct gives finite estimates."
 ITERATIONS = 100
 PILOT_ROWS = 30_000
 
@@ -252,7 +253,7 @@ def fit_coefficients(model: Scoring, names: list[str], start: Array | None = Non
     return change @ state.coef
 
 
-def report_separation(state: State, change: Array, names: list[str]) -> bool:
+def report_separation(state: State, change: Array, names: list[str], other_cure: str = "") -> bool:
     """Warn if some coefficients have no finite estimate."""
     if not state.diverging(flat=1e-4):
         return False
@@ -262,7 +263,7 @@ def report_separation(state: State, change: Array, names: list[str]) -> bool:
         "separation",
         f"The data show separation: some responses are predicted perfectly, so {runaway} has no "
         "finite estimate, and its value, error and p-value mean nothing.",
-        "Merge levels or drop the term.",
+        f"Merge levels or drop the term. {other_cure}".strip(),
         grave=True,
     )
     return True

@@ -76,7 +76,7 @@ def scattered_slopes(
     """The Jacobian, from pairs of draws that are moved apart in all the parameters at once.
 
     ``each`` gives one draw's residual at each row of points, and ``basis`` spans a standard
-    error. This is Spall's (1992) simultaneous perturbation.
+    error. This is known as simultaneous perturbation.
     """
     signs = np.random.default_rng(0).choice([-1, 1], (PAIRS_EACH * len(x), len(x)))
     moves = signs @ basis.T * WIDE / np.sqrt(len(x))

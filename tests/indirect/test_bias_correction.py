@@ -56,7 +56,7 @@ def test_the_simulation_error_is_the_spread_over_seeds(rng):
 
 
 def test_separated_data(R, engine):
-    with pytest.warns(inb.IndirectWarning, match="separation"):
+    with pytest.warns(inb.IndirectWarning, match=r"separation.*bias_correct"):
         naive = inb.glm("HG ~ NV + PI + EH", inb.datasets.endometrial(), "binomial", engine=engine)
     with pytest.warns(inb.IndirectWarning) as caught:
         fit = inb.bias_correct(naive)
@@ -66,7 +66,8 @@ def test_separated_data(R, engine):
     close(fit.bse, R("sqrt(diag(vcov(m)))"), 1e-3)
     assert fit.verdict == "caution"
     assert all(words in " ".join(map(str, fit.findings)) for words in ("Firth", "are separated"))
-    low, high = fit.inversion_intervals("NV").loc["NV"]
+    low, high = (table := fit.inversion_intervals("NV")).loc["NV"]
+    assert "inversion" not in repr(table)
     assert 0.3 < low < 1.3 and high == np.inf
     with pytest.raises(inb.ArgumentError, match="HC3"):
         fit.with_cov("HC3")

@@ -16,6 +16,7 @@ from ...numerics.linear import conditioned, independent_columns, inverse
 from ..batches.coxes import CoxBatch
 from ..batches.refits import Refitter
 from ..counts import doubt_units
+from ..irls import FINITE_ESTIMATES
 from ..model_data import ModelData
 from ..regression import RegressionFit
 from ..risk_sets import RiskSets, RiskSums
@@ -161,6 +162,7 @@ class CoxFit(RegressionFit):
                 "separation",
                 f"The likelihood keeps rising as {listed(np.array(model.names)[runaway])} goes to "
                 "infinity (separation), so its value, error and p-value mean nothing.",
+                FINITE_ESTIMATES * (units.codes is None),
                 grave=True,
             )
         elif score @ step > 1e-3 * model.sampling.person_weights.mean():

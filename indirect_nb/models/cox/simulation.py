@@ -1,7 +1,7 @@
 """Drawing new event times from a fitted Cox model.
 
-This is the conditional bootstrap of Davison and Hinkley (1997, section 7.3). Only the order of
-the times matters, so they are drawn on the clock of Breslow's cumulative hazard.
+This is the conditional bootstrap. Only the order of the times matters, so they are drawn on
+the clock of Breslow's cumulative hazard.
 """
 
 from __future__ import annotations

@@ -25,6 +25,7 @@ from ..counts import doubt_units
 from ..equations import Regression
 from ..families import NEGATIVE_BINOMIAL, Family
 from ..irls import (
+    FINITE_ESTIMATES,
     Scoring,
     State,
     fit_coefficients,
@@ -93,6 +94,7 @@ class GLMFit(MeanModelFit):
         self.model, self.units, self.engine = model, model.units(shaped), engine
         self._family, self._y = family, state.model.y
         self._state, self._change = state, prepared.change
+        unclustered = self.units.codes is None and not family.name.startswith("quasi")
         if family.binary and self._y[0] in (0, 1) and not np.ptp(self._y):
             warn(
                 "separation",
@@ -101,7 +103,9 @@ class GLMFit(MeanModelFit):
                 "Report that bound.",
                 grave=True,
             )
-        elif not report_separation(state, prepared.change, model.names):
+        elif not report_separation(
+            state, prepared.change, model.names, FINITE_ESTIMATES * unclustered
+        ):
             _check_leverage(state, model)
         doubt_units(model, self.units, family.binary and bool((state.model.y % 1).any()))
         unbounded = shaped and not self._has_shape
