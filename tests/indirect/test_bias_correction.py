@@ -47,6 +47,7 @@ def test_twenty_covariates_beside_brglm2(R, rng):
     assert (abs(fit.forward() - naive.params) < 0.2 * fit.bse).all()
 
 
+@pytest.mark.study
 def test_the_simulation_error_is_the_spread_over_seeds(rng):
     naive = glm("y ~ .", wide(rng, 100, 4), "binomial")
     with quiet():
@@ -212,6 +213,7 @@ def test_workers_give_the_same_answer(rng):
     assert pickle.loads(pickle.dumps(other)).lr_test("x0").pvalue < 0.01
 
 
+@pytest.mark.study
 def test_a_corrected_fit_can_be_bootstrapped_either_way(rng):
     fit = inb.bias_correct(glm("y ~ x0", wide(rng, 150, 4), "binomial"), draws=20)
     for kind in ("rows", "parametric"):

@@ -325,6 +325,7 @@ def test_infinite_statistics_are_kept_at_the_extreme():
     assert abs(fit.params["m"] - 1) < 0.02
 
 
+@pytest.mark.study
 def test_many_parameters_are_not_swept(R, rng):
     x = pd.DataFrame(rng.normal(size=(150, 9))).add_prefix("x")
 
