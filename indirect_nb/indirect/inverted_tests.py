@@ -29,6 +29,7 @@ MOST_SPREAD = 1.5
 # Draws that are this skewed, or this much wider than assumed, earn an interval a closer look. It
 # is poor if the test's tails at its two ends, which should add up to 5%, exceed POOR_TAILS.
 SKEWED, WIDER, POOR_TAILS, CHECK_DRAWS, MOST_CHECKED = 0.5, 1.15, 0.11, 400, 3
+AMPLE_DRAWS = 200
 
 
 class InvertedTests:
@@ -187,11 +188,13 @@ class InvertedTests:
 
     def _suspects(self, leads: Array, errors: Array) -> Sequence[int]:
         """The parameters whose draws look least as the usual interval assumes."""
-        count, scores = len(leads), {}
+        scores = {}
+        # Few draws often look odd by chance, and the closer look would cost more than the fit.
+        slack = np.sqrt(max(1, AMPLE_DRAWS / len(leads)) / len(leads))
         for k in filter(self.covers, range(len(errors))):
             if errors[k] > 0 and (spread := leads[:, k].std()) > 0:
-                skewness = abs(scipy.stats.skew(leads[:, k])) / (SKEWED + np.sqrt(6 / count))
-                width = spread / errors[k] / (WIDER + 1 / np.sqrt(count))
+                skewness = abs(scipy.stats.skew(leads[:, k])) / (SKEWED + np.sqrt(6) * slack)
+                width = spread / errors[k] / (WIDER + slack)
                 # On a flat bridge, it is the draws that are too narrow which give it away.
                 scores[k] = max(skewness, width if self.replicates.comparable else 0.7 / width)
         return sorted((k for k in scores if scores[k] > 1), key=lambda k: -scores[k])[:MOST_CHECKED]
