@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -53,7 +54,9 @@ class Replicate:
         outcomes, waiting = [], []
         with np.errstate(all="ignore"), collect_findings():
             for draw, theta in enumerate(points, first):
-                waiting.append(self._data(theta, batch, draw))
+                data = self._data(theta, batch, draw)
+                # A simulator may overwrite one table, while earlier draws still wait for their fit.
+                waiting.append(data if self.many is None else copy.deepcopy(data))
                 if self.many is None or draw == first + len(points) - 1 or _is_full(waiting):
                     rows = _rows_of(waiting[0])
                     outcomes += [one._replace(rows=rows) for one in self._together(waiting)]

@@ -347,3 +347,19 @@ def test_batched_refits_do_not_depend_on_the_workers():
         for jobs in (1, 2)
     )
     pd.testing.assert_frame_equal(one, two, check_exact=True)
+
+
+def test_a_simulator_may_overwrite_one_frame(rng):
+    data = pd.DataFrame({"x": np.linspace(-1, 1, 40), "y": rng.normal(size=40)})
+    naive = inb.glm("y ~ x", data, engine="numpy")
+
+    def in_place(theta, rng):
+        data["y"] = theta[0] + theta[1] * data.x + rng.normal(size=40)
+        return data
+
+    with quiet():
+        reused, fresh = (
+            inb.adjust(naive, Simulated(simulate, progress=False)).to_frame()
+            for simulate in (in_place, lambda theta, rng: in_place(theta, rng).copy())
+        )
+    pd.testing.assert_frame_equal(reused, fresh)
