@@ -30,6 +30,12 @@ def weighted_cross(left: Array, weights: Array, right: Array) -> Array:
     return total
 
 
+def centre_within(values: Array, groups: Array) -> Array:
+    """Subtract each group's mean from its rows."""
+    sums = [np.bincount(groups, column) for column in values.reshape(len(values), -1).T]
+    return values - (sums / np.bincount(groups)).T[groups].reshape(values.shape)
+
+
 def independent_columns(matrix: Array) -> Array:
     """Mark the columns that are not combinations of earlier ones, as R's fits do."""
     keep = np.ones(matrix.shape[1], dtype=bool)

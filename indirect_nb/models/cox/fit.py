@@ -12,7 +12,7 @@ from ...estimate.recipe import Recipe
 from ...estimate.recording import records_findings
 from ...estimate.scale import Scale
 from ...findings import Cure, warn
-from ...numerics.linear import conditioned, independent_columns, inverse
+from ...numerics.linear import centre_within, conditioned, independent_columns, inverse
 from ..batches.coxes import CoxBatch
 from ..batches.refits import Refitter
 from ..counts import doubt_units
@@ -21,12 +21,6 @@ from ..model_data import ModelData
 from ..regression import RegressionFit
 from ..risk_sets import RiskSets, RiskSums
 from .equations import CoxRegression, strata_of
-
-
-def centre_within(values: Array, strata: Array) -> Array:
-    """Subtract each stratum's mean, which the partial likelihood does not see."""
-    sums = [np.bincount(strata, column) for column in values.reshape(len(values), -1).T]
-    return values - (sums / np.bincount(strata)).T[strata].reshape(values.shape)
 
 
 def checked_response(model: ModelData) -> Array:

@@ -11,13 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from ...estimate import Array
-from ...numerics.linear import conditioned, inverse
+from ...numerics.linear import centre_within, conditioned, inverse
 from ...numerics.many_roots import Roots
 from ..batches.coxes import CoxBatch
 from ..own_model import Draws, OwnModel
 from ..risk_sets import RiskSets
 from .equations import strata_of
-from .fit import CoxFit, centre_within
+from .fit import CoxFit
 
 
 class OwnCox(OwnModel):

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ...estimate import Array
-from ...numerics.linear import conditioned, independent_columns, inverse
+from ...numerics.linear import centre_within, conditioned, independent_columns, inverse
 from ...numerics.many_roots import Roots
 from ..batches.designs import OnlyUnits, WithinUnits
 from ..batches.glms import GLMBatch, can_separate, mean_terms
@@ -72,8 +72,7 @@ class UnitEffects(OwnModel):
     @cached_property
     def within(self) -> Array:
         """The covariates of the units that vary, less their means in each."""
-        means = np.array([np.bincount(self.codes, column) for column in self.slopes.T])
-        return (self.slopes - (means / np.bincount(self.codes)).T[self.codes])[self.rows]
+        return centre_within(self.slopes, self.codes)[self.rows]
 
     @property
     def identified(self) -> bool:
