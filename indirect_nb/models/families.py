@@ -248,6 +248,14 @@ class Family:
         return float(weights @ terms)
 
 
+def shape_scores(y: Array, mean: Array, shape: Array | float) -> Array:
+    """Each row's score for a negative binomial's shape."""
+    digamma = scipy.special.digamma
+    return (
+        digamma(y + shape) - digamma(shape) - np.log1p(mean / shape) + (mean - y) / (mean + shape)
+    )
+
+
 def families_for(values: pd.Series) -> list[str]:
     """The families that accept a column as their response, the most natural first."""
     present = values.dropna()

@@ -12,7 +12,7 @@ from ..errors import ConvergenceError, listed
 from ..estimate import Array
 from ..findings import warn
 from ..numerics.linear import conditioned, inverse, weighted_cross
-from .families import Family
+from .families import Family, shape_scores
 
 FINITE_ESTIMATES = "inb.bias_correct gives finite estimates."
 ITERATIONS = 100
@@ -203,8 +203,7 @@ def theta_derivatives(state: State, theta: float) -> tuple[Array, Array]:
     """Each row's score for the negative binomial shape, and its information."""
     y, mean, weights = state.model.y, state.mean, state.model.weights
     total = mean + theta
-    digamma, trigamma = scipy.special.digamma, lambda v: scipy.special.zeta(2, v)
-    score = digamma(y + theta) - digamma(theta) - np.log1p(mean / theta) + (mean - y) / total
+    score, trigamma = shape_scores(y, mean, theta), lambda v: scipy.special.zeta(2, v)
     information = trigamma(theta) - trigamma(y + theta) - mean / (theta * total)
     return weights * score, weights * (information + (mean - y) / total**2)
 

@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from ...numerics.arrays import Array
 from ...numerics.many_roots import Roots, solve_many
-from ..families import NEGATIVE_BINOMIAL, Family
+from ..families import NEGATIVE_BINOMIAL, Family, shape_scores
 from .designs import Designs
 
 # Keeps a penalised shape above zero when nearly every count is zero.
@@ -132,11 +131,3 @@ def in_range(family: Family, eta: Array, mean: Array) -> Array:
     """Which data sets have every mean in the family's range."""
     inside = (mean.min(axis=-1) > family.variance.low) & (mean.max(axis=-1) < family.variance.high)
     return inside & (eta.min(axis=-1) > 0) if family.link.positive else inside
-
-
-def shape_scores(y: Array, mean: Array, shape: Array | float) -> Array:
-    """Each row's score for a negative binomial's shape."""
-    digamma = scipy.special.digamma
-    return (
-        digamma(y + shape) - digamma(shape) - np.log1p(mean / shape) + (mean - y) / (mean + shape)
-    )
