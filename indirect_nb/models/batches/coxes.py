@@ -16,14 +16,14 @@ from ..risk_sets import NEAR_TIE
 
 
 @dataclass(frozen=True)
-class Runs:
+class Spans:
     """For each row, where its run of equal keys starts, and where the next does."""
 
     start: Array
     stop: Array
 
     @classmethod
-    def of(cls, keys: Array) -> Runs:
+    def of(cls, keys: Array) -> Spans:
         """Find them in sorted keys."""
         size, same = keys.shape[-1], keys[..., 1:] == keys[..., :-1]
         edge, places = np.zeros((*keys.shape[:-1], 1), dtype=bool), np.arange(size)
@@ -34,8 +34,8 @@ class Runs:
             np.minimum.accumulate(stop[..., ::-1], axis=-1)[..., ::-1],
         )
 
-    def __getitem__(self, rows: Array) -> Runs:
-        return Runs(self.start[rows], self.stop[rows])
+    def __getitem__(self, rows: Array) -> Spans:
+        return Spans(self.start[rows], self.stop[rows])
 
     def up_to(self, values: Array) -> tuple[Array, Array]:
         """The sums of the values before each row's run, and to its end."""
@@ -66,8 +66,8 @@ class CoxBatch:
     events: Array
     turns: Array
     removed: Array
-    ties: Runs | None
-    strata: Runs | None
+    ties: Spans | None
+    strata: Spans | None
     penalised: bool = False
 
     @classmethod
@@ -92,7 +92,7 @@ class CoxBatch:
         events, ties, removed = weights * event, None, np.zeros((count, 1, 1))
         turns = events
         if ((keys[..., 1:] == keys[..., :-1]) & event[..., 1:]).any():
-            ties = Runs.of(keys)
+            ties = Spans.of(keys)
             sizes = ties.stop - ties.start
             turns = np.where(sizes > 1, ties.total(events) / sizes * event, events)
             removed = efron * event * (np.arange(keys.shape[-1]) - ties.start) / sizes
@@ -104,13 +104,13 @@ class CoxBatch:
             turns,
             removed,
             ties,
-            Runs.of(strata) if strata.any() else None,
+            Spans.of(strata) if strata.any() else None,
         )
 
     def _part(self, rows: Array) -> CoxBatch:
         if len(rows) == len(self.x):
             return self
-        held = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray | Runs)}
+        held = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray | Spans)}
         return replace(self, **held)  # type: ignore[arg-type]
 
     def fit(self, start: Array) -> Roots:
