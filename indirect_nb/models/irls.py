@@ -113,7 +113,7 @@ class State:
     def diverging(self, flat: float = 1e-6) -> bool:
         """Whether the deviance has stopped falling, yet the step still separates the responses."""
         family = self.model.family
-        if family.link.name not in ("logit", "probit", "cloglog", "cauchit", "log"):
+        if not family.link.saturates:
             return False
         if family.variance.name == "constant" or self.decrement > flat * self.model.weights.mean():
             return False

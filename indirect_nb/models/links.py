@@ -30,6 +30,11 @@ class Link:
     bend: Callable[[Array, Array], Array]
     positive: bool = False
 
+    @property
+    def saturates(self) -> bool:
+        """Whether the mean nears a limit as the linear predictor falls without end."""
+        return self.name in ("logit", "probit", "cloglog", "cauchit", "log")
+
 
 def _probability(values: Array) -> Array:
     return np.clip(values, EPSILON, 1 - EPSILON, out=values)

@@ -19,8 +19,7 @@ LARGEST_SHAPE = 1e4
 
 def can_separate(family: Family) -> bool:
     """Whether some responses leave the family with no finite estimate."""
-    saturating = family.link.name in ("logit", "probit", "cloglog", "cauchit", "log")
-    return saturating and family.variance.name in ("mu(1-mu)", "mu", "mu + mu^2/theta")
+    return family.link.saturates and family.variance.name in ("mu(1-mu)", "mu", "mu + mu^2/theta")
 
 
 @dataclass(frozen=True)
