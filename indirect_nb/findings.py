@@ -119,6 +119,11 @@ def lasting(findings: Iterable[Finding]) -> tuple[Finding, ...]:
     return tuple(finding for finding in findings if finding.kind != "method")
 
 
+def is_separated(findings: Iterable[Finding]) -> bool:
+    """Whether they say that a fit has no finite estimate."""
+    return any(finding.kind == "separation" and finding.grave for finding in findings)
+
+
 def failures(findings: Iterable[Finding]) -> list[Finding]:
     """Those that failed, the grave ones first."""
     return sorted((f for f in findings if f.outcome == "failed"), key=lambda f: not f.grave)

@@ -17,7 +17,7 @@ from ..estimate import Array, Estimate, Noise
 from ..estimate.core import check_estimate
 from ..estimate.guards import check_refit
 from ..estimate.hypotheses import whitener
-from ..findings import report
+from ..findings import is_separated, report
 from ..indirect.adjust import adjust
 from ..indirect.fit import IndirectFit
 from ..indirect.formula_bridges import check_covariance, read_start
@@ -118,7 +118,7 @@ class Simulated(Bridge):
                     naive.subset(model.names), lambda: model.plain.values[0], "bias_correct"
                 )
         elif self.statistic is None and (recipe := naive.recipe) and recipe.data is not None:
-            if any(f.kind == "separation" and f.grave for f in naive.findings):
+            if is_separated(naive.findings):
                 raise DataError(
                     "The naive fit is separated, so no simulator can reproduce it. Use "
                     "bias_correct without simulate=, or give a statistic that is always finite."

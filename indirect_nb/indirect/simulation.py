@@ -13,7 +13,7 @@ import numpy as np
 from ..aliases import Simulator
 from ..estimate import Array, Estimate
 from ..estimate.recipe import Refits
-from ..findings import collect_findings, warn
+from ..findings import collect_findings, is_separated, warn
 from ..sampling.frames import count_rows
 from .bootstrap import MOST_FAILURES, report_failures, run_simulator
 from .formula_bridges import read_statistic
@@ -100,7 +100,7 @@ def _is_full(tables: list[object]) -> bool:
 
 def _penalised(fit: Estimate) -> Array | None:
     """The finite values of a separated fit that a user's statistic returned."""
-    recipe, separated = fit.recipe, any(f.kind == "separation" and f.grave for f in fit.findings)
+    recipe, separated = fit.recipe, is_separated(fit.findings)
     if not (separated and recipe and recipe.many and recipe.data is not None):
         return None
     values = recipe.many([recipe.data]).values[0]
