@@ -11,6 +11,7 @@ from .equations.m_estimation import MFit, m_estimate
 from .equations.quasi_scores import QuasiScore, conditional_score, voter_transitions
 from .errors import (
     ArgumentError,
+    ContradictionError,
     ConvergenceError,
     DataError,
     FormulaError,
@@ -80,6 +81,7 @@ __all__ = [
     "BiasAnalysis",
     "Bootstrap",
     "CentralityStability",
+    "ContradictionError",
     "ConvergenceError",
     "CoxFit",
     "Cure",

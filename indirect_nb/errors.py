@@ -6,6 +6,7 @@ import difflib
 import numbers
 from collections.abc import Iterable
 
+from .findings import Finding
 from .findings import IndirectWarning as IndirectWarning
 from .findings import doubt as doubt
 
@@ -20,6 +21,14 @@ class ArgumentError(IndirectError):
 
 class DataError(IndirectError):
     """The data cannot support the requested fit."""
+
+
+class ContradictionError(DataError):
+    """The data contradict the analysis. ``finding`` says how, and what to do."""
+
+    def __init__(self, finding: Finding) -> None:
+        super().__init__(finding)
+        self.finding = finding
 
 
 class FormulaError(IndirectError):

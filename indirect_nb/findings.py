@@ -15,10 +15,10 @@ Outcome: TypeAlias = Literal["passed", "failed", "untested", "information"]
 Verdict: TypeAlias = Literal["no problem found", "caution", "unreliable"]
 # docs/findings.md explains each.
 Kind: TypeAlias = Literal[
-    "method", "assumption", "exact inputs", "approximation", "curvature",
+    "method", "chosen", "assumption", "exact inputs", "approximation", "curvature",
     "reading", "import", "R", "dropped rows", "aliased terms", "weights", "clusters",
     "separation", "convergence", "boundary", "leverage", "few units", "thin evidence",
-    "standard errors", "goodness of fit", "independence", "scale", "stored function",
+    "standard errors", "goodness of fit", "independence", "scale",
     "true variance", "equal spread", "skewness", "drift", "error rates",
     "validation design", "typical sample", "gold standard", "wild rows", "agreement",
     "prediction", "missing values",
@@ -216,6 +216,11 @@ def _frames_to_caller() -> int:
 def checking(kind: Kind, claim: str) -> None:
     """Report a check. It counts as passed unless a failure of its kind is reported too."""
     report(Finding(kind, "passed", claim))
+
+
+def chosen(text: str) -> None:
+    """Say that the data chose a method. The summary and the methods paragraph repeat it."""
+    report(note(text, "chosen"))
 
 
 def warn(kind: Kind, text: str, cure: str = "", *, grave: bool = False) -> None:

@@ -48,10 +48,8 @@ def _unrounded(
         table = result.ratios() if (ratio := result.naive.ratio) else result.to_frame()
         return f"{(ratio or 'estimate').capitalize()}s over {len(result.total)} draws", table
     if not result.ratio or (table := result.ratios(per)).empty:
-        table, advised = result.summary().shown.copy(), result.to_frame(interval="auto")
-        # The summary's own intervals and tests are Wald's.
-        table.loc[advised.index, advised.columns[2:]] = advised.iloc[:, 2:]
-        table.attrs = {"interval": advised.attrs["interval"]}
+        table = result.summary().shown.copy()
+        table.attrs = {"interval": result.to_frame().attrs["interval"]}
         return "Estimates", table
     intervals = table.attrs["interval"]
     table = table.rename(columns={"estimate": result.ratio}).rename_axis(columns=None)

@@ -61,12 +61,15 @@ class Validation:
         model, units = setting.model, setting.regression.units
         if external is not None:
             source = setting.source_of(external)
-            return cls.external(
+            found = cls.external(
                 model.sampling, model.columns_used, external, [*true, *needed], source
             )
+            setting.rests_on(len(found.units))
+            return found
         table = model.source.data.iloc[model.rows]
         _check_columns(table, [*true, *needed], "The data")
         positions = np.flatnonzero(table[list(true)].notna().all(axis=1))
+        setting.rests_on(int(model.counts[positions].sum()))
         chances = np.full(len(table), len(positions) / len(table))
         return cls(
             table.iloc[positions],
@@ -102,20 +105,13 @@ class Validation:
         return cls(table, sampling, sampling.row_weights(), units, None)
 
     def check_size(self, parameters: int) -> None:
-        """Refuse or doubt a sample that is too small for what it must estimate."""
+        """Refuse a sample that is too small for what it must estimate."""
         size = int(self.people.sum())
         if size <= parameters + 1:
             raise DataError(
                 f"The validation sample is too small: {size} complete rows for {parameters} "
                 f"coefficients. It needs at least {parameters + 2}, and many more to be useful. A "
                 "table of counts needs the column that gives the fit its frequency=."
-            )
-        if size < max(50, 10 * parameters):
-            warn(
-                "thin evidence",
-                f"The validation sample has only {size} rows, so the standard errors may be too "
-                "small.",
-                "Compare inb.bootstrap(fit).",
             )
 
     def check_typical(

@@ -23,7 +23,6 @@ from ..estimate import Estimate
 from ..estimate.arguments import as_list
 from ..indirect.account import (
     INDIRECT,
-    SURVIVORS,
     Account,
     inputs_in_words,
     quoted,
@@ -33,24 +32,26 @@ from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import offered_regression, regression_of
 from ..models.model_data import ModelData
 from ..sampling.frames import take_rows
-from ..stages.covariates import Entry, check_apart
+from ..stages.assembly import staged_problem
+from ..stages.covariates import Entry, check_apart, columns_with
 from ..stages.redrawing import Redraw
+from ..stages.restating import restated
 from ..stages.setting import Setting
 from ..stages.stage import Stage
 from ..validation.calibration_sample import doubt_calibration_sample
-from .regression_bridge import Redo, RegressionBridge
+from .regression_bridge import Redo, RegressionBridge, band_problem
 
 
 @dataclass(frozen=True, eq=False)
 class MeasurementError(RegressionBridge):
     """Correct a GLM, GEE or Cox fit for error in continuous covariates, or in the outcome.
 
-    The error must be nondifferential: given the true value, the measurement says nothing more
-    about the response. Give one of ``error_var``, ``reliability``, ``replicates``, ``reference``
-    and ``true``. The first three take the errors as normal, and the true values as normal given
-    the other covariates unless ``distribution="flexible"``, and invert the exact bridge. A gold
-    standard alone assumes no distribution (Jiang and Turnbull, 2004, equation 7); in a Cox fit, in
-    a list of bridges or with other options it supplies a normal linear calibration.
+    Give one of ``error_var``, ``reliability``, ``replicates``, ``reference`` and ``true``. The
+    first three take the errors as normal, let the data choose the true values' distribution, and
+    invert the exact bridge. An external gold standard assumes no distribution (Jiang and Turnbull,
+    2004, equation 7); in a Cox fit, in a list of bridges or with other options it supplies a normal
+    linear calibration. Unless the gold standard is in the fitted rows, the error must be
+    nondifferential: given the true value, the measurement says nothing more about the response.
 
     Parameters
     ----------
@@ -68,12 +69,13 @@ class MeasurementError(RegressionBridge):
         An external random sample with the model's covariates and the ``true`` columns.
     true : str or list of str, optional
         The gold-standard columns. Without ``validation``, they are partly missing columns of the
-        main data, known in a random subsample.
-    single_event : bool
-        For a Cox fit of time to one event, allow for the selection of survivors. The default
-        bridge is exact only for recurrent events.
-    distribution : {"normal", "flexible"}
+        main data.
+    single_event : bool, optional
+        In a Cox fit, whether to allow for the selection of survivors. By default it does so when
+        follow-up ends at an event.
+    distribution : {"auto", "normal", "flexible"}
         ``"flexible"`` takes one true covariate as a mixture of normals, its size chosen by BIC.
+        ``"auto"`` does so if the data are plainly not normal, and that matters to the fit.
     berkson : bool
         The truth is ``intercept + slope * record`` plus an error of variance ``error_var``, as
         when a group's dose is assigned to its members.
@@ -87,8 +89,12 @@ class MeasurementError(RegressionBridge):
         dicts by its level; those that are estimated are estimated within each.
     multiplicative : bool
         All of the above applies to the logarithm of the column.
-    average : bool
-        With ``replicates``, use every measurement in the equations, which is more precise.
+    average : bool, optional
+        With ``replicates``, False keeps the first measurement in the equations, as Jiang and
+        Turnbull do. By default they use every measurement, which is more precise.
+    nondifferential : bool
+        With ``true`` alone, buy precision by assuming that the error depends on nothing but the
+        true value. By default it may depend on anything, as for :class:`Validated`.
 
     Examples
     --------
@@ -110,17 +116,24 @@ class MeasurementError(RegressionBridge):
     replicates: Names | Mapping[str, Names] | None = None
     validation: Table | None = None
     true: Names | None = None
-    single_event: bool = False
-    distribution: str = "normal"
+    single_event: bool | None = None
+    distribution: str = "auto"
     berkson: bool = False
     intercept: Vector | Estimate = 0
     slope: Vector | Estimate = 1
     reference: Names | None = None
     by: str | None = None
     multiplicative: bool = False
-    average: bool = False
+    average: bool | None = None
+    nondifferential: bool = False
 
     order = 20
+    recomputes = True
+
+    @property
+    def shifts_its_columns(self) -> bool:  # type: ignore[override]
+        """A calibration would need the offset and the response in its own sample."""
+        return not isinstance(self._kind, Calibrated)
 
     @property
     def models_covariates(self) -> bool:  # type: ignore[override]
@@ -131,7 +144,7 @@ class MeasurementError(RegressionBridge):
         names = self._columns
         if not names or not all(isinstance(n, str) for n in names) or len(set(names)) < len(names):
             raise ArgumentError("column must be a column name, or a list of distinct names.")
-        check_choice("distribution", self.distribution, ("normal", "flexible"))
+        check_choice("distribution", self.distribution, ("auto", "normal", "flexible"))
         calibrated, systematic = isinstance(self._kind, Calibrated), self._size.systematic
         if self.validation is not None and not calibrated:
             raise ArgumentError(
@@ -183,25 +196,32 @@ class MeasurementError(RegressionBridge):
             return Calibrated(self._size, true, references, self.validation)
         if self.berkson:
             return Berkson(self._size)
-        return Classical(self._size, self.distribution == "flexible")
+        return Classical(self._size, self.distribution)
 
     def _kind_in(self, model: ModelData) -> ErrorKind:
         """Only the model can say that the column is its outcome."""
         if not self.is_outcome(model):
             return self._kind
-        return OutcomeError(self._size, self._kind, self.average or self.distribution != "normal")
+        return OutcomeError(
+            self._size, self._kind, bool(self.average) or self.distribution == "flexible"
+        )
 
     def recalibrates(self) -> bool:
         """The expected true values use every measurement."""
-        return self.average
+        return self.replicates is not None and self.average is not False
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
-        """Also point out a more precise use of replicates."""
+        """Slopes that are divided by a vague true variance are far from normal."""
         review = super().review(naive, fit, problem)
-        if self.replicates is None or self.average:
+        regression = offered_regression(naive)
+        if regression is None or not any(
+            f.kind == "true variance" and f.outcome == "information" for f in fit.findings
+        ):
             return review
-        note = "The equations rest on the first measurement; average=True is more precise."
-        return replace(review, notes=[*review.notes, note])
+        model = regression.model
+        variables = [code for name in self._columns for code in model.variables_using(name)]
+        names = [model.names[k] for k in columns_with(model, variables)]
+        return replace(review, intervals=dict.fromkeys(names, "inversion"))
 
     def _doubt_sample(self, naive: Estimate, fit: Estimate, redo: Redo) -> None:
         if self.true is not None:
@@ -225,11 +245,9 @@ class MeasurementError(RegressionBridge):
         if self._size.systematic:
             line = "the constant bias", "the proportional bias (the slope on the true value)"
             inputs |= dict(zip(line, (self.intercept, self.slope), strict=True))
-        details = [inputs_in_words(inputs), SURVIVORS * self.single_event]
+        details = [inputs_in_words(inputs)]
         if self.by is not None:
             details.append(f"The error could differ between levels of {self.by!r}.")
-        if self.distribution == "flexible":
-            details.append("The true values were modelled as a mixture of normal distributions.")
         repeats = self.replicates
         if isinstance(repeats, Mapping):
             repeats = [name for own in repeats.values() for name in as_list(own)]
@@ -267,8 +285,11 @@ class MeasurementError(RegressionBridge):
         """The equations of this kind of error, or else those of its stage."""
         regression = offered_regression(naive)
         kind = self._kind if regression is None else self._kind_in(regression.model)
-        own = None if self.single_event else kind.own_problem(naive)
-        return own or super().problem(naive, start)
+        if (banded := band_problem([self], naive)) is not None:
+            return banded
+        regression = regression and restated([self], regression)[0]
+        own = None if self.single_event else kind.own_problem(naive, regression)
+        return own or staged_problem([self], naive)
 
     def keeps_covariance(self, naive: Estimate) -> bool:
         """Averaging over a validation sample has no model to base a covariance on."""
@@ -291,7 +312,12 @@ class MeasurementError(RegressionBridge):
 
     def entries(self, model: ModelData) -> list[Entry]:
         """How each column enters the model."""
-        return self._size.entries(model)
+        return self._kind_in(model).entries(model)
+
+    def columns(self, model: ModelData) -> list[str]:
+        """The columns of the data that are named, or that a term which is named reads."""
+        names, data = map(model.design.meant_by, self._columns), model.source.data
+        return [own for n in names for own in ([n] if n in data else model.design.columns_of(n))]
 
     @classmethod
     def stages(cls, bridges: Sequence[Self], setting: Setting) -> None:

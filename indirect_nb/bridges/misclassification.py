@@ -31,7 +31,7 @@ from ..errors import ArgumentError, DataError, FormulaError
 from ..estimate import Array, Estimate
 from ..formula.columns import as_factor, read_column
 from ..formula.syntax import parse, quote_name
-from ..indirect.account import INDIRECT, SURVIVORS, Account, inputs_in_words, sample_in_words
+from ..indirect.account import INDIRECT, Account, inputs_in_words, sample_in_words
 from ..indirect.problem import Bridge, Problem, Review, Solve
 from ..indirect.shares import Edge
 from ..models.equations import offered_regression
@@ -71,14 +71,18 @@ class Misclassification(RegressionBridge):
         An external sample with ``column`` and ``true``, from which to estimate both.
     true : str, optional
         The gold-standard column. Without ``validation``, it is a partly missing column of the
-        main data, known in a random subsample.
+        main data.
     matrix : DataFrame, optional
         For any number of levels: the chance of each recorded level (across) for each true one.
     by : str, optional
         A column, the outcome included, between whose levels the mistakes differ. The inputs are
         then dicts by its level.
-    single_event : bool
-        For a Cox fit of time to one event, allow for the selection of survivors.
+    single_event : bool, optional
+        In a Cox fit, whether to allow for the selection of survivors. By default it does so when
+        follow-up ends at an event.
+    nondifferential : bool
+        With ``true`` alone, buy precision by assuming that the error depends on nothing but the
+        true value. By default it may depend on anything, as for :class:`Validated`.
 
     Examples
     --------
@@ -96,7 +100,8 @@ class Misclassification(RegressionBridge):
     true: str | None = None
     matrix: pd.DataFrame | Mapping[Hashable, pd.DataFrame] | None = None
     by: str | None = None
-    single_event: bool = False
+    single_event: bool | None = None
+    nondifferential: bool = False
 
     order = 10
     models_covariates = True
@@ -132,7 +137,7 @@ class Misclassification(RegressionBridge):
         """The rates, or the sample that gives them."""
         inputs = {"the sensitivity": self.sensitivity, "the specificity": self.specificity}
         matrix = {"the chances of each recorded level, by true level,": self.matrix}
-        details = [inputs_in_words(inputs | matrix), SURVIVORS * self.single_event]
+        details = [inputs_in_words(inputs | matrix)]
         if self.by is not None:
             details.insert(0, f"The rates of mistakes were by level of {self.by!r}.")
         rows, true = "", {} if self.true is None else {self.column: self.true}
@@ -191,15 +196,12 @@ class Misclassification(RegressionBridge):
         """Shares have no other columns for the mistakes to hide in."""
         if naive.scale.shares is None:
             super().check(naive)
-        elif (internal := self._for_shares(naive)) is not None:
-            internal.check(naive)
 
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Match the fit's equations with the true means, or the recorded shares with true ones."""
         if naive.scale.shares is None:
             return super().problem(naive, start)
-        if (internal := self._for_shares(naive)) is not None:
-            return internal.problem(naive, start)
+        self._check_shares(naive)
         if self.true is not None:
             mistakes = LevelMistakes.of_sample(naive, self.validation, self.true)
         elif self.matrix is not None:
@@ -212,18 +214,16 @@ class Misclassification(RegressionBridge):
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
         """Test the assumptions against an internal gold standard, if there is one."""
-        if naive.scale.shares is None:
-            return super().review(naive, fit, problem)
-        internal = self._for_shares(naive)
-        return Review() if internal is None else internal.review(naive, fit, problem)
+        return super().review(naive, fit, problem) if naive.scale.shares is None else Review()
 
-    def in_row_order(self, naive: Estimate) -> Bridge:
-        """The bridge that a bootstrap repeats."""
-        internal = None if naive.scale.shares is None else self._for_shares(naive)
-        return self if internal is None else internal.in_row_order(naive)
+    def suited_to(self, naive: Estimate) -> Bridge:
+        """For shares, assuming nothing of an internal sample is also maximum likelihood."""
+        if naive.scale.shares is None or not self.gold_standard():
+            return super().suited_to(naive)
+        self._check_shares(naive)
+        return Validated(self.gold_standard())
 
-    def _for_shares(self, naive: Estimate) -> Validated | None:
-        """With no covariates and an internal sample, assuming nothing is maximum likelihood."""
+    def _check_shares(self, naive: Estimate) -> None:
         if self.column != naive.scale.shares:
             raise DataError(f"These are the shares of {naive.scale.shares!r}, not {self.column!r}.")
         if not np.isclose(naive.values.sum(), 1):
@@ -235,7 +235,6 @@ class Misclassification(RegressionBridge):
                 "Shares take neither by= nor single_event=. If the mistakes differ between groups, "
                 "adjust each group's shares, or use bridges.Validated."
             )
-        return Validated(true) if (true := self.gold_standard()) else None
 
     def _edge(self, naive: Estimate, solve: Solve) -> Edge | None:
         estimated = any(isinstance(rate, Estimate) for rate in (self.sensitivity, self.specificity))

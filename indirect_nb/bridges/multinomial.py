@@ -9,18 +9,25 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import ParameterFunction, Vector
-from ..errors import ArgumentError, DataError, listed
+from ..errors import ArgumentError
 from ..estimate import Array, Estimate
-from ..findings import warn
+from ..findings import chosen
 from ..indirect.account import INDIRECT, Account
 from ..indirect.formula_bridges import Explicit, explicit_edge, read_statistic
 from ..indirect.problem import Bridge, Problem, Solve
 from ..indirect.shares import Edge
+from ..sampling.noise import Noise
+
+AMPLE_COUNTS = 15
 
 
 @dataclass(frozen=True)
 class Multinomial(Bridge):
-    """Minimum chi-square for a multinomial model; H is Neyman's statistic.
+    """Minimum chi-square for a multinomial model.
+
+    H is Neyman's statistic. If a cell has fewer than 15 counts, the observed shares make poor
+    weights, so the model's take their place: that gives maximum likelihood, and Pearson's
+    statistic.
 
     Parameters
     ----------
@@ -41,7 +48,7 @@ class Multinomial(Bridge):
     def accounts(self, naive: Estimate, problem: Problem) -> list[Account]:
         """The criterion."""
         corrects = "the constraints that our model puts on the cells' probabilities"
-        return [Account(corrects, f"Neyman's minimum chi-square, which is a case of {INDIRECT}")]
+        return [Account(corrects, f"minimum chi-square, which is a case of {INDIRECT}")]
 
     def describe(self) -> str:
         """Name the method."""
@@ -66,19 +73,6 @@ class Multinomial(Bridge):
         """Match every cell but the last, which the others determine."""
         if start is None or not np.isclose(naive.values.sum(), 1):
             raise ArgumentError("Multinomial needs start=, and inb.estimators.proportions(counts).")
-        if (empty := naive.values <= 0).any():
-            names = listed(np.array(naive.names)[empty])
-            raise DataError(
-                f"Cell {names} is empty, so its weight is infinite. Merge it with another."
-            )
-
-        if naive.nobs and (least := round(naive.values.min() * naive.nobs)) < 15:
-            warn(
-                "thin evidence",
-                f"A cell has only {least} counts, so the intervals may be too short.",
-                "Merge cells.",
-            )
-
         cells = Explicit(partial(self._cells, naive=naive))
         problem = cells.problem(naive.subset(naive.names[:-1]), start)
 
@@ -86,4 +80,13 @@ class Multinomial(Bridge):
             shown = problem.forward(theta)
             return pd.Series([*shown, 1 - shown.sum()], naive.names)
 
-        return replace(problem, forward=forward)
+        def noise(theta: Array) -> Noise:
+            shares = problem.forward(theta).to_numpy()
+            return Noise.from_cov((np.diag(shares) - np.outer(shares, shares)) / naive.nobs)
+
+        if not naive.nobs or round(naive.values.min() * naive.nobs) >= AMPLE_COUNTS:
+            return replace(problem, forward=forward)
+        chosen("A cell has few counts, so the cells were weighted by their fitted probabilities.")
+        return replace(
+            problem, forward=forward, noise=noise, weight=None, rough_cov=None, passes=100
+        )

@@ -11,7 +11,7 @@ from ..biases.measurement.curves import Curved
 from ..errors import ArgumentError, listed
 from ..estimate import Estimate
 from ..estimate.arguments import positions
-from ..indirect.account import INDIRECT, SURVIVORS, Account, inputs_in_words
+from ..indirect.account import INDIRECT, Account, inputs_in_words
 from ..indirect.problem import Problem
 from ..stages.covariates import columns_with
 from ..stages.inputs import Input, Point
@@ -39,9 +39,9 @@ class OmittedCovariate(RegressionBridge):
         For a binary U, its prevalence where the associated columns are 0.
     association : dict or Estimate, optional
         By coefficient name, the slope of U's mean (or its log odds) on that column.
-    single_event : bool
-        For a Cox fit of time to one event, allow for the selection of survivors, who have less of
-        a harmful U. The default bridge is exact only for recurrent events.
+    single_event : bool, optional
+        In a Cox fit, whether to allow for the selection of survivors. By default it does so when
+        follow-up ends at an event.
 
     Examples
     --------
@@ -56,7 +56,7 @@ class OmittedCovariate(RegressionBridge):
     sd: float | Estimate | None = None
     prevalence: float | Estimate | None = None
     association: Mapping[str, float] | Estimate | None = None
-    single_event: bool = False
+    single_event: bool | None = None
 
     def __post_init__(self) -> None:
         if self.sd is not None and self.prevalence is not None:
@@ -81,7 +81,7 @@ class OmittedCovariate(RegressionBridge):
             if self.association is None
             else self.association,
         }
-        details = f"{inputs_in_words(inputs)} {SURVIVORS * self.single_event}".rstrip()
+        details = inputs_in_words(inputs)
         corrects = f"an unmeasured {kind} covariate"
         method = f"{INDIRECT}, applied to a known bias (Gail, Wieand and Piantadosi, 1984)"
         return [Account(corrects, method, details)]

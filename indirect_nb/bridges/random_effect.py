@@ -34,7 +34,7 @@ class RandomEffect(RegressionBridge):
 
     Each unit, a row or the fit's cluster, has its own effect, independent of the covariates.
     Given that effect the responses are independent and Poisson or binomial. The naive
-    coefficients and one second moment identify the model (Jiang and Turnbull, 2004, section
+    coefficients and one further statistic identify the model (Jiang and Turnbull, 2004, section
     4.1), and the adjusted coefficients are conditional on the effect.
 
     Parameters
@@ -45,10 +45,11 @@ class RandomEffect(RegressionBridge):
     design : DataFrame, optional
         For unclustered counts: equally likely rows of covariates (and offsets), if their
         distribution is known. By default the bridge averages over the observed rows.
-    method : {"moment", "efficient"}
-        ``"efficient"`` takes the score of the marginal likelihood as its statistic, for a normal
-        effect. It is as precise as a mixed model, and its interval for ``sigma`` holds in small
-        samples, but its slopes depend on the effect being normal.
+    method : {"auto", "efficient", "moment"}
+        ``"efficient"`` takes the score of the marginal likelihood as its statistic. It is as
+        precise as a mixed model, and its interval for the spread holds in small samples.
+        ``"moment"`` is Jiang and Turnbull's, whose Poisson slopes hold for any distribution of the
+        effect. ``"auto"`` uses it only with ``design``, or in a list of bridges.
 
     Examples
     --------
@@ -61,21 +62,24 @@ class RandomEffect(RegressionBridge):
     distribution: str = "normal"
     _: KW_ONLY
     design: Table | None = None
-    method: str = "moment"
+    method: str = "auto"
 
     order = 90
     any_correlation = True
 
     def __post_init__(self) -> None:
         check_choice("distribution", self.distribution, ("normal", "gamma"))
-        check_choice("method", self.method, ("moment", "efficient"))
-        if self.method == "efficient" and (
-            self.distribution != "normal" or self.design is not None
-        ):
+        check_choice("method", self.method, ("auto", "efficient", "moment"))
+        if self.method == "efficient" and self.design is not None:
             raise ArgumentError(
-                "method='efficient' is for a normal effect, without design=. For a gamma effect, "
-                "the efficient fit is family='negative.binomial'."
+                "method='efficient' uses the observed covariates. Leave out design=."
             )
+
+    def suited_to(self, naive: Estimate) -> Bridge:
+        """Alone, and with the observed covariates, it can be efficient."""
+        if self.method != "auto":
+            return self
+        return replace(self, method="efficient" if self.design is None else "moment")
 
     def assumptions(self) -> list[str]:
         """What must be true."""
@@ -103,12 +107,12 @@ class RandomEffect(RegressionBridge):
         if isinstance(other, RandomEffect):
             return "the data cannot tell two random intercepts apart. Keep one."
         if self.method == "efficient":
-            return "method='efficient' takes the covariates as exact. Use method='moment'."
+            return "method='efficient' takes the covariates as exact. Leave out method=."
         return None if self.design is None else "design= describes exact covariates. Leave it out."
 
     def keeps_covariance(self, naive: Estimate) -> bool:
         """The naive model has no variance for the effect."""
-        plain = self.method == "moment" and self.design is None
+        plain = self.method != "efficient" and self.design is None
         return naive.cov_kind in ("robust", "HC0") or (plain and naive.cov_kind != "model")
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
@@ -116,12 +120,11 @@ class RandomEffect(RegressionBridge):
         regression, name = regression_of(naive, "RandomEffect"), fit.names[-1]
         units, spread = len(regression.units), fit.values[-1]
         if self.method == "efficient":
-            return Review(t_df=max(units - len(fit.names), 1))
+            return Review(t_df=max(units - len(fit.names), 1), intervals={name: "profile"})
         needed = float(FEWEST_UNITS)
-        cure = Cure("Use RandomEffect(method='efficient') alone.", "method", "efficient")
+        cure = Cure("Use RandomEffect() alone, with no option.", "method", "efficient")
         if self.distribution == "gamma":
             spread = np.sqrt(0.6 * np.log1p(spread))
-            cure = Cure("Use family='negative.binomial'.", "family", "negative.binomial")
         if regression.family.binary:
             sizes = regression.units.total(_sizes(regression).trials)
             if np.ptp(sizes) and (effective := sizes.sum() ** 2 / (sizes @ sizes)) < FEWEST_UNITS:
@@ -151,7 +154,9 @@ class RandomEffect(RegressionBridge):
         regression = regression_of(naive, "RandomEffect")
         if self.method == "efficient":
             sizes = _sizes(regression)
-            return efficient_problem(problem, regression, sizes.trials, sizes.weights)
+            return efficient_problem(
+                problem, regression, sizes.trials, sizes.weights, self.distribution
+            )
         return problem if self.design is None else self._over_design(problem, naive, regression)
 
     def stage(self, setting: Setting) -> Stage:

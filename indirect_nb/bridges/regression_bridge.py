@@ -4,27 +4,33 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
 from ..aliases import Vector
+from ..biases.measurement.bands import projected_problem
 from ..errors import (
     ArgumentError,
     listed,
 )
 from ..estimate import Estimate
+from ..findings import chosen
 from ..indirect.account import Account
 from ..indirect.adjust import as_bridge
 from ..indirect.fit import IndirectFit
 from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import offered_regression
-from ..stages.assembly import check_fit, staged_problem
+from ..models.model_data import ModelData
+from ..stages.assembly import staged_problem
+from ..stages.covariates import Entry
 from ..stages.groups import is_outside
 from ..stages.maker import StageMaker
 from ..stages.redrawing import Redraw, RedrawnBridge
+from ..stages.restating import restated
 from ..validation.comparison import against_validated
 from ..validation.set_up import check_roles
+from .validated import Validated
 
 Redo: TypeAlias = Callable[[Estimate, Bridge], Estimate]
 
@@ -42,11 +48,23 @@ class RegressionBridge(StageMaker):
         Whether its variables' true values are modelled from the other covariates.
     any_correlation : bool
         Whether it holds when a row's instruments use other rows' covariates, as in a GEE.
-    single_event : bool
-        Whether to allow for the selection of survivors in a Cox fit.
+    single_event : bool or None
+        Whether to allow for the selection of survivors in a Cox fit. None leaves it to the data.
     by : str or None
         A column between whose levels its inputs differ.
     """
+
+    # Whether the user has said that the errors in a validation sample depend on the truth alone.
+    nondifferential = False
+
+    def suited_to(self, naive: Estimate) -> Bridge:
+        """A gold standard in the user's own rows needs no model of the errors."""
+        validated = _assuming_nothing([self])
+        return self if validated is None else validated.suited_to(naive)
+
+    def entries(self, model: ModelData) -> list[Entry]:
+        """How each continuous faulty covariate enters the model."""
+        return []
 
     def keeps_covariance(self, naive: Estimate) -> bool:
         """A model-based covariance needs the variance of the response, given the record."""
@@ -60,12 +78,8 @@ class RegressionBridge(StageMaker):
         return plain and not (regression.correlated or self.reweights(model))
 
     def check(self, naive: Estimate) -> None:
-        """Doubt a fit that hides some of the errors from the bridge."""
+        """Refuse a gold standard that is not one."""
         _check_all([self], naive)
-
-    def gold_standard(self) -> Mapping[str, str]:
-        """For each column that has one within the main data, its gold-standard column."""
-        return {}
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
         """Test the assumptions against an internal gold standard, if there is one."""
@@ -82,11 +96,42 @@ class RegressionBridge(StageMaker):
 
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Match the fit's equations with the true means."""
-        return staged_problem([self], naive)
+        return _problem([self], naive)
 
     def combined_with(self, others: Sequence[Bridge]) -> Bridge:
         """The bridge for several biases at once."""
         return Combined((self,)).combined_with(others)
+
+
+def _assuming_nothing(bridges: Sequence[RegressionBridge]) -> Validated | None:
+    """What takes the place of bridges whose gold standards may have differential error."""
+    unsaid = [b for b in bridges if b.gold_standard() and not b.nondifferential]
+    if not unsaid:
+        return None
+    if len(unsaid) < len(bridges):
+        raise ArgumentError(
+            "Beside another bridge, true= has to assume that the error says nothing of the outcome "
+            "beyond what the true value does, which real errors often do. If you accept that, pass "
+            "nondifferential=True."
+        )
+    chosen(
+        "The errors may depend on the outcome, so the gold standard was used with no model of them."
+    )
+    return Validated({name: gold for b in bridges for name, gold in b.gold_standard().items()})
+
+
+def band_problem(bridges: Sequence[RegressionBridge], naive: Estimate) -> Problem | None:
+    """The problem for a formula that is wrong on purpose, if it is one."""
+    regression = offered_regression(naive)
+    if regression is None or regression.correlated:
+        return None
+    regression = restated(bridges, regression)[0]
+    entries = [entry for bridge in bridges for entry in bridge.entries(regression.model)]
+    return projected_problem(bridges, naive, regression, entries)
+
+
+def _problem(bridges: Sequence[RegressionBridge], naive: Estimate) -> Problem:
+    return band_problem(bridges, naive) or staged_problem(bridges, naive)
 
 
 def _check_all(bridges: Sequence[RegressionBridge], naive: Estimate) -> None:
@@ -94,7 +139,6 @@ def _check_all(bridges: Sequence[RegressionBridge], naive: Estimate) -> None:
     if true and (regression := offered_regression(naive)) is not None:
         model = regression.model
         check_roles(model.source.data, model.rows, model.columns_used, true)
-    check_fit(bridges, naive)
 
 
 def _doubt_samples(bridges: Sequence[RegressionBridge], naive: Estimate, fit: IndirectFit) -> None:
@@ -154,7 +198,16 @@ class Combined(RedrawnBridge):
 
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Match the fit's equations with the true means."""
-        return staged_problem(self.bridges, naive)
+        return _problem(self.bridges, naive)
+
+    def suited_to(self, naive: Estimate) -> Bridge:
+        """Gold standards for every column need no model of the errors."""
+        validated = _assuming_nothing(self.bridges)
+        return self if validated is None else validated.suited_to(naive)
+
+    def gold_standard(self) -> Mapping[str, str]:
+        """Each bridge's."""
+        return {name: gold for b in self.bridges for name, gold in b.gold_standard().items()}
 
     def check(self, naive: Estimate) -> None:
         """Once, for them all."""
@@ -196,12 +249,13 @@ class Combined(RedrawnBridge):
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
         """Each bridge's own, but a gold standard is compared once, for them all."""
+        intervals: dict[str, str] = {}
         for bridge in self.bridges:
             if not bridge.gold_standard():
-                bridge.review(naive, fit, problem)
+                intervals |= bridge.review(naive, fit, problem).intervals
         assert isinstance(fit, IndirectFit)
         _doubt_samples(self.bridges, naive, fit)
-        return combined_review(self.bridges, naive, fit)
+        return replace(combined_review(self.bridges, naive, fit), intervals=intervals)
 
     def redrawn(self, draw: Redraw) -> Bridge:
         """Redraw every bridge; inputs that they share move together."""

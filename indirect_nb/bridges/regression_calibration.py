@@ -54,6 +54,11 @@ class RegressionCalibration(MeasurementError):
         """Name the columns and the method."""
         return f"regression calibration (approximate) for {listed(self._columns)}"
 
+    def suited_to(self, naive: Estimate) -> Bridge:
+        """The textbook method: a linear calibration of a nondifferential error."""
+        linear = self.distribution == "auto" and self.true is None and self.reference is None
+        return replace(self, distribution="normal" if linear else self.distribution)
+
     def refusal(self, other: Bridge) -> str | None:
         """It changes the fit's own equations, so it stands alone."""
         return "it is only an approximation. Use MeasurementError."
@@ -63,7 +68,7 @@ class RegressionCalibration(MeasurementError):
         regression = offered_regression(naive)
         if regression is not None and (bend := _BEND.get(regression.family.link.name)):
             with collect_findings():
-                stack = stack_of([self], naive)
+                stack = stack_of([replace(self, single_event=False)], naive)
             at = stack.at(fit.values)
             variance = np.mean(stack.predictor(stack.truths(at)[0], at)[1])
             shrinkage = np.sqrt(1 + bend * variance) - 1
@@ -81,7 +86,7 @@ class RegressionCalibration(MeasurementError):
             raise ArgumentError("single_event=True is an option of MeasurementError for Cox fits.")
         if offered_regression(naive) is None:
             return super().problem(naive, start)
-        setting = stack_of([self], naive).setting
+        setting = stack_of([replace(self, single_event=False)], naive).setting
         if curved := [stage.variables for stage in setting.stages if isinstance(stage, Curved)]:
             raise FormulaError(
                 f"The column enters the model through {listed(curved[0])}, which regression "
@@ -89,7 +94,7 @@ class RegressionCalibration(MeasurementError):
             )
         setting.stages.append(_WithoutSpread())
         stack = StageStack(setting)
-        doubt_single_event(stack.regression, "MeasurementError")
+        doubt_single_event(stack.regression, "MeasurementError is exact.")
         refit = stack.regression.on_covariates(
             stack.expected_design()[0], first_coefficients(stack)
         )

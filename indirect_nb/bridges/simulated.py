@@ -154,13 +154,13 @@ class Simulated(Bridge):
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
         """Say what was done, and check the usual intervals against the draws."""
-        runs = problem.detail
+        runs, poor = problem.detail, {}
         if isinstance(fit, IndirectFit) and problem.replicates:
-            fit._doubt_intervals(self.executor)  # noqa: SLF001
+            poor = dict.fromkeys(fit.poorly_covered(self.executor), "inversion")
         if not isinstance(runs, OwnDraws):
-            return Review()
+            return Review(intervals=poor)
         report(*what_was_done(runs))
-        return Review(answered=("separation",) if runs.model.penalised else ())
+        return Review(answered=("separation",) if runs.model.penalised else (), intervals=poor)
 
     def _statistic_for(self, naive: Estimate) -> Callable[..., Any]:
         if self.statistic is not None:

@@ -12,17 +12,17 @@ import pandas as pd
 from ..aliases import Names, PerRow, RowDesign, Vector
 from ..errors import ArgumentError, listed
 from ..estimate import Estimate
-from ..findings import lasting
+from ..findings import chosen, lasting
 from ..indirect.account import INDIRECT, Account, quoted
 from ..indirect.direct import DirectProblem
 from ..indirect.problem import Bridge, Problem, Review
 from ..models.equations import offered_regression
-from ..models.stored_functions import doubt_stored_functions
 from ..sampling.frames import take_rows
 from ..stages.setting import Setting
 from ..stages.stack import StageStack
 from ..validation.accounts import design_in_words
 from ..validation.auxiliary import Auxiliary, by_name
+from ..validation.design_check import strata_shown
 from ..validation.gold_standard import check_repeats, read_gold, reweighting_of
 from ..validation.set_up import check_roles
 from ..validation.two_phase import TwoPhase, two_phase
@@ -62,7 +62,8 @@ class Validated(TwoPhaseBridge):
         Each row's known chance of being validated, as from :func:`~indirect_nb.plan_validation`.
     strata : str, list of str or array_like, optional
         Groups within which the validated rows are a random sample, such as cases and controls.
-        With neither this nor ``probability``, they are a random sample of all rows.
+        With neither this nor ``probability``, they are a random sample of all rows, or of any
+        strata that the model's own columns show.
     auxiliary : str, list of str or DataFrame, optional
         Further columns that hint at the truth, such as a second reading or a classifier's
         confidence. They may be text, and may have gaps. Each row's truth is predicted from them
@@ -123,13 +124,26 @@ class Validated(TwoPhaseBridge):
         """Name the columns."""
         return f"a gold standard for {listed(self.true)}"
 
+    def gold_standard(self) -> Mapping[str, PerRow]:
+        """As it was given."""
+        return self.true
+
+    def suited_to(self, naive: Estimate) -> Bridge:
+        """With no design, take as strata any columns that plainly decided who was validated."""
+        if self.probability is not None or self.strata is not None:
+            return self
+        source = reweighting_of(naive)
+        check_roles(source.data, source.rows, source.columns, self.true)
+        if not (strata := strata_shown(source, self.true)):
+            return self
+        chosen(f"Who was validated depends on {listed(strata)}, whose levels were taken as strata.")
+        return replace(self, strata=strata)
+
     def check(self, naive: Estimate) -> None:
-        """Refits must reproduce the fit, and no other column may be made of a faulty one."""
+        """Refits must reproduce the fit."""
         source = reweighting_of(naive)
         check_roles(source.data, source.rows, source.columns, self.true)
         check_repeats(naive, self.true)
-        if (regression := offered_regression(naive)) is not None:
-            doubt_stored_functions(regression.model, self.true)
 
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The estimate is found directly."""

@@ -138,7 +138,7 @@ class Equations:
         """The derivative of each unit's contribution, with steps scaled by ``cov``."""
         scale = cov + np.diag((np.diag(cov) == 0) * 1e-6)
         flat = delta_jacobian(lambda point: self.unit_scores(point).ravel(), theta, scale)
-        return flat.reshape(len(self.units), self.width, len(theta))
+        return flat.reshape(len(self.units.labels), self.width, len(theta))
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_last": None}

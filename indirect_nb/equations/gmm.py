@@ -22,6 +22,7 @@ from ..numerics.solver import solve
 from ..sampling import Sampling
 from ..sampling.frames import snapshot
 from .functions import Equations, SamplingOf, recipe_for
+from .leverage import small_sample_of, weight_left_out
 
 
 class GMMFit(Estimate):
@@ -40,7 +41,11 @@ class GMMFit(Estimate):
         test = TestResult.chi_square("J test", gap @ gap, equations.width - len(theta))
         self.j_test = test
         note = f"J = {test.statistic:.4f} on {test.df} df, p = {test.pvalue:.4f}."
-        noise, notes = equations.noise(theta).map(-gain), (note,) if test.df else ()
+        moments, notes = equations.noise(theta), (note,) if test.df else ()
+        noise = moments.map(-gain)
+        small = small_sample_of(equations, theta, noise, gain)
+        if test.df and small is not None:
+            noise = weight_left_out(noise, moments.map(final))
         self._complete(
             equations.names,
             theta,
@@ -48,14 +53,8 @@ class GMMFit(Estimate):
             title=f"GMM ({method})",
             notes=notes,
             sampling=equations.sampling,
+            small_sample=small,
         )
-        if test.df and len(equations.units) < 100 * equations.width:
-            warn(
-                "thin evidence",
-                f"With {len(equations.units)} units for {equations.width} moments the estimated "
-                "weights make the standard errors too small.",
-                "Use fewer moments, or inb.bootstrap.",
-            )
         if test.pvalue < 0.001:
             warn(
                 "goodness of fit",

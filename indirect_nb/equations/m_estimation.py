@@ -26,7 +26,9 @@ from ..numerics.solver import linearise, weakest_direction
 from ..numerics.solver import solve as find_root
 from ..sampling import Draw, Sampling
 from ..sampling.frames import snapshot
+from ..sampling.small_samples import SmallSample
 from .functions import ROUGH, Equations, SamplingOf, recipe_for
+from .leverage import small_sample_of
 from .score_tests import generalised_score_test, null_values
 
 
@@ -45,7 +47,12 @@ class MFit(Estimate):
         self._equations, self._smooth = equations, smooth
         self.bread = pd.DataFrame(bread, equations.names, equations.names)
         noise = equations.noise(theta).map(inverse(bread))
-        self._complete(equations.names, theta, noise, sampling=equations.sampling)
+        small = SmallSample.of_means(equations.sampling)
+        if smooth:
+            small = small_sample_of(equations, theta, noise, np.eye(len(theta)))
+        self._complete(
+            equations.names, theta, noise, sampling=equations.sampling, small_sample=small
+        )
 
     @property
     def meat(self) -> pd.DataFrame:
@@ -56,7 +63,7 @@ class MFit(Estimate):
     def _unit_breads(self) -> Array:
         if not self._smooth:
             return super()._unit_breads()
-        return -self._equations.unit_jacobians(self.values, self.noise.cov)
+        return -self._equations.unit_jacobians(self.values, self.noise.plain.cov)
 
     @inherits_findings
     def score_test(self, hypothesis: Hypothesis) -> TestResult:
@@ -286,7 +293,7 @@ def _with_first_stage(
         findings=merged(lasting(given.findings), lasting(fit.findings)),
         undefined=given.undefined,
         terms=given.terms,
-        sampling=fit.sampling.with_df(given.t_df),
+        sampling=fit.sampling.with_df(given.sampling.df),
     )
 
 

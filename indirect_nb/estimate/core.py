@@ -17,8 +17,10 @@ from ..numerics.arrays import Array
 from ..numerics.derivatives import delta_jacobian
 from ..sampling import Sampling
 from ..sampling.noise import Noise
+from ..sampling.small_samples import SmallSample
 from . import arguments, corrections, hypotheses
 from .covariances import Covariances
+from .intervals import OtherInterval
 from .operations import Operable
 from .ratios import Ratios
 from .recipe import Recipe
@@ -47,6 +49,8 @@ class Details(TypedDict, total=False):
     imputations: tuple[Estimate, ...]
     reported: Reported
     own_df: Mapping[str, float]
+    small_sample: SmallSample | None
+    kept_intervals: Mapping[str, OtherInterval]
 
 
 class Estimate(Covariances, Ratios, Operable):
@@ -95,6 +99,8 @@ class Estimate(Covariances, Ratios, Operable):
         For an imported fit, its own package's model-based covariance and degrees of freedom.
     own_df : dict
         Each parameter's degrees of freedom, where that package gives them. ``t_df`` is the fewest.
+    small_sample : SmallSample or None
+        For a fit to data, what widened its noise for the leverage of its units.
 
     Examples
     --------
@@ -108,6 +114,7 @@ class Estimate(Covariances, Ratios, Operable):
     lags: int | None = None
     origin: Estimate | None = None
     imputations: tuple[Estimate, ...] = ()
+    small_sample: SmallSample | None = None
 
     def __init__(self, params: Vector, cov: Matrix | None, nobs: int | None = None) -> None:
         names, values = arguments.named_vector(params, "params")
@@ -125,7 +132,9 @@ class Estimate(Covariances, Ratios, Operable):
     def _complete(
         self, names: Sequence[str], values: Array, noise: Noise, **details: Unpack[Details]
     ) -> None:
-        """Every constructor calls this once."""
+        """Every constructor calls this once. With ``small_sample``, the noise is still plain."""
+        if (small_sample := details.get("small_sample")) is not None:
+            noise = small_sample.widened(noise)
         if not (finite := np.isfinite(np.diag(noise.cov)) & ~np.isnan(values)).all():
             raise DataError(
                 f"The estimate or standard error of {listed(np.array(names)[~finite])} is not "
@@ -201,14 +210,17 @@ class Estimate(Covariances, Ratios, Operable):
         names, values = arguments.named_vector(params, "params")
         noise, sampling = hypotheses.influence_noise(names, influence, cluster)
         title = "Estimate from an influence curve"
-        return cls.from_noise(names, values, noise, title=title, sampling=sampling)
+        small = SmallSample.of_means(sampling)
+        return cls.from_noise(
+            names, values, noise, title=title, sampling=sampling, small_sample=small
+        )
 
     def with_cov(self, kind: str, *, lags: int | None = None) -> Estimate:
         """The same values, with standard errors, tests and intervals from another covariance.
 
-        Takes the arguments of :meth:`cov_params`. The small-sample corrections refer to t and F
-        distributions on (units - parameters) degrees of freedom. For an imported fit, ``"model"``
-        gives the intervals and p-values of its own package.
+        Takes the arguments of :meth:`cov_params`. ``"HC0"`` and ``"model"`` refer to the normal,
+        and the named corrections to t on (units - parameters) degrees of freedom. For an imported
+        fit, ``"reported"`` gives the standard errors, intervals and p-values of its own package.
 
         Examples
         --------
@@ -218,10 +230,6 @@ class Estimate(Covariances, Ratios, Operable):
         """
         noise = self._noise_of(kind, lags)
         kind = corrections.LONG_NAMES.get(kind.lower(), kind)
-        # The findings whose cure this is.
-        cured = {"robust": [], "HC0": [], "model": ["few units", "leverage"]}.get(
-            kind, ["few units"]
-        )
         small_sample = kind in ("HC1", "FG", *corrections.LEVERAGE_POWER)
         return self.derive(
             self.names,
@@ -229,7 +237,7 @@ class Estimate(Covariances, Ratios, Operable):
             noise,
             terms=self.terms,
             undefined=self.undefined,
-            findings=tuple(f for f in self.findings if f.kind not in cured),
+            findings=tuple(f for f in self.findings if kind != "model" or f.kind != "leverage"),
             origin=self.origin or self,
             scale=self.scale,
             imputations=self.imputations,
@@ -291,6 +299,7 @@ class Estimate(Covariances, Ratios, Operable):
             self.values[index],
             self.noise.map(np.eye(len(self.names))[index]),
             undefined=self.undefined & set(kept),
+            kept_intervals={n: own for n, own in self.other_intervals().items() if n in kept},
             scale=replace(self.scale, slopes=frozenset(self._slopes)),
             recipe=self._then(lambda fit: fit.subset(kept), lambda v: v[index]),
         ).with_own_df({name: df for name, df in self.own_df.items() if name in kept})
@@ -345,14 +354,28 @@ class Estimate(Covariances, Ratios, Operable):
                 f"{listed(sorted(tested.undefined))} has no standard error, so there is no Wald "
                 "test. For a parameter on a boundary, use lr_test."
             )
-        df = min(tested.own_df.values(), default=tested.t_df)
         noise, shares = tested.noise, tested.as_shares
         if shares is not None and value is not None and len(tested.names) == np.size(value) == 1:
             # So the test agrees with the share's interval.
             null = arguments.numbers(value, "value").ravel()
             if 0 < null[0] < 1:
                 noise = Noise.from_cov(np.diag(shares.variances_at(null)))
-        return hypotheses.wald_test(tested.names, tested.values, noise, value, df)
+        statistic = hypotheses.wald_statistic(tested.names, tested.values, noise, value)
+        return tested.referred("Wald test", statistic)
+
+    def referred(self, name: str, statistic: float, count: int | None = None) -> TestResult:
+        """Refer a chi-square for all these parameters, or ``count`` of them, to its distribution.
+
+        If few units carry their covariance, that is Hotelling's (Tipton and Pustejovsky, 2015).
+        """
+        size = len(self.names)
+        limit = min(self.own_df.values(), default=self.sampling.df or np.inf)
+        df = (self.noise.column_df if size == 1 else self.noise.df(np.eye(size)[None]))[0]
+        count = size if count is None else count
+        if df >= limit:
+            return TestResult.referred(name, statistic, count, limit if limit < np.inf else None)
+        spare = max(df - count + 1, 1)
+        return TestResult.referred(name, statistic, count, spare, spare / (spare + count - 1))
 
     def refit(self, data: object) -> Estimate:
         """Make the same estimate from other data. R fits are repeated on the NumPy engine."""

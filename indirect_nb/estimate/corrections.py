@@ -13,7 +13,20 @@ from ..sampling.noise import MAIN, Noise
 
 # Power of (I - leverage) by which each unit's influence is divided.
 LEVERAGE_POWER = {"HC2": 0.5, "KC": 0.5, "HC3": 1.0, "MD": 1.0}
-KINDS = ("robust", "model", "observed", "HC0", "HC1", "HC2", "HC3", "MD", "KC", "FG", "HAC")
+KINDS = (
+    "robust",
+    "model",
+    "reported",
+    "observed",
+    "HC0",
+    "HC1",
+    "HC2",
+    "HC3",
+    "MD",
+    "KC",
+    "FG",
+    "HAC",
+)
 LONG_NAMES = {"mancl-derouen": "MD", "kauermann-carroll": "KC", "fay-graubard": "FG"}
 FAY_GRAUBARD_CAP = 0.75
 
@@ -72,11 +85,11 @@ def by_leverage(rows: Array, breads: Array, kind: str, counts: Array | None) -> 
             "(its leverage is 1). Merge rare levels, or use 'HC1' or 'FG'."
         )
     if LEVERAGE_POWER[kind] == 0.5:
-        rest = _square_roots(rest)
+        rest = square_roots(rest)
     return np.linalg.solve(rest, rows[:, :, None])[:, :, 0]
 
 
-def _square_roots(matrices: Array) -> Array:
+def square_roots(matrices: Array) -> Array:
     """Denman-Beavers iteration, which unlike ``eigh`` allows unsymmetric matrices."""
     root, inverse = matrices, np.eye(matrices.shape[-1])
     for _ in range(60):

@@ -11,6 +11,7 @@ from ..errors import ArgumentError, check_choice
 from ..numerics.arrays import Array
 from ..sampling.noise import MAIN, Noise
 from . import corrections
+from .intervals import describe_intervals
 from .reported import Reported
 from .values import Values
 
@@ -27,10 +28,11 @@ class Covariances(Values):
         Parameters
         ----------
         kind : str
-            ``"robust"`` (the plain sandwich, ``"HC0"``), ``"model"``, ``"observed"`` (a GLM's
-            sandwich with the observed information), ``"HC1"`` to ``"HC3"``, ``"MD"``
-            (Mancl-DeRouen), ``"KC"`` (Kauermann-Carroll), ``"FG"`` (Fay-Graubard) or ``"HAC"``
-            (Newey-West, for units in time order).
+            ``"robust"`` (the sandwich, widened for leverage), ``"HC0"`` (the plain sandwich),
+            ``"model"``, ``"reported"`` (an imported fit's own), ``"observed"`` (a GLM's sandwich
+            with the observed information), ``"HC1"`` to ``"HC3"``, ``"MD"`` (Mancl-DeRouen),
+            ``"KC"`` (Kauermann-Carroll), ``"FG"`` (Fay-Graubard) or ``"HAC"`` (Newey-West, for
+            units in time order).
         lags : int, optional
             The last lag used by ``"HAC"``; by default ``floor(4 (n/100)^(2/9))``.
         """
@@ -42,7 +44,9 @@ class Covariances(Values):
     def _own_df_under(self, kind: str) -> Mapping[str, float]:
         if kind in ("robust", self.cov_kind):
             return self.own_df
-        return (self.reported.df or self.own_df) if kind == "model" else {}
+        if kind == "reported" and self.reported.printed is not None:
+            return self.reported.printed.df
+        return (self.reported.df or self.own_df) if kind in ("model", "reported") else {}
 
     def _noise_of(self, kind: str, lags: int | None) -> Noise:
         kind = corrections.LONG_NAMES.get(str(kind).lower(), kind)
@@ -54,12 +58,16 @@ class Covariances(Values):
         if self.cov_kind != "robust":
             raise ArgumentError(f"This estimate uses {self.cov_kind!r}; ask the original fit.")
         if kind == "HC0":
-            return self.noise
+            return self.noise.plain
+        if kind == "reported":
+            if (own := self.reported.printed or self.reported).cov is None:
+                raise ArgumentError("Only an imported fit has a 'reported' covariance.")
+            return own.noise()
         if kind == "model" and self.reported.cov is not None:
             return self.reported.noise()
         if kind in ("model", "observed"):
             return self._model_noise() if kind == "model" else self._observed_noise()
-        return corrections.corrected(self.noise, kind, lags, self._unit_breads)
+        return corrections.corrected(self.noise.plain, kind, lags, self._unit_breads)
 
     def _model_noise(self) -> Noise:
         if self.noise.units:
@@ -80,7 +88,8 @@ class Covariances(Values):
         kind = self.cov_kind
         if kind == "robust":
             given = "simulated" if self.noise.only("statistic").blocks else "as supplied"
-            kind = "sandwich" if self.noise.units else given
+            widened = ", allowing for leverage" * self.noise.is_widened
+            kind = f"sandwich{widened}" if self.noise.units else given
         noun = "clusters" if block is not None and block.kind == "cluster" else "units"
         count = f"{self.nobs} independent {noun}. " if self.nobs else ""
         uneven = " or more" * (len(set(self.parameter_df)) > 1)
@@ -88,6 +97,7 @@ class Covariances(Values):
         text = f"{count}Standard errors: {kind}{reference}. Intervals: {100 * (1 - alpha):g}%."
         if self.scale.shares is not None:
             text += " They are Wilson's."
-        if kind == "sandwich" and self.noise.units < 30:
-            text += " With so few units the sandwich is too small; see with_cov."
+        elif others := self.other_intervals():
+            kinds = {name: others[name].kind if name in others else "wald" for name in self.names}
+            text += f" They are {describe_intervals(kinds)}."
         return text

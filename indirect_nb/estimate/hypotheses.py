@@ -15,7 +15,6 @@ from ..numerics.arrays import Array
 from ..sampling import Sampling
 from ..sampling.noise import Noise
 from . import arguments
-from .results import TestResult
 
 SINGULAR = 1e-13
 
@@ -122,12 +121,12 @@ def restriction_matrix(hypothesis: Hypothesis, names: Sequence[str]) -> Array:
     return matrix
 
 
-def wald_test(
-    names: Sequence[str], values: Array, noise: Noise, null: ArrayLike | None, t_df: float | None
-) -> TestResult:
-    """Test that ``values`` estimate ``null``; against an F distribution if there is ``t_df``."""
+def wald_statistic(
+    names: Sequence[str], values: Array, noise: Noise, null: ArrayLike | None
+) -> float:
+    """The chi-square for the hypothesis that ``values`` estimate ``null``."""
     target = np.ravel(arguments.numbers(0.0 if null is None else null, "value"))
     if not names or len(target) not in (1, len(names)):
         raise ArgumentError("Give at least one restriction, and one value or one for each.")
     white = whitener(noise.cov, names, "The covariance of the restrictions") @ (values - target)
-    return TestResult.referred("Wald test", white @ white, len(names), t_df)
+    return float(white @ white)

@@ -32,12 +32,12 @@ class ImputedFit(Estimate):
         between = (1 + 1 / count) * np.atleast_2d(np.cov(values.T))
         missing = (np.diag(between) / np.diag(within + between).clip(1e-300)).max()
         # Barnard and Rubin's degrees of freedom, for the coefficient that lost the most.
-        complete = first.t_df or max((first.nobs or 10**9) - len(first.names), 1)
+        complete = first.sampling.df or max((first.nobs or 10**9) - len(first.names), 1)
         observed = (complete + 1) / (complete + 3) * complete * (1 - missing)
         self._complete(
             first.names,
             values.mean(axis=0),
-            Noise.from_cov(within + between),
+            Noise.from_cov(within + between).as_steady_as(first.noise),
             title=first.title,
             nobs=first.nobs,
             findings=merged(
@@ -61,10 +61,10 @@ class ImputedFit(Estimate):
     def with_cov(self, kind: str, *, lags: int | None = None) -> Estimate:
         """The same, with another covariance within each imputation."""
         pooled = ImputedFit([fit.with_cov(kind, lags=lags) for fit in self.fits])
-        return pooled.with_own_df(self.reported.df if kind == "model" else {})
+        return pooled.with_own_df(self.reported.df if kind in ("model", "reported") else {})
 
-    def _model_noise(self) -> Noise:
-        return self.with_cov("model").noise
+    def _noise_of(self, kind: str, lags: int | None) -> Noise:
+        return self.noise if kind == "robust" else self.with_cov(kind, lags=lags).noise
 
 
 def _pooled_scale(scales: Sequence[Scale]) -> Scale:

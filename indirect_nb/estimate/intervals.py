@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from ..errors import listed
 
 
 class OtherInterval(NamedTuple):
-    """An interval that is not Wald's, with the test of zero that agrees with it."""
+    """A parameter's interval, where that is not Wald's, and the test that agrees with it.
+
+    ``ends`` takes alpha. ``pvalue`` takes a null value, and is NaN if that cannot be tested.
+    A ``slow`` one simulates.
+    """
 
     kind: str
-    lower: float
-    upper: float
-    statistic: float
-    p: float
+    ends: Callable[[float], tuple[float, float]]
+    pvalue: Callable[[float], float]
+    slow: bool = False
 
 
 def describe_intervals(kinds: Mapping[str, str]) -> str:

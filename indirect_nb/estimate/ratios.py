@@ -98,8 +98,7 @@ class Ratios(Values):
         kind : str, optional
             What to call them, for an estimate on a log scale that does not know its link.
         interval : {"auto", "wald", "profile"}
-            ``"auto"`` is Wald's, except where an adjusted fit's summary advises the profile
-            interval. The p-value goes with the interval.
+            By default, that of :meth:`conf_int`. The p-value goes with the interval.
 
         Returns
         -------

@@ -77,7 +77,7 @@ class Reweighting(Generic[Fit]):
 
 def row_contributions(noise: Noise, units: Units | None = None) -> Array:
     """Each row's contribution to an error. A cluster's is shared equally among its rows."""
-    block = noise.blocks[MAIN]
+    block = noise.plain.blocks[MAIN]
     if units is not None and units.codes is not None:
         return units.spread(block.rows / np.bincount(units.codes)[:, None])
     return block.rows if block.counts is None else block.rows * np.sqrt(block.counts)[:, None]

@@ -1,6 +1,10 @@
 """The works that a methods paragraph may cite, each by its form in the text."""
 
 REFERENCES = {
+    "Bell and McCaffrey, 2002": (
+        "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression "
+        "with multi-stage samples. Survey Methodology 28, 169-181."
+    ),
     "Carroll, Ruppert and Stefanski, 1995": (
         "Carroll RJ, Ruppert D, Stefanski LA (1995). Measurement Error in Nonlinear Models. "
         "London: Chapman and Hall."

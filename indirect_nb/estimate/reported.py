@@ -19,10 +19,13 @@ class Reported:
         Its covariance; None where ours is the same.
     df : dict
         Each coefficient's degrees of freedom, if it refers them to t.
+    printed : Reported or None
+        What its own summary shows, robust or not.
     """
 
     cov: Array | None = None
     df: Mapping[str, float] = field(default_factory=dict)
+    printed: Reported | None = None
 
     @classmethod
     def shared(cls, cov: Array | None, names: Sequence[str], df: float | None) -> Reported:

@@ -242,14 +242,16 @@ class TestResult(Reportable):
         return cls(name, float(statistic), df, chi_square_tail(statistic, df))
 
     @classmethod
-    def referred(cls, name: str, statistic: float, df: int, t_df: float | None) -> TestResult:
-        """The same or, for an estimate whose intervals use t on ``t_df``, to F."""
+    def referred(
+        cls, name: str, statistic: float, df: int, t_df: float | None, factor: float = 1.0
+    ) -> TestResult:
+        """The same or, for intervals that use t on ``t_df``, to F after a ``factor``."""
         if t_df is None:
             return cls.chi_square(name, statistic, df)
-        chance = float(scipy.special.fdtrc(df, t_df, statistic / df))
-        return cls(
-            name, float(statistic), df, chance, f"statistic / df against F({df}, {t_df:.10g})"
-        )
+        chance = float(scipy.special.fdtrc(df, t_df, factor * statistic / df))
+        scaled = "" if factor == 1 else f"{factor:.4g} \u00d7 "
+        reference = f"{scaled}statistic / df against F({df}, {round(t_df, 1):.10g})"
+        return cls(name, float(statistic), df, chance, reference)
 
     def summary(self) -> Summary:
         """Report the statistic, its degrees of freedom and the p-value."""

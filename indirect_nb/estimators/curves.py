@@ -20,6 +20,7 @@ from ..sampling import Sampling
 from ..sampling.dropped_rows import report_dropped
 from ..sampling.frames import numeric_table, per_row
 from ..sampling.other_frames import in_pandas
+from ..sampling.small_samples import SmallSample
 
 # A complete table, and weights that sum to 1, to the statistic's names, values and influence rows.
 Curve = Callable[[pd.DataFrame, Array], tuple[list[str], Array, Array]]
@@ -87,6 +88,7 @@ def _applied(
         sampling.units.noise(rows * shares[:, None]),
         title=title,
         sampling=sampling,
+        small_sample=SmallSample.of_means(sampling),
         recipe=replace(recipe, values=statistic, newton_step=statistic),
     )
 

@@ -18,6 +18,7 @@ from ..formula.columns import as_factor, read_column
 from ..sampling import Sampling, frames
 from ..sampling.dropped_rows import report_dropped
 from ..sampling.frames import as_frame
+from ..sampling.small_samples import SmallSample
 
 # A column with more levels than this is taken for a measurement or a label of rows.
 MOST_LEVELS = 200
@@ -90,6 +91,8 @@ def _shares(data: object, sampling_of: SamplingOf, name: str) -> Estimate:
         sampling.units.noise(terms),
         title=f"Shares of {name}",
         sampling=sampling,
+        # Wilson's interval already allows for few independent rows.
+        small_sample=None if sampling.clusters is None else SmallSample.of_means(sampling),
         scale=Scale("identity", shares=name),
         recipe=recipe_for(partial(_shares, name=name), table, everyone, used=rows, columns=[name]),
     )

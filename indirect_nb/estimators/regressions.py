@@ -29,6 +29,7 @@ from ..numerics.linear import CHUNK, conditioned, independent_columns, inverse
 from ..numerics.solver import solve
 from ..sampling import Sampling
 from ..sampling.frames import column, floats, row_labels, snapshot
+from ..sampling.small_samples import SmallSample
 
 
 def _response(model: ModelData) -> Array:
@@ -40,8 +41,12 @@ def _response(model: ModelData) -> Array:
 
 
 def _regression(
-    model: ModelData, fit: Callable[[ModelData], tuple[list[str], Array, Array]], title: str
+    model: ModelData,
+    fit: Callable[[ModelData], tuple[list[str], Array, Array]],
+    title: str,
+    design: Callable[[ModelData], Array] = lambda model: model.x,
 ) -> Estimate:
+    """``design`` gives the columns from which the rows' leverages come."""
     units = model.units()
     names, values, rows = fit(model)
     return Estimate.from_noise(
@@ -50,9 +55,12 @@ def _regression(
         units.noise(rows * (model.weights / model.weights.sum())[:, None]),
         title=title,
         sampling=model.sampling,
+        small_sample=SmallSample.of_design(model.sampling, design(model), model.weights),
         scale=Scale("identity", transform=model.design.response_transform),
         terms={label: group for label, group in model.terms().items() if group[0] in names},
-        recipe=model.recipe(lambda new: _regression(new, fit, title), lambda new: fit(new)[1]),
+        recipe=model.recipe(
+            lambda new: _regression(new, fit, title, design), lambda new: fit(new)[1]
+        ),
     )
 
 
@@ -172,10 +180,18 @@ def instrumental_variables(
     model = ModelData.from_formula(replace(main, variables=variables), source).without_aliased()
     tools = ModelData.from_formula(replace(first, variables=variables), source)
 
-    def fit(new: ModelData) -> tuple[list[str], Array, Array]:
+    def first_stage(new: ModelData) -> tuple[Array, Array]:
+        """The roots of the weights, and a basis for the instruments times those."""
         z = tools.design.matrix(new.frame, len(new.rows), tools.names)
         root = np.sqrt(new.weights / new.weights.mean())[:, None]
-        basis = np.linalg.qr(root * z[:, independent_columns(z)])[0]
+        return root, np.linalg.qr(root * z[:, independent_columns(z)])[0]
+
+    def predicted(new: ModelData) -> Array:
+        root, basis = first_stage(new)
+        return basis @ (basis.T @ (root * new.x)) / root
+
+    def fit(new: ModelData) -> tuple[list[str], Array, Array]:
+        root, basis = first_stage(new)
         x, change = conditioned(root * new.x)
         fitted = basis @ (basis.T @ x)
         if not (identified := independent_columns(fitted)).all():
@@ -188,7 +204,7 @@ def instrumental_variables(
         coef = gain @ (y @ (root * fitted))
         return new.names, coef, (fitted / root * (y - new.x @ coef)[:, None]) @ gain.T * len(y)
 
-    return _regression(model, fit, f"Instrumental variables: {formula}")
+    return _regression(model, fit, f"Instrumental variables: {formula}", predicted)
 
 
 def _check_strength(model: ModelData, basis: Array, instruments: list[str]) -> None:
@@ -276,7 +292,15 @@ def _nonlinear(
         return _nonlinear(mean, snapshot(new), estimate, response, theirs)
 
     recipe = recipe_for(again, data, sampling)
-    return fit.derive(names, theta, fit.noise, title="Nonlinear least squares", recipe=recipe)
+    small = SmallSample.of_design(sampling, slopes / root[:, None], sampling.row_weights())
+    return fit.derive(
+        names,
+        theta,
+        fit.noise.plain,
+        title="Nonlinear least squares",
+        recipe=recipe,
+        small_sample=small,
+    )
 
 
 def _least_squares(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
+import scipy.linalg
 from numpy.typing import ArrayLike
 
 from ..errors import ArgumentError, IndirectError
@@ -54,6 +55,15 @@ class ImportedFit(Estimate):
         self._complete(names, values, noise, **details)
 
 
+def with_printed(fit: Estimate, cov: Array, df: Mapping[str, float]) -> Estimate:
+    """A fit that keeps what its package's summary shows. That may leave out a shape."""
+    if not np.isfinite(cov).all():
+        return fit
+    if (size := len(cov)) < len(fit.names):
+        cov = scipy.linalg.block_diag(cov, fit.with_cov("model").noise.cov[size:, size:])
+    return fit.with_details(reported=replace(fit.reported, printed=Reported(cov, df)))
+
+
 def doubt_numbers_only(kind: str, reason: object) -> None:
     """Say that a fit came in without its rows."""
     warn(
@@ -74,7 +84,7 @@ def agrees(ours: Array, theirs: Array) -> bool:
 
 def check_root(fit: Estimate) -> None:
     """Distrust a fit whose scores do not sum to zero."""
-    block = fit.noise.blocks[MAIN]
+    block = fit.noise.plain.blocks[MAIN]
     total = block.rows.sum(axis=0) if block.counts is None else np.sqrt(block.counts) @ block.rows
     if (
         np.abs(total)
@@ -89,7 +99,7 @@ def check_root(fit: Estimate) -> None:
 def rebuilds(fit: Estimate, reported: Array) -> bool:
     """Whether the fit's sandwich or its model-based covariance is the one that was reported."""
     exact = np.sqrt(np.diag(reported)).max() <= 1e-9 * np.abs(fit.values).max()
-    if exact or agrees(fit.noise.cov, reported):
+    if exact or agrees(fit.noise.plain.cov, reported):
         return True
     try:
         return agrees(fit.with_cov("model").noise.cov, reported)

@@ -28,6 +28,7 @@ from .foreign import (
     doubt_numbers_only,
     rebuilds,
     restorable,
+    with_printed,
     with_whole_data,
 )
 from .r_adapters import ADAPTERS, df_of, numbers_only, r_recipe
@@ -61,7 +62,7 @@ def from_r(fit: object, *, cluster: PerRow | None = None, frequency: bool = Fals
     >>> from rpy2 import robjects
     >>> fit = inb.from_r(robjects.r("lm(dist ~ speed, cars)"))
     >>> fit.bse.round(3).tolist()
-    [5.542, 0.399]
+    [5.732, 0.413]
     """
     return read_r_fit(fit, cluster, True if frequency else None)
 
@@ -136,7 +137,7 @@ def _checked(
             own = fit if cluster is None and not frequency else None
             _verify(found, fit, own or _as_in_r(found, fit))
     report(*findings)
-    fit = _with_own_df(fit, found, frequency)
+    fit = with_printed(_with_own_df(fit, found, frequency), found["vcov"], df_of(found))
     if found["class"] == ["clogit"]:
         return _matched(fit)
     if fit.recipe is None:
@@ -189,11 +190,11 @@ def _as_in_r(found: Described, otherwise: Estimate) -> Estimate:
 def _verify(found: Described, fit: Estimate, own: Estimate) -> None:
     reported = found["vcov"]
     if "survey" in found:
-        if not agrees(fit.noise.cov, reported):
+        if not agrees(fit.noise.plain.cov, reported):
             raise DistrustError("its variance allows for more than strata and first-stage units")
         return
     check_root(own)
-    if not (rebuilds(own, reported) or agrees(fit.noise.cov, reported)):
+    if not (rebuilds(own, reported) or agrees(fit.noise.plain.cov, reported)):
         raise DistrustError(
             "its rows do not rebuild the covariance that R reports. Its clusters may have changed "
             "or not been kept, or its variance may allow for something more"

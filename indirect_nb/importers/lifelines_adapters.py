@@ -16,7 +16,7 @@ from ..findings import warn
 from ..formula.syntax import quote_name
 from ..sampling.dropped_rows import report_dropped
 from ..sampling.frames import as_frame
-from .foreign import DistrustError, ImportedFit, agrees, cox_at, weights_as
+from .foreign import DistrustError, ImportedFit, agrees, cox_at, weights_as, with_printed
 from .python_designs import Rows, python_model, terms_of
 
 CLASSES = ("CoxPHFitter", "CoxTimeVaryingFitter")
@@ -62,7 +62,12 @@ def rebuilt(fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
     ours = cox_at(design, "efron", fit.params_.to_numpy(), "lifelines")
     if not agrees(ours.with_cov("model").noise.cov, np.asarray(fit.variance_matrix_)):
         raise DistrustError("these data do not rebuild the covariance that it reports")
-    return ours.with_details(reported=Reported(np.asarray(fit.variance_matrix_)))
+    ours = ours.with_details(reported=Reported(np.asarray(fit.variance_matrix_)))
+    # It keeps robust standard errors, and no robust covariances.
+    robust = not np.allclose(np.diag(fit.variance_matrix_), fit.standard_errors_**2)
+    cov = ours.noise.plain.cov if robust else np.asarray(fit.variance_matrix_)
+    stretch = np.asarray(fit.standard_errors_) / np.sqrt(np.diag(cov))
+    return with_printed(ours, cov * np.outer(stretch, stretch), {})
 
 
 def _weights(

@@ -29,6 +29,7 @@ from ..models.source import Source
 from ..sampling import Sampling
 from ..sampling.dropped_rows import report_dropped
 from ..sampling.frames import as_frame, check_enough_units, column
+from ..sampling.small_samples import SmallSample
 from .foreign import ImportedFit, ties_by_row
 from .r_rows import Described, model_of
 
@@ -109,6 +110,8 @@ def _by_influence(
     found: Described, sampling: Sampling, rows: Array, units: Units | None = None
 ) -> Estimate:
     units = sampling.units if units is None else units
+    # A GEE's influence values are those of whole clusters.
+    by_row = sampling if len(rows) == len(sampling) else Sampling(units.labels)
     check_enough_units(units, max(len(rows), len(units)), len(found["names"]))
     return ImportedFit(
         found["names"],
@@ -117,6 +120,7 @@ def _by_influence(
         units.noise(rows),
         title=_title(found),
         sampling=sampling,
+        small_sample=SmallSample.of_influence(by_row, rows),
         scale=_scale(found),
     )
 

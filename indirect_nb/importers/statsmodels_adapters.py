@@ -24,7 +24,15 @@ from ..models.glm.fit import GLMFit, Prepared
 from ..models.irls import State
 from ..models.model_data import ModelData
 from ..numerics.linear import inverse
-from .foreign import DistrustError, ImportedFit, agrees, check_root, cox_at, weights_as
+from .foreign import (
+    DistrustError,
+    ImportedFit,
+    agrees,
+    check_root,
+    cox_at,
+    weights_as,
+    with_printed,
+)
 from .statsmodels_rows import design_of, df_of, is_model_based, response_of, rows_of
 
 _FAMILIES = {
@@ -90,7 +98,7 @@ def _verify(fit: Any, ours: GLMFit, prepared: Prepared, state: State, recounted:
         for information in (state.information, state.observed_information())
     ]
     if kind == "cluster" or kind.upper().startswith("HC"):
-        kinds = ("robust", "observed", *([kind.upper()] if kind.upper() in ("HC2", "HC3") else []))
+        kinds = ("HC0", "observed", *([kind.upper()] if kind.upper() in ("HC2", "HC3") else []))
         candidates = [ours.with_cov(own).noise.cov[:size, :size] for own in kinds]
     elif not is_model_based(fit):
         raise DistrustError(f"its {kind} covariance allows for more than clusters")
@@ -153,7 +161,7 @@ def _gee(fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
     alpha = np.array([model.cov_struct.dep_params] if corr == "exchangeable" else [], dtype=float)
     gee = GEEModel.of(design, _family_of(fit), WorkingCorrelation(corr))
     check_root(ours := GEEFit(gee, np.asarray(fit.params), alpha, "statsmodels"))
-    if not agrees(ours.noise.cov, np.asarray(fit.cov_robust) / model.scaling_factor):
+    if not agrees(ours.noise.plain.cov, np.asarray(fit.cov_robust) / model.scaling_factor):
         raise DistrustError(_UNBUILT)
     return ours.with_details(reported=Reported(np.asarray(fit.cov_naive)))
 
@@ -203,7 +211,9 @@ def rebuilt(fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
         raise DistrustError("its rows were removed by remove_data()")
     if type(getattr(fit, "_results", fit)).__name__.startswith("L1"):
         raise DistrustError("it is penalised")
-    return ADAPTERS[name](fit, data, frequency)
+    ours = ADAPTERS[name](fit, data, frequency)
+    own = _own_cov(fit, ours) if isinstance(ours, GLMFit) else np.asarray(fit.cov_params())
+    return with_printed(ours, own, Reported.shared(None, ours.names, df_of(fit)).df)
 
 
 def converged(fit: Any) -> bool:

@@ -14,7 +14,6 @@ from ..estimate import Estimate
 from ..estimate.paragraph import in_words
 
 INDIRECT = "the indirect method (Jiang and Turnbull, 2004)"
-SURVIVORS = "The correction allows for the selection of survivors over time."
 # More numbers than this belong in a table of their own.
 MOST_STATED = 25
 

@@ -13,6 +13,8 @@ import pandas as pd
 from ..aliases import Bounds, Named, Vector
 from ..errors import (
     ArgumentError,
+    ContradictionError,
+    DataError,
     UnreachableError,
     listed,
 )
@@ -36,6 +38,11 @@ from .likelihood import Likelihood
 from .problem import Bridge, BridgeLike, Problem
 from .shares import CONTRADICTION
 
+# A grave failure of these kinds leaves a wrong number, whose cure only the user knows.
+CONTRADICTIONS = (
+    "validation design", "typical sample", "gold standard", "wild rows", "missing values",
+    "error rates",
+)  # fmt: skip
 _UNREVIEWED = Finding(
     "assumption",
     "untested",
@@ -82,20 +89,33 @@ def adjust(
     --------
     >>> naive = inb.glm("tumors ~ treated", inb.datasets.rats(), family="poisson")
     >>> inb.adjust(naive, inb.bridges.RandomEffect()).params.round(4).to_dict()
-    {'(Intercept)': 1.696, 'treated': -0.823, 'sigma': 0.4526}
+    {'(Intercept)': 1.6717, 'treated': -0.8125, 'sigma': 0.5034}
     """
     naive, bridge = as_estimate(naive), as_bridge(bridge)
     options: dict[str, Any] = {"start": start, "bounds": bounds, "fixed": fixed}
     if isinstance(naive, ImputedFit):
         return _over_imputations(naive, bridge, options)
     with collect_findings() as findings:
+        bridge = bridge.suited_to(naive)
         bridge.check(naive)
+        _refuse_contradictions(findings)
         fit = _at_edge(naive, bridge, options) or invert(naive, bridge, **options)
         fit.findings = merged(fit.findings, findings)
         report_allowance(fit.noise)
         review = bridge.review(fit.naive, fit, fit.likelihood.problem)
+    if review.better is not None:
+        report(*(note(text, "chosen") for text in review.notes))
+        return adjust(naive, review.better, **options)
+    _refuse_contradictions(findings)
     report(*findings, *_assumptions(bridge, findings))
     return fit.reviewed(review)
+
+
+def _refuse_contradictions(findings: Sequence[Finding]) -> None:
+    """Replicates skip this, since a resampled data set fails such checks by chance."""
+    for finding in findings:
+        if finding.grave and finding.kind in CONTRADICTIONS:
+            raise ContradictionError(finding)
 
 
 def _at_edge(naive: Estimate, bridge: Bridge, options: dict[str, Any]) -> IndirectFit | None:
@@ -132,6 +152,12 @@ def _assumptions(bridge: Bridge, findings: Sequence[Finding]) -> Iterator[Findin
 
 def _over_imputations(naive: ImputedFit, bridge: Bridge, options: dict[str, Any]) -> IndirectFit:
     """Adjust each fit, and combine the results by Rubin's rules."""
+    if bridge.gold_standard():
+        raise DataError(
+            "Values that were imputed without the gold standard are unrelated to it, which biases "
+            "the correction. If it did help to predict them, adjust each fit yourself and pass the "
+            "results to inb.pool_imputations."
+        )
     fits = [adjust(part, bridge, **options) for part in naive.fits]
     pooled, first = ImputedFit(fits), fits[0]
     if pooled.undefined:

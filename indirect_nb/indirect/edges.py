@@ -7,18 +7,17 @@ undivided bound would shrink to nothing.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from ..aliases import Interval
-from ..errors import check_choice
 from ..estimate import Array, Estimate, Noise
 from ..estimate.arguments import level, positions
 from ..estimate.intervals import OtherInterval
-from ..estimate.recording import inherits_findings
 from ..findings import warn
 from .fit import IndirectFit
 from .likelihood import Likelihood
@@ -54,7 +53,7 @@ class EdgeFit(IndirectFit):
         )
         # A naive fit with no finite estimate is what the bound answers.
         self.findings = tuple(f for f in self.findings if f.kind not in ("separation", "boundary"))
-        self.t_df = None
+        self.sampling = replace(self.sampling, df=None)
 
     def profile_interval(self, parameter: str, alpha: float = 0.05) -> tuple[float, float]:
         """From the boundary to the exact one-sided bound at level ``1 - alpha``."""
@@ -62,20 +61,13 @@ class EdgeFit(IndirectFit):
         low, high = sorted([self._edge.value, self._edge.bound(level(alpha))])
         return low, high
 
-    @inherits_findings
-    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """That interval, by either method, since there is no normal one."""
-        check_choice("method", method, ("wald", "profile"))
-        return super().conf_int(alpha, "profile")
-
     def _describe_errors(self, alpha: float) -> str:
         return f"The interval is exact and one-sided, at {100 * (1 - alpha):g}%."
 
-    def _other_intervals(
-        self, alpha: float, interval: Interval, names: Sequence[str]
-    ) -> Mapping[str, OtherInterval]:
-        ends = self.profile_interval(self._edge.name, alpha)
-        return {name: OtherInterval("exact one-sided", *ends, np.nan, np.nan) for name in names}
+    def other_intervals(self, interval: str = "auto") -> Mapping[str, OtherInterval]:
+        """That interval, by any method, since there is no normal one."""
+        ends = partial(self.profile_interval, self._edge.name)
+        return {self._edge.name: OtherInterval("exact one-sided", ends, lambda _: np.nan)}
 
 
 def edge_fit(naive: Estimate, bridge: Bridge, edge: Edge) -> EdgeFit:

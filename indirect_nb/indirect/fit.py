@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Self
@@ -11,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Named, RowFunction, Vector
-from ..errors import ArgumentError, IndirectError, listed
+from ..errors import ArgumentError, listed
 from ..estimate import Array, Estimate, Noise, Summary, corrections
 from ..estimate.arguments import is_named
 from ..estimate.ratios import ratio_table
 from ..estimate.recording import inherits_findings
 from ..estimate.results import chi_square_tail
 from ..estimate.scale import Scale
-from ..findings import Cure, Finding, collect_findings, merged, note
+from ..findings import Cure, collect_findings, merged, note
 from . import efficiency
 from .likelihood import Likelihood
 from .problem import Bridge, Problem, Review
@@ -65,7 +64,7 @@ class IndirectFit(Profiles):
         problem, names = likelihood.problem, likelihood.problem.shown
         self.naive, self.bridge, self.H, self.df = naive, bridge, height, df
         self.likelihood, self._theta, self._weight = likelihood, theta, weight
-        self._interior, self._profiles, self._tests = interior or likelihood, {}, {}
+        self._interior, self._found = interior or likelihood, {}
         pinned = [k for k in self._interior.held if k not in likelihood.held]
         self.at_boundary = tuple(problem.names[k] for k in pinned)
         notes = []
@@ -85,7 +84,7 @@ class IndirectFit(Profiles):
             findings=merged(naive.findings, map(note, notes)),
             terms={key: group for key, group in naive.terms.items() if set(group) <= set(names)},
             undefined=frozenset(self.at_boundary),
-            sampling=(problem.sampling or naive.sampling).with_df(naive.t_df),
+            sampling=(problem.sampling or naive.sampling).with_df(naive.sampling.df),
             cov_kind=naive.cov_kind,
             scale=_true_scale(naive, problem),
         )
@@ -117,7 +116,7 @@ class IndirectFit(Profiles):
         )
         findings = merged(answered, map(note, review.notes))
         fit = self.with_details(findings=findings, sampling=sampling)
-        fit.beside = review.beside
+        fit.beside, fit.interval_kinds = review.beside, review.intervals
         return fit
 
     @property
@@ -139,20 +138,7 @@ class IndirectFit(Profiles):
         for label, other in self.beside.items():
             before = before.assign(**{label: other.params, f"{label} se": other.bse})
         table = pd.concat([after, before], axis=1)[[*before.columns, *after.columns]]
-        notes = [note(self._describe_errors(alpha))]
-        with contextlib.suppress(IndirectError):
-            if bent := self.lopsided(alpha):
-                shown = "; ".join(
-                    f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in bent.items()
-                )
-                text = (
-                    "The correction bends the scale, so some intervals and p-values above mislead."
-                )
-                cure = Cure(
-                    f"Prefer lr_test and these profile intervals, as ratios and plots do: {shown}."
-                )
-                notes.append(Finding("curvature", "information", text, cure))
-        findings = merged(self.findings, notes)
+        findings = merged(self.findings, [note(self._describe_errors(alpha))])
         return Summary.of(self.title, table, findings, headings={"adjusted": "corrected"})
 
     def forward(self, truth: Vector | None = None) -> pd.Series:

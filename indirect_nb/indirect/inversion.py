@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import IdentificationError, SingularCovarianceError, listed
 from ..estimate import Array, Estimate
-from ..findings import checking, warn
+from ..findings import checking, note, report, warn
 from ..numerics.linear import inverse
 from ..numerics.solver import Solution
 from .fit import IndirectFit
@@ -94,9 +94,8 @@ def solved(naive: Estimate, bridge: Bridge, likelihood: Likelihood) -> IndirectF
     if not problem.batches:
         check_real_root(inner, theta, weight, bridge.advice)
     fit = IndirectFit(naive, bridge, likelihood, theta, noise, weight, height, df, interior=inner)
-    method = "inversion" if problem.replicates and not df else "profile"
     for k in pinned:
-        _report_boundary(problem.names[k], problem.to_reported(theta)[k], height, method)
+        _report_boundary(problem.names[k], problem.to_reported(theta)[k], height)
     if df:
         checking("goodness of fit", f"the bridge's fit, at the {MISFIT_LEVEL:.1%} level")
     if fit.gof_pvalue < MISFIT_LEVEL:
@@ -123,16 +122,16 @@ def _off_the_bounds(
     return inner, rows, rest.x, rest.jacobian
 
 
-def _report_boundary(name: str, value: float, height: float, method: str) -> None:
-    far = bool(height > FAR_FROM_BOUNDARY)
-    warn(
-        "boundary",
-        f"{name!r} is on its boundary, {value:g}, so it has no standard error or normal interval, "
-        "and the others' standard errors take it as known.",
-        f"Use conf_int(method={method!r})."
-        + " The naive estimate is far from any that the bridge can reach." * far,
-        grave=far,
+def _report_boundary(name: str, value: float, height: float) -> None:
+    text = (
+        f"{name!r} is on its boundary, {value:g}, so it has an interval but no standard error, "
+        "and the others' standard errors take it as known."
     )
+    if height > FAR_FROM_BOUNDARY:
+        cure = "The naive estimate is far from any that the bridge can reach, so check the model."
+        warn("boundary", text, cure, grave=True)
+    else:
+        report(note(text, "boundary"))
 
 
 def _gain(likelihood: Likelihood, theta: Array, guide: Array, white: Array) -> Array:

@@ -14,7 +14,8 @@ import scipy
 
 from ..errors import ArgumentError, SimulationError, listed
 from ..estimate import Array
-from ..findings import Cure, checking, warn
+from ..estimate.arguments import level
+from ..findings import checking, note, report, warn
 from ..numerics.linear import inverse
 from ..numerics.solver import bounded_step
 from .likelihood import Likelihood, standardiser
@@ -32,6 +33,10 @@ SKEWED, WIDER, POOR_TAILS, CHECK_DRAWS, MOST_CHECKED = 0.5, 1.15, 0.11, 400, 3
 AMPLE_DRAWS = 200
 
 
+def _draws_for(alpha: float) -> int:
+    return int(np.ceil(2 * TAIL_DRAWS / level(alpha))) - 1
+
+
 class InvertedTests:
     """The simulated tests of a fit's parameters, one at a time."""
 
@@ -39,8 +44,7 @@ class InvertedTests:
         replicates = likelihood.problem.replicates
         if replicates is None or likelihood.slopes is None:
             raise ArgumentError(
-                "method='inversion' needs a simulated bridge, as from bias_correct or "
-                "bridges.Simulated. For this one use method='profile'."
+                "This simulated bridge keeps no draws to invert. Use method='profile'."
             )
         self.likelihood, self.theta, self.replicates = likelihood, theta, replicates
         self.white = standardiser(weight)
@@ -94,7 +98,7 @@ class InvertedTests:
 
     def interval(self, k: int, alpha: float, error: float) -> tuple[float, float]:
         """The values that the test keeps. ``error`` is the parameter's usual standard error."""
-        name, count = self.likelihood.problem.names[k], int(np.ceil(2 * TAIL_DRAWS / alpha)) - 1
+        name, count = self.likelihood.problem.names[k], _draws_for(alpha)
         lost: list[int] = []
 
         @cache
@@ -164,11 +168,22 @@ class InvertedTests:
         )
         return last
 
-    def doubt_usual(self, wald: Array, errors: Array) -> None:
-        """Warn of the 95% ``wald`` intervals that leave out values which the test keeps."""
+    def pvalue(self, k: int, value: float) -> float:
+        """That of the test behind the 95% interval; NaN where the model does not exist."""
+        if not self.likelihood.lower[k] <= value <= self.likelihood.upper[k]:
+            return np.nan
+        leads = self.leads(k, value, _draws_for(0.05))
+        if np.isnan(leads).any():
+            return np.nan
+        tie = TIE * np.sqrt(self.spread[k, k])
+        beyond = min(np.sum(leads <= tie), np.sum(leads >= -tie))
+        return min(2 * (beyond + 1) / (len(leads) + 1), 1.0)
+
+    def poor(self, wald: Array, errors: Array) -> list[str]:
+        """The parameters whose 95% ``wald`` intervals leave out values which the test keeps."""
         leads = self.replicates.in_hand(self.theta) @ self.gain.T
         if len(leads) < 20 or not (suspects := self._suspects(leads, errors)):
-            return
+            return []
         poor, names = [], self.likelihood.problem.names
         for k in suspects:
             tails = [
@@ -177,14 +192,15 @@ class InvertedTests:
                 if self.likelihood.lower[k] < end < self.likelihood.upper[k]
             ]
             poor += [names[k]] * bool(sum(tails) > POOR_TAILS)
-        checking("curvature", "the usual intervals, against the simulated test")
         if poor:
-            warn(
-                "curvature",
-                f"The simulated statistics are far from normal, or change their spread with the "
-                f"truth, so the usual interval and p-value of {listed(poor)} are too confident.",
-                Cure("Use conf_int(method='inversion').", "method", "inversion"),
+            text = (
+                "The simulated statistics are far from normal, or change their spread with the "
+                f"truth, so the interval and p-value of {listed(poor)} come from simulated tests."
             )
+            report(note(text, "curvature"))
+        else:
+            checking("curvature", "the usual intervals, against the simulated test")
+        return poor
 
     def _suspects(self, leads: Array, errors: Array) -> Sequence[int]:
         """The parameters whose draws look least as the usual interval assumes."""

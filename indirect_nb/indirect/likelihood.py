@@ -32,6 +32,7 @@ class Likelihood:
     ``rows`` lists the equations in use, if not all are. ``guide`` is the standardised Jacobian
     at the estimate, which tells the free parameters how to follow when another is moved.
     ``slopes`` is the plain Jacobian there, in all the free parameters, even those on a bound.
+    If ``updating``, the least H is measured by the covariance at the point that attains it.
     """
 
     problem: Problem
@@ -41,6 +42,7 @@ class Likelihood:
     rows: list[int] | None = None
     guide: Array | None = None
     slopes: Array | None = None
+    updating: bool = False
 
     def height(self, residual: Array, cov: Array) -> float:
         """H for a solution's residual, given the covariance of all the equations."""
@@ -166,6 +168,8 @@ class Likelihood:
         # Where another parameter runs off, H has levelled out at the value that was reached.
         if found.status not in ("stalled", "deficient") or not np.isfinite(found.residual).all():
             found.check(self.problem.names, "The restricted bridge")
+        if self.updating:
+            return replace(self, updating=False).lowest(start, self.problem.covariance(found.x))
         return self.height(found.residual, cov), found
 
     def onto_bound(self, failed: Solution, cov: Array) -> Solution | None:

@@ -94,7 +94,9 @@ def _estimate_noise(
     if model.separated:
         return Noise.from_cov(simulated * max(1, model.overdispersion * robust), "statistic")
     # The naive fit's own noise guards against a wrong model. It was found at the naive values.
-    own = naive.noise.map(np.eye(len(naive.names))[positions(naive.names, model.names)])
+    # Raising it towards the simulated noise takes the place of widening it for leverage.
+    own = naive.noise.plain if robust else naive.noise
+    own = own.map(np.eye(len(naive.names))[positions(naive.names, model.names)])
     factors = np.sqrt(model.rough_variances(theta) / model.rough_variances(model.naive))
     if cov == "auto" and robust and own.units:
         shortfall = np.sqrt(np.diag(simulated) / np.diag(own.cov)) / factors

@@ -184,13 +184,16 @@ class Problem:
 class Review:
     """What a bridge adds to a finished fit: other estimates to show ``beside`` it, and notes.
 
-    Failures of the kinds that it has ``answered`` become information.
+    Failures of the kinds that it has ``answered`` become information. ``intervals`` has the kind
+    that some parameters should have in place of Wald's. A ``better`` bridge is used instead.
     """
 
     beside: Mapping[str, Estimate] = field(default_factory=dict)
     notes: Sequence[str] = ()
     t_df: int | None = None
     answered: Sequence[Kind] = ()
+    intervals: Mapping[str, str] = field(default_factory=dict)
+    better: Bridge | None = None
 
 
 # The adjustment of another naive estimate by another bridge, with the user's start and bounds.
@@ -236,6 +239,14 @@ class Bridge:
     def keeps_covariance(self, naive: Estimate) -> bool:
         """Whether the covariance that ``with_cov`` gave the naive fit reaches the result."""
         return True
+
+    def suited_to(self, naive: Estimate) -> Bridge:
+        """The bridge to use, once the fit has settled what the user left open."""
+        return self
+
+    def gold_standard(self) -> Mapping[str, Any]:
+        """For each column that has one within the main data, its gold standard."""
+        return {}
 
     def check(self, naive: Estimate) -> None:
         """Refuse or doubt a naive fit before any work is done. Replicates skip this."""

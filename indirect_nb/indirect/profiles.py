@@ -1,15 +1,24 @@
-"""Tests and intervals from the rise in H, and when to prefer them to Wald's."""
+"""Tests and intervals from the rise in H or from simulation, and when they replace Wald's.
+
+Wald's interval is the default: in docs/calibration.md it covers better than the profile, even
+after a large correction. It is replaced near a bound, where a bridge finds that it fails, and where
+it takes in a zero that the data reject.
+"""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.special
 
-from ..aliases import Hypothesis, Interval, Names, ParameterFunction
+from ..aliases import Hypothesis, Names, ParameterFunction
 from ..equations.score_tests import null_values
 from ..errors import ArgumentError, IndirectError, check_choice, listed
 from ..estimate import Array, Estimate, TestResult
@@ -17,7 +26,8 @@ from ..estimate.arguments import is_named, positions
 from ..estimate.hypotheses import named_function, whitener
 from ..estimate.intervals import OtherInterval
 from ..estimate.recording import inherits_findings
-from ..findings import collect_findings, inform
+from ..estimate.values import critical_values
+from ..findings import collect_findings, note, report
 from .inverted_tests import InvertedTests
 from .likelihood import Likelihood
 
@@ -28,12 +38,13 @@ class Profiles(Estimate):
     likelihood: Likelihood
     H: float
     at_boundary: tuple[str, ...] = ()
+    # What the bridge chose for the parameters whose Wald intervals it found wanting.
+    interval_kinds: Mapping[str, str] = {}
     _theta: Array
     _weight: Array
     _interior: Likelihood
-    # The summary, the ratios and the plots all ask for these, which are slow to find.
-    _profiles: dict[tuple[str, float], tuple[float, float]]
-    _tests: dict[tuple[str, int | None], TestResult]
+    # The summary, the ratios and the plots all ask for the same ends, which are slow to find.
+    _found: dict[tuple[object, ...], Any]
 
     @inherits_findings
     def lr_test(self, hypothesis: Hypothesis | None = None, /, **values: float) -> TestResult:
@@ -66,28 +77,32 @@ class Profiles(Estimate):
             penalty = self._penalty(hypothesis)
             part, centre, floor = self._reference([])
             rise = part.lowest(centre, self._weight, penalty)[0] - floor
-            return TestResult.referred(name, max(rise, 0.0), len(penalty(self._theta)), self.t_df)
+            return self.transform(hypothesis).referred(name, max(rise, 0.0))
         given = values or (hypothesis if is_named(hypothesis) else null_values(self, hypothesis))
         null = likelihood.read_values(given, "The null value of")
         if not null or set(null) & set(likelihood.held):
             raise ArgumentError("Test at least one parameter, and none that is held fixed.")
-        part, centre, floor = self._reference(list(null))
-        rise = max(part.holding(null).lowest(centre, self._weight)[0] - floor, 0.0)
-        result = TestResult.referred(name, rise, len(null), self.t_df)
+        tested, rise = self.subset([self.names[k] for k in null]), self._rise(null)
+        result = tested.referred(name, rise)
         edges = sum(
             value in (likelihood.lower[k], likelihood.upper[k]) for k, value in null.items()
         )
         if edges == 1 and rise > 1e-8:
             fewer = len(null) - 1
-            tail = TestResult.referred(name, rise, fewer, self.t_df).pvalue if fewer else 0.0
+            tail = tested.referred(name, rise, fewer).pvalue if fewer else 0.0
             result.pvalue = (result.pvalue + tail) / 2
-            kind = "chi-squares" if self.t_df is None else "F distributions"
+            kind = "chi-squares" if tested.t_df is None else "F distributions"
             result.reference = f"equal mixture of {kind} on {fewer} and {len(null)} df"
         elif edges > 1:
             result.reference = (
                 f"{result.reference}, which is conservative with several values on bounds"
             )
         return result
+
+    def _rise(self, null: Mapping[int, float], updating: bool = False) -> float:
+        part, centre, floor = self._reference(list(null))
+        part = replace(part, updating=updating).holding(null)
+        return max(part.lowest(centre, self._weight)[0] - floor, 0.0)
 
     def _reference(self, asked: list[int]) -> tuple[Likelihood, Array, float]:
         """The likelihood for questions about some parameters, with its minimiser and minimum.
@@ -109,30 +124,23 @@ class Profiles(Estimate):
         problem = self.likelihood.problem
         return lambda theta: white @ function(problem.to_reported(theta)[: len(self.names)])
 
-    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+    @inherits_findings
+    def conf_int(self, alpha: float = 0.05, method: str = "auto") -> pd.DataFrame:
         """Confidence intervals at level ``1 - alpha``.
 
         Parameters
         ----------
         alpha : float
-        method : {"wald", "profile", "inversion"}
-            ``"profile"`` inverts :meth:`lr_test`. It follows the
-            bridge's curvature, respects bounds, and exists for an estimate on a boundary.
-            ``"inversion"``, for a simulated bridge, keeps the values whose simulated statistics
-            surround the observed one. It holds when the statistic is far from normal.
+        method : {"auto", "wald", "profile", "inversion"}
+            ``"auto"`` is the fit's own interval, which its tables, plots and p-values share.
+            ``"profile"`` inverts :meth:`lr_test`. It respects bounds, and exists for an estimate
+            on one. ``"inversion"`` also finds the noise afresh at each value. For a simulated
+            bridge it keeps the values whose simulated statistics surround the observed one.
         """
-        check_choice("method", method, ("wald", "profile", "inversion"))
-        if method == "inversion":
-            return self.inversion_intervals(self.names, alpha)
-        return self._intervals(alpha, method)
+        check_choice("method", method, ("auto", "wald", "profile", "inversion"))
+        return self._ends(alpha, self.other_intervals(method))
 
     @inherits_findings
-    def _intervals(self, alpha: float, method: str) -> pd.DataFrame:
-        if method == "wald":
-            return super().conf_int(alpha)
-        ends = [self.profile_interval(name, alpha) for name in self.names]
-        return pd.DataFrame(ends, self.names, ["lower", "upper"])
-
     def inversion_intervals(self, parameters: Names, alpha: float = 0.05) -> pd.DataFrame:
         """Those of ``conf_int(method="inversion")``, for only some parameters, which is quicker.
 
@@ -142,124 +150,165 @@ class Profiles(Estimate):
         >>> inb.bias_correct(naive).inversion_intervals("EH").round().to_numpy().tolist()
         [[-5.0, -2.0]]
         """
-        # These are the cure, so the doubt about the usual intervals is not handed on.
-        rest = tuple(f for f in self.findings if f.cure.value != "inversion")
-        return Profiles._inverted(self.with_details(findings=rest), parameters, alpha)
-
-    @inherits_findings
-    def _inverted(self, parameters: Names, alpha: float) -> pd.DataFrame:
-        tests = InvertedTests(self.likelihood, self._theta, self._weight)
-        if objection := tests.replicates.objection():
-            raise ArgumentError(f"The simulated test does not apply. {objection}")
-        chosen = positions(self.names, parameters)
-        table = super().conf_int(alpha).iloc[chosen].copy()
-        with tests.replicates.workers.reopened("Inverting the test"):
-            for row, k in enumerate(chosen):
-                if tests.covers(k):
-                    table.iloc[row] = tests.interval(k, alpha, self.bse.iloc[k])
-        if rest := [
-            self.names[k] for k in chosen if k in self.likelihood.free and not tests.covers(k)
-        ]:
-            inform("method", f"The draws cannot test {listed(rest)}, whose intervals are Wald's.")
-        return table
-
-    def _doubt_intervals(self, executor: Executor | None) -> None:
-        """Warn if a simulated bridge's draws show that the usual intervals are poor."""
-        tests = InvertedTests(self.likelihood, self._theta, self._weight)
-        if not tests.replicates.objection():
-            with tests.replicates.workers.reopened("Checking the intervals", executor):
-                tests.doubt_usual(self.conf_int().to_numpy(), self.bse.to_numpy())
+        names = [self.names[k] for k in positions(self.names, parameters)]
+        others = {n: own for n, own in self.other_intervals("inversion").items() if n in names}
+        return self._ends(alpha, others).loc[names]
 
     def profile_interval(self, parameter: str, alpha: float = 0.05) -> tuple[float, float]:
         """One parameter's profile interval. An end is infinite if H never rises far enough."""
+        (k,) = positions(self.names, [parameter])
         if self.scale.shares is not None:
-            low, high = self.conf_int(alpha).iloc[positions(self.names, [parameter])[0]]
+            low, high = self.conf_int(alpha).iloc[k]
             return low, high
-        (k,), problem, theta = (
-            positions(self.names, [parameter]),
-            self.likelihood.problem,
-            self._theta,
+        return self._profile_ends(k, False, alpha)
+
+    def other_intervals(self, interval: str = "auto") -> Mapping[str, OtherInterval]:
+        """Those that take the place of Wald's, by parameter."""
+        if interval == "wald" or self.scale.shares is not None:
+            return {}
+        problem = self.likelihood.problem
+        kinds = dict.fromkeys(self.names, interval)
+        if interval == "auto":
+            # A simulated profile is slow, and no better than Wald's interval inside the bounds.
+            near = (
+                self.at_boundary
+                if problem.batches
+                else self._near_bounds() + self._hidden_by_the_bend()
+            )
+            kinds = dict.fromkeys(near, "inversion" if problem.batches else "profile")
+            kinds |= self.interval_kinds
+        chosen = {k: kinds[name] for k, name in enumerate(self.names) if name in kinds}
+        if problem.batches and "inversion" in chosen.values():
+            return self._by_simulation(list(chosen), interval != "auto")
+        return {
+            self.names[k]: self._remembered(
+                k,
+                kind,
+                partial(self._profile_ends, k, kind == "inversion"),
+                partial(self._profile_pvalue, k, kind == "inversion"),
+            )
+            for k, kind in chosen.items()
+        }
+
+    def _near_bounds(self) -> list[str]:
+        """The parameters that are on a bound, or whose 95% Wald interval would cross one."""
+        likelihood, size = self.likelihood, len(self.names)
+        bounds = np.sort(
+            [likelihood.problem.to_reported(e) for e in (likelihood.lower, likelihood.upper)],
+            axis=0,
         )
-        critical, power, ends = (
-            self.critical_value(alpha),
-            problem.exponents[k],
-            np.full(2, theta[k]),
+        if np.isinf(bounds).all():
+            return []
+        ends = self._ends(0.05, {}).to_numpy()
+        crosses = (ends[:, 0] < bounds[0, :size]) | (ends[:, 1] > bounds[1, :size])
+        return [
+            n for n, out in zip(self.names, crosses, strict=True) if out or n in self.at_boundary
+        ]
+
+    def _hidden_by_the_bend(self) -> list[str]:
+        """The parameters whose 95% Wald interval holds 0, though the rise in H rejects that.
+
+        A large correction inflates the standard error with the estimate, and leaves the evidence
+        against zero as it was.
+        """
+        if (key := ("hidden", self.sampling.df)) not in self._found:
+            critical, sizes = (
+                critical_values(0.05, self.parameter_df),
+                np.abs(self.tests_of(0.0, {})[0]),
+            )
+            near = np.flatnonzero((sizes > critical / 3) & (sizes < critical))
+            self._found[key] = [self.names[k] for k in near if self._rejects_zero(k, critical[k])]
+        return list(self._found[key])
+
+    def _rejects_zero(self, k: int, critical: float) -> bool:
+        part, theta = self._interior, self._theta
+        if (
+            part.guide is None
+            or part.rows is not None
+            or k not in part.free
+            or part.problem.exponents[k] != 1
+        ):
+            return False
+        # H at any one point that has the zero is cheap, and the profile is no higher.
+        spread = part.spread()[k]
+        with np.errstate(all="ignore"), contextlib.suppress(IndirectError):
+            residual = part.problem.residual(theta - spread / spread[k] * theta[k])
+            below = part.height(residual, self._weight) - self.H < critical**2
+            return not below and self._profile_pvalue(k, False, 0.0) < 0.05
+        return False
+
+    def _remembered(
+        self,
+        k: int,
+        kind: str,
+        ends: Callable[[float], tuple[float, float]],
+        pvalue: Callable[[float], float],
+    ) -> OtherInterval:
+        def recall(function: Callable[[float], Any], what: str, argument: float) -> Any:
+            if (key := (k, kind, what, argument, self.sampling.df)) not in self._found:
+                with collect_findings() as findings:
+                    self._found[key] = function(argument), findings
+            report(*self._found[key][1])
+            return self._found[key][0]
+
+        slow = bool(self.likelihood.problem.batches)
+        return OtherInterval(
+            kind, partial(recall, ends, "ends"), partial(recall, pvalue, "p"), slow
         )
+
+    def _profile_ends(self, k: int, updating: bool, alpha: float) -> tuple[float, float]:
+        problem, theta = self.likelihood.problem, self._theta
+        critical, power = self.critical_value(alpha, self.names[k]), problem.exponents[k]
+        ends = np.full(2, theta[k])
         with np.errstate(all="ignore"):
             if k in self.likelihood.free:
                 step = critical * abs(power * self.values[k] ** (power - 1) * self.bse.iloc[k])
                 step = step if step > 0 else 0.01 * (abs(problem.start[k] - theta[k]) or 1.0)
                 part, centre, floor = self._reference([k])
+                part, level = replace(part, updating=updating), floor + critical**2
                 for side, sign in enumerate((-1, 1)):
-                    level = floor + critical**2
                     ends[side] = part.profile_end(centre, self._weight, k, sign * step, level)
             low, high = (ends ** (1 / power))[:: int(np.sign(power))]
         return float(low), float(high)
 
-    def lopsided(
-        self, alpha: float = 0.05, among: Names | None = None
-    ) -> dict[str, tuple[float, float]]:
-        """The profile intervals that differ much from the Wald ones, by parameter.
-
-        Much is a quarter of the Wald interval's half width, at either end. Simulated bridges are
-        too slow to be examined.
-        """
-        interior, wald, found = self._interior, self.conf_int(alpha).to_numpy(), {}
-        if (
-            interior.problem.batches
-            or self.scale.shares
-            or interior.guide is None
-            or not interior.free
-        ):
-            return {}
-        spread = interior.spread()
-        for k in positions(self.names, self.names if among is None else among):
-            if k in interior.free and not self._looks_straight(k, wald[k], spread, alpha):
-                if (key := (self.names[k], self.critical_value(alpha))) not in self._profiles:
-                    with collect_findings():
-                        self._profiles[key] = self.profile_interval(self.names[k], alpha)
-                if (np.abs(self._profiles[key] - wald[k]) > np.ptp(wald[k]) / 8).any():
-                    found[self.names[k]] = self._profiles[key]
-        return found
-
-    def _looks_straight(self, k: int, ends: Array, spread: Array, alpha: float) -> bool:
-        """Whether H at the Wald ends is about what a linear bridge would give."""
-        part, theta = self._interior, self._theta
-        if part.rows is not None or (part.problem.exponents[k] != 1 and ends[0] <= 0):
-            return False
-        for end in ends ** part.problem.exponents[k]:
-            point = theta + spread[k] / spread[k, k] * (end - theta[k])
-            if (point < part.lower).any() or (point > part.upper).any():
-                return False
+    def _profile_pvalue(self, k: int, updating: bool, null: float) -> float:
+        """Two-sided even on a bound, as the interval is; ``lr_test`` halves it there."""
+        if k not in self.likelihood.free:
+            return np.nan
+        try:
             with np.errstate(all="ignore"):
-                rise = part.height(part.problem.residual(point), self._weight) - self.H
-            if not 0.75 < rise / self.critical_value(alpha) ** 2 < 1.4:
-                return False
-        return True
+                rise = self._rise(self.likelihood.read_values({self.names[k]: null}, ""), updating)
+        except IndirectError:
+            return np.nan
+        return float(2 * scipy.special.stdtr(self.parameter_df[k], -np.sqrt(rise)))
 
-    def _other_intervals(
-        self, alpha: float, interval: Interval, names: Sequence[str]
-    ) -> Mapping[str, OtherInterval]:
-        ends: dict[str, tuple[float, float]] = {}
-        if interval == "profile" and self.scale.shares is None:
-            ends = {name: self.profile_interval(name, alpha) for name in names}
-        elif interval == "auto" and names:
-            # As in the summary, a profile that cannot be followed leaves Wald's interval.
-            with contextlib.suppress(IndirectError), collect_findings():
-                ends = self.lopsided(alpha, list(names))
-                slow = self.likelihood.problem.batches
-                for name in () if slow else set(self.at_boundary) & set(names):
-                    ends[name] = self.profile_interval(name, alpha)
+    def _by_simulation(self, chosen: list[int], asked: bool) -> Mapping[str, OtherInterval]:
+        tests = InvertedTests(self.likelihood, self._theta, self._weight)
+        if objection := tests.replicates.objection():
+            if asked:
+                raise ArgumentError(f"The simulated test does not apply. {objection}")
+            return {}
+        if asked and (rest := [k for k in self.likelihood.free if not tests.covers(k)]):
+            names = listed(self.names[k] for k in rest)
+            report(note(f"The draws cannot test {names}, whose intervals are Wald's."))
+
+        def ends(k: int, alpha: float) -> tuple[float, float]:
+            with tests.replicates.workers.reopened("Inverting the test"):
+                return tests.interval(k, alpha, self.bse.iloc[k])
+
+        def pvalue(k: int, null: float) -> float:
+            with tests.replicates.workers.reopened("Simulating the test"):
+                return tests.pvalue(k, null)
+
         return {
-            n: OtherInterval("profile", *own, *self._test_of_zero(n)) for n, own in ends.items()
+            self.names[k]: self._remembered(k, "inversion", partial(ends, k), partial(pvalue, k))
+            for k in filter(tests.covers, chosen)
         }
 
-    def _test_of_zero(self, name: str) -> tuple[float, float]:
-        """The signed root of the rise in H, and its p-value; NaN if zero cannot be tested."""
-        if (key := (name, self.t_df)) not in self._tests:
-            try:
-                self._tests[key] = self.lr_test({name: 0.0})
-            except IndirectError:
-                return np.nan, np.nan
-        test = self._tests[key]
-        return float(np.sign(self.params[name]) * np.sqrt(test.statistic)), test.pvalue
+    def poorly_covered(self, executor: Executor | None) -> list[str]:
+        """The parameters whose Wald intervals a simulated bridge's draws show to be poor."""
+        tests = InvertedTests(self.likelihood, self._theta, self._weight)
+        if tests.replicates.objection():
+            return []
+        with tests.replicates.workers.reopened("Checking the intervals", executor):
+            return tests.poor(self._ends(0.05, {}).to_numpy(), self.bse.to_numpy())

@@ -68,7 +68,10 @@ def count_behind(naive: Estimate) -> Count | None:
     share, size, sampling = naive.values[0], naive.nobs, naive.sampling
     if not size or sampling.weights is not None or sampling.chances is not None:
         return None
-    events, variance = round(share * size) if np.isfinite(share) else -1, naive.noise.cov[0, 0]
+    events, variance = (
+        round(share * size) if np.isfinite(share) else -1,
+        naive.noise.plain.cov[0, 0],
+    )
     binomial = np.isclose(variance, share * (1 - share) / size, rtol=1e-6, atol=1e-25)
     whole = 0 <= events <= size and abs(events - share * size) < 1e-6
     return Count(events, size) if binomial and whole else None

@@ -1,4 +1,4 @@
-"""Telling a table of counts from a sample with weights, and doubting a sandwich of few units."""
+"""Telling a table of counts from a sample with weights, and saying what the units can show."""
 
 from __future__ import annotations
 
@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..aliases import Variable
+from ..errors import listed
 from ..estimate import Array, Units
-from ..findings import warn
+from ..findings import note, report, warn
+from ..sampling.small_samples import SmallSample
 from .model_data import ModelData
 
 AMPLE_UNITS = 30
@@ -44,7 +46,7 @@ def _counts_clusters(model: ModelData, units: Units) -> bool:
 
 
 def doubt_units(model: ModelData, units: Units, grouped: bool = False) -> None:
-    """Warn if the units are few, or are not what the user is likely to mean."""
+    """Speak up if the units are not what the user is likely to mean."""
     weights = model.sampling.weights
     if units.codes is None and weights is not None and model.sampling.counts is None:
         covariates = [model.frame[name] for name in model.design.predictors]
@@ -68,14 +70,28 @@ def doubt_units(model: ModelData, units: Units, grouped: bool = False) -> None:
             "large.",
             "If so, repeat each cluster's rows, and give every copy its own id.",
         )
-    if len(units) < AMPLE_UNITS and units.strata is None and (grouped or units.codes is not None):
-        kind, cure = ("clusters", "with_cov('MD')")
-        if units.codes is None:
-            kind, cure = "groups", "with_cov('model') if their members are independent"
-        elif np.ndim(model.response) == 2 and not grouped:
-            cure = "with_cov('HC1'), or strata() in place of the clusters"
-        warn(
-            "few units",
-            f"The sandwich variance rests on only {len(units)} {kind}, so it may be far too small.",
-            f"Use {cure}.",
+    if grouped and units.codes is None and len(units) < AMPLE_UNITS:
+        text = (
+            f"Each of the {len(units)} groups is one unit, as its members may resemble each other. "
+            "If they are independent, with_cov('model') is more precise."
         )
+        report(note(text, "few units"))
+
+
+def report_lone_units(small: SmallSample | None) -> None:
+    """Say which units alone determine a coefficient, so that the model must give its noise."""
+    if small is None or not len(lone := small.lone_units):
+        return
+    units = small.sampling.units
+    names = listed(units.labels[lone], 5)
+    if units.codes is not None and len(lone) < len(units) / 2:
+        warn(
+            "leverage",
+            f"The cluster {names} alone determines a coefficient. Its standard error is for that "
+            "cluster only, and says nothing of how others like it would differ.",
+            "Do not generalise from it, or merge its level with another.",
+        )
+    else:
+        which = "Row" if units.codes is None else "The cluster"
+        text = f"{which} {names} has an effect of its own, whose standard error is model-based."
+        report(note(text, "leverage"))

@@ -16,6 +16,7 @@ from ..errors import ArgumentError
 from ..estimate import Array, Estimate, Noise, Units, corrections
 from ..numerics.linear import inverse, weighted_cross
 from ..sampling.noise import MAIN
+from ..sampling.small_samples import SmallSample
 from .families import NEGATIVE_BINOMIAL, Family
 from .irls import Scoring, fit_coefficients
 from .model_data import ModelData
@@ -45,6 +46,8 @@ class Regression:
         For a Cox fit, where a "mean" is a relative rate.
     unit_breads : callable or None
         Gives minus the derivative of each unit's equations.
+    small_sample : SmallSample or None
+        The naive fit's leverages, which stand in for those of any adjusted equations.
     selected : callable or None
         From each row's chance of selection, the Regression of the fit that is weighted for them.
     prevalence : float or None
@@ -66,6 +69,7 @@ class Regression:
     correlated: bool = False
     risk_sets: RiskSets | None = None
     unit_breads: Callable[[], Array] | None = None
+    small_sample: SmallSample | None = None
     selected: Callable[[Array], Regression] | None = None
     prevalence: float | None = None
     cov_kind: str = "robust"
@@ -146,11 +150,12 @@ class Regression:
 
     def corrected(self, noise: Noise) -> Noise:
         """The noise of equations that begin with the fit's own, under the chosen covariance."""
+        if self.cov_kind == "robust" and self.small_sample is not None:
+            return self.small_sample.widened(noise, equations=True)
         if self.cov_kind in ("HC1", "HAC"):
             return corrections.corrected(noise, self.cov_kind, self.lags, lambda: self.coef)
         if self.unit_breads is None or self.cov_kind not in ("FG", *corrections.LEVERAGE_POWER):
             return noise
-        # The naive fit's leverages stand in for those of the adjusted equations.
         block, size = noise.blocks[MAIN], len(self.coef)
         breads = self.unit_breads()[:, :size, :size]
         bread, rows = breads.sum(axis=0), block.rows.copy()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +20,7 @@ from ..formula.bases import BASES
 from ..formula.columns import as_factor, is_logical, missing_rows, read_column
 from ..formula.design import Coding, Design, Frame
 from ..formula.evaluate import evaluate, frozen, numeric
-from ..formula.syntax import words_in
+from ..formula.syntax import parse, renamed, words_in
 from ..formula.terms import Formula
 from ..numerics.linear import independent_columns
 from ..sampling import Draw, Sampling
@@ -129,6 +129,34 @@ class ModelData:
         frame, rows = _complete_rows(list(self.frame), source, self._evaluate)
         return self.assemble(source, self.design, frame, self.names, rows)
 
+    def substituted(
+        self, codes: Mapping[str, str], within: Collection[str] | None = None
+    ) -> ModelData:
+        """The same values, with code in place of some columns ``within`` some variables, or all."""
+        if not codes:
+            return self
+        design, pieces = self.design, {name: f"({code})" for name, code in codes.items()}
+
+        def rewritten(code: str) -> str:
+            return ("I" if parse(code).kind == "name" else "") + renamed(code, pieces)
+
+        used = (code for name in codes for code in self.variables_using(name))
+        new = {code: rewritten(code) for code in used if within is None or code in within}
+        fitted = {
+            new.get(c, c): rewritten(own) if c in new else own for c, own in design.r_code.items()
+        }
+        design = replace(design.recoded(new), r_code=fitted, lookups=design.lookups)
+        spelled = {
+            new.get(c, c): self.design.spelled.get(c, c) for c in (*self.design.spelled, *new)
+        }
+        frame = {new.get(code, code): value for code, value in self.frame.items()}
+        return replace(self, design=replace(design, spelled=spelled), frame=frame)
+
+    @cached_property
+    def memo(self) -> dict[object, Any]:
+        """What has been found out about these rows, which a sweep would otherwise find anew."""
+        return {}
+
     def selected(self, chances: Array) -> ModelData:
         """The same rows, weighted for their ``chances`` of being among them."""
         everyone = np.ones(len(self.source.data))
@@ -190,7 +218,8 @@ class ModelData:
     def units(self, extra_parameters: int = 0) -> Units:
         """The independent units, checked to outnumber the parameters."""
         units, size = self.sampling.units, len(self.names) + extra_parameters
-        check_enough_units(units, int(self.counts.sum()), size)
+        nested = _nested_effects(self.x, units) if len(units) <= size else 0
+        check_enough_units(units, int(self.counts.sum()), size, nested)
         return units
 
     def terms(self) -> dict[str, list[str]]:
@@ -357,6 +386,14 @@ class ModelData:
             for code, value in self.frame.items()
         }
         return self.assemble(source, self.design, frame, self.names, positions)
+
+
+def _nested_effects(x: Array, units: Units) -> int:
+    """How many clusters have an intercept of their own in the design."""
+    if units.codes is None:
+        return 0
+    fitted = (units.total(np.linalg.qr(x)[0]) ** 2).sum(axis=1)
+    return int(np.isclose(fitted, units.total(np.ones(len(x)))).sum())
 
 
 def _sampling_of(source: Source, rows: Array) -> Sampling:

@@ -1,27 +1,29 @@
 """Finding a model's columns that were computed from a faulty one before the fit.
 
 A bridge corrects the terms that the formula builds from a column. A stored square, product, log or
-band looks like a sound covariate, and would keep the column's error.
+band looks like a sound covariate, and would keep the column's error. It is written as a term if
+the data show its function exactly, and is refused otherwise.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from ..errors import DataError
 from ..estimate import Array
-from ..findings import warn
+from ..findings import chosen
 from ..formula.columns import level_label
+from ..formula.evaluate import evaluate
+from ..formula.evaluate import numeric as as_numbers
 from ..formula.syntax import quote_name
 from .model_data import ModelData
+from .stored_responses import ROUNDING, check_weights, some_rows, stored_response
 
-# An exact relation shows in a few rows.
-MOST_ROWS = 300
-# The share of a column's variance that rounding may leave unexplained.
-ROUNDING = 1e-4
 # A pattern counts if rows in a random order would show it less often than this.
 CHANCE = 1e-6
 MOST_LEVELS = 12
@@ -37,17 +39,35 @@ TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "abs({})": np.abs,
 }
 Columns = dict[str, Array]
-# Each stored column, with the term to write in its place.
-Found = Iterator[tuple[str, str]]
 
 
-def doubt_stored_functions(model: ModelData, faulty: Collection[str]) -> None:
-    """Warn of each covariate's or offset's column that is a function of a ``faulty`` column."""
+class Function(NamedTuple):
+    """The ``term`` to write for a stored column, and the ``parts`` whose sum gives it, if known."""
+
+    term: str
+    parts: tuple[str, ...] = ()
+
+
+Found = Iterator[tuple[str, Function]]
+
+
+def stored_functions(
+    model: ModelData, faulty: Collection[str], recomputed: Collection[str]
+) -> dict[str, str]:
+    """Code for each column that is a function of a ``faulty`` one, which must be ``recomputed``."""
+    if (key := ("stored", tuple(faulty), tuple(recomputed))) not in model.memo:
+        model.memo[key] = dict(_codes(model, faulty, recomputed))
+    for stored in model.memo[key]:
+        chosen(f"The column {stored!r} is a function of a faulty one, so it was corrected too.")
+    return dict(model.memo[key])
+
+
+def _codes(
+    model: ModelData, faulty: Collection[str], recomputed: Collection[str]
+) -> Iterator[tuple[str, str]]:
     outcome, data = model.design.columns_of(model.design.formula.response), model.source.data
     covariates = [name for name in model.columns_used if name not in outcome]
-    if not set(covariates) - set(faulty) or not set(covariates) & set(faulty):
-        return
-    rows = model.rows[:: max(len(model.rows) // MOST_ROWS, 1)]
+    sound, rows = [name for name in covariates if name not in faulty], some_rows(model)
     columns = {name: data[name].array[rows] for name in covariates}
     numeric = {
         name: values.to_numpy(dtype=float, na_value=np.nan)
@@ -55,20 +75,61 @@ def doubt_stored_functions(model: ModelData, faulty: Collection[str]) -> None:
         if values.dtype.kind in "biuf"
     }
     factors = {n: pd.Series(v).factorize()[0] for n, v in columns.items() if n not in numeric}
+    offsets = model.source.offset.columns if model.source.offset else ()
     for name in (name for name in covariates if name in faulty):
-        suspects = [other for other in covariates if other not in faulty]
+        check_weights(model, name)
+        if name in recomputed and not set(outcome) & set(faulty):
+            yield from stored_response(model, name).items()
+        suspects = sound
         for search in (_curves, _products, _steps):
             with np.errstate(all="ignore"):
                 found = dict(search(name, suspects, numeric, factors))
             suspects = [other for other in suspects if other not in found]
-            for stored, term in found.items():
-                warn(
-                    "stored function",
-                    f"The column {stored!r} is a function of {name!r}, so it has errors too, but "
-                    "the correction takes it as exact.",
-                    f"In its place in the formula, write {term}.",
-                    grave=True,
-                )
+            for stored, function in found.items():
+                able = name in recomputed and stored in numeric and stored not in offsets
+                if not able or (code := _exactly(model, stored, name, function.parts)) is None:
+                    raise DataError(
+                        f"The column {stored!r} is a function of the faulty {name!r}, so it has "
+                        f"errors too. In its place in the formula, write {function.term}."
+                    )
+                yield stored, code
+
+
+def _exactly(model: ModelData, stored: str, name: str, parts: tuple[str, ...]) -> str | None:
+    """Code for a line in the ``parts``, or for bands if there are none, that fits every row."""
+    data, values = model.source.data.iloc[model.rows], model.column(stored).to_numpy(dtype=float)
+    if not (parts := parts or _bands(model.column(name), values, model.counts)):
+        return None
+    columns = np.column_stack([as_numbers(evaluate(part, data)) for part in parts])
+    centres, spreads = columns.mean(axis=0), columns.std(axis=0)
+    slopes = (
+        np.linalg.lstsq((columns - centres) / spreads, values - values.mean(), rcond=None)[0]
+        / spreads
+    )
+    left, level = values - columns @ slopes, float(values.mean() - centres @ slopes)
+    if not left.var() < ROUNDING * values.var():
+        return None
+    code = " + ".join(
+        [repr(level), *(f"{float(b)!r} * {part}" for b, part in zip(slopes, parts, strict=True))]
+    )
+    return f"({code}) > 0.5" if model.source.data[stored].dtype.kind == "b" else code
+
+
+def _bands(column: pd.Series, values: Array, people: Array) -> tuple[str, ...]:
+    """An indicator for each cut point. Bands of equal size are quantiles, whose cuts would move."""
+    if column.dtype.kind not in "iuf":
+        return ()
+    order = np.argsort(own := column.to_numpy(dtype=float))
+    changes = np.flatnonzero(np.diff(values[order]))
+    shares = np.cumsum(people[order])[changes] / people.sum()
+    slack = 2 * np.bincount(np.unique(own, return_inverse=True)[1], people).max() / people.sum()
+    equal = np.allclose(
+        shares, np.arange(1, len(changes) + 1) / (len(changes) + 1), rtol=0, atol=slack
+    )
+    if equal or len(changes) >= MOST_LEVELS:
+        return ()
+    quoted = quote_name(str(column.name))
+    return tuple(f"({quoted} >= {_roundest(own[order[k]], own[order[k + 1]])})" for k in changes)
 
 
 def _directions(values: Array) -> Array:
@@ -84,14 +145,17 @@ def _curves(name: str, suspects: list[str], numeric: Columns, factors: Columns) 
     if own is None or not targets or len(np.unique(own)) < 5:
         return
     values = _directions(np.array([numeric[target] for target in targets]).T)
-    forms = _directions(np.array([transform(own) for transform in TRANSFORMS.values()]).T)
-    left = 1 - (values.T @ forms) ** 2
+    curves = _directions(np.array([transform(own) for transform in TRANSFORMS.values()]).T)
+    left = 1 - (values.T @ curves) ** 2
     # The square may be that of the column less a constant.
     parabola = np.linalg.qr(_directions(np.column_stack([own, (own - own.mean()) ** 2])))[0]
     squared = 1 - ((values.T @ parabola) ** 2).sum(axis=1) < ROUNDING
     for k in np.flatnonzero((left.min(axis=1) < ROUNDING) | squared):
-        form = list(TRANSFORMS)[left[k].argmin()] if left[k].min() < ROUNDING else "I({}^2)"
-        yield targets[k], form.format(quote_name(name))
+        forms = (
+            [list(TRANSFORMS)[left[k].argmin()]] if left[k].min() < ROUNDING else ["{}", "I({}^2)"]
+        )
+        parts = tuple(form.format(quote_name(name)) for form in forms)
+        yield targets[k], Function(parts[-1], parts)
 
 
 def _products(name: str, suspects: list[str], numeric: Columns, factors: Columns) -> Found:
@@ -123,7 +187,9 @@ def _products(name: str, suspects: list[str], numeric: Columns, factors: Columns
         for j, k in zip(*np.nonzero(exact), strict=True):
             # Four coefficients fit any column in four rows.
             if len(own) > 8 or np.allclose(stored[:, j], own * others[:, k]):
-                yield targets[j], f"{quote_name(name)}:{quote_name(partners[k][0])}"
+                pair = quote_name(name), quote_name(partners[k][0])
+                parts = (*pair, " * ".join(pair)) if {name, partners[k][0]} <= set(numeric) else ()
+                yield targets[j], Function(":".join(pair), parts)
 
 
 def _steps(name: str, suspects: list[str], numeric: Columns, factors: Columns) -> Found:
@@ -150,14 +216,12 @@ def _steps(name: str, suspects: list[str], numeric: Columns, factors: Columns) -
         if (np.log(2) if monotone[k] else log_alike) - log_orders > np.log(CHANCE):
             continue
         if not few[k]:
-            yield suspects[k], f"that function of {quoted}"
+            yield suspects[k], Function(f"that function of {quoted}")
             continue
         cuts = ", ".join(_roundest(distinct[j], distinct[j + 1]) for j in changes)
         term = f"cut({quoted}, c(-Inf, {cuts}, Inf), right = FALSE)"
-        yield (
-            suspects[k],
-            f"{term if len(changes) > 1 else f'I({quoted} >= {cuts})'}, with your own cut points",
-        )
+        term = term if len(changes) > 1 else f"I({quoted} >= {cuts})"
+        yield suspects[k], Function(f"{term}, with your own cut points")
 
 
 def _roundest(low: float, high: float) -> str:

@@ -200,7 +200,7 @@ def sensitivity_band(
     # An unbounded end is drawn to the edge of the picture.
     margin = (table.upper - table.lower).max()
     ends = table.lower.min() - margin, table.upper.max() + margin
-    low, high = table.profile_lower.clip(*ends), table.profile_upper.clip(*ends)
+    low, high = table.lower.clip(*ends), table.upper.clip(*ends)
     ax.fill_between(table.index, shown(low), shown(high), color=BLUE, alpha=0.2, linewidth=0)
     middle = shown(table.estimate)
     ax.plot(table.index, middle, color=BLUE, linewidth=2, label="corrected, with interval")

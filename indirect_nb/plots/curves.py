@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..aliases import Table
 from ..estimate import Array, Estimate
 from ..estimate.arguments import number
+from ..estimate.values import critical_values
 from ..models.model_data import ModelData
 from ..numerics.arrays import numbers
 from ..reporting.prediction import combinations, require_regression
@@ -67,7 +68,7 @@ def dose_response(
     shown: Callable[..., Any] = np.exp if fit.ratio else np.asarray
     for label, stage, colour in stages_of(fit):
         centre, errors = combinations(stage, gaps)
-        half = stage.critical_value(alpha) * errors
+        half = critical_values(alpha, stage.df_along(gaps(model))) * errors
         ax.plot(grid, shown(centre), "--" if label == "naive" else "-", color=colour, label=label)
         ax.fill_between(
             grid, shown(centre - half), shown(centre + half), color=colour, alpha=0.18, linewidth=0

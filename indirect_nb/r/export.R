@@ -1,6 +1,6 @@
 # An Estimate as an R object. Its methods are registered, so the workspace stays as it was.
 
-new_estimate <- function(names, values, cov, nobs, df, title, verdict, findings, lead, notes, rows, sigma, trials, design, name) {
+new_estimate <- function(names, values, cov, nobs, df, others, title, verdict, findings, lead, notes, rows, sigma, trials, design, name) {
   names(values) <- names
   dimnames(cov) <- list(names, names)
   methods <- estimate_methods()
@@ -9,7 +9,7 @@ new_estimate <- function(names, values, cov, nobs, df, title, verdict, findings,
     sprintf("R cannot rebuild this model's terms (%s). Predict in Python, or rename the columns", conditionMessage(e))
   })
   object <- list(
-    coefficients = values, vcov = cov, nobs = nobs, df.residual = min(df), df = df, title = title, notes = notes,
+    coefficients = values, vcov = cov, nobs = nobs, df.residual = min(df), df = df, others = others, title = title, notes = notes,
     verdict = verdict, findings = list2DF(findings), lead = lead,
     rows = rows, sigma = sigma, trials = trials, design = design, terms = if (is.list(design)) design$response,
     register = methods$register
@@ -55,6 +55,13 @@ estimate_methods <- function() {
   vcov <- function(object, ...) object$vcov
   nobs <- function(object, ...) object$nobs
   df_of <- function(object) rep_len(object$df, length(object$coefficients))
+  # For combinations of coefficients, a row each: their own df, in the shares of their variances.
+  df_along <- function(object, x) {
+    used <- seq_len(ncol(x))
+    shares <- sweep(x^2, 2, diag(object$vcov)[used], "*")
+    df <- drop(rowSums(shares) / shares %*% (1 / df_of(object)[used]))
+    ifelse(is.na(df), max(object$df), df)
+  }
   sigma <- function(object, ...) if (is.null(object$sigma)) stop("this estimate has no residual spread") else object$sigma
 
   # As in numerics/wilson.py.
@@ -71,13 +78,22 @@ estimate_methods <- function() {
     bounds <- object$coefficients + sqrt(diag(object$vcov)) * critical
     if (!is.null(object[["trials"]])) bounds[] <- wilson(object$coefficients, diag(object$vcov), object$trials, critical)
     dimnames(bounds) <- list(names(object$coefficients), paste(signif(100 * tails, 3), "%"))
-    if (missing(parm)) bounds else bounds[parm, , drop = FALSE]
+    if (!missing(parm)) bounds <- bounds[parm, , drop = FALSE]
+    for (name in intersect(names(object$others), rownames(bounds))) {
+      own <- object$others[[name]]
+      if (!length(k <- which(abs(own$levels - level) < 1e-9))) {
+        stop(sprintf("the interval of '%s' was exported only at the levels %s", name, toString(own$levels)))
+      }
+      bounds[name, ] <- own$ends[k, ]
+    }
+    bounds
   }
 
   table_of <- function(x) {
     errors <- sqrt(diag(x$vcov))
     statistic <- x$coefficients / errors
     table <- cbind(x$coefficients, errors, statistic, 2 * stats::pt(-abs(statistic), x$df))
+    for (name in names(x$others)) table[name, 3:4] <- x$others[[name]]$test
     letter <- if (is.finite(x$df.residual)) "t" else "z"
     colnames(table) <- c("Estimate", "Std. Error", paste(letter, "value"), sprintf("Pr(>|%s|)", letter))
     table
@@ -154,7 +170,7 @@ estimate_methods <- function() {
     link <- stats::make.link(if (type %in% c("link", "lp")) "identity" else design$link)
     fit <- link$linkinv(eta)
     if (match.arg(interval) == "confidence") {
-      half <- stats::qt((1 + level) / 2, object$df.residual) * errors
+      half <- stats::qt((1 + level) / 2, df_along(object, x)) * errors
       ends <- list(link$linkinv(eta - half), link$linkinv(eta + half))
       fit <- cbind(fit = fit, lwr = do.call(pmin, ends), upr = do.call(pmax, ends))
     }
@@ -202,7 +218,7 @@ estimate_methods <- function() {
     list(
       X = rows_of(design, grid)$x[, columns, drop = FALSE], nbasis = nbasis, V = cov[used, used, drop = FALSE],
       bhat = c(unname(object$coefficients[used]), rep(NA, length(design$aliased))),
-      dffun = function(k, dfargs) dfargs$df, dfargs = list(df = object$df.residual), misc = labels
+      dffun = function(k, dfargs) dfargs$along(k), dfargs = list(along = function(k) df_along(object, rbind(k))), misc = labels
     )
   }
 

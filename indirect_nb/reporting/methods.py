@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
+
 from ..estimate import Estimate
 from ..estimate.paragraph import Methods, checks_in_words, in_words
 from ..findings import Finding
@@ -24,9 +26,18 @@ COVARIANCES = {
     "observed": "robust (sandwich), with the observed information",
     "HAC": "Newey and West's, which allow for autocorrelation",
     "HC0": "robust (sandwich)",
+    "reported": "those of the package that made the fit",
 }
 # Findings of these kinds qualify the numbers even when they are only information.
-QUALIFYING = ("approximation", "thin evidence", "aliased terms", "boundary", "standard errors")
+QUALIFYING = (
+    "chosen",
+    "curvature",
+    "approximation",
+    "thin evidence",
+    "aliased terms",
+    "boundary",
+    "standard errors",
+)
 
 
 def methods(fit: Estimate, labels: Mapping[str, str] | None) -> Methods:
@@ -125,6 +136,8 @@ def _inference(study: Study, fit: Estimate) -> str:
         kind = "robust (sandwich)" if study.first.noise.units else "based on those supplied"
         kind = "simulated" if fit.noise.only("statistic").blocks else kind
     text = f"Standard errors are {kind}"
+    if fit.noise.is_widened:
+        text += " with a correction for leverage (Bell and McCaffrey, 2002)"
     if fit.sampling.clusters is not None and fit.cov_kind != "model":
         text += (
             " and allow for the clusters" if fit.sampling.survey is None else " and design-based"
@@ -137,16 +150,19 @@ def _inference(study: Study, fit: Estimate) -> str:
 
 
 def intervals_in_words(fit: Estimate) -> str:
-    """Which intervals ``ratios`` and ``journal_table`` show by default."""
+    """The fit's own intervals."""
     if fit.scale.shares is not None:
         return "Confidence intervals are Wilson's (Wilson, 1927)."
-    kinds = fit.to_frame(interval="auto").attrs["interval"]
-    kinds = {name: kinds[name] for name in kinds if "Intercept" not in name} or kinds
-    others = [name for name, kind in kinds.items() if kind != "wald"]
-    usual = "Wald's" + (f", using t on {fit.t_df:,} df" if fit.t_df and not fit.own_df else "")
-    if not others:
-        return f"Confidence intervals are {usual}."
-    return (
-        f"Confidence intervals are profile intervals for {in_words(map(repr, others))}"
-        f"{'' if len(others) == len(kinds) else f', and otherwise {usual}'}."
-    )
+    others = {name: own.kind for name, own in fit.other_intervals().items()}
+    usual, df = "Wald's", fit.parameter_df
+    if fit.t_df and not fit.own_df:
+        usual += f", using t on {fit.t_df:,} df" if not np.ptp(df) else ", using t"
+        usual += " with Satterthwaite's degrees of freedom" * bool(np.ptp(df))
+    words = {"profile": "profile intervals", "inversion": "inverted tests"}
+    parts = [
+        f"{words.get(kind, kind)} for {in_words(repr(n) for n in others if others[n] == kind)}"
+        for kind in dict.fromkeys(others.values())
+    ]
+    if len(others) < len(fit.names):
+        parts.append(f"and otherwise {usual}" if others else usual)
+    return f"Confidence intervals are {', '.join(parts)}."

@@ -11,6 +11,7 @@ from ..aliases import Table
 from ..errors import ArgumentError, check_choice
 from ..estimate import Array, Estimate
 from ..estimate.imputations import rebased_terms, rubin_errors
+from ..estimate.values import critical_values
 from ..models.equations import Regression, offered_regression
 from ..models.model_data import ModelData
 
@@ -35,16 +36,16 @@ def require_regression(fit: Estimate, purpose: str) -> Regression:
     return regression
 
 
-def linear_predictor(fit: Estimate, data: Table | None) -> tuple[Array, Array]:
-    """Its value and standard error in some rows; None is those that were fitted."""
+def linear_predictor(fit: Estimate, data: Table | None) -> tuple[Array, Array, Array]:
+    """Its value, standard error and degrees of freedom in some rows; None is those fitted."""
     model = require_regression(fit, "predict").model
     x, offset = (model.x, model.offset) if data is None else model.design_for(data)
-    if not rebased_terms(fit):
+    if rebased_terms(fit):
+        rows = model.source.data.iloc[model.rows] if data is None else data
+        values, errors = combinations(fit, lambda own: own.matrix_for(rows))
+    else:
         values, errors = along(fit, x)
-        return values + offset, errors
-    rows = model.source.data.iloc[model.rows] if data is None else data
-    values, errors = combinations(fit, lambda own: own.matrix_for(rows))
-    return values + offset, errors
+    return values + offset, errors, fit.df_along(x)
 
 
 def along(fit: Estimate, x: Array) -> tuple[Array, Array]:
@@ -67,8 +68,8 @@ def predict(fit: Estimate, data: Table | None, scale: str, alpha: float) -> pd.D
     check_choice("scale", scale, ("response", "link"))
     regression = require_regression(fit, "predict")
     model, link = regression.model, regression.family.link
-    eta, error = linear_predictor(fit, data)
-    half = fit.critical_value(alpha) * error
+    eta, error, df = linear_predictor(fit, data)
+    half = critical_values(alpha, df) * error
     centre, ends = eta, np.array([eta - half, eta + half])
     if model.is_one_share and model.names[0] in fit.undefined:
         # A share on its boundary has a bound, and no standard error.

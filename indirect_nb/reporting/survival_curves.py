@@ -74,7 +74,7 @@ def _pooled(fit: Estimate, hazards: Sequence[pd.DataFrame], alpha: float) -> pd.
 
 
 def _piecewise(fit: IndirectFit, row: Array, times: ArrayLike | None, alpha: float) -> pd.DataFrame:
-    """The cumulative hazard that ``single_event=True`` estimated, as ``baseline_mean`` gives it.
+    """The cumulative hazard of the bridge for a single event, as ``baseline_mean`` gives it.
 
     It is ``sum exp(log slope) * (naive hazard passed within the piece)`` over the pieces.
     """

@@ -33,6 +33,7 @@ def to_r(estimate: Estimate, name: str | None) -> object:
         cov=estimate.cov_params().to_numpy(),
         nobs=estimate.nobs or np.nan,
         df=df if np.unique(df).size > 1 else df[0],
+        others=_other_intervals(estimate),
         title=estimate.title,
         verdict=estimate.verdict,
         findings={
@@ -48,6 +49,21 @@ def to_r(estimate: Estimate, name: str | None) -> object:
         name=name,
     )
     return r.for_user(value)
+
+
+def _other_intervals(estimate: Estimate) -> dict[str, object]:
+    """R cannot invert a test, so it is given the results at the usual levels."""
+    others, found = estimate.other_intervals(), {}
+    statistics, pvalues = estimate.tests_of(0.0, others)
+    for name, own in others.items():
+        levels, k = [0.95] if own.slow else [0.9, 0.95, 0.99], estimate.names.index(name)
+        ends = np.array([own.ends(round(1 - level, 2)) for level in levels])
+        found[name] = {
+            "levels": np.array(levels),
+            "ends": ends,
+            "test": np.array([statistics[k], pvalues[k]]),
+        }
+    return found
 
 
 def _rows_of_table(estimate: Estimate, regression: Regression | None) -> list[str]:

@@ -106,18 +106,18 @@ def check_weights(weights: Array) -> None:
         raise DataError("weights must be finite and not negative, and some must be positive.")
 
 
-def check_enough_units(units: Units, rows: int, parameters: int) -> None:
-    """Refuse a fit whose sandwich would be singular for want of units."""
+def check_enough_units(units: Units, rows: int, parameters: int, nested: int = 0) -> None:
+    """Refuse a fit with too few units. Effects ``nested`` in clusters use up none of those."""
     if rows <= parameters:
         raise DataError(
             f"There are {rows} usable rows for {parameters} parameters. Standard errors need "
             "more rows than parameters: simplify the model, or expand grouped counts to a row for "
             "each individual."
         )
-    if len(units) <= parameters:
+    if len(units) <= parameters - nested:
         raise DataError(
-            f"There are {len(units)} clusters for {parameters} parameters. The sandwich needs "
-            "more clusters than parameters: use finer clusters or a simpler model."
+            f"There are {len(units)} clusters for {parameters - nested} parameters. The sandwich "
+            "needs more clusters than parameters: use finer clusters or a simpler model."
         )
 
 

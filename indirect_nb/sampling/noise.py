@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -23,19 +23,28 @@ def new_source(name: str) -> str:
     return f"{name}:{uuid.uuid4().hex}"
 
 
+class Freedom(Protocol):
+    """A fit's account of how steady its estimated variances are."""
+
+    def df(self, contrasts: Array) -> Array:
+        """The degrees of freedom for each of a stack of matrices, in its own coordinates."""
+
+
 @dataclass(frozen=True)
 class Block:
     """Independent contributions to an estimate's error, a row each.
 
     ``labels`` names the sampling units. It is None when only a covariance is known, and the
     rows are then a square root of it. A row that stands for ``counts`` like units holds one
-    unit's contribution times the root of their number.
+    unit's contribution times the root of their number. ``freedom`` has each fit that says how
+    steady their variance is, with the matrix from that fit's coordinates to these columns.
     """
 
     rows: Array
     labels: pd.Index | None = None
     kind: str = "row"
     counts: Array | None = None
+    freedom: tuple[tuple[Freedom, Array], ...] = ()
 
     @property
     def units(self) -> int:
@@ -46,11 +55,59 @@ class Block:
 
 
 class Noise:
-    """The error of a vector of statistics, as a sum over independent sources and units."""
+    """The error of a vector of statistics, as a sum over independent sources and units.
 
-    def __init__(self, blocks: dict[str, Block], width: int) -> None:
-        self.blocks = blocks
-        self.width = width
+    If it was widened for leverage, it keeps the ``plain`` noise too, through every operation.
+    """
+
+    def __init__(self, blocks: dict[str, Block], width: int, plain: Noise | None = None) -> None:
+        self.blocks, self.width, self._plain = blocks, width, plain
+
+    @property
+    def is_widened(self) -> bool:
+        """Whether its covariance differs from the plain sandwich."""
+        return self._plain is not None
+
+    @property
+    def plain(self) -> Noise:
+        """The plain sandwich, which refers to the normal distribution."""
+        blocks = (self._plain or self).blocks
+        if not any(block.freedom for block in blocks.values()):
+            return self._plain or self
+        return Noise({key: replace(own, freedom=()) for key, own in blocks.items()}, self.width)
+
+    def df(self, contrasts: Array) -> Array:
+        """The degrees of freedom for each of a stack of matrices, whose rows are tested together.
+
+        Independent sources combine by Satterthwaite's rule. Known variances have infinitely many.
+        """
+        reciprocal = np.zeros(len(contrasts))
+        if any(block.freedom for block in self.blocks.values()):
+            for block in self.blocks.values():
+                df = np.full(len(contrasts), max(block.units - 1, 1) if block.units else np.inf)
+                for fit, matrix in block.freedom:
+                    df = np.minimum(df, fit.df(contrasts @ matrix))
+                if np.isfinite(df).any():
+                    reciprocal += self._share_of(block, contrasts) ** 2 / df
+        with np.errstate(divide="ignore"):
+            return (1 / reciprocal).clip(min=1)
+
+    @cached_property
+    def column_df(self) -> Array:
+        """Those of each statistic alone."""
+        return self.df(np.eye(self.width)[:, None])
+
+    def _share_of(self, block: Block, contrasts: Array) -> Array | float:
+        if len(self.blocks) == 1:
+            return 1.0
+        whole, own = (
+            contrasts @ cov @ contrasts.swapaxes(1, 2)
+            for cov in (self.cov, block.rows.T @ block.rows)
+        )
+        sizes = np.sqrt(np.einsum("bss->bs", whole).clip(min=1e-150))
+        sizes = sizes[:, :, None] * sizes[:, None]
+        shares = np.linalg.pinv(whole / sizes, hermitian=True) @ (own / sizes)
+        return np.einsum("bss->b", shares) / contrasts.shape[1]
 
     @classmethod
     def none(cls, width: int) -> Noise:
@@ -88,10 +145,20 @@ class Noise:
         """The noise of ``matrix @ statistics``."""
         # Tall arrays are kept column by column, which is several times faster to work on.
         blocks = {
-            source: replace(block, rows=(matrix @ block.rows.T).T)
+            source: replace(
+                block,
+                rows=(matrix @ block.rows.T).T,
+                freedom=tuple((fit, matrix @ own) for fit, own in block.freedom),
+            )
             for source, block in self.blocks.items()
         }
-        return Noise(blocks, len(matrix))
+        return Noise(blocks, len(matrix), self._plain and self._plain.map(matrix))
+
+    def as_steady_as(self, other: Noise) -> Noise:
+        """The same, with no more degrees of freedom than the main units give another Noise."""
+        freedom = other.blocks[MAIN].freedom if MAIN in other.blocks else ()
+        blocks = {key: replace(block, freedom=freedom) for key, block in self.blocks.items()}
+        return Noise(blocks, self.width)
 
     def only(self, name: str) -> Noise:
         """The part that comes from sources called ``name``."""
@@ -106,6 +173,8 @@ class Noise:
 
     def absorb(self, other: Noise) -> Noise:
         """``self + other``, made in this Noise's memory, so nothing else may use it afterwards."""
+        if any(block.freedom for noise in (self, other) for block in noise.blocks.values()):
+            return self + other
         rest = {}
         for source, block in other.blocks.items():
             own = self.blocks.get(source)
@@ -118,12 +187,16 @@ class Noise:
     def _combine(self, other: Noise, operation: np.ufunc) -> Noise:
         blocks = dict(self.blocks)
         for source, block in other.blocks.items():
-            if source in blocks:
-                blocks[source] = _combine_by_label(blocks[source], block, operation)
+            if (own := blocks.get(source)) is not None:
+                both = _combine_by_label(own, block, operation)
+                blocks[source] = replace(both, freedom=_merged(own, block, operation))
             else:
                 rows = block.rows if operation is np.add else -block.rows
                 blocks[source] = replace(block, rows=rows)
-        return Noise(blocks, self.width)
+        plain = None
+        if self.is_widened or other.is_widened:
+            plain = Noise._combine(self.plain, other.plain, operation)
+        return Noise(blocks, self.width, plain)
 
     @property
     def units(self) -> int:
@@ -140,6 +213,13 @@ class Noise:
                 each = 1.0 if block.counts is None else np.sqrt(block.counts)[:, None]
                 frames.append(pd.DataFrame(block.rows * self.units / each, labels, list(names)))
         return pd.concat(frames) if frames else None
+
+
+def _merged(first: Block, second: Block, operation: np.ufunc) -> tuple[tuple[Freedom, Array], ...]:
+    found = dict(first.freedom)
+    for fit, matrix in second.freedom:
+        found[fit] = operation(found.get(fit, 0), matrix)
+    return tuple(found.items())
 
 
 def _combine_by_label(first: Block, second: Block, operation: np.ufunc) -> Block:

@@ -10,15 +10,14 @@ import numpy as np
 
 from ..errors import ArgumentError, DataError, IdentificationError, listed, unknown
 from ..estimate import Array, Estimate
-from ..findings import collect_findings, warn
+from ..findings import chosen, collect_findings, warn
 from ..indirect.direct import no_forward
 from ..indirect.problem import Problem
-from ..models.equations import Regression, offered_regression, regression_of
+from ..models.equations import Regression, regression_of
 from ..models.model_data import ModelData
-from ..models.stored_functions import doubt_stored_functions
-from ..sampling.core import SLIGHT_FRACTION
 from .maker import StageMaker
-from .problem import first_coefficients, mean_problem
+from .problem import first_coefficients, mean_problem, steadied
+from .restating import restated
 from .setting import Setting
 from .shape import Shape
 from .single_event import single_event_problem
@@ -28,7 +27,7 @@ from .weighting import weighted_problem
 
 def stack_of(bridges: Sequence[StageMaker], naive: Estimate) -> StageStack:
     """Make the bridges' stages, in an order that does not depend on that of the list."""
-    regression = regression_of(naive, type(bridges[0]).__name__)
+    regression, slopes = restated(bridges, regression_of(naive, type(bridges[0]).__name__))
     model, known = regression.model, list(regression.model.frame)
     claims = _claims(bridges, regression)
     modelled = [name for name in known[1:] if name in claims and claims[name].models_covariates]
@@ -38,8 +37,9 @@ def stack_of(bridges: Sequence[StageMaker], naive: Estimate) -> StageStack:
     # Under selection, a GLM's misclassified covariate is undone by the inverse of its matrix.
     inverted = regression.risk_sets is None and any(b.undoes_levels(model) for b in others)
     if len(others) < len(bridges) and chances is not None and not inverted:
-        regression, bridges, chances = _selected(regression, chances), others, np.ones(len(chances))
-    if any(bridge.single_event for bridge in bridges):
+        regression, slopes = restated(others, _selected(regression, chances))
+        bridges, chances = others, np.ones(len(chances))
+    if _allows_for_survivors(bridges, regression):
         regression = regression.followed_from_entry()
     if weighted := any(bridge.reweights(model) for bridge in bridges):
         _check_outcomes_apart(bridges, regression)
@@ -50,12 +50,22 @@ def stack_of(bridges: Sequence[StageMaker], naive: Estimate) -> StageStack:
 
     setting = Setting(regression, modelled, weighted, groupings)
     setting.chances = chances
+    setting.sound_offset = model.offset - sum(own.in_offset * own.values for own in slopes)
     for _, group in itertools.groupby(sorted(bridges, key=rank), type):
         alike = list(group)
         alike[0].stages(alike, setting)
+    setting.stages += slopes
     if regression.shape is not None:
         setting.stages.append(Shape.of(regression.shape))
     return StageStack(setting)
+
+
+def _allows_for_survivors(bridges: Sequence[StageMaker], regression: Regression) -> bool:
+    """As any bridge was told; or else, whenever follow-up ends at an event."""
+    told = [bridge.single_event for bridge in bridges if not bridge.selects_by()]
+    if any(choice is not None for choice in told):
+        return any(told)
+    return bool(told) and regression.is_single_event()
 
 
 def _claims(bridges: Sequence[StageMaker], regression: Regression) -> dict[str, StageMaker]:
@@ -119,56 +129,42 @@ def _selected(regression: Regression, chances: Array) -> Regression:
     return replace(weighted, cov_kind=regression.cov_kind, lags=regression.lags)
 
 
-def check_fit(bridges: Sequence[StageMaker], naive: Estimate) -> None:
-    """Doubt a fit that hides some of the errors from its bridges."""
-    if (regression := offered_regression(naive)) is None or regression.correlated:
-        return
-    model = regression.model
-    variables = [code for bridge in bridges for code in bridge.variables(model)]
-    faulty = [name for code in variables for name in model.design.columns_of(code)]
-    doubt_stored_functions(model, faulty)
-    if faulty and (fraction := naive.sampling.fraction) > SLIGHT_FRACTION:
-        warn(
-            "standard errors",
-            f"The survey took {fraction:.0%} of its population, and its correction for that also "
-            "shrinks the noise of the errors, which a census would still have. So the standard "
-            "errors are too small.",
-            "Leave fpc= out of svydesign, or use bridges.Validated.",
-        )
-
-
 def staged_problem(bridges: Sequence[StageMaker], naive: Estimate) -> Problem:
     """The equations of any stack of stages."""
     stack = stack_of(bridges, naive)
     if stack.setting.weighted:
-        return weighted_problem(stack)
-    problem = _unweighted_problem(stack, bridges)
-    return replace(problem, forward=no_forward) if any(b.selects_by() for b in bridges) else problem
+        problem = weighted_problem(stack)
+    else:
+        problem = _unweighted_problem(stack, bridges)
+        problem.forward = no_forward if any(b.selects_by() for b in bridges) else problem.forward
+    problem.sampling = naive.sampling.with_df(stack.setting.df)
+    return problem
 
 
 def _unweighted_problem(stack: StageStack, bridges: Sequence[StageMaker]) -> Problem:
     regression, start = stack.regression, first_coefficients(stack)
     if any(bridge.recalibrates() for bridge in bridges):
-        if regression.correlated:
-            raise ArgumentError("average=True needs corr='independence'. Refit with that.")
         regression = stack.regression = regression.on_covariates(stack.expected_design()[0], start)[
             0
         ]
-    if any(bridge.single_event for bridge in bridges):
+    if any(stage.long_tailed for stage in stack.stages):
+        regression = stack.regression = steadied(stack, start)
+    if _allows_for_survivors(bridges, regression):
+        chosen(
+            "Follow-up ends at an event, so the correction allows for the selection of survivors."
+        )
         return single_event_problem(stack, start)
-    if unseen := [bridge for bridge in bridges if not bridge.selects_by()]:
-        able = [type(b).__name__ for b in unseen if "single_event" in b.inputs()]
-        doubt_single_event(regression, *able[:1])
+    if not all(bridge.selects_by() for bridge in bridges):
+        doubt_single_event(regression, "Leave out single_event=False.")
     return mean_problem(stack, regression, start)
 
 
-def doubt_single_event(regression: Regression, bridge: str | None = None) -> None:
+def doubt_single_event(regression: Regression, cure: str) -> None:
     """Warn if follow-up ends at an event, since survivors are then a selected group."""
     if regression.is_single_event():
-        cure = "" if bridge is None else f"{bridge} with single_event=True, or "
         warn(
             "approximation",
             "For time to a single event this bridge is only approximate: it is exact for "
             "recurrent events, and close when events are rare.",
-            f"The cure is {cure}bridges.Simulated.",
+            cure,
         )

@@ -23,7 +23,10 @@ class StageMaker(RedrawnBridge):
     order = 50
     models_covariates = False
     any_correlation = False
-    single_event = False
+    single_event: bool | None = None
+    # Whether stored functions of its columns can be computed again, and whether it moves them.
+    recomputes = False
+    shifts_its_columns = False
     by: str | None = None
 
     def reweights(self, model: ModelData) -> bool:
@@ -53,6 +56,10 @@ class StageMaker(RedrawnBridge):
     def variables(self, model: ModelData) -> list[str]:
         """The variables of the formula that it corrects. No other bridge may do so too."""
         return []
+
+    def columns(self, model: ModelData) -> list[str]:
+        """The columns of the data behind those."""
+        return [name for code in self.variables(model) for name in model.design.columns_of(code)]
 
     def stage(self, setting: Setting) -> Stage:
         """Say what the truth may be."""

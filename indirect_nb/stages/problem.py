@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -73,6 +73,21 @@ def mean_problem(stack: StageStack, regression: Regression, start: Array) -> Sta
         prevalence=stack.prevalence,
         stack=stack,
     )
+
+
+def steadied(stack: StageStack, start: Array) -> Regression:
+    """Weight each count by its variance given the record, so that a long tail does not rule."""
+    regression, family = stack.regression, stack.regression.family
+    if regression.risk_sets is not None or (family.link.name, family.variance.name) != (
+        "log",
+        "mu",
+    ):
+        return regression
+    theta = np.concatenate([start, *(stage.variance.values for stage in stack.spreads)])
+    mean, square = stack.moments(stack.at(theta), 2)
+    shares = mean / (mean + square - mean**2)
+    x = stack.expected_design()[0]
+    return replace(regression, instruments=x * (regression.model.weights * shares)[:, None])
 
 
 def first_coefficients(stack: StageStack) -> Array:

@@ -18,6 +18,9 @@ from .groups import Groups
 from .inputs import Point
 from .stage import Stage, Truth
 
+# From so many units, t is within 3% of the normal.
+AMPLE_UNITS = 50
+
 
 class Setting:
     """The regression that is being adjusted, and what earlier stages say about it.
@@ -36,6 +39,10 @@ class Setting:
         Further exact columns, whose levels may differ in their true covariates.
     chances : array or None
         Each row's chance in the selection that a stage undoes; None if it depends on the truth.
+    sound_offset : array
+        The offset, less any part that a faulty column gives it.
+    df : int or None
+        The degrees of freedom that a small second sample leaves.
     """
 
     def __init__(
@@ -49,8 +56,15 @@ class Setting:
         self.regression, self.model, self.faulty = regression, regression.model, list(faulty)
         self.chances: Array | None = np.ones(len(self.model.rows))
         self.stages: list[Stage] = []
+        self.sound_offset = self.model.offset
+        self.df: int | None = None
         self._blocks: dict[tuple[object, ...], tuple[list[int], Array]] = {}
         self._sources: list[tuple[object, str]] = []
+
+    def rests_on(self, units: int) -> None:
+        """Widen the intervals, if so few units are all that show the size of an error."""
+        if units < AMPLE_UNITS:
+            self.df = min(self.df or units, max(units - 1, 1))
 
     @cached_property
     def weights(self) -> Array:
@@ -69,7 +83,12 @@ class Setting:
         model = self.model
         faulty = set(columns_with(model, self.faulty))
         candidates = [column for k, column in enumerate(model.x.T) if k not in faulty]
-        candidates += [model.offset, *self.regression.stratum_indicators()]
+        offset = (
+            self.sound_offset
+            if np.ptp(self.sound_offset) > 1e-9 * np.ptp(model.offset)
+            else 0 * model.offset
+        )
+        candidates += [offset, *self.regression.stratum_indicators()]
         candidates += partners_of(model, self.faulty) + self.group_indicators
         matrix = np.array([self.ones[:, 0], *(c for c in candidates if np.ptp(c) > 0)]).T
         keep = independent_columns(matrix)

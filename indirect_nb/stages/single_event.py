@@ -27,7 +27,8 @@ from ..numerics.solver import solve
 from .inputs import Equation, Input, Point, noise_through, slopes_of, sums_of
 from .stack import StageStack
 
-MOST_PIECES, EVENTS_PER_PIECE, MOST_STRATA = 8, 25, 30
+# The pieces of one stratum, and of them all.
+MOST_PIECES, MOST_IN_ALL, EVENTS_PER_PIECE = 8, 240, 25
 
 
 @dataclass(frozen=True)
@@ -62,12 +63,16 @@ def _pieces(regression: Regression, sets: RiskSets) -> list[Piece]:
     exposure, events = np.zeros((2, MOST_PIECES, len(stop)))
     members: list[list[Array]] = [[] for _ in range(MOST_PIECES)]
     spans: list[list[tuple[int, float, float]]] = [[] for _ in range(MOST_PIECES)]
-    if len(strata := np.unique(sets.time_strata)) > MOST_STRATA:
-        raise DataError(f"single_event=True handles at most {MOST_STRATA} strata.")
+    if len(strata := np.unique(sets.time_strata)) > MOST_IN_ALL:
+        raise DataError(
+            f"The selection of survivors can be allowed for in at most {MOST_IN_ALL} strata. Merge "
+            "some or, if events are rare, pass single_event=False."
+        )
+    most = min(MOST_PIECES, MOST_IN_ALL // len(strata))
     for stratum in strata:
         slots, rows = np.flatnonzero(sets.time_strata == stratum), sets.strata == stratum
         seen = np.cumsum(sets.counts[slots])
-        count = int(np.clip(seen[-1] // EVENTS_PER_PIECE, 1, MOST_PIECES))
+        count = int(np.clip(seen[-1] // EVENTS_PER_PIECE, 1, most))
         quotas = seen[-1] * np.arange(1, count + 1) // count
         ends = np.unique(slots[np.searchsorted(seen, quotas)]) + 1
         knots = clock[np.append(slots[0], ends)]

@@ -90,6 +90,8 @@ class Stage:
     """
 
     link: Link | None = None
+    # Whether a true value may lie far out, where a count would vary much more than its mean.
+    long_tailed = False
 
     @property
     def records_by_omitted_column(self) -> bool:

@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+import scipy.special
 
 from ..errors import ArgumentError, IndirectError, UnreachableError, check_count
 from ..estimate import Array, Estimate, Summary
@@ -182,7 +183,12 @@ def bias_analysis(
             with collect_findings(), np.errstate(all="ignore"):
                 if quick is not None:
                     return quick(at(index))
-                fit = (adjust if isinstance(naive, ImputedFit) else invert)(naive, at(index))
+                pooled = isinstance(naive, ImputedFit)
+                fit = (
+                    adjust(naive, at(index))
+                    if pooled
+                    else invert(naive, at(index).suited_to(naive))
+                )
                 return fit.values, fit.noise.cov
         except IndirectError as error:
             return str(error)
@@ -208,8 +214,8 @@ def bias_analysis(
     with collect_findings() as findings:
         fit = adjust(naive, at(typical))
     report(*(finding for finding in findings if finding.kind != "exact inputs"))
-    if fit.t_df is not None:
-        shocks /= np.sqrt(rng.chisquare(fit.t_df, (len(values), 1)) / fit.t_df)
+    df = fit.parameter_df.clip(max=1e9)
+    shocks /= np.sqrt(scipy.special.chdtri(df, rng.random((len(values), 1))) / df)
     systematic, total = (pd.DataFrame(v, list(kept), fit.names) for v in (values, values + shocks))
     for own in (fit, *fit.imputations):
         # A methods paragraph must state the distributions, and not this draw from them.

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
+import scipy.special
 from numpy.typing import ArrayLike
 
 from ..errors import ArgumentError, IndirectError, check_function, unknown
@@ -35,7 +36,7 @@ from ..numerics.arrays import numbers
 
 # A value of each input that varies.
 Assumed = tuple[float, ...]
-COLUMNS = ["estimate", "se", "lower", "upper", "note", "z", "profile_lower", "profile_upper"]
+COLUMNS = ["estimate", "se", "lower", "upper", "note", "z"]
 
 
 @dataclasses.dataclass(repr=False)
@@ -46,10 +47,9 @@ class Sensitivity(Reportable):
     ----------
     parameter : str
     table : DataFrame
-        Indexed by the assumed values: ``estimate``, ``se``, the Wald interval ``lower`` and
-        ``upper``, a ``note`` where the fit failed or was in doubt, and ``z``, the signed root of
-        the rise in H at ``null``. ``profile_lower`` and ``profile_upper`` repeat the Wald interval
-        unless the profile one differs much, or in its verdict.
+        Indexed by the assumed values: ``estimate``, ``se``, the interval ``lower`` and ``upper``,
+        a ``note`` where the fit failed or was in doubt, and ``z``, the normal score of the test of
+        ``null`` that goes with that interval.
     tipping_points : list
         The assumed values at which the test of ``null`` changes its verdict. With two inputs they
         are pairs, which trace the line that :func:`indirect_nb.plots.sensitivity_contour` draws.
@@ -81,8 +81,6 @@ class Sensitivity(Reportable):
         where = f"at {names} = {points}" if points else "nowhere in this range"
         notes = [f"The test of {self.parameter} = {self.null:g} changes its verdict {where}."]
         shown = self.table.drop(columns="note")
-        if np.allclose(shown.iloc[:, 2:4], shown.iloc[:, -2:], equal_nan=True):
-            shown = shown.iloc[:, :-2]
         return self._summary(f"Sensitivity of {self.parameter} to {names}", shown, notes)
 
 
@@ -119,14 +117,11 @@ def sweepable(bridge: Bridge) -> dict[str, tuple[Any, ...]]:
     return found
 
 
-def _signed_root(fit: IndirectFit, parameter: str, null: float) -> float:
-    """Unlike the Wald statistic, this does not depend on how the bridge stretches the scale."""
-    gap = fit.params[parameter] - null
-    try:
-        return float(np.sign(gap) * np.sqrt(fit.lr_test({parameter: null}).statistic))
-    except IndirectError:
-        # The null is outside the parameter's range, or the parameter is held.
-        return float(gap / fit.bse[parameter])
+def _normal_score(fit: IndirectFit, parameter: str, null: float) -> float:
+    """Unlike t, this has one critical value for every fit of the sweep."""
+    own = fit.subset(parameter)
+    (statistic,), (pvalue,) = own.tests_of(null, own.other_intervals())
+    return float(-np.sign(statistic) * scipy.special.ndtri(max(pvalue / 2, 1e-300)))
 
 
 @inherits_findings
@@ -154,7 +149,7 @@ def sensitivity(
     parameter : str
         The adjusted parameter to follow.
     null, alpha : float
-        The conclusion is whether the rise in H rejects ``null`` at level ``alpha``.
+        The conclusion is whether the ``1 - alpha`` interval leaves out ``null``.
     **options
         Passed to :func:`~indirect_nb.adjust`.
 
@@ -196,28 +191,23 @@ def sensitivity(
             verdicts.append("caution")
             continue
         positions(result.names, [parameter])
-        row, critical = dict(result.to_frame(alpha).loc[parameter]), result.critical_value(alpha)
-        low, high = result.lopsided(alpha, parameter).get(parameter, (row["lower"], row["upper"]))
-        row |= {"z": _signed_root(result, parameter, null), "note": " ".join(map(str, warned))}
+        row = dict(result.subset(parameter).to_frame(alpha).loc[parameter])
+        row |= {"z": _normal_score(result, parameter, null), "note": " ".join(map(str, warned))}
         verdicts.append(verdict_of(warned))
         ratio = result.ratio if parameter in result.scale.slopes_among(result.names) else None
-        if (abs(row["z"]) > critical) == (low <= null <= high):
-            # The band must cross the null where the conclusion tips.
-            with collect_findings():
-                low, high = result.profile_interval(parameter, alpha)
-        rows.append(row | {"profile_lower": low, "profile_upper": high})
+        rows.append(row)
     if len(errors) == len(points):
         raise errors[0]
     index = pd.MultiIndex.from_tuples(points, names=list(vary))
     table = pd.DataFrame(rows, index if len(vary) > 1 else index.get_level_values(0))[COLUMNS]
     _report_notes(table.note, verdicts)
 
-    z = dict(zip(points, table.z, strict=True))
+    z, critical = dict(zip(points, table.z, strict=True)), -scipy.special.ndtri(alpha / 2)
 
     def excess(share: float, first: Assumed, second: Assumed, edge: float) -> float:
         point = _between(first, second, share)
         if point not in z:
-            z[point] = _signed_root(fit(point)[0], parameter, null)
+            z[point] = _normal_score(fit(point)[0], parameter, null)
         return z[point] - edge
 
     tipping, precision = set(), 1e-7 if len(vary) == 1 else 1e-3

@@ -45,7 +45,8 @@ def closed_form(naive: Estimate, first: Bridge) -> Callable[[Bridge], tuple[Arra
         eta = link.link(means)
         rows = shares * (regression.y - means[:, None]) / link.slope(eta, means)[:, None]
         gain = np.linalg.inv([setting.at_levels(t.levels, every)[0] for t in truths])
-        return gain @ eta, regression.units.noise((gain @ rows).T).cov
+        noise = regression.units.noise((gain @ rows).T)
+        return gain @ eta, (naive.small_sample.widened(noise) if naive.small_sample else noise).cov
 
     every = list(range(len(model.names)))
     noisy = any(isinstance(value, Estimate) for value in _leaves(first.inputs()))

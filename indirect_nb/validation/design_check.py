@@ -6,23 +6,27 @@ If they were, their weighted total of any column estimates that of all the rows,
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from ..errors import listed
+from ..errors import IndirectError, listed
 from ..estimate import Array
-from ..findings import Cure, checking, warn
+from ..estimate.recipe import Reweighting
+from ..findings import Cure, checking, collect_findings, warn
 from ..sampling.frames import floats
-from .gold_standard import is_numeric
+from .gold_standard import GoldStandards, is_numeric, row_values
 from .subsample import Subsample
 
 # The chance that the check of a sound design warns.
 FALSE_ALARMS = 0.002
 # A large study shows any flaw that matters in about this many of its rows.
 ENOUGH_ROWS = 100_000
+# Strata are looked for among columns of so many levels, in so many ways.
+MOST_LEVELS, MOST_CHOICES = 12, 60
 
 
 def check_design_of(sample: Subsample, columns: Mapping[str, pd.Series], designed: bool) -> None:
@@ -36,8 +40,46 @@ def check_design_of(sample: Subsample, columns: Mapping[str, pd.Series], designe
         warn("validation design", text, Cure(cure, "strata"), grave=True)
 
 
+def strata_shown(source: Reweighting, true: GoldStandards) -> list[str]:
+    """The fewest of the fit's categorical columns that account for who was validated, if any do."""
+    known = [
+        row_values(source, gold, f"the gold standard of {name!r}").notna()
+        for name, gold in true.items()
+    ]
+    rows = np.flatnonzero(np.all(known, axis=0))
+    columns = {name: source.column(name) for name in source.columns or () if name in source.data}
+
+    def imbalance(strata: list[str]) -> float:
+        """The largest z score, over the least that counts."""
+        try:
+            with collect_findings():
+                sample = Subsample.read(source, rows, None, strata or None)
+        except IndirectError:
+            return np.inf
+        scores, least = _z_scores(sample, columns, FALSE_ALARMS)
+        return max((score for _, score in scores), default=0.0) / least
+
+    if not len(rows) or imbalance([]) <= 1:
+        return []
+    few = [name for name, values in columns.items() if values.nunique() <= MOST_LEVELS]
+    for count in (1, 2):
+        choices = itertools.islice(map(list, itertools.combinations(few, count)), MOST_CHOICES)
+        worst, strata = min(((imbalance(own), own) for own in choices), default=(np.inf, []))
+        if worst <= 1:
+            return strata
+    return []
+
+
 def unbalanced(sample: Subsample, columns: Mapping[str, pd.Series], level: float) -> list[str]:
     """The columns that differ, by a test whose chance of naming any sound one is ``level``."""
+    scores, least = _z_scores(sample, columns, level)
+    return list(dict.fromkeys(name for name, score in scores if score > least))
+
+
+def _z_scores(
+    sample: Subsample, columns: Mapping[str, pd.Series], level: float
+) -> tuple[list[tuple[str, float]], float]:
+    """Those of each column's features, and the least that counts."""
     balance = _Balance(sample)
     scores = [
         (name, score)
@@ -46,8 +88,7 @@ def unbalanced(sample: Subsample, columns: Mapping[str, pd.Series], level: float
         if (score := balance.z_score(feature)) is not None
     ]
     # Bonferroni's two-sided bound, over all the features.
-    least = scipy.special.ndtri(1 - level / 2 / max(len(scores), 1))
-    return list(dict.fromkeys(name for name, score in scores if score > least))
+    return scores, float(scipy.special.ndtri(1 - level / 2 / max(len(scores), 1)))
 
 
 class _Balance:

@@ -106,6 +106,10 @@ def completed(
         return Estimate.from_noise(naive.names, truth.values, noise, title="The weights alone")
 
     noise = sample.noise(unexplained, explained, leverage) + unseen
+    if naive.small_sample is not None:
+        everyone, own = source.sampling.units, naive.sampling.units
+        places = complete if own.codes is None else everyone.labels.get_indexer(own.labels)
+        noise = naive.small_sample.widened(noise, places=places)
     return Completed(
         Estimate.from_noise(naive.names, values, noise),
         weighted,

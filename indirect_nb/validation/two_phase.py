@@ -18,6 +18,10 @@ from ..aliases import GoldStandards, RowDesign, Variable
 from ..estimate import Array, Estimate
 from ..estimate.recipe import Reweighting, row_contributions
 from ..findings import warn
+from ..formula.evaluate import evaluate
+from ..models.equations import offered_regression
+from ..models.stored_functions import stored_functions
+from ..sampling.frames import take_rows
 from .auxiliary import Auxiliary, read_auxiliary, with_innocent_gaps
 from .design_check import check_design_of
 from .gap_regression import regress_on_naive
@@ -75,6 +79,7 @@ def two_phase(
     """Make and combine the fits."""
     source = reweighting_of(naive)
     rows, gold = read_gold(source, true)
+    gold |= _recomputed(naive, source, rows, gold)
     sample = Subsample.read(source, rows, probability, strata)
     clustered = source.sampling.clusters is not None
     if clustered and sample.clusters is None:
@@ -101,6 +106,23 @@ def two_phase(
     doubt_pasted(source, sample, gold, fits.influences)
     check_design_of(sample, columns | further, probability is not None or strata is not None)
     return fits
+
+
+def _recomputed(
+    naive: Estimate, source: Reweighting, rows: Array, gold: Mapping[str, Variable]
+) -> dict[str, Variable]:
+    """The true values of the columns that are functions of the faulty ones."""
+    if (regression := offered_regression(naive)) is None:
+        return {}
+    if not (codes := stored_functions(regression.model, gold, gold)):
+        return {}
+    true = take_rows(source.data, source.rows[rows]).assign(**gold)
+    return {
+        name: np.asarray(
+            evaluate(code, true), dtype=bool if source.data[name].dtype.kind == "b" else float
+        )
+        for name, code in codes.items()
+    }
 
 
 def combine(
@@ -143,6 +165,8 @@ def combine(
     cells = [] if are_plenty(cells) and not predicted else cells
     unseen = allowance(row_by_row, sample, gold, cells, residuals)
     combined = sample.noise(unexplained, explained, leverage) + unseen
+    if naive.small_sample is not None:
+        combined = naive.small_sample.widened(combined)
     alone = sample.noise(truth.contributions, np.zeros(explained.shape, order="F"), leverage)
     return TwoPhase(
         Estimate.from_noise(naive.names, values, combined),

@@ -29,7 +29,7 @@ class TwoPhaseBridge(Bridge):
 
     def keeps_covariance(self, naive: Estimate) -> bool:
         """It has its own, corrected for leverage."""
-        return naive.cov_kind == "robust"
+        return naive.cov_kind in ("robust", "HC0")
 
     def in_row_order(self, naive: Estimate) -> Bridge:
         """Match Series by label, and values for the fitted rows to their places."""

@@ -12,7 +12,7 @@ from ...errors import ArgumentError, listed
 from ...estimate import Array, Estimate
 from ...findings import Cure, warn
 from ...indirect.problem import Problem
-from ...models.equations import offered_regression
+from ...models.equations import Regression
 from ...stages.covariates import uses_of
 from ...stages.groups import Groups
 from ...stages.setting import Setting
@@ -68,9 +68,8 @@ class Calibrated(ErrorKind):
         (column,), (standard,) = self.size.columns, self._standards([np.asarray])
         return estimated_lines(setting, column, standard, self.validation, groups)
 
-    def own_problem(self, naive: Estimate) -> Problem | None:
+    def own_problem(self, naive: Estimate, regression: Regression | None) -> Problem | None:
         """With a gold standard, a GLM needs no distribution: it averages over the sample."""
-        regression = offered_regression(naive)
         if regression is None or regression.risk_sets is not None or regression.correlated:
             return None
         if not (self.true and self.size.simple):

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...errors import ArgumentError
-from ...estimate import Estimate
+from ...errors import ArgumentError, DataError, listed
+from ...estimate import Array, Estimate
 from ...estimate.arguments import positions
-from ...findings import inform, warn
+from ...findings import Cure, checking, chosen, inform, warn
 from ...indirect.problem import Problem
-from ...models.equations import offered_regression
+from ...models.equations import Regression
 from ...stages.covariates import Entry, log_of
 from ...stages.groups import Groups
-from ...stages.inputs import Input
+from ...stages.inputs import Input, Point
 from ...stages.setting import Setting
 from ...stages.stage import Stage
 from .error_models import Errors
@@ -25,16 +25,22 @@ from .mixtures import FlexibleCovariate
 from .normal_truths import NormalCovariates
 from .outcome_lines import Line, lognormal_line
 
+SHAPES = {
+    "normal": "normal",
+    "flexible": "a mixture of normals",
+    "auto": "normal, or as the data show,",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Classical(ErrorKind):
-    """The true values are normal given the other covariates or, if ``flexible``, a mixture."""
+    """The true values are normal given the other covariates or a mixture, by ``distribution``."""
 
-    flexible: bool
+    distribution: str
 
     def assumptions(self) -> list[str]:
         """What must be true."""
-        shape = "a mixture of normals" if self.flexible else "normal"
+        shape = SHAPES[self.distribution]
         return [
             *super().assumptions(),
             f"{self._on_its_scale}it is additive and normal, and a true covariate is {shape} "
@@ -61,10 +67,15 @@ class Classical(ErrorKind):
         variances = self.size.outcome_variances(setting, log_of(setting.regression.y), groups)
         return list(map(lognormal_line, lines, variances))
 
-    def own_problem(self, naive: Estimate) -> Problem | None:
+    def own_problem(self, naive: Estimate, regression: Regression | None) -> Problem | None:
         """``b = reliability * beta``, all that can be done with a published table."""
-        published = offered_regression(naive) is None and not naive.noise.units
-        if not published or self.size.reliability is None or self.flexible or not self.size.simple:
+        published = regression is None and naive.scale.published
+        if (
+            not published
+            or self.size.reliability is None
+            or self.distribution == "flexible"
+            or not self.size.simple
+        ):
             return None
         index = positions(naive.names, self.size.columns)
         # The slopes are divided by it, so it must not be 0.
@@ -93,12 +104,37 @@ def joint_stage(kinds: Sequence[Classical], setting: Setting, entries: Sequence[
     """
     errors = Errors.join([kind.size.errors(setting) for kind in kinds])
     recorded = {key: x for kind in kinds for key, x in kind.size.recorded(setting.model).items()}
-    if any(kind.flexible for kind in kinds):
-        if len(recorded) != 1:
-            raise ArgumentError("distribution='flexible' takes one covariate with classical error.")
-        return FlexibleCovariate(setting, recorded, errors)
-    stage = NormalCovariates(setting, recorded, errors, bool(setting.groupings))
-    # A linear model needs only the true values' variance.
-    if setting.regression.family.link.name != "identity" or any(e.curved for e in entries):
-        stage.doubt_skewness(setting)
-    return stage
+    asked = {kind.distribution for kind in kinds}
+    if "flexible" not in asked:
+        stage = NormalCovariates(setting, recorded, errors, bool(setting.groupings))
+        # A linear model needs only the true values' variance.
+        linear = setting.regression.family.link.name == "identity" and not any(
+            e.curved for e in entries
+        )
+        if linear or not errors.cov(Point()).any():
+            return stage
+        shape = stage.shape(setting)
+        if asked == {"normal"} or len(recorded) > 1 or not shape.departs.any():
+            _doubt_skewness(np.array(errors.names)[shape.marked], asked == {"normal"})
+            return stage
+    elif len(recorded) != 1:
+        raise ArgumentError("distribution='flexible' takes one covariate with classical error.")
+    chosen(
+        f"The true values of {errors.names[0]!r} were modelled as a mixture of normal "
+        "distributions."
+    )
+    return FlexibleCovariate(setting, recorded, errors)
+
+
+def _doubt_skewness(skewed: Array, asked_for: bool) -> None:
+    checking("skewness", "no marked skewness of the true values")
+    if not len(skewed):
+        return
+    text = f"{listed(skewed)} is skewed given the other covariates, but"
+    if not asked_for:
+        raise DataError(
+            f"{text} the true values of several faulty columns can only be modelled as normal. Use "
+            "multiplicative=True, correct the logarithm, or accept that with distribution='normal'."
+        )
+    cure = Cure("Leave out distribution='normal'.", "distribution", "auto")
+    warn("skewness", f"{text} its true value is taken as normal.", cure)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import DataError, listed
 from ...estimate import Array
-from ...numerics.dual import value_of
+from ...numerics.dual import Number, value_of
 from ...stages.covariates import columns_with
 from ...stages.inputs import Point
 from ...stages.setting import Setting
@@ -36,17 +36,16 @@ class Curved(Stage):
         """Each node, with the other normal columns conditioned on it."""
         own = self.column
         others = [name for name in truth.shifts if name != own]
-        sd = np.sqrt(truth.covariances.get((own, own), 0.0) + 1e-12 * self.recorded_values.var())
+        (centre, sd), found = self.normal(truth), []
         loads = {name: truth.covariances.get((name, own), 0.0) / sd for name in others}
         covariances = {
             (a, b): cov - loads[a] * loads[b]
             for (a, b), cov in truth.covariances.items()
             if own not in (a, b)
         }
-        centre, found = self.recorded_values + truth.shifts[own], []
         for node, share in zip(NODES, SHARES, strict=True):
             value = centre + node * sd
-            designs = self._designs(truth, value_of(value), value_of(sd), abs(node) > 3)
+            designs = self.designs(truth, value_of(value), value_of(sd), abs(node) > 3)
             found.append(
                 replace(
                     truth.weighted(share),
@@ -57,7 +56,14 @@ class Curved(Stage):
             )
         return found
 
-    def _designs(self, truth: Truth, values: Array, sd: Array, remote: bool) -> tuple[Array, Array]:
+    def normal(self, truth: Truth) -> tuple[Number, Number]:
+        """The mean and standard deviation of the column's true value."""
+        own = self.column
+        variance = truth.covariances.get((own, own), 0.0) + 1e-12 * self.recorded_values.var()
+        return self.recorded_values + truth.shifts[own], np.sqrt(variance)
+
+    def designs(self, truth: Truth, values: Array, sd: Array, remote: bool) -> tuple[Array, Array]:
+        """The column's part of the design at some true values, and its slopes there."""
         key = (values[:: max(len(values) // 50, 1)].tobytes(), *truth.levels.items())
         if key not in self._blocks:
             step = np.broadcast_to(sd / 4, values.shape)

@@ -10,11 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ...aliases import Names, Vector
-from ...errors import ArgumentError, DataError, listed
+from ...errors import ArgumentError, listed
 from ...estimate import Array, Estimate, Units
 from ...estimate.arguments import as_list, covariance_for
-from ...findings import checking, inform, warn
-from ...formula.evaluate import numeric
 from ...models.model_data import ModelData
 from ...numerics.arrays import numbers
 from ...numerics.dual import Number, total
@@ -28,12 +26,14 @@ class Errors:
     """Measurements of some columns, and the covariance of their errors.
 
     ``measured(at)`` has an array for each column. ``cov(at)`` has shape (1, k, k), or
-    (rows, k, k) if it differs between rows.
+    (rows, k, k) if it differs between rows. Where readings were repeated because of their values,
+    ``first`` has the first ones alone.
     """
 
     names: Sequence[str]
     measured: Callable[[Point], Sequence[Number]]
     cov: Callable[[Point], Number]
+    first: Errors | None = None
 
     @classmethod
     def of(cls, names: Sequence[str], measured: Array, cov: Callable[[Point], Number]) -> Errors:
@@ -50,6 +50,7 @@ class Errors:
                 a + b * w for a, b, w in zip(intercepts, slopes, self.measured(at), strict=True)
             ],
             lambda at: self.cov(at) * np.outer(slopes, slopes),
+            self.first and self.first.rescaled(intercepts, slopes),
         )
 
     def on_line(
@@ -69,7 +70,7 @@ class Errors:
                 else shrink @ self.cov(at) @ shrink
             )
 
-        return Errors(self.names, measured, cov)
+        return Errors(self.names, measured, cov, self.first and self.first.on_line(lines, berkson))
 
     @classmethod
     def by_group(cls, parts: Sequence[Errors], groups: Groups) -> Errors:
@@ -80,6 +81,7 @@ class Errors:
             parts[0].names,
             lambda at: [groups.by_row([part.measured(at)[0] for part in parts])],
             lambda at: groups.by_row([part.cov(at) for part in parts], 2),
+            cls.by_group(firsts, groups) if (firsts := _firsts(parts)) else None,
         )
 
     @classmethod
@@ -95,7 +97,12 @@ class Errors:
             lambda at: total(
                 put @ part.cov(at) @ put.T for put, part in zip(places, parts, strict=True)
             ),
+            cls.join(firsts) if (firsts := _firsts(parts)) else None,
         )
+
+
+def _firsts(parts: Sequence[Errors]) -> list[Errors]:
+    return [part.first or part for part in parts] if any(part.first for part in parts) else []
 
 
 def _diagonal(entries: Sequence[Number]) -> Number:
@@ -184,96 +191,3 @@ def from_reliability(
         )
 
     return Errors.of(names, measured, cov)
-
-
-def from_replicates(
-    value: Names | Mapping[str, Names],
-    model: ModelData,
-    names: Sequence[str],
-    measured: Array,
-    weights: Array,
-    units: Units,
-    scale: Callable[[Array], Array] = np.asarray,
-) -> Errors:
-    """Errors from the spread of repeated measurements, whose mean then stands in for the first."""
-    lists = (
-        [as_list(value.get(name)) for name in names]
-        if isinstance(value, Mapping)
-        else [as_list(value)]
-    )
-    flat = [label for group in lists for label in group]
-    alike = len(lists) == len(names) and len({len(group) for group in lists}) == 1
-    if not (alike and flat and all(isinstance(label, str) for label in flat)):
-        raise ArgumentError(
-            "replicates lists the columns with further measurements. For several mismeasured "
-            "columns, pass a dict with an equally long list for each, in order of occasion."
-        )
-    if len({*flat, *names}) < len(flat) + len(names):
-        raise ArgumentError(
-            f"replicates lists further measurements beside {listed(names)}, once each."
-        )
-    data = model.source.data.iloc[model.rows]
-
-    def read(label: str) -> Array:
-        plain = label in data or "(" not in label
-        return (
-            floats(model.column(label), label)
-            if plain
-            else numeric(model.design.evaluate(label, data))
-        )
-
-    # Occasions by rows by columns.
-    repeats = np.array(
-        [
-            measured,
-            *(
-                np.column_stack([scale(read(n)) for n in group])
-                for group in zip(*lists, strict=True)
-            ),
-        ]
-    )
-    if np.isinf(repeats).any():
-        raise DataError(
-            f"The replicates {listed(flat)} hold infinite values. Replace them with NaN."
-        )
-    seen = ~np.isnan(repeats).any(axis=2)
-    if (partial := (~seen & ~np.isnan(repeats).all(axis=2)).sum()) > 0:
-        inform(
-            "dropped rows",
-            f"Left out {partial} replicate occasions on which only some columns were measured.",
-        )
-    counts = seen.sum(axis=0)
-    repeated = int((units.total((counts > 1) * (weights != 0) * 1.0) > 0).sum())
-    if repeated <= len(names) + 1:
-        raise DataError(
-            f"Only {repeated} units have a replicate in {listed(flat)}; that is too few."
-        )
-    if repeated < 30:
-        warn(
-            "thin evidence",
-            f"Only {repeated} units have a replicate, so the standard errors may be too small.",
-        )
-    _doubt_drift(repeats, seen, lists, units)
-    mean = np.where(seen[:, :, None], repeats, 0).sum(axis=0) / counts[:, None]
-    within = sum(
-        products(np.where(s[:, None], r - mean, 0)) for r, s in zip(repeats, seen, strict=True)
-    )
-    spare = weights @ (counts - 1)
-    triangle = weights @ within / spare
-    noise = units.noise((within - np.outer(counts - 1, triangle)) * weights[:, None] / spare)
-    divisor = counts[:1] if np.ptp(counts) == 0 else counts
-    single = Input(triangle, noise.map)
-    return Errors.of(names, mean, lambda at: at.symmetric(single) / divisor[:, None, None])
-
-
-def _doubt_drift(repeats: Array, seen: Array, lists: Sequence[Sequence[str]], units: Units) -> None:
-    checking("drift", "no drift between repeats")
-    for occasion in range(1, len(repeats)):
-        gaps = units.total(np.where(seen[occasion, :, None], repeats[occasion] - repeats[0], 0))
-        for k in np.flatnonzero(gaps.sum(axis=0) ** 2 > 16 * (gaps**2).sum(axis=0)).tolist():
-            warn(
-                "drift",
-                f"The replicate {lists[k][occasion - 1]!r} differs systematically from the first "
-                "measurement, which inflates the error variance.",
-                "Put them on one scale.",
-            )

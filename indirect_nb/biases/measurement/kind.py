@@ -8,6 +8,7 @@ from typing import NoReturn
 from ...errors import ArgumentError, listed
 from ...estimate import Estimate
 from ...indirect.problem import Problem
+from ...models.equations import Regression
 from ...models.model_data import ModelData
 from ...stages.covariates import Entry
 from ...stages.groups import Groups
@@ -45,7 +46,7 @@ class ErrorKind:
         """Were the column the outcome, each group's recorded mean as a line in its true value."""
         raise NotImplementedError
 
-    def own_problem(self, naive: Estimate) -> Problem | None:
+    def own_problem(self, naive: Estimate, regression: Regression | None) -> Problem | None:
         """Equations that need no stage, where there are such for this fit and this error alone."""
         return None
 

@@ -139,6 +139,8 @@ def _starts(size: int, smaller: Array | None, residual: Array) -> Iterator[Array
 class FlexibleCovariate(NormalCovariates):
     """One mismeasured column; see the module's description."""
 
+    long_tailed = True
+
     def __init__(self, setting: Setting, recorded: Mapping[str, Array], errors: Errors) -> None:
         super().__init__(setting, recorded, errors, always=True)
         at, units = Point(), setting.regression.units
@@ -171,14 +173,19 @@ class FlexibleCovariate(NormalCovariates):
                 continue
         raise failure
 
-    def _row(self, truth: Truth, at: Point) -> tuple[Number, Number, Number]:
-        residual = self._residuals(self.coef, truth, at)[0]
-        return residual, self._true_cov(truth, at)[:, 0, 0], self.errors.cov(at)[:, 0, 0]
+    def _row(
+        self, truth: Truth, at: Point, errors: Errors | None = None
+    ) -> tuple[Number, Number, Number]:
+        residual, error = (
+            self._residuals(self.coef, truth, at, errors)[0],
+            (errors or self.sample).cov(at),
+        )
+        return residual, self._true_cov(truth, at)[:, 0, 0], error[:, 0, 0]
 
     def truths(self, truth: Truth, at: Point) -> list[Truth]:
         """Each component, within which the true value is normal given the measurement."""
         values = [at.value(self.mixture, k) for k in range(len(self.mixture.values))]
-        residual, true, error = self._row(truth, at)
+        residual, true, error = self._row(truth, at, self.errors)
         moved = self.errors.measured(at)[0] - self.recorded_values[0]
         return [
             with_normal(

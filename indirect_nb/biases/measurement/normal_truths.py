@@ -9,13 +9,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import DataError, listed
 from ...estimate import Array
 from ...estimate.results import chi_square_tail
-from ...findings import Cure, checking, note, report, warn
+from ...findings import checking, note, report, warn
 from ...numerics.dual import Number, inverse_of, log_determinant, total
 from ...stages.covariates import partners_of
 from ...stages.dependence import LevelBasis, Levels, Predictors
@@ -43,6 +44,13 @@ def upper_pairs(size: int) -> list[tuple[int, int]]:
     return list(itertools.combinations_with_replacement(range(size), 2))
 
 
+class Shape(NamedTuple):
+    """Which columns' distribution ``departs`` from the normal, and which by ``marked`` skewness."""
+
+    departs: Array
+    marked: Array
+
+
 class NormalCovariates(Stage):
     """Measurements are true values plus normal errors; true values are normal, given the rest.
 
@@ -53,11 +61,16 @@ class NormalCovariates(Stage):
         self, setting: Setting, recorded: Mapping[str, Array], errors: Errors, always: bool = False
     ) -> None:
         self.variables = variables = list(recorded)
-        self.errors = errors
+        # The true values' distribution is learnt from measurements that no choice has bent.
+        self.errors, self.sample = errors, errors.first or errors
         self.recorded_values = list(recorded.values())
         self.predictors = predictors = Predictors(setting)
         units, pairs = setting.regression.units, upper_pairs(len(variables))
-        unbias = len(units) / max(len(units) - predictors.size, 1)
+        small, count = setting.regression.small_sample, len(units)
+        if units.codes is not None and small is not None and len(small.lone_units) > count / 2:
+            # With an effect for each cluster, only the variation within them is left.
+            count = int(setting.model.counts.sum())
+        unbias = count / max(count - predictors.size, 1)
 
         def mean_equations(at: Point, coef: Input) -> list[Equation]:
             truths = setting.unbiased(at)
@@ -65,7 +78,7 @@ class NormalCovariates(Stage):
             return [item for column in columns for item in predictors.equations(truths, column)]
 
         def spread_equations(at: Point, triangle: Input) -> list[Equation]:
-            error, found = errors.cov(at), []
+            error, found = self.sample.cov(at), []
             parts = [(t.chance, self._residuals(self.coef, t, at)) for t in setting.unbiased(at)]
             for position, (j, k) in enumerate(pairs):
                 expected = error[:, j, k] + at.value(triangle, position)
@@ -98,7 +111,7 @@ class NormalCovariates(Stage):
 
         def excess(truth: Truth, at: Point, k: int, true: Number) -> Number:
             residual = self._residuals(self.coef, truth, at)[k]
-            return residual * residual * unbias - self.errors.cov(at)[:, k, k] - true
+            return residual * residual * unbias - self.sample.cov(at)[:, k, k] - true
 
         def equations(at: Point, coef: Input) -> list[Equation]:
             own = setting.unbiased(at)
@@ -146,16 +159,18 @@ class NormalCovariates(Stage):
             return at.symmetric(self.true_cov)
         return np.exp(at.linear(self.log_spread, self.basis.at(truth)))[:, None, None]
 
-    def _residuals(self, coef: Input, truth: Truth, at: Point) -> list[Number]:
+    def _residuals(
+        self, coef: Input, truth: Truth, at: Point, errors: Errors | None = None
+    ) -> list[Number]:
         size = self.predictors.size
         return [
             measured - self.predictors.linear(coef, truth, at, k * size)
-            for k, measured in enumerate(self.errors.measured(at))
+            for k, measured in enumerate((errors or self.sample).measured(at))
         ]
 
     def truths(self, truth: Truth, at: Point) -> list[Truth]:
         """Shrink each measurement towards its regression on the other covariates."""
-        error, residuals = self.errors.cov(at), self._residuals(self.coef, truth, at)
+        error, residuals = self.errors.cov(at), self._residuals(self.coef, truth, at, self.errors)
         observed = self._true_cov(truth, at) + error
         precision, size = inverse_of(observed), range(len(residuals))
         one = len(residuals) == 1
@@ -180,7 +195,7 @@ class NormalCovariates(Stage):
 
     def _check(self, setting: Setting) -> None:
         at, names = Point(), np.array(self.errors.names)
-        true, error = symmetric(self.true_cov.values), self.errors.cov(at)
+        true, error = symmetric(self.true_cov.values), self.sample.cov(at)
         average = error[0] if len(error) == 1 else np.tensordot(setting.weights, error, 1)
         scale = np.sqrt(np.diag(true + average).clip(0))
         if not scale.all() or np.linalg.eigvalsh(true / np.outer(scale, scale))[0] <= 1e-10:
@@ -194,37 +209,30 @@ class NormalCovariates(Stage):
         checking("true variance", "the error leaves enough true variation")
         errors = np.diag(symmetric(np.sqrt(np.diag(self.true_cov.noise.cov))))
         if (vague := _matters(errors / np.diag(true), list(names), setting)).any():
-            warn(
-                "true variance",
-                f"The true variance of {listed(names[vague])} is poorly determined, so the "
-                "correction is unstable and its interval is lopsided.",
-                "Compare inb.bootstrap(fit).",
+            text = (
+                f"The true variance of {listed(names[vague])} is poorly determined, so its "
+                "interval "
+                "comes from an inverted test, and may be lopsided or unbounded."
             )
+            report(note(text, "true variance"))
 
-    def doubt_skewness(self, setting: Setting) -> None:
-        """Warn if the true values are plainly not normal."""
-        at, names = Point(), np.array(self.errors.names)
-        if not self.errors.cov(at).any():
-            return
-        checking("skewness", "no marked skewness of the true values")
-        parts = [
-            (t.chance, np.array(self._residuals(self.coef, t, at))) for t in setting.unbiased(at)
-        ]
-        second = total((r * r) @ chance for chance, r in parts)
-        skewness = total((r * r * r) @ chance for chance, r in parts) / second**1.5
-        if (
-            skewed := np.abs(skewness) > max(0.3, 5 * np.sqrt(6 / len(setting.regression.units)))
-        ).any():
-            warn(
-                "skewness",
-                f"{listed(names[skewed])} is skewed given the other covariates, but this bridge "
-                "takes its true value as normal.",
-                Cure(
-                    "Use distribution='flexible', or multiplicative=True.",
-                    "distribution",
-                    "flexible",
-                ),
+    def shape(self, setting: Setting) -> Shape:
+        """Test the skewness and kurtosis of the measurements, given the other covariates."""
+        at, parts = Point(), []
+        for truth in setting.unbiased(at):
+            variances = np.einsum("nkk->kn", self._true_cov(truth, at) + self.sample.cov(at))
+            parts.append(
+                (truth.chance, np.array(self._residuals(self.coef, truth, at)) / np.sqrt(variances))
             )
+        mass = total(chance.sum() for chance, _ in parts)
+        second, third, fourth = (
+            total(r**k @ chance for chance, r in parts) / mass for k in (2, 3, 4)
+        )
+        skewness, kurtosis = np.abs(third / second**1.5), np.abs(fourth / second**2 - 3)
+        error = np.sqrt(6 / setting.model.sampling.effective_size)
+        # A false alarm costs little, but in a large study a slight departure is not worth the time.
+        departs = (skewness > max(0.1, 2.6 * error)) | (kurtosis > max(0.2, 6 * error))
+        return Shape(departs, skewness > max(0.3, 5 * error))
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,9 @@ from ...stages.covariates import Entry, log_of
 from ...stages.groups import Groups
 from ...stages.inputs import Input, Point
 from ...stages.setting import Setting
-from .error_models import Errors, from_reliability, from_replicates, from_variance
+from .error_models import Errors, from_reliability, from_variance
 from .outcome_lines import Line, Variance
+from .replicates import from_replicates
 
 ONE_SIZE = (
     "Say how large the error is with exactly one of error_var=, reliability=, replicates=, "
@@ -95,7 +96,7 @@ class ErrorSize:
             raise ArgumentError(f"{ONE_SIZE} For systematic error alone, give error_var=0.")
         scale = log_of if self.multiplicative else np.asarray
         return [
-            from_replicates(self.replicates, model, names, measured, own, units, scale)
+            from_replicates(self.replicates, setting, names, measured, own, scale)
             for own in weights
         ]
 

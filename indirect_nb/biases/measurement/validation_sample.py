@@ -92,6 +92,9 @@ def validation_problem(
         inverse(main.observed_information())
     )
 
+    if naive.cov_kind == "robust" and naive.small_sample is not None:
+        naive_noise = naive.small_sample.widened(naive_noise.map(change)).map(inverse(change))
+
     def mean(beta: Array) -> Array:
         return family.link.mean(true_x @ beta + offset)
 
@@ -121,6 +124,7 @@ def validation_problem(
         noise,
         forward,
         make_stack=stack,
+        sampling=model.sampling.with_df(setting.df),
     )
     if (shape := naive.shape) is None:
         return problem

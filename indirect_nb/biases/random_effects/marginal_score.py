@@ -1,7 +1,8 @@
-"""The efficient statistic for a normal random intercept: the score of the marginal likelihood.
+"""The efficient statistic for a random intercept: the score of the marginal likelihood.
 
-Each unit's integral is taken by Gauss-Hermite quadrature about its own mode, and the information
-by Louis's identity. The effect is ``sigma * z`` for a standard normal ``z``.
+For a normal effect, each unit's integral is taken by Gauss-Hermite quadrature about its own mode,
+and the information by Louis's identity. The effect is ``sigma * z`` for a standard normal ``z``.
+For a gamma effect the integral has a closed form.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
+import scipy.special
 
 from ...errors import ConvergenceError
 from ...estimate import Array, Noise
@@ -31,6 +33,8 @@ class _Evaluation:
 
 class _Marginal:
     """The likelihood of units with sampling ``weights``, whose rows have numbers of ``trials``."""
+
+    least = LEAST_VARIANCE
 
     def __init__(self, regression: Regression, trials: Array, weights: Array) -> None:
         self.regression, self.trials = regression, trials
@@ -100,7 +104,7 @@ class _Marginal:
         here = self.at(theta)
         for _ in range(100):
             score = here.scores.sum(axis=0)
-            free = slice(-1 if theta[-1] <= LEAST_VARIANCE and score[-1] < 0 else None)
+            free = slice(-1 if theta[-1] <= self.least and score[-1] < 0 else None)
             step = np.zeros(len(theta))
             step[free] = inverse(_positive(here)[free, free]) @ score[free]
             if score @ step < 1e-9 * self.weights.mean():
@@ -108,9 +112,7 @@ class _Marginal:
             for _ in range(30):
                 trial = theta + step
                 # The variance may fall only tenfold at a step, until it is nearly zero.
-                trial[-1] = max(
-                    trial[-1], LEAST_VARIANCE, theta[-1] / 10 if theta[-1] > 0.01 else 0
-                )
+                trial[-1] = max(trial[-1], self.least, theta[-1] / 10 if theta[-1] > 0.01 else 0)
                 there = self.at(trial)
                 # Near the top, the quadrature's error is larger than the gain.
                 if there.height >= here.height or score @ step < 1e-2 * self.weights.mean():
@@ -121,6 +123,47 @@ class _Marginal:
             "The marginal likelihood has no clear maximum, perhaps because each cluster's "
             "responses all agree. Try method='moment'."
         )
+
+
+class _GammaMarginal(_Marginal):
+    """Counts with a gamma effect of mean 1, whose totals are negative binomial."""
+
+    # Nearer zero, rounding in the gamma function's derivatives would swamp the score.
+    least = 1e-4
+
+    def at(self, theta: Array) -> _Evaluation:
+        """The log-likelihood, each unit's score and the information, in ``(beta, variance)``."""
+        x, adder, weights, shape = self.regression.x, self.adder, self.weights, 1 / theta[-1]
+        eta = x @ theta[:-1] + self.regression.offset
+        counts, means = self.trials * self.regression.y, self.trials * np.exp(eta)
+        seen, expected, slopes = adder @ counts, adder @ means, adder @ (x * means[:, None])
+        # The mean of each unit's effect, given its counts.
+        effect = (seen + shape) / (expected + shape)
+        height = (
+            adder @ (counts * eta)
+            + scipy.special.gammaln(seen + shape)
+            - scipy.special.gammaln(shape)
+            - shape * np.log1p(expected / shape)
+            - seen * np.log(expected + shape)
+        )
+        digammas, trigammas = (
+            scipy.special.polygamma(k, seen + shape) - scipy.special.polygamma(k, shape)
+            for k in (0, 1)
+        )
+        by_shape = digammas - np.log1p(expected / shape) + 1 - effect
+        curvature = trigammas + 1 / shape + (effect - 2) / (expected + shape)
+        information = np.empty((len(theta), len(theta)))
+        information[:-1, :-1] = weighted_cross(x, (weights * effect)[self.owner] * means, x)
+        information[:-1, :-1] -= weighted_cross(
+            slopes, weights * effect / (expected + shape), slopes
+        )
+        cross = shape**2 * (weights * (effect - 1) / (expected + shape)) @ slopes
+        information[-1] = information[:, -1] = np.append(
+            cross, -weights @ (shape**4 * curvature + 2 * shape**3 * by_shape)
+        )
+        by_coef = adder @ (x * counts[:, None]) - effect[:, None] * slopes
+        scores = np.column_stack([by_coef, -(shape**2) * by_shape]) * weights[:, None]
+        return _Evaluation(float(weights @ height), scores, information)
 
 
 def _complete_information(x: Array, z: Array, weights: Array) -> Array:
@@ -147,14 +190,15 @@ def _positive(found: _Evaluation) -> Array:
 
 
 def efficient_problem(
-    moment: Problem, regression: Regression, trials: Array, weights: Array
+    moment: Problem, regression: Regression, trials: Array, weights: Array, distribution: str
 ) -> Problem:
     """Replace the equations of the ``moment`` bridge by the root of the marginal score."""
     units = regression.units
     people = np.ones(len(weights)) if units.counts is None else units.counts
-    marginal = _Marginal(regression, trials, weights / np.average(weights / people, weights=people))
+    kind = _Marginal if distribution == "normal" else _GammaMarginal
+    marginal = kind(regression, trials, weights / np.average(weights / people, weights=people))
     root, found = marginal.maximise(np.append(regression.coef, 0.2))
-    on_boundary = root[-1] <= LEAST_VARIANCE
+    on_boundary = root[-1] <= marginal.least
     # There the likelihood is not near a peak, and its curvature says little. A unit with no rows
     # has no weight and no score.
     outer = weighted_cross(found.scores, 1 / marginal.weights.clip(min=1e-300), found.scores)

@@ -141,14 +141,18 @@ class CoxRegression(Regression):
     def is_single_event(self) -> bool:
         """Whether follow-up ends at a person's event. A cluster may hold many people."""
         people = self.model.counts
-        if not self.risk_sets.counting or self.units.codes is None:
+        if not self.risk_sets.counting:
             return True
+        start, stop, _ = self.model.response.T
+        if self.units.codes is None:
+            # With no ids, a person shows by a row like theirs that starts at their event.
+            alike = np.unique(self.model.x, axis=0, return_inverse=True)[1].ravel()
+            ends = pd.MultiIndex.from_arrays([alike[self.y], stop[self.y]])
+            resumed = ends.isin(list(zip(alike, start, strict=True)))
+            return bool(np.average(resumed, weights=people[self.y]) < 0.5)
         if self.units.total(people * self.y).max() <= 1:
             return True
-        owner, (start, stop, _) = (
-            self.units.spread(np.arange(len(self.units))),
-            self.model.response.T,
-        )
+        owner = self.units.spread(np.arange(len(self.units)))
         order = np.lexsort((start, owner))
         overlap = (np.diff(owner[order]) == 0) & (start[order][1:] < stop[order][:-1])
         ends = pd.MultiIndex.from_arrays([owner[self.y], stop[self.y]])

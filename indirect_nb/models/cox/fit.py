@@ -13,6 +13,7 @@ from ...estimate.recording import records_findings
 from ...estimate.scale import Scale
 from ...findings import Cure, warn
 from ...numerics.linear import centre_within, conditioned, independent_columns, inverse
+from ...sampling.small_samples import SmallSample
 from ..batches.coxes import CoxBatch
 from ..batches.refits import Refitter
 from ..counts import doubt_units
@@ -85,6 +86,22 @@ class CoxModel:
         sums = self.risk_sets.sums(self.x, np.exp(self.x @ coef + self.offset))
         return sums, sums.observed.sum(axis=0), sums.expected.T @ self.x
 
+    def small_sample(self, coef: Array, sums: RiskSums, information: Array) -> SmallSample | None:
+        """Leverages as in the Poisson fit to each row's expected events."""
+        sets = self.risk_sets
+        risk = sets.in_data_order(np.exp(self.x @ (inverse(self.change) @ coef) + self.offset))
+        expected = self.model.weights * risk * sets.hazard(risk)[2]
+        centred = sets.in_data_order(sums.expected)
+        centred /= expected.clip(min=1e-300)[:, None]
+        return SmallSample.of_design(
+            self.model.sampling,
+            centred,
+            expected,
+            information=(information + information.T) / 2,
+            change=self.change,
+            baseline=True,
+        )
+
     def runaway(self, step: Array, score: Array, flat: float) -> Array:
         """The coefficients that still move although the likelihood has stopped rising."""
         reach = np.abs(self.change @ step) * np.ptp(self.model.x, axis=0)
@@ -149,6 +166,7 @@ class CoxFit(RegressionFit):
         note = f"{self.n_events} events in {len(model.rows)} rows."
         details = self._details(f"Cox model ({cox.ties} ties)", note)
         details["recipe"] = _recipe(cox, coef, self._model_cov)
+        details["small_sample"] = cox.small_sample(coef, sums, information)
         self._complete(model.names, coef, units.noise(residuals).map(bread), **details)
         step = inverse(information) @ score
         if (runaway := cox.runaway(step, score, 1e-3)).any():
@@ -182,6 +200,7 @@ class CoxFit(RegressionFit):
             CoxRegression.of(model, self.units, coef, self._cox.risk_sets),
             selected=lambda chances: fit_cox(cox.on(model.selected(chances)), coef).regression(),
             prevalence=self.prevalence,
+            small_sample=self.small_sample,
         )
 
     def _scale(self) -> Scale:

@@ -11,7 +11,6 @@ from ...errors import ArgumentError, check_choice, check_count
 from ...estimate import Array
 from ...estimate.arguments import covariance_for
 from ...estimate.recording import records_findings
-from ...findings import Cure, warn
 from ...numerics.arrays import numbers
 from ..families import NEGATIVE_BINOMIAL, Family
 from ..model_data import ModelData
@@ -78,14 +77,7 @@ def gee(
         )
     source = Source.read(data, weights=weights, offset=offset, cluster=groups, time=time)
     model = ModelData.from_formula(source.formula(formula), source)
-    fit = fit_gee(model, chosen, correlation)
-    if (clusters := len(fit.units)) < 50:
-        warn(
-            "few units",
-            f"With {clusters} clusters the robust standard errors tend to be small.",
-            Cure("Use with_cov('MD').", "cov", "MD"),
-        )
-    return fit
+    return fit_gee(model, chosen, correlation)
 
 
 def _correlation(corr: object, lags: int | None) -> WorkingCorrelation:

@@ -12,6 +12,8 @@ from ...estimate import Array, Noise, Units
 from ...estimate.recipe import Recipe, Reweighting
 from ...estimate.recording import records_findings
 from ...numerics.linear import inverse
+from ...sampling.small_samples import SmallSample
+from ..counts import report_lone_units
 from ..equations import Regression
 from ..families import Family
 from ..glm.fit import Prepared, fit_glm, scores_for
@@ -154,6 +156,17 @@ class GEEFit(MeanModelFit):
             f"GEE ({self.family}, {self.link} link)", f"Working correlation: {structure}."
         )
         details["recipe"] = _recipe(gee, coef, alpha, self._model_cov)
+        details["small_sample"] = SmallSample.of_design(
+            self.model.sampling,
+            found.slopes,
+            np.ones(len(gee.order)),
+            information=found.bread,
+            change=prepared.change,
+            instruments=found.instruments,
+            owners=gee.units.spread(np.arange(len(gee.units)))[gee.order],
+            pearson=lambda: found.scale * len(gee.order),
+        )
+        report_lone_units(details["small_sample"])
         self._complete(prepared.model.names, coef, noise, **details)
 
     def regression(self) -> Regression:
@@ -170,6 +183,7 @@ class GEEFit(MeanModelFit):
             model.offset,
             refit=self._coefficients_for,
             unit_breads=self._unit_breads,
+            small_sample=self.small_sample,
             correlated=self.corr != "independence",
             selected=lambda chances: fit_gee(
                 model.selected(chances), self._family, self._gee.correlation, self._coef
@@ -221,7 +235,7 @@ class GEEFit(MeanModelFit):
             dispersion = 1.0 if self._family.unit_dispersion else self.dispersion
         state, back = self._equations.state, inverse(self._gee.prepared.change)
         quasi = -state.deviance / (2 * dispersion)
-        trace = np.trace(state.information @ back @ self.noise.cov @ back.T) / dispersion
+        trace = np.trace(state.information @ back @ self.noise.plain.cov @ back.T) / dispersion
         values = [2 * (trace - quasi), 2 * (len(back) - quasi), quasi, trace]
         return pd.Series(values, ["QIC", "QICu", "quasi_likelihood", "CIC"])
 

@@ -11,17 +11,18 @@ import pandas as pd
 
 from ...aliases import Hypothesis
 from ...equations.score_tests import null_values
-from ...errors import ArgumentError, FormulaError, listed
+from ...errors import ArgumentError, FormulaError
 from ...estimate import Array, Noise, TestResult
 from ...estimate.core import Details
 from ...estimate.recipe import Recipe
 from ...estimate.recording import inherits_findings, records_findings
-from ...findings import Cure, inform, warn
+from ...findings import inform, warn
 from ...numerics.linear import conditioned, inverse
+from ...sampling.small_samples import SmallSample
 from ..batches.designs import Designs
 from ..batches.glms import GLMBatch
 from ..batches.refits import Refitter
-from ..counts import doubt_units
+from ..counts import doubt_units, report_lone_units
 from ..equations import Regression
 from ..families import NEGATIVE_BINOMIAL, Family
 from ..irls import (
@@ -95,6 +96,7 @@ class GLMFit(MeanModelFit):
         self._family, self._y = family, state.model.y
         self._state, self._change = state, prepared.change
         unclustered = self.units.codes is None and not family.name.startswith("quasi")
+        small = SmallSample.of_means(model.sampling)
         if family.binary and self._y[0] in (0, 1) and not np.ptp(self._y):
             warn(
                 "separation",
@@ -106,7 +108,15 @@ class GLMFit(MeanModelFit):
         elif not report_separation(
             state, prepared.change, model.names, FINITE_ESTIMATES * unclustered
         ):
-            _check_leverage(state, model)
+            small = SmallSample.of_design(
+                model.sampling,
+                state.model.x,
+                state.working_weights,
+                information=state.information,
+                change=prepared.change,
+                pearson=lambda: state.pearson,
+            )
+            report_lone_units(small)
         doubt_units(model, self.units, family.binary and bool((state.model.y % 1).any()))
         unbounded = shaped and not self._has_shape
         self._complete(
@@ -115,7 +125,9 @@ class GLMFit(MeanModelFit):
             self._sandwich(state.information),
             **self._details(f"GLM ({family.name}, {family.link.name} link)")
             | Details(
-                undefined=frozenset(["theta"] if unbounded else []), recipe=_recipe(prepared, state)
+                undefined=frozenset(["theta"] if unbounded else []),
+                recipe=_recipe(prepared, state),
+                small_sample=small,
             ),
         )
         if unbounded:
@@ -187,6 +199,7 @@ class GLMFit(MeanModelFit):
             model.offset,
             refit,
             unit_breads=self._unit_breads,
+            small_sample=self.small_sample,
             selected=lambda chances: fit_glm(model.selected(chances), family, coef).regression(),
             prevalence=self.prevalence,
         )
@@ -278,20 +291,6 @@ class GLMFit(MeanModelFit):
 def _leverage(state: State) -> Array:
     x = state.model.x
     return np.einsum("ij,ij->i", x @ inverse(state.information), x) * state.working_weights
-
-
-def _check_leverage(state: State, model: ModelData) -> None:
-    """A row that fits itself has no residual, so the sandwich misses its noise."""
-    suspects = np.flatnonzero(np.abs(state.model.y - state.mean) <= 1e-7 * np.abs(state.mean))
-    x = state.model.x[suspects]
-    leverage = ((x @ inverse(state.information)) * x).sum(axis=1) * state.working_weights[suspects]
-    if (alone := suspects[leverage > (1 - 1e-6) * model.counts[suspects]]).size:
-        warn(
-            "leverage",
-            f"Row {listed(model.labels[alone])} alone determines a coefficient, whose sandwich "
-            "standard error is therefore too small.",
-            Cure("Merge rare levels, or use with_cov('model').", "cov", "model"),
-        )
 
 
 @records_findings

@@ -1,1 +1,0 @@
-"""What released commits offered, and the code that records it."""
