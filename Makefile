@@ -53,7 +53,7 @@ bench: test-setup
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 calibrate: test-setup
-	$(BIN)/python benchmarks/calibrate.py $(ONLY)
+	RUNS=$(RUNS) $(BIN)/python benchmarks/calibrate.py $(ONLY)
 
 # The README's screenshots and the tutorials' stored outputs.
 pictures: test-setup

@@ -1,8 +1,9 @@
 """The calibration study: ``python benchmarks/calibrate.py [part of a name ...]``.
 
-The names ``real``, ``thin``, ``gaps``, ``peers`` and ``small`` are groups of cases. With no
-names it runs every case, and rewrites the tables and the figure in the docs. Finished pieces are
-kept in ``.calibration`` until the code changes, so an interrupted run resumes.
+The names ``synthetic``, ``real``, ``thin``, ``gaps``, ``peers`` and ``small`` are groups of cases.
+With no names it runs every case, and rewrites the tables and the figure in the docs. Finished
+pieces are kept in ``.calibration`` until the code changes, so an interrupted run resumes. The
+environment variable ``RUNS`` caps the runs of each case.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from pathlib import Path
 import gap_scenarios
 import numpy as np
 import pandas as pd
+import plain_scenarios
 import real_errors
 import real_gaps
 import scenarios
@@ -23,17 +25,18 @@ import untidy_scenarios
 from matplotlib.figure import Figure
 from measure import markdown
 from one_run import replicate
-from pieces import run_cells
-from scenarios import SMALL_STUDY, Scenario
+from pieces import run_cells, runs_wanted
+from scenarios import Scenario
 
 from indirect_nb.plots.style import BLUE, GREY, ORANGE
 
 HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "calibration.md"
 REPLICATIONS = 1000
-# The targets: the least and most coverage, the most warnings on a sound case, and the most width.
-COVERAGE, QUIET, WIDEST = (0.93, 0.97), 0.05, 1.8
-SCENARIOS = [*scenarios.SCENARIOS, *untidy_scenarios.SCENARIOS]
+# The targets: the least and most coverage, the most refusals and warnings on a sound case, and the
+# most width.
+COVERAGE, REFUSED, QUIET, WIDEST = (0.93, 0.97), 0.02, 0.05, 1.8
+SCENARIOS = [*plain_scenarios.SCENARIOS, *scenarios.SCENARIOS, *untidy_scenarios.SCENARIOS]
 
 
 def results_of(chosen: list[Scenario], *files: str) -> list[tuple[Scenario, int, np.ndarray]]:
@@ -41,83 +44,65 @@ def results_of(chosen: list[Scenario], *files: str) -> list[tuple[Scenario, int,
     paths = [HERE / f"{name}.py" for name in ("one_run", "cases", "scenarios", *files)]
     sized = [(scenario, size) for scenario in chosen for size in scenario.sizes]
     cells = [(partial(replicate, s, size), f"{s.name}, {size}", paths) for s, size in sized]
-    done = run_cells(cells, REPLICATIONS)
+    done = run_cells(cells, runs_wanted(REPLICATIONS))
     return [(*cell, np.array(rows, float)) for cell, rows in zip(sized, done, strict=True)]
 
 
-def rates(results: np.ndarray) -> dict[str, object]:
-    """How often the runs covered, warned and missed in silence, and how many failed."""
-    covered, warned, _, advised = results[~np.isnan(results[:, 2]), 2:].T
-    count, coverage = len(covered), covered.mean()
-    error = np.sqrt(coverage * (1 - coverage) / count)
-    # A reader may take either interval, so the worse one counts.
-    silent = max(np.mean((1 - hit) * (1 - warned)) for hit in (covered, advised))
+def rates(scenario: Scenario, results: np.ndarray, thin: bool = False) -> dict[str, object]:
+    """How often the runs were refused, covered and warned, and the targets that this misses.
+
+    A case whose assumption is false may be refused, but the runs that pass must cover.
+    """
+    covered, warned = results[~np.isnan(results[:, 2]), 2:4].T
+    count, refused = len(covered), 1 - len(covered) / len(results)
+    coverage, warnings = (part.mean() if count else np.nan for part in (covered, warned))
+    error = np.sqrt(coverage * (1 - coverage) / max(count, 1))
+    missed = {
+        "low": coverage < COVERAGE[0] and refused < COVERAGE[0],
+        "high": coverage > COVERAGE[1] and scenario.holds and not thin,
+        "refusals": scenario.holds and refused >= REFUSED,
+        "warnings": scenario.holds and warnings > QUIET,
+    }
     return {
-        "Coverage %": f"{100 * coverage:.1f} ({100 * error:.1f})",
-        "Advised %": f"{100 * advised.mean():.1f}",
-        "Warned %": f"{100 * warned.mean():.1f}",
-        "Missed, no warning %": f"{100 * silent:.1f}",
-        "Failed": len(results) - count,
+        "Coverage %": f"{100 * coverage:.1f} ({100 * error:.1f})" if count else "",
+        "Warned %": f"{100 * warnings:.1f}" if count else "",
+        "Refused %": f"{100 * refused:.1f}",
+        "Misses": ", ".join(name for name in missed if missed[name]),
         "coverage": coverage,
-        "warned": warned.mean(),
-        "silent": silent,
     }
 
 
 def summarise(scenario: Scenario, size: int, results: np.ndarray) -> dict[str, object]:
     """One row of the table, with Monte Carlo errors in brackets."""
-    (estimate, error), found = results[~np.isnan(results[:, 2]), :2].T, rates(results)
-    count, coverage, warned = len(estimate), found["coverage"], found["warned"]
-    row = {
-        "Case": scenario.name + " *" * (not scenario.holds),
-        "n": f"{size:,}",
-        "Bias": "",
-        "SD": "",
-        "SE / SD": "",
-    }
-    if scenario.parameter is not None:
-        spread = estimate.std(ddof=1)
-        kurtosis = np.mean((estimate - estimate.mean()) ** 4) / spread**4
-        ratio = np.nanmean(error) / spread
-        row["SD"] = f"{spread:.3f}"
-        row["Bias"] = f"{estimate.mean() - scenario.truth:.3f} ({spread / np.sqrt(count):.3f})"
-        row["SE / SD"] = f"{ratio:.2f} ({ratio * np.sqrt((kurtosis - 1) / (4 * count)):.2f})"
-    largest = size == scenario.sizes[-1]
-    judged = size == SMALL_STUDY or (scenario.holds and largest)
-    excused = size == SMALL_STUDY and warned > 0.5
-    missed = {
-        "coverage": judged and not (COVERAGE[0] <= coverage <= COVERAGE[1] or excused),
-        "warnings": scenario.holds and coverage >= COVERAGE[0] and warned > QUIET,
-    }
-    return row | found | {"missed": " and ".join(name for name in missed if missed[name])}
+    estimate, error = results[~np.isnan(results[:, 2]), :2].T
+    name = scenario.name + " *" * (not scenario.holds)
+    row = {"Case": name, "n": f"{size:,}", "Bias": "", "RMSE": "", "SE / SD": ""}
+    if scenario.parameter is not None and len(estimate) > 1:
+        spread, gaps = estimate.std(ddof=1), estimate - scenario.truth
+        row["Bias"] = f"{gaps.mean():.3f} ({spread / np.sqrt(len(estimate)):.3f})"
+        row["RMSE"] = f"{np.sqrt(np.mean(gaps**2)):.3f}"
+        row["SE / SD"] = f"{np.nanmean(error) / spread:.2f}"
+    return row | rates(scenario, results)
 
 
 def summarise_thin(scenario: Scenario, size: int, results: np.ndarray) -> dict[str, object]:
     """The same for a thin validation sample, whose interval may cover too often."""
-    found, spread = rates(results), np.nanstd(results[:, 0], ddof=1)
-    width = np.nanmean(results[:, 4]) / (2 * 1.96 * spread)
-    missed = {
-        "coverage": scenario.holds and found["coverage"] < COVERAGE[0],
-        "warnings": scenario.holds and found["warned"] > QUIET,
-        "width": scenario.holds and size >= 2 and width > WIDEST,
-        "silence": found["silent"] > 1 - COVERAGE[0],
-    }
-    row = {
-        "Case": scenario.name + " *" * (not scenario.holds),
-        "n": f"{size:g}",
-        "Width": f"{width:.2f}",
-    }
-    return row | found | {"missed": " and ".join(name for name in missed if missed[name])}
+    found, known = rates(scenario, results, thin=True), results[~np.isnan(results[:, 4])]
+    width = known[:, 4].mean() / (2 * 1.96 * known[:, 0].std(ddof=1)) if len(known) > 1 else np.nan
+    if scenario.holds and size >= 2 and width > WIDEST:
+        found["Misses"] = f"{found['Misses']}, width".lstrip(", ")
+    name = scenario.name + " *" * (not scenario.holds)
+    return {"Case": name, "n": f"{size:g}", "Width": f"{width:.2f}".replace("nan", "")} | found
 
 
-def shown(table: pd.DataFrame, *without: str) -> str:
-    """A table as Markdown, less the columns that are only for judging it."""
-    return markdown(table.drop(columns=["coverage", "warned", "silent", "missed", *without]))
+def shown(table: pd.DataFrame) -> str:
+    """A table as Markdown, less the column that is only for drawing it."""
+    return markdown(table.drop(columns="coverage"))
 
 
 def misses(table: pd.DataFrame) -> list[str]:
     """The targets that its rows missed."""
-    return list((table.Case + ", n = " + table.n + ": " + table.missed)[table.missed != ""])
+    return list((table.Case + ", n = " + table.n + ": " + table.Misses)[table.Misses != ""])
 
 
 def draw(table: pd.DataFrame) -> None:
@@ -149,13 +134,16 @@ def publish(mark: str, table: str) -> None:
 
 def synthetic(names: list[str]) -> list[str]:
     """Run and report the synthetic cases; return the targets that they missed."""
-    chosen = [s for s in SCENARIOS if not names or any(name in s.name for name in names)]
+    whole = not names or "synthetic" in names
+    chosen = [s for s in SCENARIOS if whole or any(name in s.name for name in names)]
     if not chosen:
         return []
-    table = pd.DataFrame([summarise(*cell) for cell in results_of(chosen, "untidy_scenarios")])
+    table = pd.DataFrame(
+        [summarise(*cell) for cell in results_of(chosen, "untidy_scenarios", "plain_scenarios")]
+    )
     print(shown(table))
-    if not names:
-        publish("table", shown(table, "SD"))
+    if whole:
+        publish("table", shown(table))
         draw(table)
     return misses(table)
 
@@ -180,7 +168,7 @@ def gaps(names: list[str]) -> list[str]:
     if not chosen:
         return []
     table = pd.DataFrame([summarise(*cell) for cell in results_of(chosen, "gap_scenarios")])
-    print(text := shown(table, "SD", "Advised %"))
+    print(text := shown(table))
     if whole:
         publish("gaps", text)
     return misses(table)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import hashlib
+import os
 import shutil
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -18,6 +19,11 @@ CACHE = Path(__file__).parent.parent / ".calibration"
 PIECE = 100
 # What to call, given a run's number; the name of its results; and the files that define it.
 Cell = tuple[Callable[[int], Any], str, Sequence[Path]]
+
+
+def runs_wanted(usual: int) -> int:
+    """The usual number of runs, or fewer if the environment variable ``RUNS`` says so."""
+    return min(usual, int(os.environ.get("RUNS") or usual))
 
 
 def fingerprint(paths: Iterable[Path]) -> str:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from measure import in_r, markdown
-from pieces import run_cells
+from pieces import run_cells, runs_wanted
 
 import indirect_nb as inb
 from indirect_nb import bridges
@@ -24,6 +24,7 @@ from indirect_nb.findings import NO_PROBLEM, collect_findings
 from indirect_nb.sampling.unseen import UNSEEN
 
 RUNS = 1000
+OURS = ("Validated", "Planned", "`true=` bridge")
 RAKING = """local({
   d$h <- sandwich::estfun(glm(%s, binomial, d)); d$taken <- !is.na(d$gold); d$%s <- d$gold
   design <- survey::twophase(list(~1, ~1), subset = ~taken, data = d, method = "approx")
@@ -123,13 +124,13 @@ def replicate(case: Case, index: int) -> dict[str, tuple[float, float, bool, flo
     naive = case.fit(data)
 
     def record(name: str, fit: Any) -> None:
-        half = fit.critical_value(0.05) * fit.bse[case.parameter]
+        half = fit.critical_value(0.05, case.parameter) * fit.bse[case.parameter]
         k = fit.names.index(case.parameter)
         seen = np.sqrt(1 - fit.noise.only(UNSEEN).cov[k, k] / fit.noise.cov[k, k])
         found[name] = fit.values[k], half, fit.verdict != NO_PROBLEM, half * seen
 
     binary = data[case.column].nunique() == 2
-    assuming = (bridges.Misclassification if binary else bridges.MeasurementError)(
+    by_true = (bridges.Misclassification if binary else bridges.MeasurementError)(
         case.column, true="gold"
     )
     plan = inb.plan_validation(
@@ -138,13 +139,15 @@ def replicate(case: Case, index: int) -> dict[str, tuple[float, float, bool, flo
     planned = {case.column: whole.gold.where(plan.chosen)}
     with collect_findings():
         record("Naive", naive)
-        record("Validated", fit := inb.adjust(naive, bridges.Validated({case.column: "gold"})))
-        record("Validated rows alone", fit.beside["validated only"])
-        record(
-            "Planned", inb.adjust(naive, bridges.Validated(planned, probability=plan.probability))
-        )
-        with contextlib.suppress(inb.IndirectError):
-            record("`true=` bridge", inb.adjust(naive, assuming))
+        for name, bridge in (
+            ("Validated", bridges.Validated({case.column: "gold"})),
+            ("Planned", bridges.Validated(planned, probability=plan.probability)),
+            ("`true=` bridge", by_true),
+        ):
+            with contextlib.suppress(inb.IndirectError):
+                record(name, fit := inb.adjust(naive, bridge))
+                if name == "Validated":
+                    record("Validated rows alone", fit.beside["validated only"])
     peers = {"survey, raking": tuple(in_r(d=data)(case.raking_code))}
     if case.formula.startswith(case.column):
         peers["ppi-python"] = _prediction_powered(case, data, naive)
@@ -158,7 +161,9 @@ def study(runs: int = RUNS) -> tuple[str, list[str]]:
     rows, missed = [], []
     for number, case in enumerate(real_cases()):
         truth = case.fit(case.data.assign(**{case.column: case.data.gold})).params[case.parameter]
-        (done,) = run_cells([(partial(replicate, case), case.name, [Path(__file__)])], runs)
+        (done,) = run_cells(
+            [(partial(replicate, case), case.name, [Path(__file__)])], runs_wanted(runs)
+        )
         rmse = {}
         for name in dict.fromkeys(name for found in done for name in found):
             value, half, warned, plain = np.array(
@@ -169,10 +174,7 @@ def study(runs: int = RUNS) -> tuple[str, list[str]]:
                 (value.mean() - truth) / value.std(),
                 np.mean(abs(value - truth) <= half),
             )
-            silent, wider = (
-                (abs(value - truth) > half) * (1 - warned),
-                half.mean() / plain.mean() - 1,
-            )
+            wider, refused = half.mean() / plain.mean() - 1, 1 - len(value) / len(done)
             rows.append(
                 {
                     "Case": f"{case.name}: {truth:.4f}" if name == "Naive" else "",
@@ -181,16 +183,14 @@ def study(runs: int = RUNS) -> tuple[str, list[str]]:
                     "Bias / SD": f"{bias:.2f}",
                     "Coverage %": f"{100 * coverage:.1f}",
                     "Warned %": f"{100 * warned.mean():.1f}",
-                    "Missed, no warning %": f"{100 * silent.mean():.1f}",
+                    "Refused %": f"{100 * refused:.1f}",
                     "Widened %": f"{100 * wider:.1f}",
                 }
             )
-            if name in ("Validated", "Planned") and not (
-                abs(bias) < 0.2 and 0.93 <= coverage <= 0.97
-            ):
+            if name in OURS and not (abs(bias) < 0.2 and 0.93 <= coverage <= 0.97):
                 missed.append(f"{case.name}, {name}: bias or coverage")
-            if name in ("Validated", "Planned") and (wider >= 0.03 or warned.mean() > 0.05):
-                missed.append(f"{case.name}, {name}: width or warnings")
+            if name in OURS and (wider >= 0.03 or warned.mean() > 0.05 or refused >= 0.02):
+                missed.append(f"{case.name}, {name}: width, warnings or refusals")
         if rmse["Validated"] > 1.05 * min(rmse["survey, raking"], rmse.get("ppi-python", np.inf)):
             missed.append(f"{case.name}: RMSE beside the peers")
         if rmse["Planned"] > (0.8 if number < 2 else 1) * rmse["Validated"]:

@@ -6,6 +6,7 @@ the original rows. One case is synthetic. Every method sees the same runs.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from measure import in_r, markdown
-from pieces import run_cells
+from pieces import run_cells, runs_wanted
 from scipy.special import expit
 
 import indirect_nb as inb
@@ -212,9 +213,10 @@ def cases() -> Iterator[Case]:
 
 
 def replicate(case: Case, index: int) -> dict[str, Found]:
-    """What each method finds in one run."""
-    with collect_findings():
+    """What each method finds in one run; nothing if one of ours refuses."""
+    with collect_findings(), contextlib.suppress(inb.IndirectError):
         return case.run(np.random.default_rng([2004, index]))
+    return {}
 
 
 def study(runs: int | None = None) -> tuple[str, list[str]]:
@@ -222,7 +224,9 @@ def study(runs: int | None = None) -> tuple[str, list[str]]:
     rows, missed = [], []
     for case in cases():
         cell = partial(replicate, case), case.name, [Path(__file__)]
-        (done,) = run_cells([cell], runs or case.runs)
+        (done,) = run_cells([cell], runs or runs_wanted(case.runs))
+        refused, done = 1 - np.mean(list(map(bool, done))), list(filter(None, done))
+        missed += [f"{case.name}: refusals"] * bool(refused >= 0.02)
         for parameter, truth in case.truth.items():
             title, rmse = f"{case.name}: `{parameter}`", {None: 1.0}
             for method in done[0]:
@@ -237,6 +241,7 @@ def study(runs: int | None = None) -> tuple[str, list[str]]:
                         "Bias / SD": f"{(value.mean() - truth) / value.std():.2f}",
                         "Coverage %": f"{100 * coverage:.1f}",
                         "Warned %": f"{100 * warned.mean():.1f}",
+                        "Refused %": f"{100 * refused:.1f}" * (len(rmse) == 2),
                     }
                 )
                 if method in (SHARPENED, OURS) and not 0.93 <= coverage <= 0.97:

@@ -81,13 +81,13 @@ def _trial(parametric: bool, rng: Rng, n: int) -> Any:
     return inb.adjust(naive, bridge)
 
 
-def _single_event(exact: bool, rng: Rng, n: int) -> Any:
+def _single_event(rng: Rng, n: int) -> Any:
     data = _mismeasured(rng, n)
     time = rng.exponential(size=n) / np.exp(0.7 * data.x)
     naive = inb.coxph(
         "Surv(t, e) ~ z", data.assign(t=time.clip(upper=2), e=time < 2), engine="numpy"
     )
-    return inb.adjust(naive, bridges.MeasurementError("z", error_var=0.5, single_event=exact))
+    return inb.adjust(naive, bridges.MeasurementError("z", error_var=0.5))
 
 
 def _counts(truth: str, fitted: str, rng: Rng, n: int, size: int = 1, known: bool = False) -> Any:
@@ -96,12 +96,6 @@ def _counts(truth: str, fitted: str, rng: Rng, n: int, size: int = 1, known: boo
     data = pd.DataFrame({"id": ids, "x": x, "y": rng.poisson(np.exp(1.5 - 0.8 * x) * effect[ids])})
     bridge = bridges.RandomEffect(fitted, design=pd.DataFrame({"x": [0, 1]}) if known else None)
     return adjusted("y ~ x", data, "poisson", bridge, cluster="id" if size > 1 else None)
-
-
-def _studentized(rng: Rng, n: int) -> pd.DataFrame:
-    fit = _counts("gamma", "gamma", rng, n)
-    found = inb.bootstrap(fit, 79, seed=int(rng.integers(2**32)), progress=False)
-    return fit.to_frame().assign(**found.conf_int(method="studentized"))
 
 
 def _clustered_binary(rng: Rng, n: int, link: str = "logit") -> pd.DataFrame:
@@ -241,14 +235,12 @@ def _series(rng: Rng, n: int) -> Any:
     )
 
 
-def _gee(correction: str, rng: Rng, n: int) -> Any:
+def _gee(rng: Rng, n: int) -> Any:
     ids, x = np.repeat(np.arange(n), 4), np.repeat(np.arange(n) % 2, 4)
     data = pd.DataFrame(
         {"id": ids, "x": x, "y": rng.poisson(np.exp(1 + 0.5 * x) * rng.gamma(4, 0.25, n)[ids])}
     )
-    return inb.gee("y ~ x", data, groups="id", family="poisson", corr="exchangeable").with_cov(
-        correction
-    )
+    return inb.gee("y ~ x", data, groups="id", family="poisson", corr="exchangeable")
 
 
 def _gmm(rng: Rng, n: int) -> Any:
@@ -259,16 +251,16 @@ def _gmm(rng: Rng, n: int) -> Any:
     )
 
 
-def _graph(weight: str, rng: Rng, n: int) -> float:
+def _graph(rng: Rng, n: int) -> float:
     data = cases.draw(cases.ring_precision(5), n, rng, df=10)
-    return inb.fit_graph(data, [(k, (k + 1) % 5) for k in range(5)], weight=weight).pvalue
+    return inb.fit_graph(data, [(k, (k + 1) % 5) for k in range(5)]).pvalue
 
 
 def _two_groups(kind: str, rng: Rng, n: int) -> float:
-    data = cases.draw(cases.ring_precision(6), n, rng, df=8 if kind == "rank" else None)
-    if kind == "polychoric":
+    data = cases.draw(cases.ring_precision(6), n, rng, df=8 if kind == "t data" else None)
+    if kind == "items":
         data = data.apply(np.digitize, bins=[-1, 0, 0.7, 1.5])
-    return inb.compare_graphs(data, np.arange(n) % 3 == 0, correlation=kind).pvalue
+    return inb.compare_graphs(data, np.arange(n) % 3 == 0).pvalue
 
 
 def _voters(rng: Rng, n: int) -> float:
@@ -312,7 +304,7 @@ SCENARIOS = [
     scenario("Error, Poisson: covariance matrix", _two_errors, of=("a", 0.4), n=_N),
     scenario("Error, negative binomial", _trial, True, of=("selenium", -2.1), n=(300, 3000)),
     scenario("Error, recurrent events", _trial, False, of=("selenium", -2.1), n=(300, 3000)),
-    scenario("Error, single event", _single_event, True, of=("z", 0.7), n=(200, 2000)),
+    scenario("Error, single event", _single_event, of=("z", 0.7), n=(200, 2000)),
     scenario(
         "Random effect, normal",
         _counts,
@@ -341,7 +333,6 @@ SCENARIOS = [
         of=("variance", 0.5),
         n=(50, 2000, 10_000),
     ),
-    scenario("Random effect, gamma: bootstrap t", _studentized, of=("variance", 0.5), n=(100,)),
     scenario(
         "Random effect, clustered counts",
         _counts,
@@ -390,8 +381,7 @@ SCENARIOS = [
         "Simulated, score form", _simulated, False, "score", of=("log mean", 0.5), n=(50, 1000)
     ),
     scenario("Simulated, own covariance", _series, of=("ma", 0.3), n=(100, 1000)),
-    scenario("GEE", _gee, "robust", of=("x", 0.5), n=(16, 50, 400)),
-    scenario("GEE, Mancl-DeRouen", _gee, "MD", of=("x", 0.5), n=(16, 400)),
+    scenario("GEE", _gee, of=("x", 0.5), n=(16, 50, 400)),
     scenario("GMM", _gmm, of=("x", 1.0), n=(50, 300, 2000)),
     scenario(
         "Quantile 0.75",
@@ -399,31 +389,18 @@ SCENARIOS = [
         of=("q0.75", np.log(4)),
         n=(40, 4000),
     ),
-    *(
-        scenario(f"Graph test, {w} weight", _graph, w, of=_TEST, n=(50, 500, 4000))
-        for w in ("robust", "shrunk", "auto")
-    ),
+    scenario("Graph test, t data", _graph, of=_TEST, n=(50, 4000)),
     *(
         scenario(f"Graph test, two groups, {kind}", _two_groups, kind, of=_TEST, n=(200, 1000))
-        for kind in ("pearson", "rank", "polychoric")
+        for kind in ("normal data", "t data", "items")
     ),
     scenario("Quasi-likelihood ratio, voters", _voters, of=_TEST, n=(10, 200)),
     scenario("Quasi-likelihood ratio, conditional score", _conditional, of=_TEST, n=(100, 2000)),
-    scenario(
-        "Skewed covariate: variance", _error, "variance", skewed=True, of=_SLOPE, n=_N, holds=False
-    ),
+    scenario("Skewed covariate: variance", _error, "variance", skewed=True, of=_SLOPE, n=_N),
     scenario(
         "Skewed covariate: validation", _error, "external validation", skewed=True, of=_SLOPE, n=_N
     ),
     scenario("Regression calibration", _error, "calibration", of=_SLOPE, n=_N, holds=False),
-    scenario(
-        "Single event, recurrent-event bridge",
-        _single_event,
-        False,
-        of=("z", 0.7),
-        n=(200, 2000),
-        holds=False,
-    ),
     scenario(
         "Gamma frailty as normal: slope",
         _counts,
@@ -442,8 +419,5 @@ SCENARIOS = [
         of=("sigma", 0.8031),
         n=(50, 2000),
         holds=False,
-    ),
-    scenario(
-        "Graph test, normal weight on t data", _graph, "normal", of=_TEST, n=(50, 4000), holds=False
     ),
 ]

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from measure import in_r, markdown
-from pieces import run_cells
+from pieces import run_cells, runs_wanted
 from scipy.signal import lfilter
 
 import indirect_nb as inb
@@ -176,10 +176,8 @@ def _autoregression(number: int) -> list[float]:
     options = {"statistic": _slope, "bounds": (-0.999, 0.999), "seed": number, "progress": False}
     with collect_findings():
         fit = inb.bias_correct(inb.Estimate({"rho": rho}, variance), _series, **options)
-        ends = [fit.conf_int(method=method).iloc[0] for method in ("wald", "inversion")]
-    usual, inverted = (low <= 0.95 <= high for low, high in ends)
-    warned = "inversion" in " ".join(fit.warnings)
-    return [rho / 0.95, fit.values[0] / 0.95, usual, inverted, warned, not usual and not warned]
+        low, high = fit.conf_int().iloc[0]
+    return [rho / 0.95, fit.values[0] / 0.95, low <= 0.95 <= high, fit.verdict != NO_PROBLEM]
 
 
 def _rmse(ratios: np.ndarray) -> float:
@@ -194,25 +192,26 @@ def study() -> tuple[str, list[str]]:
     """The table, and the targets that were missed."""
     rows, missed, files = [], [], [Path(__file__)]
     for case in CASES:
-        (results,) = run_cells([(partial(_run, case), case.name, files)], case.runs)
+        (results,) = run_cells(
+            [(partial(_run, case), case.name, files)], runs := runs_wanted(case.runs)
+        )
         naive, ours, peer, covered, warned = np.array(results).swapaxes(0, 1)
         ratio = _rmse(ours[:PEER_RUNS]) / _rmse(peer[:PEER_RUNS])
         beside = f"{ratio:.2f} of {case.peer[0]}'s" if case.peer else ""
         shares = (f"{100 * part.mean():.1f}" for part in (covered, warned))
-        rows.append([case.name, case.runs, _cell(naive), _cell(ours), beside, *shares])
+        rows.append([case.name, runs, _cell(naive), _cell(ours), beside, *shares])
         met = {
             "mean": abs(ours.mean() - 1) <= case.within,
             "RMSE": not ratio > 1.05,
             "coverage": 0.93 <= covered.mean() <= 0.97,
         }
         missed += [f"{case.name}: {target}" for target in met if not met[target]]
-    (results,) = run_cells([(_autoregression, "AR(1)", files)], runs := 600)
+    (results,) = run_cells([(_autoregression, "AR(1)", files)], runs := runs_wanted(600))
     naive, ours, *shares = np.array(results, float).T
-    usual, inverted, warned, silent = (f"{100 * share.mean():.1f}" for share in shares)
-    coverage = f"{inverted} by inversion; {usual} as usual, and {silent} miss with no warning"
+    coverage, warned = (f"{100 * share.mean():.1f}" for share in shares)
     rows.append(
         ["AR(1), rho 0.95, 50 steps", runs, _cell(naive), _cell(ours), "", coverage, warned]
     )
-    missed += ["AR(1): coverage"] * (float(inverted) < 93)
+    missed += ["AR(1): coverage"] * (not 93 <= float(coverage) <= 97)
     columns = ["Case", "Runs", "Naive", "Corrected", "RMSE", "Coverage %", "Warned %"]
     return markdown(pd.DataFrame(rows, columns=columns)), missed

@@ -32,12 +32,10 @@ def _coin(eta: Any, rng: Rng) -> np.ndarray:
     return 1.0 * (rng.random(len(eta)) < expit(eta))
 
 
-def _flexible(shape: str, distribution: str, rng: Rng, n: int) -> Any:
+def _shaped(shape: str, rng: Rng, n: int) -> Any:
     x = SHAPES[shape](rng, n)
     data = pd.DataFrame({"w": x + rng.normal(size=n), "y": _coin(1.5 * x - 1.5, rng)})
-    return adjusted(
-        "y ~ w", data, "binomial", MeasurementError("w", error_var=1, distribution=distribution)
-    )
+    return adjusted("y ~ w", data, "binomial", MeasurementError("w", error_var=1))
 
 
 def _continuous(kind: str, rng: Rng, n: int) -> Any:
@@ -58,7 +56,7 @@ def _continuous(kind: str, rng: Rng, n: int) -> Any:
     elif kind == "two references":
         w, options = 1 + 0.7 * w, {"reference": ["r1", "r2"]}
     elif kind == "averaged replicates":
-        options = {"replicates": "again", "average": True}
+        options = {"replicates": "again"}
     elif kind == "spread by group":
         formula, x = "y ~ w * g", x * (0.75 + 0.75 * g)
         w = x + 0.6 * e
@@ -95,7 +93,7 @@ def _categorical(kind: str, rng: Rng, n: int) -> Any:
     if kind == "single event":
         time = rng.exponential(size=n) / np.exp(0.7 * x)
         data = data.assign(t=time.clip(max=2), e=time < 2, x=flipped(x, 0.85, 0.9, rng))
-        bridge = Misclassification("x", sensitivity=0.85, specificity=0.9, single_event=True)
+        bridge = Misclassification("x", sensitivity=0.85, specificity=0.9)
         return inb.adjust(inb.coxph("Surv(t, e) ~ x + z", data, engine="numpy"), bridge)
     data["x"] = flipped(x, 0.75 + 0.2 * data.y, 0.9, rng)
     bridge = Misclassification("x", by="y", sensitivity={0: 0.75, 1: 0.95}, specificity=0.9)
@@ -126,9 +124,7 @@ def _dose_groups(rng: Rng, n: int) -> Any:
     data = pd.DataFrame({"dose": dose, "hits": hits, "misses": size - hits})
     with collect_findings():
         naive = inb.glm("cbind(hits, misses) ~ dose", data, "binomial", engine="numpy")
-    return inb.adjust(
-        naive.with_cov("model"), Misclassification("hits", sensitivity=0.9, specificity=0.95)
-    )
+    return inb.adjust(naive, Misclassification("hits", sensitivity=0.9, specificity=0.95))
 
 
 def _late_entry(rng: Rng, n: int) -> Any:
@@ -139,7 +135,7 @@ def _late_entry(rng: Rng, n: int) -> Any:
     )
     data = data[entry < time][:n]
     naive = inb.coxph("Surv(a, b, e) ~ w", data, cluster=np.arange(len(data)) % 100, engine="numpy")
-    return inb.adjust(naive, MeasurementError("w", error_var=0.49, single_event=True))
+    return inb.adjust(naive, MeasurementError("w", error_var=0.49))
 
 
 def _validated(rng: Rng, n: int) -> Any:
@@ -184,13 +180,13 @@ RANDOM_EFFECTS = [
 ]
 
 
-def _random_effect(design: str, sigma: float, method: str, rng: Rng, n: int) -> Any:
+def _random_effect(design: str, sigma: float, rng: Rng, n: int) -> Any:
     data, formula, family = random_effect_data(design, sigma, rng, n)
     return adjusted(
         formula,
         data,
         family,
-        RandomEffect(method=method),
+        RandomEffect(),
         cluster="id" if "clusters" in design else None,
     )
 
@@ -209,16 +205,8 @@ _CATEGORICAL = ("differential", "differential, from a table", "three levels", "s
 SCENARIOS = [
     scenario("Validated, strata", _validated, of=("w", 1.0), n=(4000,)),
     *(
-        scenario(f"Flexible, {shape}", _flexible, shape, "flexible", of=("w", 1.5), n=(8000,))
+        scenario(f"Large error, {shape} covariate", _shaped, shape, of=("w", 1.5), n=(8000,))
         for shape in SHAPES
-    ),
-    scenario(
-        "Flexible's peer: normal bridge, normal",
-        _flexible,
-        "normal",
-        "normal",
-        of=("w", 1.5),
-        n=(8000,),
     ),
     *(
         scenario(f"Error: {kind}", _continuous, kind, of=("w", 1.0), n=(2000,))
@@ -230,28 +218,25 @@ SCENARIOS = [
         scenario(f"Misclassified: {kind}", _categorical, kind, of=("x", 0.7), n=(2000,))
         for kind in _CATEGORICAL
     ),
-    scenario("Misclassified: four groups, model-based", _dose_groups, of=("dose", 0.4), n=(8000,)),
+    scenario("Misclassified: four groups", _dose_groups, of=("dose", 0.4), n=(8000,)),
     scenario("Case-control, population reliability", _case_control, of=("w", 1.0), n=(2000,)),
     *(
         scenario(
-            f"Random effect, {method}: {design}, {sigma}",
+            f"Random effect: {design}, {sigma}",
             _random_effect,
             design,
             sigma,
-            method,
             of=("sigma", sigma),
             n=(n,),
         )
-        for method in ("moment", "efficient")
         for design, sigma, n in RANDOM_EFFECTS
         if n != 500
     ),
     scenario(
-        "Random effect, efficient: unequal trials, slope",
+        "Random effect: unequal trials, slope",
         _random_effect,
         "unequal trials",
         0.7,
-        "efficient",
         of=("x", -0.82),
         n=(60,),
     ),

@@ -67,7 +67,6 @@ class Applicable:
     refused: dict[str, dict[str, str]] = field(default_factory=lambda: {"size": {}, "rates": {}})
     random_effects: list[str] = field(default_factory=list)
     spreads: dict[str, float] = field(default_factory=dict)
-    single_event: bool = False
     selectable: str | None = None
     whole: pd.DataFrame | None = None
     cases: tuple[str, list[Hashable]] | None = None
@@ -204,7 +203,6 @@ def _for_regression(naive: Estimate, regression: Regression) -> Applicable:
     found.spreads = {
         n: float(sd) for n, sd in zip(model.names, model.x.std(axis=0), strict=True) if sd
     }
-    found.single_event = regression.is_single_event()
     outcome = model.design.columns_of(model.design.formula.response)
     if (
         regression.family.binary

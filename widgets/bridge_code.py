@@ -116,8 +116,7 @@ def source_of(choice: Choice, table: str = "data") -> str:
         hints = list(choice["auxiliary"] or ()) or None
         return call("inb.bridges.MissingValues", **_design(choice, table), auxiliary=hints)
     if problem == RANDOM:
-        name, _, method = choice["distribution"].partition(", ")
-        return call("inb.bridges.RandomEffect", repr(name), method=method or None)
+        return call("inb.bridges.RandomEffect", repr(choice["distribution"]))
     column = choice.required("column", "the column")
     choice.required("known", "what you have")
     inputs = _inputs(choice)
@@ -126,7 +125,6 @@ def source_of(choice: Choice, table: str = "data") -> str:
         chances = [_rounded(chance / max(ratio, 1)) for chance in (ratio, 1)]
         cells = {found.selectable: found.levels[str(found.selectable)], "probability": chances}
         return call("inb.bridges.SelectionBias", f"pd.DataFrame({cells!r})")
-    inputs["single_event"] = found.single_event or None
     if problem == OMITTED:
         inputs["association"] = {column: inputs["association"]}
         return call("inb.bridges.OmittedCovariate", **inputs)
@@ -140,10 +138,10 @@ def _error_options(choice: Choice) -> dict[str, object]:
     options: dict[str, object] = {}
     if columns := choice.required("replicates", "the columns with further measurements"):
         repeats = choice["known"] == REPLICATES
-        options = {"replicates": columns, "average": True} if repeats else {"reference": columns}
+        options = {"replicates" if repeats else "reference": columns}
     if choice["shape"] in ("multiplicative", "Berkson"):
         options[choice["shape"].lower()] = True
-    usual = {"distribution": "normal", "intercept": 0, "slope": 1}
+    usual = {"distribution": "auto", "intercept": 0, "slope": 1}
     return options | {name: choice[name] for name in usual if choice[name] != usual[name]}
 
 

@@ -155,8 +155,8 @@ class BridgeForm(ipywidgets.VBox):
             self.shape,
             ["additive", "multiplicative", *(["Berkson"] if self.known.value == VARIANCE else [])],
         )
-        effects = [*found.random_effects, *(["normal, efficient"] if found.random_effects else [])]
-        offer(self.distribution, effects if problem == RANDOM else ["normal", "flexible"])
+        shapes = ["auto", "normal", "flexible"]
+        offer(self.distribution, found.random_effects if problem == RANDOM else shapes)
         for control, shown in self._visible().items():
             show(control, shown)
         self.remarks.value = remarks(self.choice())

@@ -10,12 +10,12 @@ from typing import Any
 
 import ipywidgets
 
-from indirect_nb.errors import IndirectError
+from indirect_nb.errors import ContradictionError, IndirectError
 from indirect_nb.findings import Finding, collect_findings
 from indirect_nb.plots.style import GREY, ORANGE
 
 from .controls import TAB_STYLE, as_html
-from .messages import Message, messages_of, naming_controls
+from .messages import Message, as_control, messages_of, naming_controls
 from .script import Script
 
 
@@ -99,6 +99,9 @@ class Explorer(ipywidgets.VBox):
     def _failure_line(self, error: Exception) -> Message:
         if isinstance(error, IncompleteError):
             return Message(f"Next: {error}", GREY)
+        if isinstance(error, ContradictionError):
+            cure = as_control(error.finding.cure, self._absent)
+            return Message(f"Error: {error.finding.text} {cure}", ORANGE)
         kind = "" if isinstance(error, IndirectError) else f"{type(error).__name__}: "
         return Message(f"Error: {kind}{naming_controls(str(error), self._absent)}", ORANGE)
 

@@ -23,7 +23,7 @@ WORDS = {
     "polychoric": "polychoric, for rating scales",
     "drop": "drop incomplete rows",
     "pairwise": "pairwise: keep them",
-    "auto": "auto: suits any data",
+    "auto": "auto: suited to the data",
     "robust": "robust: for large samples",
     "normal": "normal: for normal data only",
     "uniform": "uniform: plain BIC",
@@ -50,17 +50,14 @@ class Settings:
     @property
     def data_options(self) -> dict[str, Any]:
         """The arguments that every function of graphs takes; None where it is the default."""
-        return {
-            "weight": self.weight,
-            "correlation": None if self.correlation == "pearson" else self.correlation,
-            "missing": None if self.missing == "drop" else self.missing,
-        }
+        options = {"weight": self.weight, "correlation": self.correlation, "missing": self.missing}
+        return {name: None if value == "auto" else value for name, value in options.items()}
 
     @property
     def search_options(self) -> dict[str, Any]:
         """Those, and a search's own."""
         scope = None if self.scope == "all" else self.scope
-        prior = None if self.prior == "uniform" else self.prior
+        prior = None if self.prior == "adaptive" else self.prior
         return self.data_options | {"scope": scope, "prior": prior}
 
     def with_table(self, script: Script) -> Script:
@@ -80,10 +77,10 @@ class GraphForm(ipywidgets.VBox):
     def __init__(self) -> None:
         self.variables = Checklist(label="Variables", bulk=True)
         self.method, self.weight = menu("Method", [BEST, AVERAGE]), menu("Weight", WEIGHTS, WORDS)
-        self.correlation = menu("Correlation", ["pearson", "rank", "polychoric"], WORDS)
-        self.missing = menu("Missing values", ["drop", "pairwise"], WORDS)
+        self.correlation = menu("Correlation", ["auto", "pearson", "rank", "polychoric"], WORDS)
+        self.missing = menu("Missing values", ["auto", "drop", "pairwise"], WORDS)
         self.scope = menu("Scope", ["all", "nested"], WORDS)
-        self.prior = menu("Prior", ["uniform", "adaptive"], WORDS)
+        self.prior = menu("Prior", ["adaptive", "uniform"], WORDS)
         self.advice = ipywidgets.HTML(layout={"max_width": "410px", "margin": "0 0 0 16px"})
         menus = [self.method, self.correlation, self.missing, self.weight, self.prior, self.scope]
         self.controls: list[ipywidgets.Widget] = [self.variables, *menus]
@@ -93,7 +90,7 @@ class GraphForm(ipywidgets.VBox):
         )
 
     def use(self, data: pd.DataFrame, from_file: bool) -> None:
-        """Offer a table's columns. A file starts with none ticked, and with the advised options."""
+        """Offer a table's columns. A file starts with none ticked, and with an average."""
         self._data = data
         usable = [n for n, v in data.items() if _is_ordered(v) or _is_labelled(v)]
         ticked = [] if from_file else [name for name in usable if _is_ordered(data[name])]
@@ -101,7 +98,7 @@ class GraphForm(ipywidgets.VBox):
         for control in self.controls[1:]:
             control.index = 0
         if from_file:
-            self.method.value, self.weight.value = AVERAGE, "auto"
+            self.method.value = AVERAGE
         self.refresh()
 
     def refresh(self) -> None:
@@ -116,7 +113,7 @@ class GraphForm(ipywidgets.VBox):
         own = (
             (self.scope.value, self.prior.value)
             if self.method.value == BEST
-            else ("all", "uniform")
+            else ("all", "adaptive")
         )
         shared = self.method, self.weight, self.correlation, self.missing
         return Settings(chosen, *(control.value for control in shared), *own)
@@ -131,7 +128,7 @@ class GraphForm(ipywidgets.VBox):
         items, others = (
             list(sizes.index[kind]) for kind in (sizes <= MOST_CATEGORIES, sizes > MOST_CATEGORIES)
         )
-        if items and settings.correlation != "polychoric":
+        if items and settings.correlation not in ("auto", "polychoric"):
             lines.append(
                 f'{len(items)} columns look like rating scales: set "Correlation" to polychoric.'
             )

@@ -15,16 +15,10 @@ CONTROLS: dict[str | tuple[str, str], str] = {
     "auxiliary": 'Tick it under "Other columns that hint at it", or name it in the "Design".',
     "reference": 'Tick a second reference under "Columns".',
     "distribution": 'Set "Distribution" to "{}", or "The error is" to "multiplicative".',
-    ("method", "efficient"): 'Set "Distribution" to "normal, {}", with no second bias.',
-    ("method", "inversion"): (
-        "For a sound interval, run the \"Code\" and then result.conf_int(method='inversion')."
-    ),
     ("bridge", "MissingValues"): 'To bring them back, set "The fit ignores" to "missing values".',
     ("bridge", "bias_correct"): (
         'Merge levels, drop the term, or set "The fit ignores" to "small-sample bias".'
     ),
-    ("cov", "MD"): 'Set "Standard errors" to "robust, for small samples".',
-    ("cov", "model"): 'Merge rare levels, or set "Standard errors" to "model-based".',
     "family": 'Set "Family" to "negative binomial".',
     "cluster": 'If subjects have several rows, choose their id under "Cluster".',
     "weight": 'Set "Weight" to "{}".',

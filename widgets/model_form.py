@@ -31,7 +31,6 @@ WORDS = {
     NEGATIVE_BINOMIAL: "negative binomial (counts)",
     "Gamma": "gamma",
     "inverse.gaussian": "inverse Gaussian",
-    "MD": "robust, for small samples",
     "model": "model-based",
 }
 NO_COVARIATES = "With none ticked, logistic gives the share of each value, and linear the mean."
@@ -72,7 +71,7 @@ class ModelForm(ipywidgets.VBox):
         )
         self.time, self.start = menu("Time"), menu("Start time")
         self.corr = menu("Correlation", ["independence", "exchangeable", "ar1", "unstructured"])
-        self.errors = menu("Standard errors", ["robust", "MD", "model"], WORDS)
+        self.errors = menu("Standard errors", ["robust", "model"], WORDS)
         self._alone = ipywidgets.HTML(hint(NO_COVARIATES), layout={"margin": "0 0 0 16px"})
         self.engine = menu("Engine", ["auto", "r", "numpy"])
         self.covariates, self.interactions = (

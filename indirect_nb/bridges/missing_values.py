@@ -22,8 +22,9 @@ from ..validation.accounts import design_in_words
 from ..validation.auxiliary import Auxiliary, by_name, read_auxiliary
 from ..validation.gold_standard import check_repeats, reweighting_of
 from ..validation.incomplete_rows import incomplete_rows, with_dropped_rows
+from ..validation.missing_at_random import missed_patterns, unused_columns
 from ..validation.missing_checks import check_completed
-from ..validation.missing_values import completed
+from ..validation.missing_values import Completed, completed
 from ..validation.subsample import Subsample
 from ..validation.two_phase_bridge import TwoPhaseBridge
 
@@ -137,6 +138,8 @@ class MissingValues(TwoPhaseBridge):
                 "If you removed the incomplete rows first, fit again with them in the data.",
             )
             return Review()
+        if not self._is_designed and (better := self._with_more_columns(fits)):
+            return better
         check_completed(fits, self._is_designed)
         people, columns = fits.sample.people, list(fits.columns)
         notes = [
@@ -155,6 +158,24 @@ class MissingValues(TwoPhaseBridge):
             fits.count - len(naive.names),
             answered=["dropped rows"],
         )
+
+    def _with_more_columns(self, fits: Completed) -> Review | None:
+        """The same bridge, with any further predictors that the data show it to need."""
+        given, source = by_name(self.auxiliary), fits.rows.source
+        if unused := [name for name in unused_columns(fits) if name not in given]:
+            more: dict[str, PerRow] = {name: name for name in unused}
+            text = f"Being complete depends on {listed(unused)}, so that was used as auxiliary."
+        else:
+            missed = {
+                n: v for n, v in missed_patterns(fits).items() if f"{n} in bands" not in given
+            }
+            everyone = range(len(source.data))
+            more = {
+                f"{name} in bands": bands.set_axis(source.rows).reindex(everyone).array
+                for name, bands in missed.items()
+            }
+            text = f"Smooth curves missed a pattern in {listed(missed)}, so its bands were added."
+        return Review(notes=[text], better=replace(self, auxiliary=given | more)) if more else None
 
     def _rows_of(self, naive: Estimate) -> Reweighting:
         source = reweighting_of(naive)

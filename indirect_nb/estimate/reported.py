@@ -21,11 +21,14 @@ class Reported:
         Each coefficient's degrees of freedom, if it refers them to t.
     printed : Reported or None
         What its own summary shows, robust or not.
+    rows : int or None
+        How many rows it used, if ``nobs`` counts groups.
     """
 
     cov: Array | None = None
     df: Mapping[str, float] = field(default_factory=dict)
     printed: Reported | None = None
+    rows: int | None = None
 
     @classmethod
     def shared(cls, cov: Array | None, names: Sequence[str], df: float | None) -> Reported:

@@ -17,17 +17,12 @@ import scipy
 
 from ..errors import ArgumentError
 from ..findings import Finding, HasFindings, by_line, failures, merged, note, verdict_of
+from .latex import latex_table
 from .word import word_file
 
 # An em space, before a level that stands beneath its variable.
 INDENT = "\u2003"
 _MARKDOWN = re.compile(r"[\\`*_\[\]<>|$~&#]")
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {"[": "{[}", "*": "{*}", "<": "$<$", ">": "$>$", "|": "$|$", "\\": r"\textbackslash{}"}
-    | {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {INDENT: r"\quad{}", "\u00d7": r"$\times$"}
-)
 
 
 def format_number(value: object) -> str:
@@ -163,23 +158,8 @@ class Summary(str):
 
     def to_latex(self) -> str:
         """The report as a LaTeX table, which needs no further package."""
-        head, *body = (
-            " & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in self._cells()
-        )
-        lead = " ".join(self.lead).translate(_LATEX)
-        notes = " ".join(self.lines[len(self.lead) :]).translate(_LATEX)
-        return "\n".join(
-            [
-                r"\begin{table}",
-                rf"\caption{{{self.heading.translate(_LATEX)}}}",
-                *([rf"{{\footnotesize {lead}}}\par\smallskip"] if lead else []),
-                rf"\begin{{tabular}}{{l{'r' * self.table.shape[1]}}}",
-                *(r"\hline", head, r"\hline", *body, r"\hline"),
-                r"\end{tabular}",
-                rf"\par\smallskip{{\footnotesize {notes}}}",
-                r"\end{table}",
-            ]
-        )
+        lead, notes = " ".join(self.lead), " ".join(self.lines[len(self.lead) :])
+        return latex_table(self.heading, lead, self._cells(), notes)
 
     def _cells(self) -> list[list[str]]:
         rows = [["", *self.shown.columns]]

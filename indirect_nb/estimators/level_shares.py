@@ -14,7 +14,7 @@ from ..estimate import Estimate
 from ..estimate.recording import records_findings
 from ..estimate.scale import Scale
 from ..findings import inform
-from ..formula.columns import as_factor, read_column
+from ..formula.columns import as_factor, read_column, refuse_spellings
 from ..sampling import Sampling, frames
 from ..sampling.dropped_rows import report_dropped
 from ..sampling.frames import as_frame
@@ -99,6 +99,7 @@ def _shares(data: object, sampling_of: SamplingOf, name: str) -> Estimate:
 
 
 def _levels(values: pd.Series, name: str) -> pd.Categorical:
+    refuse_spellings(values, name)
     read = read_column(values, name)
     if np.ndim(read) > 1:
         raise DataError(f"{name!r} holds several values in each row. Give a column of levels.")

@@ -119,3 +119,21 @@ def missing_rows(value: Variable) -> Array:
     """Which rows of a variable are missing."""
     mask = np.asarray(pd.isna(value))
     return np.asarray(mask.any(axis=1)) if mask.ndim == 2 else mask
+
+
+def refuse_spellings(values: pd.Series, name: str) -> None:
+    """Text that differs only in case, spaces or a last stop is one level typed in several ways."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind not in "OU":
+        return
+    if pd.api.types.infer_dtype(values, skipna=True) != "string":
+        return
+    spellings: dict[str, list[str]] = {}
+    for level in values.dropna().unique():
+        key = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        # Case alone tells genotypes apart, as in AA, Aa and aa.
+        spellings.setdefault(level if len(set(key)) == 1 < len(key) else key, []).append(level)
+    if alike := [listed(own) for own in spellings.values() if len(own) > 1]:
+        raise DataError(
+            f"Column {name!r} spells one level in several ways: {'; '.join(alike[:3])}. Recode "
+            "them alike or, if they do differ, convert the column with .astype('category')."
+        )

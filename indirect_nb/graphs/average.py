@@ -76,7 +76,7 @@ class GraphAverage(Reportable):
         """The graph of the edges whose probability exceeds ``threshold``, fitted as if given."""
         chosen = self.edge_probabilities.to_numpy() > number(threshold, "threshold", 0, 1)
         fit = GraphFit(self._sample, chosen | self._kept)
-        fit.chosen = True
+        fit.chosen_within = self._kept, self._barred
         return fit
 
     @inherits_findings
@@ -167,8 +167,8 @@ def average_graphs(
     data: Data,
     *,
     weight: str = "auto",
-    correlation: str = "pearson",
-    missing: str = "drop",
+    correlation: str = "auto",
+    missing: str = "auto",
     nobs: int | None = None,
     required: Edges | None = None,
     forbidden: Edges | None = None,

@@ -26,6 +26,7 @@ from .group_scores import GroupScores
 from .group_tests import Contributions, holm
 from .methods import CORRELATIONS, graph_methods
 from .select import Rules, quick_search
+from .suited import suited_correlation
 
 MOST_GROUPS = 12
 FEWEST_CLUSTERS, FEW_CLUSTERS = 5, 20
@@ -117,8 +118,8 @@ def compare_graphs(
     by: PerRow,
     *,
     weight: str = "auto",
-    correlation: str = "pearson",
-    missing: str = "drop",
+    correlation: str = "auto",
+    missing: str = "auto",
     cluster: PerRow | None = None,
 ) -> GraphComparison:
     """Test that groups have the same partial correlations, and say which differ.
@@ -152,7 +153,12 @@ def compare_graphs(
     if taken := [name for name in levels if name in ("p", "p_adjusted")]:
         raise DataError(f"A group is called {taken[0]!r}, as a result's column is. Rename it.")
     members = {name: (labels.by == name).to_numpy(dtype=bool) for name in levels}
-    options = ordinal_columns(table.to_numpy()), weight, correlation, missing
+    ordinal = ordinal_columns(table.to_numpy())
+    if correlation == "auto":
+        # The groups may differ in their means and scales, which is no sign of heavy tails.
+        parts = [(table[own] - table[own].mean()) / table[own].std() for own in members.values()]
+        correlation = suited_correlation(np.vstack(parts), ordinal)
+    options = ordinal, weight, correlation, "pairwise" if missing == "auto" else missing
     fits = {name: _group_fit(name, table[own], *options) for name, own in members.items()}
     units = np.arange(len(table)) if cluster is None else _units(labels.cluster, members)
     scores = GroupScores([fit.sample for fit in fits.values()], units)
@@ -196,7 +202,7 @@ def _group_fit(
         # The tests do not use the chosen graph, so its faults stay on it.
         with collect_findings() as faults:
             none = np.zeros(sample.edges, dtype=bool)
-            fit = quick_search(Rules(none, none, "uniform", 0.0, "all"), sample)
+            fit = quick_search(Rules(none, none, "adaptive", 0.0, "all"), sample)
     except IndirectError as error:
         raise type(error)(f"In the group {name}: {error}") from None
     report(*(finding.within(f"In the group {name}:") for finding in findings))

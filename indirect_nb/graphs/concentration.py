@@ -14,17 +14,18 @@ from ..errors import ArgumentError, DataError, check_choice, check_count, listed
 from ..estimate import Array, Units
 from ..estimate.arguments import covariance_for
 from ..estimate.recording import keeps_findings
-from ..findings import Cure, HasFindings, inform, warn
+from ..findings import Cure, HasFindings, chosen, inform, warn
 from ..numerics.linear import CHUNK
-from ..sampling.dropped_rows import report_dropped
+from ..sampling.dropped_rows import FEW_ROWS, report_dropped
 from ..sampling.frames import numeric_table
 from ..sampling.other_frames import in_pandas
 from .correlations import check_kind, correlations, ordinal_columns, positive_definite
+from .suited import refuse_totals, suited_correlation
 from .uneven import Worth, products_cov
 
 MOST_VARIABLES = 80
 ROWS_PER_EDGE = 8
-WEIGHTS = ("robust", "normal", "shrunk", "auto")
+WEIGHTS = ("auto", "robust", "normal", "shrunk")
 # A sandwich variance needs this many rows for each unit of its two columns' product of kurtoses.
 ROWS_PER_KURTOSIS, HEAVY_TAILS = 10, 30
 USE_AUTO = Cure("Use weight='auto'.", "weight", "auto")
@@ -44,8 +45,7 @@ class Concentration(HasFindings):
         ordinal: list[bool] | None = None,
     ) -> None:
         check_choice("weight", weight, WEIGHTS)
-        check_choice("correlation", correlation, ("pearson", "rank", "polychoric"))
-        check_choice("treatment of missing values", missing, ("drop", "pairwise"))
+        check_choice("correlation", correlation, ("auto", "pearson", "rank", "polychoric"))
         data = in_pandas(data)
         self.weight, self.kind, self.missing = weight, correlation, missing
         # For correlations made pair by pair, each row's influence on them.
@@ -75,6 +75,11 @@ class Concentration(HasFindings):
         self.data = np.nan_to_num(centred / self.scale)
         self.ordinal = self.ordinal or ordinal_columns(values)
         ordinal, names = self.ordinal, list(table)
+        refuse_totals(table)
+        if self.missing == "auto":
+            self.missing = "pairwise" if np.isnan(values).any() else "drop"
+        if self.kind == "auto":
+            self.kind = suited_correlation(values, ordinal)
         check_kind(self.kind, ordinal, names)
         self.worth = Worth.of(values, ordinal)
         self.worth.check(names)
@@ -94,7 +99,7 @@ class Concentration(HasFindings):
     def _read_matrix(self, data: Data, nobs: int) -> pd.DataFrame:
         table = numeric_table(data, "x")
         check_count("nobs", nobs, table.shape[1] + 2)
-        if (self.kind, self.missing) != ("pearson", "drop"):
+        if self.kind not in ("auto", "pearson") or self.missing not in ("auto", "drop"):
             raise ArgumentError(
                 "correlation= and missing= need the rows, and nobs= means a matrix."
             )
@@ -106,6 +111,7 @@ class Concentration(HasFindings):
         if set(map(str, table.index)) == set(table.columns):
             table = table.rename(index=str).loc[table.columns]
         cov = covariance_for(list(table), table.to_numpy(), "With nobs=, data")
+        self.kind, self.missing = "pearson", "drop"
         self.weight, self.rows, self.scale = "normal", nobs, np.sqrt(np.diag(cov))
         self.correlation = cov / np.outer(self.scale, self.scale)
         return table
@@ -147,7 +153,7 @@ class Concentration(HasFindings):
 
     def mask(self, edges: Edges | None, what: str = "edges") -> Array:
         """Read a list of pairs of column names."""
-        chosen = np.zeros((len(self.names),) * 2, dtype=bool)
+        linked = np.zeros((len(self.names),) * 2, dtype=bool)
         edges = getattr(edges, "edges", edges)
         if edges is not None and (isinstance(edges, str) or not np.iterable(edges)):
             raise ArgumentError(f"{what} must be a list of pairs of column names.")
@@ -159,8 +165,8 @@ class Concentration(HasFindings):
             for name in edge:
                 if name not in self.names:
                     raise DataError(unknown("column", name, self.names))
-            chosen[tuple(sorted(self.names.index(name) for name in set(edge)))] = True
-        return chosen[self.first, self.second][: self.edges]
+            linked[tuple(sorted(self.names.index(name) for name in set(edge)))] = True
+        return linked[self.first, self.second][: self.edges]
 
     @keeps_findings
     def check_rows(self, tested: int) -> None:
@@ -334,6 +340,7 @@ def shrinkage_share(cov: Array, lengths: Array) -> float:
 
 def checked_table(data: Data, missing: str) -> pd.DataFrame:
     """The usable rows, as numbers."""
+    check_choice("treatment of missing values", missing, ("auto", "drop", "pairwise"))
     shape: tuple[int, ...] = getattr(data, "shape", ())
     if len(shape) == 2 and shape[1] > MOST_VARIABLES:
         raise DataError(
@@ -346,13 +353,16 @@ def checked_table(data: Data, missing: str) -> pd.DataFrame:
     if not 2 <= table.shape[1] <= MOST_VARIABLES:
         raise DataError(f"A graph needs from 2 to {MOST_VARIABLES} columns, not {table.shape[1]}.")
     gaps = {name: values.isna().to_numpy() for name, values in table.items()}
+    if missing == "auto" and (share := np.any(list(gaps.values()), axis=0).mean()) > FEW_ROWS:
+        chosen(f"{share:.0%} of the rows have gaps, so each correlation uses all its pairs.")
+        missing = "pairwise"
     if missing == "pairwise":
         gaps = {"every column": table.isna().all(axis=1).to_numpy()}
     table = table[report_dropped(gaps, len(table))]
     if len(table) <= table.shape[1] + 1:
         raise DataError(
-            f"{len(table)} complete rows are too few for {table.shape[1]} columns. For data with "
-            "gaps, pass missing='pairwise'; for a correlation matrix, nobs=."
+            f"{len(table)} usable rows are too few for {table.shape[1]} columns. Choose fewer "
+            "columns or, for a correlation matrix, pass nobs=."
         )
     if (constant := table.max() == table.min()).any():
         raise DataError(f"The columns {listed(table.columns[constant])} are constant. Drop them.")

@@ -16,12 +16,13 @@ from ..estimate.hypotheses import whitener
 from ..estimate.paragraph import Methods
 from ..estimate.recording import inherits_findings, keeps_findings, records_findings
 from ..estimate.results import Reportable, chi_square_tail
-from ..findings import inform, warn
+from ..findings import warn
 from ..numerics.linear import inverse
 from ..numerics.solver import solve
 from .centrality import Groups, centrality_table
 from .concentration import Concentration
 from .methods import LIKELIHOOD, data_in_words, graph_methods
+from .posterior import sample_posterior
 
 if TYPE_CHECKING:
     import networkx
@@ -41,13 +42,12 @@ class GraphFit(Reportable):
     pvalue : float
         1 for the complete graph.
     cost : float
-        ``H`` plus the penalty for each edge, which is ``log n`` unless BIC is extended.
+        ``H`` plus the penalty for each edge, which is ``log n`` unless a search set it.
     nobs : int
-    chosen : bool
-        Whether a search or an average chose the edges from these data.
     """
 
-    chosen = False
+    # The edges that were required and forbidden, if the rest were chosen from these data.
+    chosen_within: tuple[Array, Array] | None = None
 
     @keeps_findings
     def __init__(
@@ -76,6 +76,11 @@ class GraphFit(Reportable):
             )
 
     @property
+    def chosen(self) -> bool:
+        """Whether a search or an average chose the edges from these data."""
+        return self.chosen_within is not None
+
+    @property
     def sample(self) -> Concentration:
         """The sample concentration matrix and its weight, for code that builds on the fit."""
         return self._sample
@@ -84,7 +89,7 @@ class GraphFit(Reportable):
     def with_edges(self, edges: Edges) -> GraphFit:
         """Another graph on the same data, with the same weight and penalty."""
         fit = GraphFit(self._sample, self._sample.mask(edges), self.criterion, self._penalty)
-        fit.chosen = self.chosen
+        fit.chosen_within = self.chosen_within
         return fit
 
     def _matrix(self, entries: Array) -> Array:
@@ -206,7 +211,7 @@ class GraphFit(Reportable):
     def centrality(self, groups: Groups | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Each column's centralities, as qgraph defines them, with intervals.
 
-        These intervals take the graph as given. Those of a search or an average do not.
+        The intervals allow for the choice of the graph, if the data chose it.
 
         Parameters
         ----------
@@ -227,12 +232,11 @@ class GraphFit(Reportable):
         >>> inb.select_graph(inb.datasets.marks()).centrality().strength.idxmax()
         'algebra'
         """
-        if self.chosen:
-            inform(
-                "search",
-                "These intervals are too narrow, as the graph was chosen from the same data.",
-                "Call centrality() on the search or the average itself.",
-            )
+        if self.chosen_within is not None:
+            posterior = sample_posterior(self._sample, *self.chosen_within)
+            posterior.check("Use average_graphs, with more sweeps.")
+            names, source = self._sample.names, "the posterior over all graphs"
+            return centrality_table(names, self.by_edge, posterior.draws, groups, alpha, source)
         draws = np.tile(self.by_edge, (DRAWS, 1))
         if self.edges and np.isfinite(draws).all():
             cov = self.estimate.cov_params()
@@ -307,9 +311,9 @@ def fit_graph(
     edges: Edges,
     *,
     criterion: str = "quadratic",
-    weight: str = "robust",
-    correlation: str = "pearson",
-    missing: str = "drop",
+    weight: str = "auto",
+    correlation: str = "auto",
+    missing: str = "auto",
     nobs: int | None = None,
 ) -> GraphFit:
     """Test that partial correlations vanish wherever a graph has no edge, assuming no distribution.
@@ -322,16 +326,17 @@ def fit_graph(
     criterion : {"quadratic", "exact"}
         ``"quadratic"`` is ``H = k' inv(V) k`` over the absent edges' entries ``k`` of the sample
         concentration matrix. ``"exact"`` minimises H over the first and second moments.
-    weight : {"robust", "normal", "shrunk", "auto"}
-        ``V`` is the sandwich, or its value for normal data, or the sandwich shrunk towards a
-        normal-theory matrix scaled for kurtosis. ``"auto"`` shrinks too, and guards the edges
-        whose sandwich hangs on a few rows. It suits any data, and is the one to prefer.
-    correlation : {"pearson", "rank", "polychoric"}
+    weight : {"auto", "robust", "normal", "shrunk"}
+        ``V`` is the sandwich (``"robust"``, as in Jiang and Turnbull), its value for normal data,
+        or the one shrunk towards the other. ``"auto"`` shrinks too, and guards the edges whose
+        sandwich hangs on a few rows. It suits any data.
+    correlation : {"auto", "pearson", "rank", "polychoric"}
         ``"rank"`` is the sine of Kendall's tau, for monotone distortions of normal or elliptical
         variables. ``"polychoric"`` takes columns of up to 10 values as cuts of normal variables.
-    missing : {"drop", "pairwise"}
-        Drop incomplete rows, with a warning, or use all the rows that each pair has. Both assume
-        that the gaps are unrelated to the values.
+        ``"auto"`` is polychoric if there are such columns, and rank for symmetric heavy tails.
+    missing : {"auto", "drop", "pairwise"}
+        Drop incomplete rows, or use all the rows that each pair has, as ``"auto"`` does if over 5%
+        have gaps. Both assume that the gaps are unrelated to the values.
     nobs : int, optional
         The sample size of a published matrix, which needs the normal weight.
 
@@ -343,15 +348,19 @@ def fit_graph(
     --------
     >>> wings = [("mechanics", "vectors"), ("analysis", "statistics")]
     >>> body = [(name, "algebra") for wing in wings for name in wing]
-    >>> round(inb.fit_graph(inb.datasets.marks(), wings + body).H, 4)
+    >>> round(inb.fit_graph(inb.datasets.marks(), wings + body, weight="robust").H, 4)
     1.3821
     """
     check_choice("criterion", criterion, ("quadratic", "exact"))
+    if criterion == "exact":
+        weight = "shrunk" if weight == "auto" else weight
+        correlation = "pearson" if correlation == "auto" else correlation
+        missing = "drop" if missing == "auto" else missing
     sample = Concentration(data, weight, correlation, missing, nobs)
-    if criterion == "exact" and (not sample.plain or weight == "auto"):
+    if criterion == "exact" and not sample.plain:
         raise ArgumentError(
-            "criterion='exact' needs Pearson's correlations of complete rows, and a weight other "
-            "than 'auto'. Leave criterion at its default."
+            "criterion='exact' needs Pearson's correlations of complete rows. Leave criterion at "
+            "its default."
         )
     mask = sample.mask(edges)
     sample.check_rows(int((~mask).sum()) if criterion == "quadratic" else sample.edges)

@@ -26,11 +26,10 @@ from ..indirect.selection import COSTS, with_posteriors
 from ..indirect.workers import Workers
 from .branch_and_bound import Search
 from .case_dropping import CentralityStability, drop_cases
-from .centrality import Groups, centrality_table
+from .centrality import Groups
 from .concentration import Concentration
 from .fit import GraphFit
 from .methods import LIKELIHOOD, constraints_in_words, data_in_words, graph_methods
-from .posterior import sample_posterior
 from .prior import adaptive_penalty
 from .quadratic import Quadratic, tabu_search
 from .stability import GraphStability, edge_stability
@@ -136,13 +135,8 @@ class GraphSelection(Reportable):
 
     @inherits_findings
     def centrality(self, groups: Groups | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """As :meth:`GraphFit.centrality` for ``best``, with intervals that allow for its choice."""
-        assert self.rules is not None
-        sample, estimate = self.best.sample, self.best.by_edge
-        posterior = sample_posterior(sample, self.rules.kept, self.rules.barred)
-        posterior.check("Use average_graphs, with more sweeps.")
-        source = "the posterior over all graphs"
-        return centrality_table(sample.names, estimate, posterior.draws, groups, alpha, source)
+        """As :meth:`GraphFit.centrality`, for ``best``."""
+        return self.best.centrality(groups, alpha=alpha)
 
     def fit(self, graph: int | Edges = 0) -> GraphFit:
         """Fit the graph of this rank in ``models``, or any list of edges, to the same data."""
@@ -219,18 +213,18 @@ def select_graph(
     *,
     scope: str | Sequence[Edges] = "all",
     window: float = 6.0,
-    weight: str = "robust",
+    weight: str = "auto",
     time_limit: float = 60.0,
     required: Edges | None = None,
     forbidden: Edges | None = None,
     gamma: float = 0.0,
     progress: bool | Callable[[dict[str, float]], object] = True,
-    correlation: str = "pearson",
-    missing: str = "drop",
+    correlation: str = "auto",
+    missing: str = "auto",
     nobs: int | None = None,
-    prior: str = "uniform",
+    prior: str = "adaptive",
 ) -> GraphSelection:
-    """Find the graph of least cost ``H + edges * log n``, and those close to it.
+    """Find the graph of least cost, H plus a charge for each edge, and those close to it.
 
     At the time limit, or on an interrupt, the best graphs found so far are returned. For a
     questionnaire, or for the edges' probabilities, :func:`average_graphs` is the better tool.
@@ -253,9 +247,9 @@ def select_graph(
     progress : bool or callable
         Show a bar after two seconds. A function is called instead with a dict of ``seconds``,
         ``nodes``, ``cost`` and ``gap``, and stops the search by returning True.
-    prior : {"uniform", "adaptive"}
+    prior : {"adaptive", "uniform"}
         ``"adaptive"`` estimates how common and how strong edges are, and charges for each
-        accordingly. In dense graphs with weak edges, such as questionnaires', it misses fewer.
+        accordingly. ``"uniform"`` charges ``log n``, as BIC and Jiang and Turnbull do.
 
     Returns
     -------
@@ -264,8 +258,8 @@ def select_graph(
     Examples
     --------
     >>> found = inb.select_graph(inb.datasets.marks())
-    >>> len(found.best.edges), len(found.models), found.certified
-    (6, 15, True)
+    >>> len(found.best.edges), found.certified
+    (6, True)
     """
     began = time.monotonic()
     window, time_limit = limit(window, "window"), limit(time_limit, "time_limit")
@@ -320,7 +314,7 @@ def select_graph(
     elif not (certified and complete):
         report(_unfinished(certified, gap))
     probabilities = pd.Series(shares.clip(0, 1), sample.pairs, name="probability")
-    best.chosen = True
+    best.chosen_within = kept, barred
     return GraphSelection(
         best,
         models.reset_index(drop=True),

@@ -18,7 +18,7 @@ from ..estimate.imputations import pool_imputations
 from ..estimate.recording import records_findings
 from ..estimate.reported import Reported
 from ..findings import collect_findings, report, warn
-from ..models.counts import look_like_counts
+from ..models.counts import look_like_counts, report_counts
 from ..models.source import Source, columns_named
 from ..sampling.dropped_rows import report_lost
 from .foreign import (
@@ -90,6 +90,8 @@ def read_r_fit(fit: object, cluster: PerRow | None, frequency: bool | None) -> E
         )
     _report_omitted(found)
     reason = found.get("reason", [""])[0]
+    if "own_covariance" in found and cluster is None and not frequency:
+        return numbers_only(found)
     if kind != "numbers":
         try:
             return _checked(located, found, cluster, frequency)
@@ -124,6 +126,8 @@ def _checked(
     adapter = ADAPTERS[found["kind"][0]]
     if frequency is None:
         frequency = cluster is None and _holds_counts(found)
+        if frequency:
+            report_counts()
     source = source_of(found, cluster, frequency)
     if "survey" in found:
         with collect_findings():

@@ -16,7 +16,6 @@ from ..estimate import Array, Estimate, Units
 from ..estimate.recipe import Recipe
 from ..estimate.reported import Reported
 from ..estimate.scale import Scale, ratio_name
-from ..findings import warn
 from ..formula.columns import read_column
 from ..formula.design import transform_of
 from ..formula.syntax import words_in
@@ -63,17 +62,11 @@ def df_of(found: Described) -> dict[str, float]:
 
 def numbers_only(found: Described) -> Estimate:
     """The coefficients and covariance that R reports."""
-    if "diagonal" in found:
-        warn(
-            "import",
-            "mice::pool keeps no covariances between coefficients, so they are taken as zero, "
-            "and joint tests are wrong.",
-            "Pass the result of with() instead, which can also be corrected.",
-        )
     keep, coef = _estimable(found)
     names = np.array(found.get("shown", found["names"]))[keep].tolist()
     nobs = int(found["nobs"][0]) if "nobs" in found else len(found.get("labels", ())) or None
-    own = Reported(found["vcov"], df_of(found))
+    rows = int(found["row_count"][0]) if "row_count" in found else None
+    own = Reported(found["vcov"], df_of(found), rows=rows)
     fit = ImportedFit(names, coef, own, title=_title(found), nobs=nobs, scale=_scale(found))
     return fit.with_details(reported=replace(own, cov=found.get("model_vcov", own.cov)))
 
@@ -127,7 +120,13 @@ def _by_influence(
 
 def _influence(found: Described, source: Source) -> Estimate:
     rows = np.flatnonzero(source.sampling.people > 0)
-    return _by_influence(found, source.sampling.take(rows), found["influence"][rows])
+    sampling = source.sampling.take(rows)
+    # Fixed effects that cut across the clusters shrink the residuals.
+    lost = 0
+    for ids in found.get("absorbed", {}).values():
+        units = pd.Series(sampling.units.codes, range(len(rows))).groupby(ids[rows]).nunique()
+        lost += (len(units) - 1) * bool((units != 1).any())
+    return _by_influence(found, sampling, found["influence"][rows] / np.sqrt(1 - lost / len(rows)))
 
 
 def _glm(found: Described, source: Source) -> Estimate:

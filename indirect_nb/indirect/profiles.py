@@ -216,7 +216,7 @@ class Profiles(Estimate):
                 critical_values(0.05, self.parameter_df),
                 np.abs(self.tests_of(0.0, {})[0]),
             )
-            near = np.flatnonzero((sizes > critical / 3) & (sizes < critical))
+            near = np.flatnonzero((sizes > critical / 3) & (sizes < critical)).tolist()
             self._found[key] = [self.names[k] for k in near if self._rejects_zero(k, critical[k])]
         return list(self._found[key])
 

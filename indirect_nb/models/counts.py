@@ -10,7 +10,7 @@ import pandas as pd
 from ..aliases import Variable
 from ..errors import listed
 from ..estimate import Array, Units
-from ..findings import note, report, warn
+from ..findings import chosen, note, report, warn
 from ..sampling.small_samples import SmallSample
 from .model_data import ModelData
 
@@ -28,6 +28,9 @@ def look_like_counts(weights: Array, response: Variable, covariates: Sequence[Va
         # Follow-up times are many even in a table, but there they recur from cell to cell.
         response = np.unique(response, axis=0, return_inverse=True)[1].ravel()
         most_outcomes = 0.9 * len(weights)
+    elif np.asarray(response).dtype == float and ((response > 0) & (response < 1)).any():
+        # Beside proportions, whole weights are numbers of trials.
+        return False
     columns = [part for value in covariates for part in np.atleast_2d(np.asarray(value).T)]
     table = pd.DataFrame(dict(enumerate([np.asarray(response), *columns])))
     patterns = len(table.iloc[:, 1:].drop_duplicates()) if columns else 1
@@ -35,6 +38,25 @@ def look_like_counts(weights: Array, response: Variable, covariates: Sequence[Va
     # A table with a column that the model leaves out repeats each cell a few times.
     return bool(
         tabular and len(table) <= (4 if weights.mean() >= 10 else 1) * len(table.drop_duplicates())
+    )
+
+
+def weights_are_counts(model: ModelData) -> bool:
+    """Whether a fit's weights are the counts of a table. If so, it says that they are read so."""
+    sampling = model.sampling
+    if sampling.weights is None or sampling.counts is not None or sampling.clusters is not None:
+        return False
+    covariates = [model.frame[name] for name in model.design.predictors]
+    if found := look_like_counts(sampling.weights.values, model.response, covariates):
+        report_counts()
+    return found
+
+
+def report_counts() -> None:
+    """Say that weights were read as counts."""
+    chosen(
+        "The weights are whole numbers for the cells of a table, so each was taken as a count of "
+        "people. For sampling weights, name each row as its own cluster."
     )
 
 
@@ -47,17 +69,6 @@ def _counts_clusters(model: ModelData, units: Units) -> bool:
 
 def doubt_units(model: ModelData, units: Units, grouped: bool = False) -> None:
     """Speak up if the units are not what the user is likely to mean."""
-    weights = model.sampling.weights
-    if units.codes is None and weights is not None and model.sampling.counts is None:
-        covariates = [model.frame[name] for name in model.design.predictors]
-        if look_like_counts(weights.values, model.response, covariates):
-            warn(
-                "weights",
-                "The weights look like counts of people, but each row is taken as one unit, "
-                "which makes the standard errors far too large.",
-                "If they are counts, pass them as frequency=.",
-            )
-            return
     if (
         units.codes is not None
         and model.sampling.counts is not None

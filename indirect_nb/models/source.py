@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from ..estimate import Array
 from ..estimate.recipe import Changes
+from ..formula.columns import refuse_spellings
 from ..formula.syntax import words_in
 from ..formula.terms import Formula, read_formula
 from ..sampling import Draw, Sampling
@@ -17,6 +19,8 @@ from ..sampling.frames import as_frame, take_rows
 from ..sampling.row_values import RowValues, taken
 
 _NO_DATA = pd.DataFrame()
+# A term with one of these may deal with a level's spellings itself.
+_RECODING = re.compile(r"%in%|\b(tolower|toupper|trimws|g?sub|grepl)\(")
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,11 @@ class Source:
 
     def formula(self, text: str) -> Formula:
         """Read a formula; a dot stands for the data's columns."""
-        return read_formula(text, list(self.data.columns))
+        formula = read_formula(text, list(self.data.columns))
+        codes = [code for code in formula.variables if not _RECODING.search(code)]
+        for name in columns_named(codes, self.data):
+            refuse_spellings(self.data[name], name)
+        return formula
 
     def missing(self) -> dict[str, Array]:
         """The rows that lack each argument."""

@@ -83,7 +83,9 @@ def forest(
     units, marks = per_labels(per), dict.fromkeys(names, "")
     drawn = describe_intervals({name: kinds[name] for name in names})
     if len(drawn) > ROOM_ON_AXIS:
-        drawn, marks = "* profile, otherwise Wald", {n: " *" * (kinds[n] != "wald") for n in names}
+        others = " or ".join(sorted({kinds[name] for name in names} - {"wald"}))
+        drawn = f"* {others}, otherwise Wald"
+        marks = {name: " *" * (kinds[name] != "wald") for name in names}
     words = parameter_labels(fit) if labelled else {}
     labels = [short(words.get(name, name)) + units.get(name, "") + marks[name] for name in names]
     ax.set_yticks(range(len(names)), labels, **LITERAL)

@@ -9,7 +9,7 @@ import_glm <- function(fit, frame = glm_frame(fit), family = describe_family(fit
   if (is.factor(frame[[1]]) && nlevels(frame[[1]]) > 2) frame[[1]] <- as.integer(frame[[1]]) > 1
   c(describe_model(frame, x, fit$coefficients), describe_rows(fit, frame), family, list(
     kind = "glm", converged = !isFALSE(fit$converged) && !isTRUE(fit$boundary) && !isTRUE(fit$fail),
-    vcov = reported_vcov(fit)
+    vcov = reported_vcov(fit), case_weights = class(fit)[1] %in% c("lm", "glm", "negbin")
   ))
 }
 
@@ -141,7 +141,10 @@ survey_with_omitted <- function(fit, df) {
 # To take cluster() out, rms writes a new formula, and forgets where the user's own was made.
 rms_formula <- function(fit) {
   home <- environment(fit$sformula)
-  if (identical(home, globalenv()) || !identical(parent.env(home), asNamespace("rms"))) return(fit$sformula)
+  if (identical(home, globalenv()) || !identical(parent.env(home), asNamespace("rms"))) {
+    written <- or_null(stats::as.formula(eval(fit$call$formula, home)))
+    return(if ("cluster" %in% all.names(written)) `environment<-`(written, home) else fit$sformula)
+  }
   own <- or_null(stats::as.formula(eval(fit$call$formula, globalenv())))
   if (is.null(own) || inherits(try(eval(fit$call$data, globalenv()), silent = TRUE), "try-error")) {
     stop("rms did not record where its formula and data are. Keep them in the global workspace, or use coxph")
@@ -186,6 +189,8 @@ import_rms_glm <- function(fit, family) {
 import_cph <- function(fit) {
   or_unusable({
     frame <- rms_frame(fit)
+    clustered <- !is.null(fit$naive.var) && is.null(fit$call$robust)
+    if (clustered && !any(startsWith(names(frame), "cluster("))) stop("its clusters can no longer be found")
     c(import_cox(fit, frame, cox_columns(frame)), list(shown = names(fit$coefficients)))
   })
 }
@@ -238,7 +243,8 @@ nls_frame <- function(fit) {
 import_mixed <- function(fit) {
   # The optimiser has its own code, and lme4 adds one only if it checked the derivatives.
   codes <- c(fit@optinfo$conv$opt, fit@optinfo$conv$lme4$code)
-  import_numbers(fit, lme4::fixef(fit), nobs = min(lme4::ngrps(fit)), converged = all(codes == 0))
+  found <- import_numbers(fit, lme4::fixef(fit), nobs = min(lme4::ngrps(fit)), converged = all(codes == 0))
+  c(found, list(row_count = stats::nobs(fit)))
 }
 
 # map= fixes some coefficients and ties others together, and vcov() then mislabels or omits them.
@@ -261,7 +267,8 @@ import_tmb <- function(fit) {
   values <- c(parts$cond, stats::setNames(parts$zi, sprintf("zi~%s", names(parts$zi))))
   vcov <- tmb_vcov(fit, values)
   groups <- vapply(fit$modelInfo$reTrms$cond$flist, nlevels, 0L)
-  import_numbers(fit, values, vcov, min(groups, stats::nobs(fit)), fit$fit$convergence == 0 && fit$sdr$pdHess)
+  found <- import_numbers(fit, values, vcov, min(groups, stats::nobs(fit)), fit$fit$convergence == 0 && fit$sdr$pdHess)
+  c(found, list(row_count = stats::nobs(fit)))
 }
 
 # After maximum likelihood, summary() enlarges the variance by N / (N - p), and vcov() does not.
@@ -271,12 +278,27 @@ import_lme <- function(fit) {
   c(found, list(model_vcov = if (fit$method == "ML") found$vcov * size / (size - length(found$names))))
 }
 
-# mice keeps the pooled variances but not the covariances.
-import_pooled <- function(fit) {
-  table <- fit$pooled
-  vcov <- diag(table$t, nrow(table))
-  dimnames(vcov) <- rep(list(as.character(table$term)), 2)
-  c(import_numbers(fit, table$estimate, vcov, fit$glanced$nobs[1], TRUE), list(diagonal = TRUE))
+# mice keeps the pooled variances but not the covariances, so the fits themselves are needed.
+unpooled <- function(fit) {
+  fits <- if (is.name(fit$call$object)) or_null(eval(fit$call$object, globalenv()))
+  same <- inherits(fits, "mira") && isTRUE(all.equal(mice::pool(fits)$pooled$estimate, fit$pooled$estimate))
+  if (!same) stop("mice::pool keeps no covariances between coefficients. Pass the result of with() instead")
+  fits
+}
+
+# Its own covariance stands unless it is the plain one, since the scores show neither its clusters
+# and lags nor the leverage of its fixed effects.
+import_fixest <- function(fit) {
+  data <- or_null(as.data.frame(eval(fit$call$data, fit$call_env)))
+  fit$data <- if (NROW(data) == fit$nobs_origin) data
+  response <- stats::as.formula(call("~", fit$fml[[2]], 1), fit$call_env)
+  frame <- or_null(stats::model.frame(response, fit$data, na.action = stats::na.pass)[fixest::obs(fit), , drop = FALSE])
+  found <- import_influence(fit, function(fit) scores_of(fit) %*% sandwich::bread(fit) / fit$nobs, frame = frame)
+  plain_one <- isTRUE(all.equal(c(found$vcov / stats::vcov(fit, vcov = "iid")), rep(1, length(found$vcov))))
+  c(found, list(
+    absorbed = if (length(fit$fixef_id)) lapply(fit$fixef_id, as.integer),
+    own_covariance = if (!plain_one || length(fit$fixef_id)) TRUE
+  ))
 }
 
 # sandwich's methods are used only if written for this very class, and if they rebuild its vcov.
@@ -297,7 +319,9 @@ import_unknown <- function(fit) {
     bread <- sandwich::bread(fit) / NROW(scores)
     # Least-squares classes leave the residual variance out of their bread.
     scalable <- inherits(fit, c("lm", "ivreg")) && is.null(fit$weights)
-    if (!scalable && !isTRUE(all.equal(c(bread), c(as.matrix(stats::vcov(fit))), tolerance = 0.01))) {
+    own <- as.matrix(stats::vcov(fit))
+    if (scalable) own <- own * bread[1, 1] / own[1, 1]
+    if (!isTRUE(max(abs(bread - own) / sqrt(outer(diag(own), diag(own)))) < 0.01)) {
       stop("the bread from sandwich does not rebuild its covariance")
     }
     scores %*% bread
@@ -331,7 +355,9 @@ adapters <- list(
   nlme = import_lme,
   glmmPQL = import_lme,
   glmmTMB = import_tmb,
-  mipo = import_pooled,
+  fixest = import_fixest,
+  svyolr = function(fit) import_numbers(fit, nobs = NROW(fit$fitted.values)),
+  mipo = function(fit) list(kind = "imputed", count = length(unpooled(fit)$analyses), converged = TRUE),
   mira = function(fit) list(kind = "imputed", count = length(fit$analyses), converged = TRUE)
 )
 

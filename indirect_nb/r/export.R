@@ -200,9 +200,11 @@ estimate_methods <- function() {
     if (length(formula) == 2) formula <- stats::as.formula(quote(y ~ 1), baseenv())
     own <- as.call(list(quote(glm), formula = formula, data = quote(.fitted_rows), weights = as.name("(weights)")))
     terms <- design$terms
-    environment(terms) <- list2env(list(.fitted_rows = frame), parent = environment(terms))
+    environment(terms) <- list2env(list(.fitted_rows = frame, .offset = design$offset[people]), parent = environment(terms))
     if (!is.null(data)) return(emmeans::recover_data(own, terms, NULL, data = data, ...))
     frame[["(offset)"]] <- design$offset[people]
+    # Newer versions read the frame's offset only if the call has one.
+    if (any(design$offset != 0)) own$offset <- quote(.offset)
     emmeans::recover_data(own, terms, NULL, frame = frame, pwts = design$prior_weights[people], ...)
   }
 

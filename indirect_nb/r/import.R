@@ -25,7 +25,8 @@ load_methods <- function(fit) {
   owners <- c(
     coxph = "survival", survreg = "survival", negbin = "MASS", rlm = "MASS", polr = "MASS",
     geeglm = "geepack", gam = "mgcv", lme = "nlme", gls = "nlme", multinom = "nnet", rms = "rms",
-    svyglm = "survey", svycoxph = "survey", clm = "ordinal", clmm = "ordinal", glmmTMB = "glmmTMB"
+    svyglm = "survey", svycoxph = "survey", clm = "ordinal", clmm = "ordinal", glmmTMB = "glmmTMB",
+    fixest = "fixest", svyolr = "survey"
   )
   for (package in c(attr(class(fit), "package"), owners[intersect(class(fit), names(owners))])) {
     if (package != ".GlobalEnv" && !has_package(package)) {
@@ -38,6 +39,8 @@ load_methods <- function(fit) {
 import_fit <- function(fit) {
   load_methods(fit)
   kind <- class(fit)[1]
+  values <- or_null(stats::coef(fit))
+  if (is.numeric(values) && length(values) && all(is.na(values))) stop("every coefficient of this fit is missing. Refit it")
   adapter <- if (kind %in% names(adapters)) adapters[[kind]] else import_unknown
   described <- tryCatch(adapter(fit), unusable = function(e) {
     c(import_numbers(fit), list(reason = conditionMessage(e)))
@@ -59,6 +62,7 @@ own_df <- function(fit) {
   if (inherits(fit, "mira")) fit <- suppressWarnings(mice::pool(fit))
   if (inherits(fit, "mipo")) return(each(fit$pooled$term, fit$pooled$df))
   if (inherits(fit, "lme")) return(each(names(fit$fixDF$X), fit$fixDF$X))
+  if (inherits(fit, "fixest")) return(shared(fixest::degrees_freedom(fit, "t")))
   if (inherits(fit, "gls")) return(shared(fit$dims$N - fit$dims$p))
   if (inherits(fit, "gam")) return(if (fit$scale.estimated) shared(length(fit$y) - sum(fit$edf)))
   if (inherits(fit, c("geeglm", "negbin", "rlm", "Glm", "lrm", "orm", "coxph", "survreg", "polr", "clm"))) return(NULL)
@@ -192,4 +196,4 @@ refit_weighted <- function(fit, fitter, code, columns, weights) {
   import_fit(suppressWarnings(eval(call, scope)))
 }
 
-fit_part <- function(fit, position) fit$analyses[[position]]
+fit_part <- function(fit, position) (if (inherits(fit, "mipo")) unpooled(fit) else fit)$analyses[[position]]

@@ -239,6 +239,8 @@ def _remarks(
         yield "Corrected values are medians of a bias analysis; intervals include random error."
         return
     kinds = found.attrs["interval"]
-    profiled = [row.variable for row in (*rows, *apart) if kinds.get(row.parameter) == "profile"]
-    others = f"; a profile interval for {in_words(dict.fromkeys(profiled))}" * bool(profiled)
+    others = ""
+    for kind, words in (("profile", "a profile interval"), ("inversion", "an inverted test")):
+        own = [row.variable for row in (*rows, *apart) if kinds.get(row.parameter) == kind]
+        others += f"; {words} for {in_words(dict.fromkeys(own))}" * bool(own)
     yield f"CI, confidence interval{others}."

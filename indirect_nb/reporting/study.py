@@ -128,7 +128,7 @@ class Study:
 
 def size_of(fit: Estimate) -> int | None:
     """The rows behind a fit; a row of a table counts once for each of its people."""
-    return int(fit.sampling.people.sum()) if len(fit.sampling) else fit.nobs
+    return int(fit.sampling.people.sum()) if len(fit.sampling) else fit.reported.rows or fit.nobs
 
 
 def _checked(labels: Mapping[str, str] | None, known: Mapping[str, str]) -> Mapping[str, str]:

@@ -53,7 +53,8 @@ def to_r(estimate: Estimate, name: str | None) -> object:
 
 def _other_intervals(estimate: Estimate) -> dict[str, object]:
     """R cannot invert a test, so it is given the results at the usual levels."""
-    others, found = estimate.other_intervals(), {}
+    others = estimate.other_intervals()
+    found: dict[str, object] = {}
     statistics, pvalues = estimate.tests_of(0.0, others)
     for name, own in others.items():
         levels, k = [0.95] if own.slow else [0.9, 0.95, 0.99], estimate.names.index(name)

@@ -83,7 +83,7 @@ class Leverages:
             rows = slice(start, start + CHUNK)
             np.einsum("ij,ij->j", precision @ left[rows].T, right[rows].T, out=traces[rows])
         traces *= weights
-        traces = traces if owners is None else np.bincount(owners, traces, count)
+        traces = traces if owners is None else np.asarray(np.bincount(owners, traces, count), float)
         traces = traces if units.counts is None else traces / units.counts
         people = len(sampling) if sampling.counts is None else sampling.people.sum()
         places = np.flatnonzero(traces > (SLIGHT if people > MANY_PEOPLE else 0))

@@ -211,10 +211,11 @@ def sensitivity(
         return z[point] - edge
 
     tipping, precision = set(), 1e-7 if len(vary) == 1 else 1e-3
-    for ends, edge in itertools.product(_neighbours(list(grids.values())), (critical, -critical)):
-        if excess(0, *ends, edge) * excess(1, *ends, edge) <= 0:
-            share = scipy.optimize.brentq(excess, 0, 1, (*ends, edge), xtol=precision)
-            tipping.add(_between(*ends, share))
+    pairs = list(_neighbours(list(grids.values())))
+    for (low, high), edge in itertools.product(pairs, (critical, -critical)):
+        if excess(0, low, high, edge) * excess(1, low, high, edge) <= 0:
+            share = scipy.optimize.brentq(excess, 0, 1, (low, high, edge), xtol=precision)
+            tipping.add(_between(low, high, share))
     found = [point if len(vary) > 1 else point[0] for point in sorted(tipping)]
     return Sensitivity(parameter, table, found, null, critical, ratio)
 

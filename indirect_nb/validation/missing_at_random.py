@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..errors import listed
 from ..estimate import Array
-from ..findings import Cure, checking, warn
+from ..findings import checking, warn
 from ..sampling import Sampling
 from ..sampling.dropped_rows import ENOUGH_COLUMNS, FEW_ROWS, features_of, is_comparable
 from ..sampling.frames import floats
@@ -28,8 +27,8 @@ LEAST_ROWS, ENOUGH_ROWS = 20, 50_000
 MATTERS = 0.5
 
 
-def doubt_both_models(fits: Completed) -> None:
-    """Look along each number for a pattern that both the chances and the prediction miss."""
+def missed_patterns(fits: Completed) -> dict[str, pd.Series]:
+    """Bands of each number along which the chances and the prediction both miss a pattern."""
     checking("missing values", "the chances and the prediction miss no pattern in common")
     sample, columns = fits.sample, fits.columns
     everyone = np.arange(len(sample.chance))
@@ -37,7 +36,7 @@ def doubt_both_models(fits: Completed) -> None:
     excess = np.full(len(everyone), -1.0)
     excess[sample.rows] += sample.weights
     thinned, complete = sample.sampling.take(some), sample.sampling.take(sample.rows)
-    each, missed = fits.residuals / complete.people[:, None], []
+    each, missed = fits.residuals / complete.people[:, None], {}
     for name, values in columns.items():
         if not (values.dtype.kind in "iuf" and is_comparable(values)):
             continue
@@ -51,15 +50,8 @@ def doubt_both_models(fits: Completed) -> None:
         factors = (sizes / (sizes + surplus).clip(min=TINY))[bands[sample.rows]]
         moved = np.abs((factors - 1) @ fits.residuals) > MATTERS * fits.combined.bse.to_numpy()
         if any(_differs(own, bands[sample.rows], complete) for own in each.T[moved]):
-            missed.append(name)
-    if missed:
-        warn(
-            "missing values",
-            f"Both the chance of being complete and the missing values follow a pattern in "
-            f"{listed(missed)} that their models miss. That biases the result.",
-            "Cut it into a dozen bands, and name those in auxiliary=.",
-            grave=True,
-        )
+            missed[name] = pd.Series(pd.Categorical(bands), values.index)
+    return missed
 
 
 def _band_edges(numbers: Array, people: Array) -> Array:
@@ -78,8 +70,8 @@ def _differs(each: Array, bands: Array, sampling: Sampling) -> bool:
     return bool(enough.any() and scores @ scores > scipy.special.chdtri(enough.sum(), FALSE_ALARMS))
 
 
-def doubt_unused(fits: Completed) -> None:
-    """A column that tells both who is complete and what the prediction misses biases the result."""
+def unused_columns(fits: Completed) -> list[str]:
+    """Those that tell both who is complete and what the prediction misses."""
     source, sample = fits.rows.source, fits.sample
     others = [n for n in source.data if n not in fits.columns and n not in fits.rows.partly]
     columns = {name: source.column(name) for name in others[:ENOUGH_COLUMNS]}
@@ -94,14 +86,7 @@ def doubt_unused(fits: Completed) -> None:
         )
         if any((_z_scores(each * own[:, None], sampling) > least).any() for own in centred):
             biasing.append(name)
-    if biasing:
-        warn(
-            "missing values",
-            f"Being complete depends on {listed(biasing)}, which also tells of the missing values. "
-            "That biases the result.",
-            Cure("Add it to auxiliary=, or to the design if you gave one.", "auxiliary"),
-            grave=True,
-        )
+    return biasing
 
 
 def doubt_partly_seen(fits: Completed, name: str, values: pd.Series) -> None:

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listed
-from ..findings import checking, warn
+from ..findings import Cure, checking, warn
 from ..sampling.dropped_rows import differing_columns
 from .auxiliary import never_known
 from .design_check import check_design_of
 from .gold_standard import is_numeric
-from .missing_at_random import doubt_both_models, doubt_partly_seen, doubt_unused
+from .missing_at_random import doubt_partly_seen, missed_patterns, unused_columns
 from .missing_values import Completed
 from .possible_truths import FEW_VALUES
 from .predictors import MOST_LEVELS
@@ -36,9 +36,22 @@ def check_completed(fits: Completed, designed: bool) -> None:
     _doubt_weighted_twice(fits.sample)
     if designed:
         check_design_of(fits.sample, fits.columns, True)
-    else:
-        doubt_both_models(fits)
-    doubt_unused(fits)
+    elif missed := missed_patterns(fits):
+        warn(
+            "missing values",
+            f"Both the chance of being complete and the missing values follow a pattern in "
+            f"{listed(missed)} that their models miss. That biases the result.",
+            "Cut it into finer bands, and name those in auxiliary=.",
+            grave=True,
+        )
+    if biasing := unused_columns(fits):
+        warn(
+            "missing values",
+            f"Being complete depends on {listed(biasing)}, which also tells of the missing values. "
+            "That biases the result.",
+            Cure("Add it to auxiliary=, or to the design if you gave one.", "auxiliary"),
+            grave=True,
+        )
     for name, values in fits.rows.partly.items():
         doubt_partly_seen(fits, name, values)
 

@@ -107,8 +107,8 @@ def completed(
 
     noise = sample.noise(unexplained, explained, leverage) + unseen
     if naive.small_sample is not None:
-        everyone, own = source.sampling.units, naive.sampling.units
-        places = complete if own.codes is None else everyone.labels.get_indexer(own.labels)
+        everyone, fitted = source.sampling.units, naive.sampling.units
+        places = complete if fitted.codes is None else everyone.labels.get_indexer(fitted.labels)
         noise = naive.small_sample.widened(noise, places=places)
     return Completed(
         Estimate.from_noise(naive.names, values, noise),

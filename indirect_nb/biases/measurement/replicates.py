@@ -76,7 +76,7 @@ def from_replicates(
     """Errors from the spread of repeated measurements, whose mean then stands in for the first."""
     lists, units = _labels(value, names), setting.regression.units
     readings = _Readings(*_read(lists, setting.model, measured, scale), weights, units)
-    repeated = np.count_nonzero(units.total((readings.counts > 1) * (weights != 0) * 1.0))
+    repeated = int(np.count_nonzero(units.total((readings.counts > 1) * (weights != 0) * 1.0)))
     if units.counts is not None:
         repeated = int(units.counts @ ((readings.counts > 1) & (weights != 0)))
     if repeated <= len(names) + 1:
@@ -124,7 +124,7 @@ def from_replicates(
     def averaged(at: Point) -> list[Number]:
         if drift is None:
             return list(means.T)
-        places = np.arange(len(drift.values)).reshape(-1, len(names)).T
+        places = np.arange(len(drift.values)).reshape(-1, len(names)).T.tolist()
         return [m - at.linear(drift, shares, own) for m, own in zip(means.T, places, strict=True)]
 
     return Errors(

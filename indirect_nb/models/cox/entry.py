@@ -9,6 +9,7 @@ from ...errors import ArgumentError, FormulaError, check_choice
 from ...estimate.recording import records_findings
 from ...formula.syntax import parse
 from ...formula.terms import Formula
+from ..counts import weights_are_counts
 from ..model_data import ModelData
 from ..r_engine import fit_in_r, use_r
 from ..source import Source
@@ -69,9 +70,14 @@ def coxph(
     cluster = next((value for value in (cluster, named, id) if value is not None), None)
     source = Source.read(data, weights=weights, cluster=cluster, frequency=frequency)
     if not use_r(engine, ["survival"]):
-        return fit_cox(CoxModel.of(ModelData.from_formula(terms, source), ties))
-    model, report = fit_in_r("fit_coxph", terms, source, strata, ties=ties)
+        model, report = ModelData.from_formula(terms, source), None
+    else:
+        model, report = fit_in_r("fit_coxph", terms, source, strata, ties=ties)
+    if weights_are_counts(model):
+        return coxph(formula, data, ties=ties, engine=engine, frequency=weights)
     cox = CoxModel.of(model, ties)
+    if report is None:
+        return fit_cox(cox)
     cox.model.units()
     return CoxFit(cox, cox.solve(report.start(cox.model)), report.engine())
 

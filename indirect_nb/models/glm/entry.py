@@ -8,6 +8,7 @@ from ...aliases import PerRow, Table
 from ...errors import ArgumentError
 from ...estimate import Array
 from ...estimate.recording import records_findings
+from ..counts import weights_are_counts
 from ..families import NEGATIVE_BINOMIAL, Family
 from ..model_data import ModelData
 from ..r_engine import fit_in_r, use_r
@@ -74,9 +75,23 @@ def glm(
         raise ArgumentError("R cannot use a Python variance function. Use engine='numpy'.")
     packages = ["MASS"] if family == NEGATIVE_BINOMIAL else []
     if not use_r("numpy" if callable(variance) and engine == "auto" else engine, packages):
-        return fit_glm(ModelData.from_formula(terms, source), chosen)
-    settings = {"family": family, "link": chosen.link.name, "variance": chosen.variance.name}
-    model, report = fit_in_r("fit_glm", terms, source, **settings)
+        model, report = ModelData.from_formula(terms, source), None
+    else:
+        settings = {"family": family, "link": chosen.link.name, "variance": chosen.variance.name}
+        model, report = fit_in_r("fit_glm", terms, source, **settings)
+    if weights_are_counts(model):
+        return glm(
+            formula,
+            data,
+            family,
+            link=link,
+            variance=variance,
+            offset=offset,
+            engine=engine,
+            frequency=weights,
+        )
+    if report is None:
+        return fit_glm(model, chosen)
     prepared = Prepared.of(model, chosen)
     prepared.model.units()
     # R stops at about eight digits of the deviance; a last step or two makes the engines agree.
