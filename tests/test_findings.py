@@ -18,7 +18,7 @@ from indirect_nb import bridges as b
 from indirect_nb import errors, findings
 
 ROOT = Path(__file__).parent.parent
-FAILURE = "Who was validated depends on 'y'"
+FAILURE = "did not converge"
 
 
 def study(seed=0, size=3000):
@@ -60,8 +60,16 @@ def sound():
 
 @pytest.fixture(scope="module")
 def unsound():
-    with pytest.warns(inb.IndirectWarning, match=FAILURE):
-        return validated("unfair")
+    cure = inb.Cure("Give the design.", "strata")
+    failed = inb.Finding("validation design", "failed", f"The fit {FAILURE}.", cure, grave=True)
+    return with_failure(failed)
+
+
+def with_failure(finding):
+    """A correction of a naive fit that failed a check."""
+    naive = logistic(study())
+    naive = naive.with_details(findings=(*naive.findings, finding))
+    return inb.adjust(naive, b.Validated({"w": "fair"}))
 
 
 def test_a_passed_check_is_listed_as_passed(sound):
@@ -78,16 +86,20 @@ def test_a_failed_check_leads_every_form_of_the_summary_and_is_never_called_chec
     assert outcomes(unsound, "validation design") == ["failed"]
     summary = unsound.summary()
     for text in map(flat, (summary, summary.to_html(), summary.to_markdown(), summary.to_latex())):
-        assert text.index("unreliable") < text.index("Who was validated") < text.index("Intercept")
+        assert text.index("unreliable") < text.index(FAILURE) < text.index("Intercept")
         assert not re.search("[Cc]hecked|passed", text)
 
 
-def test_a_bridge_that_assumes_a_random_sample_passes_on_a_failed_design_check():
-    with quiet():
-        fit = inb.adjust(logistic(study()), b.MeasurementError("w", true="unfair"))
-    assert outcomes(fit, "validation design") == ["failed"]
-    assert "fits the design" not in flat(fit.summary())
-    assert fit.beside["Validated"].verdict == "unreliable"
+def test_a_design_that_the_data_show_is_used_and_one_that_they_contradict_is_refused():
+    declared = validated("unfair", strata="y")
+    for fit in (
+        validated("unfair"),
+        inb.adjust(declared.naive, b.MeasurementError("w", true="unfair")),
+    ):
+        assert fit.params.equals(declared.params) and outcomes(fit, "chosen")
+    with pytest.raises(inb.ContradictionError, match="Who was validated depends on 'y'") as caught:
+        validated("unfair", strata="g")
+    assert caught.value.finding.cure.argument == "strata"
 
 
 def test_a_refit_says_that_it_skips_some_checks(sound):
@@ -161,7 +173,7 @@ def test_findings_follow_a_result_into_its_tables(sound, unsound, name):
     assert type(good) in (pd.DataFrame, pd.Series) and good.attrs["verdict"] == "no problem found"
     assert isinstance(bad, type(good)) and bad.attrs["verdict"] == "unreliable"
     assert repr(bad).startswith("Verdict: unreliable.") and FAILURE in repr(bad)
-    assert bad.ndim == 1 or "Who was validated" in bad._repr_html_()
+    assert bad.ndim == 1 or FAILURE in bad._repr_html_()
 
 
 @pytest.mark.parametrize("name", RESULTS)
@@ -204,7 +216,7 @@ def test_sweeps_bias_analyses_and_bootstraps_keep_the_naive_fits_failure():
     assert outcomes(drawn, "assumption") and not outcomes(drawn, "exact inputs")
 
 
-def test_a_sweep_is_unreliable_only_if_every_value_is():
+def test_a_sweep_goes_on_past_a_value_that_is_refused():
     naive = logistic(study())
 
     def sweep(*strata):
@@ -214,7 +226,9 @@ def test_a_sweep_is_unreliable_only_if_every_value_is():
         with quiet():
             return inb.sensitivity(naive, make, {"k": [0, 1]}, "w").verdict
 
-    assert [sweep("y", "y"), sweep("y", "g"), sweep(None, "g")] == list(get_args(findings.Verdict))
+    assert [sweep("y", "y"), sweep("y", "g")] == ["no problem found", "caution"]
+    with pytest.raises(inb.ContradictionError):
+        sweep("g", "g")
 
 
 def test_a_graph_keeps_the_findings_of_its_data():
@@ -251,23 +265,13 @@ def test_r_gets_the_verdict_and_prints_the_failure_first(R, sound, unsound):
     assert list(R("dim(bare$findings)")) == [0, 4]
 
 
-def test_another_covariance_answers_only_the_finding_on_few_units():
+def test_another_covariance_keeps_the_findings():
     data = study(size=600).assign(site=lambda d: d.index % 12, w=lambda d: d.w.where(d.index > 99))
     with quiet():
         naive = inb.glm("y ~ w", data, "binomial", cluster="site", engine="numpy")
         adjusted = inb.adjust(naive, b.OmittedCovariate(0.5))
     for fit in (naive, adjusted):
-        assert set(fit.findings) - set(fit.with_cov("MD").findings) == {
-            finding for finding in fit.findings if finding.kind == "few units"
-        }
-        assert outcomes(fit, "few units") == ["failed"]
-
-
-def test_the_model_based_covariance_answers_a_row_with_full_leverage():
-    data = study(size=100).assign(alone=lambda d: d.index == 0)
-    with pytest.warns(inb.IndirectWarning, match="with_cov"):
-        fit = inb.glm("w ~ alone", data, engine="numpy")
-    assert (fit.verdict, fit.with_cov("model").verdict) == ("caution", "no problem found")
+        assert outcomes(fit.with_cov("MD"), "dropped rows") == ["failed"]
 
 
 def test_a_refits_failure_is_passed_on_by_its_kind_whatever_its_words(monkeypatch):
@@ -309,10 +313,10 @@ def test_the_explorer_words_a_cure_as_a_control_and_following_it_cures():
     form = explorer.bridge_form
     form.problem.value, form.column.value = "measurement error", "w"
     form.known.value, form.gold.value = "a gold-standard column", "unfair"
-    form.design.value = "at random"
+    form.design.value, form.by_design.value = "at random within strata", "g"
     assert "Design" in explorer.messages.value and "strata=" not in explorer.messages.value
     assert explorer.messages.value.count("Who was validated") == 1
-    assert "Verdict: unreliable" in explorer.verdict.value
+    assert explorer.verdict.value == ""
     form.design.value, form.by_design.value = "at random within strata", "y"
     assert explorer.messages.value == "" and "no problem found" in explorer.verdict.value
 

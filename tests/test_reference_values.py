@@ -42,7 +42,11 @@ def test_linkage_one_step_and_efficiency(linkage):
 
 def test_pythagoras_holds_when_the_counts_fit_exactly():
     counts = [130, 20, 20, 30]
-    fit = inb.adjust(inb.moments(np.repeat([1, 0, 0, 1], counts), 1), lambda t: (1 + t) / 2, [0.5])
+    fit = inb.adjust(
+        inb.moments(np.repeat([1, 0, 0, 1], counts), 1).with_cov("HC0"),
+        lambda t: (1 + t) / 2,
+        [0.5],
+    )
     table = fit.efficiency(lambda t: np.repeat(1 / (t[0] + np.array([2, -1, -1, 0])), counts))
     close(table.se**2, table.se_ml**2 + table.se_gap**2)
     close(fit.auxiliary_sensitivity(), [[2]])
@@ -66,7 +70,7 @@ def test_linkage_minimum_chi_square():
 )
 def test_rats(engine, design, values, errors):
     naive = inb.glm("tumors ~ treated", inb.datasets.rats(), family="poisson", engine=engine)
-    fit = inb.adjust(naive, bridges.RandomEffect(design=design))
+    fit = inb.adjust(naive.with_cov("HC0"), bridges.RandomEffect(design=design, method="moment"))
     printed(naive.params, [1.7984, -0.8230])
     printed(fit.params, values)
     printed(fit.bse, errors)
@@ -87,7 +91,7 @@ def test_rats_through_the_papers_own_bridge(rats_fit):
     )
     printed(naive.params, [1.7984, -0.8230, 31.875])
     printed(fit.params, [1.6808, -0.8230, 0.4850])
-    printed(fit.bse, [0.1589, 0.1968, 0.1274])
+    printed(fit.with_cov("HC0").bse, [0.1589, 0.1968, 0.1274])
 
 
 def test_no2_naive(engine):

@@ -25,7 +25,8 @@ ANALYSES = {
         glm("binary ~ x + g", d, "binomial"), bridges.MeasurementError("x", replicates="again")
     ),
     "validation": lambda d: inb.adjust(
-        glm("count ~ x + g", d, "negative.binomial"), bridges.MeasurementError("x", true="again")
+        glm("count ~ x + g", d, "negative.binomial"),
+        bridges.MeasurementError("x", true="again", nondifferential=True),
     ),
     "misclassified": lambda d: inb.adjust(
         glm("normal ~ x + flag + g", d, "gaussian"),

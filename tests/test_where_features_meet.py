@@ -90,7 +90,7 @@ def test_a_cox_table_is_its_rows_in_r(R, rng, engine, ties):
     fit = inb.coxph(formula, tabulated(rows), frequency="n", ties=ties, engine=engine)
     R.put(d=rows)(f"fit <- coxph({formula}, d, ties = '{ties}', robust = TRUE, eps = 1e-11)")
     close(fit.params, R("coef(fit)"))
-    close(fit.cov_params(), R("fit$var"))
+    close(fit.with_cov("HC0").cov_params(), R("fit$var"))
     close(fit.cov_params("model"), R("fit$naive.var"))
     close(fit.llf, R("fit$loglik[2]"))
     assert (fit.nobs, fit.n_events) == (900, rows.e.sum())
@@ -261,9 +261,8 @@ def test_an_external_sample_has_the_clusters_and_weights_of_an_imported_fit(R, r
     R.put(d=data)
     weighted = inb.adjust(glm("y ~ w", data, weights="wt"), bridge)
     same(inb.adjust(inb.from_r(R("lm(y ~ w, d, weights = wt)")), bridge), weighted)
-    with quiet():
-        unnamed = inb.adjust(inb.from_r(R("lm(y ~ w, d, weights = 2 * wt)")), bridge)
-    assert any("weights matches no column" in text for text in unnamed.warnings)
+    with pytest.raises(inb.DataError, match="differs from the main data.*Weight it"):
+        inb.adjust(inb.from_r(R("lm(y ~ w, d, weights = 2 * wt)")), bridge)
 
 
 @pytest.mark.parametrize("in_formula", [True, False])

@@ -9,6 +9,7 @@ import ipywidgets
 
 import indirect_nb as inb
 from indirect_nb.aliases import Table
+from indirect_nb.errors import ContradictionError
 from indirect_nb.estimate.ratios import shown_as_ratios
 from indirect_nb.findings import Finding
 
@@ -121,7 +122,7 @@ class AdjustmentExplorer(Explorer):
             "model": partial(self._fit, asked),
             "bridge": self._adjust,
         }
-        self._failed = None
+        self._failed, contradictions = None, []
         for step in STEPS[first:]:
             self._lines.pop(step, None)
         for step in STEPS[first:]:
@@ -129,9 +130,10 @@ class AdjustmentExplorer(Explorer):
                 actions[step]()
             if failures:
                 self._failed = step
+                contradictions = [e.finding for e in failures if isinstance(e, ContradictionError)]
                 break
         self._show_result()
-        self._suggest()
+        self._suggest(contradictions)
 
     def _load(self) -> None:
         self._accept(None)
@@ -179,13 +181,13 @@ class AdjustmentExplorer(Explorer):
         self._analysis = corrected(self._naive, choices)
         self._accept(self._analysis)
 
-    def _suggest(self) -> None:
+    def _suggest(self, contradictions: Sequence[Finding]) -> None:
         def attempt(choice: Choice) -> Sequence[Finding]:
             return corrected(self._naive, [choice])["result"].findings
 
         self._suggested = None
         if self._failed in (None, "bridge") and len(self._forms) < 2:
-            findings = () if self._failed else self.result.findings
+            findings = contradictions if self._failed else self.result.findings
             self._suggested = suggest(self.bridge_form.choice(), findings, attempt)
         text = "" if self._suggested is None else self._suggested.text
         self.suggestion.value = text and as_html(text, css="line-height: 1.4; padding: 2px 8px")

@@ -140,7 +140,10 @@ class Validation:
                     f"The validation sample differs from the main data in the {what} of "
                     f"{listed(np.array(names)[apart])}. The correction assumes a random sample of "
                     "the same population.",
-                    "" if self.positions is None else "bridges.Validated takes other designs.",
+                    "Weight it to match, in a column named as the fit's weights are, or give "
+                    "the size of the error in its place."
+                    if self.positions is None
+                    else "bridges.Validated takes other designs.",
                     grave=True,
                 )
                 return

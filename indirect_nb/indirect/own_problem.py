@@ -19,6 +19,7 @@ from .problem import Problem, Replicates, remembered
 
 # A sandwich is noisy if it rests on few rows, and too small if there are many parameters for each
 # row. It may be raised towards the simulated error by this many times those two shares.
+OVERDISPERSED = 1.5
 MOST_RAISED = 4.0
 # Beyond this Pearson ratio, the draws are too alike to test the real data.
 MOST_DISPERSION = 1.3
@@ -102,6 +103,10 @@ def _estimate_noise(
         shortfall = np.sqrt(np.diag(simulated) / np.diag(own.cov)) / factors
         thinness = 1 / _rows_behind(own) + len(naive.names) / own.units
         factors *= shortfall.clip(1, 1 + MOST_RAISED * thinness)
+        if model.overdispersion > OVERDISPERSED:
+            # The draws lack that spread, so they cannot stand in for the widening.
+            wider = np.sqrt(np.diag(naive.noise.cov) / np.diag(naive.noise.plain.cov))
+            factors = np.maximum(factors, wider[positions(naive.names, model.names)])
     return own.map(np.diag(factors))
 
 

@@ -109,9 +109,8 @@ def _exactly(model: ModelData, stored: str, name: str, parts: tuple[str, ...]) -
     left, level = values - columns @ slopes, float(values.mean() - centres @ slopes)
     if not left.var() < ROUNDING * values.var():
         return None
-    code = " + ".join(
-        [repr(level), *(f"{float(b)!r} * {part}" for b, part in zip(slopes, parts, strict=True))]
-    )
+    terms = [f"{slope:.13g} * {part}" for slope, part in zip(slopes, parts, strict=True)]
+    code = " + ".join([f"{level:.13g}"] * bool(abs(level) > 1e-12 * values.std()) + terms)
     return f"({code}) > 0.5" if model.source.data[stored].dtype.kind == "b" else code
 
 

@@ -187,6 +187,16 @@ estimate_methods <- function() {
     as_table(if (conf.int) table else table[1:5])
   }
 
+  # lmtest's own methods know one number of degrees of freedom. Any further argument goes to them.
+  coeftest <- function(x, ...) {
+    if (...length()) return(NextMethod())
+    structure(table_of(x), class = "coeftest", method = "t test of coefficients", df = x$df.residual, nobs = x$nobs)
+  }
+
+  coefci <- function(x, parm = names(x$coefficients), level = 0.95, ...) {
+    if (...length()) NextMethod() else confint(x, parm, level)
+  }
+
   glance <- function(x, ...) as_table(data.frame(nobs = x$nobs, df.residual = x$df.residual, verdict = x$verdict))
 
   # emmeans is given the call and frame of a glm, and finds transforms, weights and offsets as for one.
@@ -228,6 +238,7 @@ estimate_methods <- function() {
     own <- list(
       base = list(print = print_estimate, summary = summary),
       stats = list(vcov = vcov, nobs = nobs, sigma = sigma, confint = confint, predict = predict),
+      lmtest = list(coeftest = coeftest, coefci = coefci),
       generics = list(tidy = tidy, glance = glance),
       emmeans = list(recover_data = recover_data, emm_basis = emm_basis)
     )

@@ -156,7 +156,7 @@ def _of_levels_never_complete(
                 "missing values",
                 f"No row with {name!r} equal to {listed(levels[np.unique(codes[own])])} is "
                 f"complete. The model says nothing of those {own.sum():,} rows, so they stay out.",
-                "Merge that level with a like one, or report the result as for the others alone.",
+                "Merge that level with a like one, or leave its rows out of the data and say so.",
                 grave=bool(own.mean() > FEW_ROWS),
             )
             lost |= own

@@ -18,6 +18,7 @@ from .design_check import FALSE_ALARMS, unbalanced
 from .gap_regression import TINY
 from .gold_standard import is_numeric
 from .missing_values import Completed
+from .predictors import MOST_LEVELS
 
 # So many of a category's levels, or bands of a number, show a dependence that matters.
 ENOUGH_LEVELS, BANDS = 3, 12
@@ -50,14 +51,15 @@ def missed_patterns(fits: Completed) -> dict[str, pd.Series]:
         factors = (sizes / (sizes + surplus).clip(min=TINY))[bands[sample.rows]]
         moved = np.abs((factors - 1) @ fits.residuals) > MATTERS * fits.combined.bse.to_numpy()
         if any(_differs(own, bands[sample.rows], complete) for own in each.T[moved]):
-            missed[name] = pd.Series(pd.Categorical(bands), values.index)
+            finer = _band_edges(numbers[some], thinned.people, MOST_LEVELS)
+            missed[name] = pd.Series(pd.Categorical(finer.searchsorted(numbers)), values.index)
     return missed
 
 
-def _band_edges(numbers: Array, people: Array) -> Array:
+def _band_edges(numbers: Array, people: Array, count: int = BANDS) -> Array:
     order = np.argsort(numbers)
     shares = np.cumsum(people[order]) / people.sum()
-    return np.unique(numbers[order][shares.searchsorted(np.arange(1, BANDS) / BANDS - 1e-9)])
+    return np.unique(numbers[order][shares.searchsorted(np.arange(1, count) / count - 1e-9)])
 
 
 def _differs(each: Array, bands: Array, sampling: Sampling) -> bool:

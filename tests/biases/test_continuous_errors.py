@@ -229,6 +229,8 @@ def test_average_equals_averaging_by_hand():
             for a in (False, True)
         )
     repeats = data[["sbp1", "sbp2", "sbp3"]]
+    # Later readings run lower, and that drift is no part of the error.
+    repeats = repeats - repeats.mean() + repeats.sbp1.mean()
     by_hand = MeasurementError("sbp1", error_var=repeats.var(axis=1).mean() / 3)
     close(
         every.params,
@@ -236,7 +238,7 @@ def test_average_equals_averaging_by_hand():
             "hba1c ~ sbp1 + age", data.assign(sbp1=repeats.mean(axis=1)), by_hand, "gaussian"
         ).params,
     )
-    assert "average=True" in first.summary() and "average=True" not in every.summary()
+    assert every.bse["sbp1"] < first.bse["sbp1"]
 
 
 @pytest.mark.parametrize("faulty", ["covariate", "outcome"])

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,7 +65,7 @@ def test_the_linear_model_is_the_classical_moment_correction(rng):
         inb.m_estimate(psi, data, [0, 0, 0]),
     )
     close(fit.params, classical.params)
-    close(fit.cov_params(), classical.cov_params(), 1e-5)
+    close(fit.with_cov("HC0").cov_params(), classical.with_cov("HC0").cov_params(), 1e-5)
 
 
 @pytest.mark.study
@@ -207,7 +209,9 @@ def test_regression_calibration_is_a_refit(rng, link):
     close(fit.params, naive.refit(data.assign(z=predicted)).params)
 
 
-@pytest.mark.parametrize("inputs", [{"error_var": 0.5}, {"true": "x"}, {"reliability": 0.7}])
+@pytest.mark.parametrize(
+    "inputs", [{"error_var": 0.5}, {"true": "x", "nondifferential": True}, {"reliability": 0.7}]
+)
 def test_forward_returns_the_naive_estimate(rng, inputs):
     fit = adjusted(sample(rng), link="cloglog", **inputs)
     close(fit.forward(), fit.naive.params)
@@ -248,7 +252,7 @@ def test_an_r_fit_without_its_data_is_corrected_alike(R, rng):
         ("y ~ z + w", {"reliability": 0.1}, "at or above the residual variance"),
         ("y ~ w", {"error_var": 0.1}, "no column 'z'"),
         ("y ~ z", {"error_var": 0.1, "multiplicative": True}, "positive values"),
-        ("y ~ z + offset(z)", {"error_var": 0.1}, r"'offset\(z\)'"),
+        ("y ~ z + offset(z^2)", {"error_var": 0.1}, r"'offset\(z\^2\)'"),
         ("y ~ z * w", {"error_var": [0.1, 0.1], "column": ["z", "w"]}, "'z:w' multiplies"),
         ("y ~ z", {"error_var": -1}, "error_var must lie"),
         ("y ~ z", {}, "exactly one"),
@@ -272,14 +276,16 @@ def test_refusals(rng, formula, inputs, message):
         adjusted(sample(rng, 900), formula, **inputs)
 
 
-def test_doubts(rng):
+def test_the_data_choose_the_method(rng):
     data = sample(rng)
     cases = [
         (data.assign(z=np.exp(data.z / 2)), {"error_var": 0.05}, "skewed"),
-        (data.assign(x=data.x.where(data.y)), {"true": "x"}, "differs from the main data"),
-        (data.assign(z2=data.x + 0.3), {"replicates": "z2"}, "differs systematically"),
-        (data, {"error_var": inb.Estimate([0.5], 0.09)}, "poorly determined"),
+        (data.assign(z2=data.x + 0.3), {"replicates": "z2"}, "drift|systematic"),
     ]
     for table, inputs, message in cases:
-        with pytest.warns(inb.IndirectWarning, match=message):
-            assert message in " ".join(adjusted(table, **inputs).summary().split())
+        notes = [f.text for f in adjusted(table, **inputs).findings if f.kind == "chosen"]
+        assert re.search(message, " ".join(notes))
+    vague = adjusted(data, error_var=inb.Estimate([0.5], 0.09))
+    assert vague.conf_int().attrs["interval"]["z"] == "inversion"
+    with pytest.raises(inb.DataError, match="differs from the main data"):
+        adjusted(data.assign(x=data.x.where(data.y)), true="x", nondifferential=True)

@@ -45,9 +45,9 @@ def test_efficient_equals_glmer(R, rng, formula, family, link):
 
 
 def test_the_rats(rats_fit):
-    close(inb.adjust(rats_fit, EFFICIENT).params, [1.6717, -0.8125, 0.5034], 1e-4)
-    with pytest.warns(inb.IndirectWarning, match="too short.*method='efficient'"):
-        inb.adjust(rats_fit, RandomEffect())
+    close(inb.adjust(rats_fit, RandomEffect()).params, [1.6717, -0.8125, 0.5034], 1e-4)
+    with pytest.warns(inb.IndirectWarning, match="too short.*with no option"):
+        inb.adjust(rats_fit, RandomEffect(method="moment"))
 
 
 def test_efficient_against_truth_with_a_large_effect():
@@ -106,5 +106,5 @@ def test_a_few_large_units_among_small_ones_draw_a_warning(rng):
     with pytest.warns(inb.IndirectWarning, match="differ so much in size"):
         inb.adjust(
             inb.glm("cbind(hits, trials - hits) ~ x", data, "binomial", engine="numpy"),
-            RandomEffect(),
+            RandomEffect(method="moment"),
         )

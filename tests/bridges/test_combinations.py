@@ -156,7 +156,11 @@ def test_everything_works_on_a_list(rng):
             "ZeroTruncatedPoisson cannot be combined with Mis",
         ),
         ([BRIDGES["b"], lambda theta: theta], "Explicit cannot be combined with 'Misclass"),
-        ([BRIDGES["b"], MeasurementError("v", true="v2")], "true= cannot be combined .* 'b'"),
+        ([BRIDGES["b"], MeasurementError("v", true="v2")], "nondifferential=True"),
+        (
+            [BRIDGES["b"], MeasurementError("v", true="v2", nondifferential=True)],
+            "true= cannot be combined .* 'b'",
+        ),
         (
             [BRIDGES["x"], OmittedCovariate(1, prevalence=0.5, association={"x": 1})],
             "binary Omitted",

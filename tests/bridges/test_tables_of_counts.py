@@ -38,11 +38,11 @@ def odds_ratio(naive, bridge):
 def test_episensrs_figures(engine):
     plain = Misclassification("exposed", sensitivity=0.78, specificity=0.99)
     printed(
-        odds_ratio(table(215, 1449, 668, 4296, engine=engine), plain),
+        odds_ratio(table(215, 1449, 668, 4296, engine=engine).with_cov("HC0"), plain),
         [0.94907, 0.78957, 1.14079],
         5,
     )
-    naive = table(118, 832, 103, 884)
+    naive = table(118, 832, 103, 884).with_cov("HC0")
     printed(odds_ratio(naive, RECALL), [1.62806, 1.11346, 2.38049], 5)
     selection = SelectionBias(CELLS.assign(probability=[0.734, 0.605, 0.816, 0.756]))
     printed(odds_ratio(naive, [selection, RECALL]).estimate, 1.44843, 5)

@@ -84,9 +84,11 @@ def test_matches_delicatessen(mixed):
     peer = MEstimator(lambda theta: logistic(np.asarray(theta), mixed).T, [0.0, 0.0])
     peer.estimate()
     fit = inb.m_estimate(logistic, mixed, [0, 0])
-    close(fit.cov_params(), peer.variance, 1e-5)
+    close(fit.with_cov("HC0").cov_params(), peer.variance, 1e-5)
     close(
-        inb.m_estimate(logistic, mixed, peer.theta, solve=False).cov_params(), peer.variance, 1e-5
+        inb.m_estimate(logistic, mixed, peer.theta, solve=False).with_cov("HC0").cov_params(),
+        peer.variance,
+        1e-5,
     )
     with pytest.warns(inb.IndirectWarning, match="from solving"):
         inb.m_estimate(logistic, mixed, [1, 1], solve=False)
@@ -102,7 +104,7 @@ def test_a_first_stage_equals_stacking_by_hand(mixed, engine):
         lambda t, d: np.c_[logistic(t[:2], d), weighted_mean(t[2:], d, t[:2])], mixed, [0, 0, 0]
     )
     close(fit.params, both.params)
-    close(fit.cov_params(), both.cov_params())
+    close(fit.with_cov("HC0").cov_params(), both.with_cov("HC0").cov_params())
 
 
 def test_ready_made_regressions_match_r(R, mixed):
@@ -113,12 +115,12 @@ def test_ready_made_regressions_match_r(R, mixed):
         lambda t, d: t[0] * np.exp(t[1] * d.x), mixed, [1, 0], response="normal"
     )
     close(fit.params, R("coef(fit)"))
-    close(fit.cov_params(), R("sandwich::sandwich(fit)"))
+    close(fit.with_cov("HC0").cov_params(), R("sandwich::sandwich(fit)"))
     data = mixed.assign(z=mixed.x + mixed.u, v=mixed.x - mixed.k)
     R.put(d=data)("fit <- gmm::tsls(normal ~ x + w, ~ z + v + w, d)")
     fit = estimators.instrumental_variables("normal ~ x + w", data, instruments="z + v + w")
     close(fit.params, R("coef(fit)"))
-    close(fit.cov_params(), R("vcov(fit, type = 'HC0')"))
+    close(fit.with_cov("HC0").cov_params(), R("vcov(fit, type = 'HC0')"))
     with pytest.raises(inb.IdentificationError, match="do not identify"):
         estimators.instrumental_variables("normal ~ x + w", data, instruments="z")
     with pytest.warns(inb.IndirectWarning, match="weak"):
@@ -219,14 +221,14 @@ def test_gmm_matches_r(R, rng, method, theirs):
     )
     fit = inb.gmm(normal_moments, y, [1, 1], method=method)
     close(fit.params, R("coef(fit)"))
-    close(fit.cov_params(), R("vcov(fit)"), 1e-5)
+    close(fit.with_cov("HC0").cov_params(), R("vcov(fit)"), 1e-5)
     close([fit.j_test.statistic, fit.j_test.pvalue], R("c(gmm::specTest(fit)$test)"), 1e-5)
 
 
 def test_gmm_refusals(rng):
     y = rng.normal(size=99)
-    with pytest.warns(inb.IndirectWarning, match="99 units for 3 moments"):
-        inb.gmm(normal_moments, y, [0, 1])
+    thin = inb.gmm(normal_moments, y, [0, 1])
+    assert (thin.bse > thin.with_cov("HC0").bse).all()
     with pytest.raises(inb.IdentificationError, match="1 moments"):
         inb.gmm(lambda t, y: y - t[0], y, [0, 1])
     with pytest.raises(inb.SingularCovarianceError, match="moment 0"):

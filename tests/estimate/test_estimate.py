@@ -38,7 +38,11 @@ def test_a_known_influence_curve_gives_the_sandwich_of_statsmodels(rng, clustere
         {"mean": y.mean()}, y - y.mean(), cluster=groups if clustered else None
     )
     units = {"groups": groups if clustered else np.arange(80), "use_correction": False}
-    close(ours.bse, sm.OLS(y, np.ones(80)).fit(cov_type="cluster", cov_kwds=units).bse, 1e-10)
+    close(
+        ours.with_cov("HC0").bse,
+        sm.OLS(y, np.ones(80)).fit(cov_type="cluster", cov_kwds=units).bse,
+        1e-10,
+    )
     assert ours.nobs == (20 if clustered else 80)
 
 
@@ -47,7 +51,7 @@ def test_stack_aligns_on_labels_not_position(rng):
     both = inb.stack(
         a=inb.moments(data.a, 1), b=inb.moments(data.b.sample(frac=1, random_state=0), 1)
     )
-    close(both.cov_params(), data.cov(ddof=0) / 50, 1e-12)
+    close(both.with_cov("HC0").cov_params(), data.cov(ddof=0) / 50, 1e-12)
 
 
 def test_stack_of_overlapping_rows(rng):
@@ -55,7 +59,7 @@ def test_stack_of_overlapping_rows(rng):
     first, second = y[:40], y[25:]
     both = inb.stack(inb.moments(first, 1), inb.moments(second, 1))
     shared = ((first - first.mean()) * (second - second.mean())).sum() / (40 * 35)
-    assert both.cov_params().loc["0.m1", "1.m1"] == pytest.approx(shared)
+    assert both.with_cov("HC0").cov_params().loc["0.m1", "1.m1"] == pytest.approx(shared)
     assert both.nobs == 60
 
 
@@ -119,7 +123,7 @@ def test_html_keeps_names_as_text():
 def test_summary_shows_naive_beside_adjusted(rats_fit):
     summary = inb.adjust(rats_fit, inb.bridges.RandomEffect()).summary()
     assert list(summary.table.columns[:4]) == ["naive", "naive se", "adjusted", "se"]
-    assert all(text in summary and text in summary._repr_html_() for text in ("1.7984", "1.6960"))
+    assert all(text in summary and text in summary._repr_html_() for text in ("1.7984", "1.6717"))
 
 
 def test_results_are_detached_from_the_users_objects():
@@ -129,7 +133,7 @@ def test_results_are_detached_from_the_users_objects():
     pd.testing.assert_frame_equal(data, before)
     data.loc[:, "tumors"] = 0
     assert inb.adjust(fit, inb.bridges.RandomEffect()).params["sigma"] == pytest.approx(
-        0.4526, abs=1e-4
+        0.5034, abs=1e-4
     )
 
 

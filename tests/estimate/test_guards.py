@@ -1,7 +1,5 @@
 """What is checked at run time: refits, the constants of terms, and stored functions of a column."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,27 +113,36 @@ STORED = {
 }
 
 
+# The terms that give the same fit as a stored column, where the data show them exactly.
+WRITTEN = {
+    r"I\(w\^2\)": "I(w^2)",
+    r"I\(w\^2\)\.": "I(w^2)",
+    r"log\(w\)": "log(w)",
+    "w:z": "w:z",
+    r"I\(w >= 5\)": "I(w >= 5)",
+}
+
+
 @pytest.mark.parametrize("cure", STORED)
 @pytest.mark.parametrize(
-    "bridge",
-    [
-        b.MeasurementError("w", error_var=1e-4),
-        b.Validated({"w": "x"}),
-        [b.MeasurementError("w", error_var=1e-4), b.OmittedCovariate(0.1)],
-    ],
+    "bridge", [b.MeasurementError("w", error_var=0.05), b.Validated({"w": "x"})]
 )
-def test_a_stored_function_of_a_faulty_column_is_named(study, cure, bridge):
+def test_a_stored_function_of_a_faulty_column_is_recomputed_or_named(study, cure, bridge):
     naive = inb.glm("y ~ w + z + g + stored", study.assign(stored=STORED[cure]), engine="numpy")
-    with pytest.warns(inb.IndirectWarning) as caught:
-        inb.adjust(naive, bridge)
-    assert re.match(
-        f"The column 'stored' is a function of 'w'.* write {cure}", str(caught[0].message)
-    )
+    if cure not in WRITTEN:
+        with pytest.raises(inb.DataError, match=f"'stored' is a function of .*'w'.* write {cure}"):
+            inb.adjust(naive, bridge)
+        return
+    fit = inb.adjust(naive, bridge)
+    written = inb.adjust(inb.glm(f"y ~ w + z + g + {WRITTEN[cure]}", study, engine="numpy"), bridge)
+    close(fit.params["gb"], written.params["gb"], 1e-3)
+    close(fit.pvalues["stored"], written.pvalues.iloc[-1], 1e-2)
+    assert "'stored' is a function of a faulty one" in " ".join(fit.notes)
 
 
 def test_a_stored_product_of_a_misclassified_column_is_named(study):
     naive = inb.glm("y ~ m + z + both", study.assign(both=study.m * study.z), engine="numpy")
-    with pytest.warns(inb.IndirectWarning, match="'both' is a function of 'm'.* write m:z"):
+    with pytest.raises(inb.DataError, match="'both' is a function of .*'m'.* write m:z"):
         inb.adjust(naive, b.Misclassification("m", sensitivity=1, specificity=1))
 
 

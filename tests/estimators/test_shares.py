@@ -42,7 +42,7 @@ def test_weights_and_clusters_are_surveys(rng, R):
         "m <- survey::svymean(~label, survey::svydesign(~id, weights = ~w, data = d))"
     )
     close(fit.params, R.array("coef(m)"))
-    close(fit.cov_params() * 100 / 99, R.array("vcov(m)"))
+    close(fit.with_cov("HC0").cov_params() * 100 / 99, R.array("vcov(m)"))
 
 
 def test_levels_name_the_parameters():
@@ -129,7 +129,9 @@ def test_two_levels_agree_with_the_logistic_bridge(rng):
     ):
         bridge = Misclassification("y", **inputs)
         ours = inb.adjust(shares(data, "y"), bridge).subset("TRUE")
-        logit = inb.adjust(inb.glm("y ~ 1", data, "binomial", engine="numpy"), bridge)
+        logit = inb.adjust(
+            inb.glm("y ~ 1", data, "binomial", engine="numpy").with_cov("HC0"), bridge
+        )
         theirs = logit.transform(lambda b: 1 / (1 + np.exp(-b)))
         close([ours.params, seen_errors(ours)], [theirs.params, seen_errors(theirs)], 1e-5)
 
@@ -147,7 +149,7 @@ def test_counts_that_the_rates_can_barely_or_never_give():
 
 def test_a_surplus_level_tests_the_matrix(rng):
     wrong = MATRIX.assign(unsure=0.03)
-    with pytest.warns(inb.IndirectWarning, match="No true shares give all the recorded ones"):
+    with pytest.raises(inb.DataError, match="No true shares give all the recorded ones"):
         inb.adjust(
             shares(labels(rng), "label"),
             Misclassification("label", matrix=wrong.div(wrong.sum(axis=1), axis=0)),
@@ -159,9 +161,9 @@ def test_dropped_rows_that_differ_point_to_the_column_that_knows(rng):
     data["gold"] = data.gold.where(rng.random(3000) < np.where(data.label == "yes", 0.8, 0.2))
     with pytest.warns(inb.IndirectWarning, match="differ from the rest in 'label'.*auxiliary="):
         naive = shares(data, "gold")
-    with pytest.warns(inb.IndirectWarning, match="depends on 'label'"):
-        inb.adjust(naive, MissingValues())
-    fit = inb.adjust(naive, MissingValues(auxiliary="label"))
+    fit = inb.adjust(naive, MissingValues())
+    close(fit.params, inb.adjust(naive, MissingValues(auxiliary="label")).params)
+    assert "depends on 'label', so that was used" in " ".join(fit.notes)
     assert (abs(fit.params - pd.Series(TRUTH)) < 3 * fit.bse).all()
 
 

@@ -26,16 +26,16 @@ def test_1_sample_moments(y):
     fit = inb.m_estimate(lambda t, y: [y - t[0], (y - t[0]) ** 2 - t[1]], y, [0, 1])
     close(fit.bread, np.eye(2))
     close(fit.meat, expected)
-    close(fit.cov_params() * 500, expected)
-    close(estimators.mean_variance(y).cov_params() * 500, expected)
+    close(fit.with_cov("HC0").cov_params() * 500, expected)
+    close(estimators.mean_variance(y).with_cov("HC0").cov_params() * 500, expected)
 
 
 def test_2_ratio_with_a_row_free_of_data(y, rng):
     x = y + rng.gamma(2, size=500)
     expected = np.mean((y - y.mean() / x.mean() * x) ** 2) / x.mean() ** 2 / 500
     fit = inb.m_estimate(lambda t, _: [y - t[0], x - t[1], t[0] - t[2] * t[1]], None, [1, 1, 1])
-    close(fit.cov_params().iloc[2, 2], expected)
-    close(estimators.ratio(y, x).cov_params(), expected)
+    close(fit.with_cov("HC0").cov_params().iloc[2, 2], expected)
+    close(estimators.ratio(y, x).with_cov("HC0").cov_params(), expected)
 
 
 @pytest.mark.parametrize("unit", [1, 1e-4, 1e4])
@@ -45,7 +45,7 @@ def test_3_delta_method(y, unit):
     def psi(t, y):
         return [y - t[0], (y - t[0]) ** 2 - t[1], np.sqrt(t[1]) - t[2], np.log(t[1]) - t[3]]
 
-    variances = inb.m_estimate(psi, y, [unit, unit**2, 1, 0]).bse ** 2 * 500
+    variances = inb.m_estimate(psi, y, [unit, unit**2, 1, 0]).with_cov("HC0").bse ** 2 * 500
     close(variances.iloc[2], (central(y, 4) - y.var() ** 2) / (4 * y.var()))
     close(variances.iloc[3], central(y, 4) / y.var() ** 2 - 1)
 
@@ -106,9 +106,13 @@ def test_6_huber_location(y):
     fit = inb.m_estimate(lambda t, y: np.clip(y - t[0], -1.5, 1.5), y, [1])
     gaps = y - fit.params.iloc[0]
     close(
-        fit.cov_params() * 500, np.mean(gaps.clip(-1.5, 1.5) ** 2) / np.mean(abs(gaps) < 1.5) ** 2
+        fit.with_cov("HC0").cov_params() * 500,
+        np.mean(gaps.clip(-1.5, 1.5) ** 2) / np.mean(abs(gaps) < 1.5) ** 2,
     )
-    close(estimators.huber_location(y, 1.5, scale=1).to_frame(), fit.to_frame())
+    close(
+        estimators.huber_location(y, 1.5, scale=1).with_cov("HC0").to_frame(),
+        fit.with_cov("HC0").to_frame(),
+    )
 
 
 def test_7_quantiles(rng):
@@ -128,7 +132,7 @@ def test_8_robust_regression(mixed):
     gaps = mixed.normal.to_numpy() - x @ fit.params
     scores, bread = x * gaps.clip(-0.5, 0.5)[:, None], np.linalg.inv((x.T * (abs(gaps) < 0.5)) @ x)
     assert np.abs(scores.sum(axis=0)).max() < 1e-6
-    close(fit.cov_params(), bread @ scores.T @ scores @ bread)
+    close(fit.with_cov("HC0").cov_params(), bread @ scores.T @ scores @ bread)
 
 
 def test_9_generalised_linear_model(mixed):
@@ -138,7 +142,10 @@ def test_9_generalised_linear_model(mixed):
     )
     mean = expit(x @ fit.params)
     bread = np.linalg.inv((x.T * mean * (1 - mean)) @ x)
-    close(fit.cov_params(), bread @ (x.T * (mixed.binary.to_numpy() - mean) ** 2) @ x @ bread)
+    close(
+        fit.with_cov("HC0").cov_params(),
+        bread @ (x.T * (mixed.binary.to_numpy() - mean) ** 2) @ x @ bread,
+    )
     close(inb.glm("binary ~ x", mixed, "binomial", engine="numpy").cov_params(), fit.cov_params())
 
 

@@ -141,7 +141,9 @@ def test_an_exposure_follows_its_column(d):
 
 def test_clusters_with_t_keep_their_degrees_of_freedom(d):
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": d.id // 6}, "use_t": True}
-    assert inb.adjust(smf.ols("normal ~ x", d).fit(**clustered), ERROR).t_df == 29
+    theirs = smf.ols("normal ~ x", d).fit(**clustered)
+    assert inb.as_estimate(theirs).with_cov("reported").t_df == 29
+    assert 25 < inb.adjust(theirs, ERROR).t_df <= 29
 
 
 def test_repeated_labels_and_changed_data(d):

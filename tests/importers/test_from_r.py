@@ -38,11 +38,15 @@ def test_glms_match_sandwich_without_their_data(R, mixed, call):
     assert "R dropped" in str(caught[0].message)
     size = len(values)
     close(fit.params[:size], values, 1e-12)
-    close(fit.cov_params().iloc[:size, :size], robust)
+    close(fit.with_cov("HC0").cov_params().iloc[:size, :size], robust)
     close(fit.cov_params("model").iloc[:size, :size], model)
     with quiet():
         close(
-            inb.from_r(R("fit"), cluster=R.array("used")).cov_params().iloc[:size, :size], clustered
+            inb.from_r(R("fit"), cluster=R.array("used"))
+            .with_cov("HC0")
+            .cov_params()
+            .iloc[:size, :size],
+            clustered,
         )
 
 
@@ -50,7 +54,10 @@ def test_clusters_by_name_or_for_all_rows(R, mixed):
     R.put(d=mixed)("d$x[4] <- NA; fit <- lm(normal ~ x, d, subset = k > 1 | is.na(x))")
     for cluster in ("id", mixed.id, mixed.id.to_numpy()):
         with quiet():
-            close(inb.from_r(R("fit"), cluster=cluster).cov_params(), R(CLUSTERED.format("~ id")))
+            close(
+                inb.from_r(R("fit"), cluster=cluster).with_cov("HC0").cov_params(),
+                R(CLUSTERED.format("~ id")),
+            )
 
 
 def test_variable_object_and_file_all_adjust(R, tmp_path):
@@ -59,7 +66,10 @@ def test_variable_object_and_file_all_adjust(R, tmp_path):
     R("fit <- glm(tumors ~ treated, poisson, rats); saveRDS(fit, path); my_fit <<- fit; rm(rats)")
     for source in ("my_fit", R("fit"), path, str(path)):
         printed(
-            inb.adjust(inb.from_r(source), inb.bridges.RandomEffect()).bse, [0.1511, 0.1968, 0.0703]
+            inb.adjust(
+                inb.from_r(source).with_cov("HC0"), inb.bridges.RandomEffect(method="moment")
+            ).bse,
+            [0.1511, 0.1968, 0.0703],
         )
     R("rm(my_fit, envir = globalenv())")
     with pytest.raises(inb.RError, match="no variable 'my_fit'"):
@@ -86,9 +96,12 @@ def test_an_imported_fit_predicts_and_refits_with_its_offset(R, mixed):
 def test_other_classes_come_with_influence(R, mixed, call):
     R.put(d=mixed)(f"d <<- d; fit <- {call}")
     fit = inb.from_r(R("fit"))
-    close(fit.cov_params(), R("sandwich::sandwich(fit)"))
+    close(fit.with_cov("HC0").cov_params(), R("sandwich::sandwich(fit)"))
     close(fit.params[: len(R("coef(fit)"))], R("coef(fit)"))
-    close(inb.from_r(R("fit"), cluster=mixed.id).cov_params(), R(CLUSTERED.format("d$id")))
+    close(
+        inb.from_r(R("fit"), cluster=mixed.id).with_cov("HC0").cov_params(),
+        R(CLUSTERED.format("d$id")),
+    )
     R("rm(d, envir = globalenv())")
 
 

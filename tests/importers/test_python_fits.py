@@ -99,7 +99,7 @@ def test_an_exchangeable_gee_missing_rows_and_a_gold_standard(mixed):
     gee = smf.gee(
         "count ~ x", "id", mixed, cov_struct=sm.cov_struct.Exchangeable(), **POISSON
     ).fit()
-    close(inb.as_estimate(gee).bse, gee.bse, 1e-4)
+    close(inb.as_estimate(gee).with_cov("HC0").bse, gee.bse, 1e-4)
     data = mixed.assign(x=mixed.x.mask(mixed.index < 5), gold=(mixed.x + mixed.u)[::2])
     with quiet():
         ours = glm("binary ~ x * g", "binomial")(data)

@@ -87,7 +87,9 @@ def test_each_class_gives_what_the_manual_says(S, name):
         vcov = {"orm": "vcov(fit, intercepts = 'all')", "glmmTMB": "vcov(fit)$cond"}
         close(fit.cov_params(), S(f"as.matrix({vcov.get(name, 'vcov(fit)')})"))
     elif name.startswith(("svy", "gee")):
-        close(fit.cov_params(), S("vcov(fit)"), 1e-4)
+        close(
+            fit.with_cov("HC0" if name == "geeglm" else "robust").cov_params(), S("vcov(fit)"), 1e-4
+        )
     else:
         # Leaving out a cluster moves the fit by about that cluster's contribution.
         fit = fit if name == "clogit" else imported(S, call, cluster="id")
@@ -95,13 +97,13 @@ def test_each_class_gives_what_the_manual_says(S, name):
               d <- whole[whole$id != left, ]; f <- suppressWarnings({call})
               c(coef(f), f$zeta, if (inherits(f, 'survreg')) log(f$scale)) }})""")
         jackknife = np.atleast_2d(S.array("moved")).std(axis=1) * np.sqrt(79)
-        close(fit.bse[: len(jackknife)] / jackknife, np.ones(len(jackknife)), 0.15)
+        close(fit.with_cov("HC0").bse[: len(jackknife)] / jackknife, np.ones(len(jackknife)), 0.15)
 
 
 @pytest.mark.parametrize("more", ["cluster = litter", "robust = TRUE"])
 def test_survreg_keeps_its_robust_variance(R, more):
     fit = imported(R, f"survreg(Surv(time, status) ~ rx + sex, survival::rats, {more})")
-    close(fit.cov_params(), R("vcov(fit)"))
+    close(fit.with_cov("HC0").cov_params(), R("vcov(fit)"))
     assert fit.nobs == (100 if "litter" in more else 300)
 
 
@@ -143,8 +145,10 @@ def test_a_survey_design_reaches_the_adjusted_errors(S):
          design <- subset(design, id > 6 & !is.na(x))""")
     naive = imported(S, "survey::svyglm(z ~ x, design)")
     close(naive.conf_int(), S("confint(fit)"))
-    with pytest.warns(inb.IndirectWarning, match="took 40% of its population"):
-        fit = inb.adjust(naive, MeasurementError("x", error_var=0.3))
+    fit = inb.adjust(naive, MeasurementError("x", error_var=0.3))
+    # The errors are no smaller for the survey having taken much of its population.
+    S("""design <- survey::svydesign(~id, strata = ~stratum, weights = ~w, data = d)
+         design <- subset(design, id > 6 & !is.na(x))""")
     S("""means <- survey::svymean(~ x + z + I(x * z) + I(x^2), design); unbias <- 80 / 79
          ratio <- bquote((`I(x * z)` - x * z) / (`I(x^2)` - x^2 - 0.3 / .(unbias)))
          slope <- survey::svycontrast(means, ratio)""")

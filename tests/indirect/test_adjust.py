@@ -193,34 +193,35 @@ def test_a_singular_covariance_is_named():
 
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_users_bound_is_flagged(power):
-    with pytest.warns(inb.IndirectWarning, match="'s' is on its boundary"):
-        fit = inb.adjust(
-            TWO, lambda t: [t[0], 2.1 + t[1] ** power], {"m": 0, "s": 1}, bounds={"s": (0, None)}
-        )
-    assert fit.params["s"] == 0
-    assert fit.conf_int().loc["s"].isna().all()
+    fit = inb.adjust(
+        TWO, lambda t: [t[0], 2.1 + t[1] ** power], {"m": 0, "s": 1}, bounds={"s": (0, None)}
+    )
+    assert fit.params["s"] == 0 and "'s' is on its boundary" in " ".join(fit.notes)
     close(fit.params["m"], 1 + 0.1 * 0.01 / 0.09)
     upper = np.sqrt(0.01 + 0.09 * stats.chi2.ppf(0.95, 1)) - 0.1
-    close(fit.conf_int(method="profile").loc["s"], [0, upper ** (1 / power)], 1e-5)
+    close(fit.conf_int().loc["s"], [0, upper ** (1 / power)], 1e-5)
 
 
 @pytest.mark.parametrize(("distribution", "name"), [("normal", "sigma"), ("gamma", "variance")])
 def test_no_overdispersion_is_flagged(mixed, distribution, name):
     naive = inb.glm("k ~ x", mixed, "poisson", engine="numpy")
-    with pytest.warns(inb.IndirectWarning, match="boundary"):
-        fit = inb.adjust(naive, bridges.RandomEffect(distribution))
+    plain = inb.adjust(naive, bridges.RandomEffect(distribution))
+    close(plain.params, [*naive.params, 0], 1e-3)
+    assert plain.at_boundary == (name,) and plain.conf_int().lower[name] == 0
+    fit = inb.adjust(naive, bridges.RandomEffect(distribution, method="moment"))
     close(fit.params, [*naive.params, 0])
     close(fit.bse[:2], naive.bse)
     assert fit.at_boundary == (name,)
-    assert fit.to_frame().loc[name, "se":].isna().all()
-    assert fit.conf_int(method="profile").loc[name, "lower"] == 0
+    assert np.isnan(fit.bse[name])
+    assert fit.conf_int().loc[name, "lower"] == 0
     assert fit.lr_test(name).pvalue == pytest.approx(1, abs=1e-3)
     assert np.isnan(fit.transform(lambda t: t[2] ** 2).bse.iloc[0])
 
 
 def test_a_null_on_the_boundary_halves_the_p_value(rats_fit):
-    test = inb.adjust(rats_fit, bridges.RandomEffect()).lr_test(sigma=0)
-    close(test.pvalue, stats.chi2.sf(test.statistic, 1) / 2)
+    fit = inb.adjust(rats_fit, bridges.RandomEffect())
+    test = fit.lr_test(sigma=0)
+    close(test.pvalue, stats.f.sf(test.statistic, 1, fit.parameter_df[-1]) / 2)
 
 
 @pytest.mark.parametrize("orders", [1, (1, 2)])
@@ -247,6 +248,8 @@ def test_zero_truncated_poisson_is_maximum_likelihood(rng):
             inb.glm(formula, data, "poisson", engine="numpy"), bridges.ZeroTruncatedPoisson()
         )
         close(fit.params, peer.params, 1e-5)
-        close(fit.bse, peer.bse, 1e-4)
-    plain = inb.adjust(inb.moments(data.y, 1), bridges.ZeroTruncatedPoisson()).transform(np.log)
+        close(fit.with_cov("HC0").bse, peer.bse, 1e-4)
+    plain = inb.adjust(
+        inb.moments(data.y, 1).with_cov("HC0"), bridges.ZeroTruncatedPoisson()
+    ).transform(np.log)
     close([plain.params, plain.bse], [peer.params, peer.bse], 1e-5)

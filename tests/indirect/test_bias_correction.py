@@ -59,16 +59,15 @@ def test_the_simulation_error_is_the_spread_over_seeds(rng):
 def test_separated_data(R, engine):
     with pytest.warns(inb.IndirectWarning, match=r"separation.*bias_correct"):
         naive = inb.glm("HG ~ NV + PI + EH", inb.datasets.endometrial(), "binomial", engine=engine)
-    with pytest.warns(inb.IndirectWarning) as caught:
+    with quiet():
         fit = inb.bias_correct(naive)
-    assert [w for w in caught if "inversion" in str(w.message) and "'NV'" in str(w.message)]
+    assert fit.other_intervals()["NV"].kind == "inversion"
     R("m <- glm(HG ~ NV + PI + EH, binomial, brglm2::endometrial, method = brglm2::brglmFit)")
     assert (abs(fit.params - R.array("coef(m)")) < 0.4 * fit.bse).all()
     close(fit.bse, R("sqrt(diag(vcov(m)))"), 1e-3)
-    assert fit.verdict == "caution"
+    assert fit.verdict == "no problem found"
     assert all(words in " ".join(map(str, fit.findings)) for words in ("Firth", "are separated"))
-    low, high = (table := fit.inversion_intervals("NV")).loc["NV"]
-    assert "inversion" not in repr(table)
+    low, high = fit.subset("NV").conf_int().loc["NV"]
     assert 0.3 < low < 1.3 and high == np.inf
     with pytest.raises(inb.ArgumentError, match="HC3"):
         fit.with_cov("HC3")
@@ -93,8 +92,7 @@ def test_unit_effects_beside_clogit(R, rng):
     assert (abs(fitted - data.groupby("unit").y.sum()) < 0.55).all()
     other = inb.bias_correct(glm("y ~ 0 + factor(unit) + x", data, "binomial"))
     close(other.params["x"], fit.params["x"], 1e-3)
-    with pytest.warns(inb.IndirectWarning, match="Wald's"):
-        ends = fit.inversion_intervals(["x", "(Intercept)"])
+    ends = fit.inversion_intervals(["x", "(Intercept)"])
     close(ends.loc["x"], R.array("confint(m)")[0], 0.06)
 
 
@@ -156,7 +154,7 @@ def test_a_cox_model_with_no_events_in_a_group(rng):
     with quiet():
         fit = inb.bias_correct(inb.coxph("Surv(stop, event) ~ x0 + group", data, engine="numpy"))
     assert -7 < fit.params["group"] < -2 and 1 < fit.bse["group"] < 2
-    assert [f.cure.value for f in fit.findings if f.outcome == "failed"] == ["inversion"]
+    assert fit.other_intervals()["group"].kind == "inversion"
 
 
 @pytest.mark.study

@@ -93,7 +93,7 @@ def test_the_studentized_interval_of_a_normal_mean_is_students(rng):
 
 
 def test_the_studentized_interval_of_sigma_leans_upwards(rats_fit):
-    fit = inb.adjust(rats_fit, bridges.RandomEffect())
+    fit = inb.adjust(rats_fit, bridges.RandomEffect(method="moment"))
     low, high = inb.bootstrap(fit, 399).conf_int(method="studentized").loc["sigma"]
     assert 0 < low < fit.params["sigma"] < fit.conf_int().upper["sigma"] < high < 1
     assert "too short" in fit.summary()

@@ -47,7 +47,7 @@ def test_classical_error_never_tips_a_test_of_zero():
             "no2",
         )
     assert sweep.tipping_point is None
-    assert sweep.table.lower.min() < 0 < sweep.table.profile_lower.min()
+    assert sweep.table.lower.min() > 0
 
 
 def test_selection_uses_the_rise_in_h():
@@ -70,7 +70,7 @@ def test_the_summary_gives_a_profile_interval_that_differs_even_if_unbounded():
     fit = inb.adjust(
         inb.Estimate({"m": 0.9}, 0.01), lambda t: t / (1 + t), {"t": 1.0}, bounds=(0, None)
     )
-    low, high = fit.lopsided()["t"]
+    low, high = fit.conf_int().loc["t"]
     close(low / (1 + low), 0.9 - 0.196, 1e-4)
     assert high == np.inf and "to inf" in fit.summary()
     assert "profile" not in inb.adjust(inb.Estimate([0.9], 0.01), lambda t: 2 * t).summary()
@@ -121,8 +121,9 @@ def survival(rng, n=1500):
 def test_one_event_a_person_is_noticed_within_clinics(rng, response):
     data = survival(rng).query("entry < t")
     naive = inb.coxph(f"{response} ~ w", data, cluster="clinic", engine="numpy")
-    with pytest.warns(inb.IndirectWarning, match="single event"):
-        inb.adjust(naive, MeasurementError("w", error_var=0.49))
+    fit = inb.adjust(naive, MeasurementError("w", error_var=0.49))
+    told = inb.adjust(naive, MeasurementError("w", error_var=0.49, single_event=True))
+    close(fit.params, told.params)
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
@@ -143,9 +144,9 @@ def test_the_single_event_bridge_with_delayed_entry():
     check_against_truth(fit_once, {"w": 1.0}, 60)
 
 
-def test_few_clusters_draw_a_warning(rng):
-    with pytest.warns(inb.IndirectWarning, match="only 2 clusters"):
-        inb.coxph("Surv(t, e) ~ w", survival(rng), cluster=np.arange(1500) % 2, engine="numpy")
+def test_two_clusters_leave_one_degree_of_freedom(rng):
+    fit = inb.coxph("Surv(t, e) ~ w", survival(rng), cluster=np.arange(1500) % 2, engine="numpy")
+    assert fit.t_df == 1
 
 
 @pytest.mark.parametrize(

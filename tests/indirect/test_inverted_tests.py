@@ -16,17 +16,15 @@ def test_a_normal_sample_gets_the_exact_interval_of_its_variance(rng):
     def moments(y):
         return [y.mean(), y.var()]
 
-    with pytest.warns(inb.IndirectWarning, match="'variance'.*inversion"):
-        fit = inb.bias_correct(
-            inb.estimators.mean_variance(y),
-            lambda t, rng: t[0] + np.sqrt(t[1]) * rng.normal(size=10),
-            statistic=moments,
-            bounds={"variance": (0, None)},
-        )
-    assert [f.cure.value for f in fit.findings if f.outcome == "failed"] == ["inversion"]
+    fit = inb.bias_correct(
+        inb.estimators.mean_variance(y),
+        lambda t, rng: t[0] + np.sqrt(t[1]) * rng.normal(size=10),
+        statistic=moments,
+        bounds={"variance": (0, None)},
+    )
     for alpha in (0.05, 0.2):
         exact = 10 * y.var() / stats.chi2.ppf([1 - alpha / 2, alpha / 2], 9)
-        ends = fit.inversion_intervals("variance", alpha).loc["variance"]
+        ends = fit.conf_int(alpha).loc["variance"]
         np.testing.assert_allclose(ends, exact, rtol=0.12)
 
 
@@ -74,10 +72,9 @@ def test_an_autoregression_near_one_is_covered_or_warned_of():
 def test_an_estimate_on_its_bound_has_an_interval():
     def corrected(rho):
         naive = inb.Estimate({"rho": rho}, 0.003)
-        with pytest.warns(inb.IndirectWarning, match="boundary.*inversion"):
-            return inb.bias_correct(naive, series, statistic=slope, bounds=(-0.999, 0.999))
+        return inb.bias_correct(naive, series, statistic=slope, bounds=(-0.999, 0.999))
 
-    low, high = corrected(0.93).conf_int(method="inversion").loc["rho"]
+    low, high = corrected(0.93).conf_int().loc["rho"]
     assert 0.85 < low < 0.97 and high == 0.999
     with pytest.warns(inb.IndirectWarning, match="rejects every value"):
         corrected(1.05).conf_int(method="inversion")
@@ -110,5 +107,4 @@ def test_draws_that_cannot_stand_for_the_data_are_not_trusted(rng):
     bare = inb.Estimate(naive.params, naive.cov_params())
     with pytest.warns(inb.IndirectWarning, match="too short"):
         inb.adjust(bare, Simulated(larger, np.mean)).conf_int(method="inversion")
-    with pytest.raises(inb.ArgumentError, match="needs a simulated bridge"):
-        inb.adjust(naive, lambda t: t).conf_int(method="inversion")
+    close(inb.adjust(naive, lambda t: t).conf_int(method="inversion"), naive.conf_int(), 1e-5)

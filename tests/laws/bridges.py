@@ -59,6 +59,10 @@ def rates(a):
 
 
 def internal(column):
+    return lambda a: {"true": a.name(f"gold_{column}"), "nondifferential": True}
+
+
+def plain(column):
     return lambda a: {"true": a.name(f"gold_{column}")}
 
 
@@ -169,6 +173,13 @@ BRIDGES = {
     ),
     "replicates": entry(b.MeasurementError, lambda a: {"replicates": a.name("again")}, "w"),
     "error, internal sample": entry(b.MeasurementError, internal("w"), "w"),
+    # These become Validated, and so have its laws.
+    "error, gold standard": Entry(
+        entry(b.MeasurementError, plain("w"), "w").make, (b.Validated,), kinds=("logistic", "Cox")
+    ),
+    "exposure, gold standard": Entry(
+        entry(b.Misclassification, plain("m"), "m").make, (b.Validated,), kinds=("logistic", "Cox")
+    ),
     "error, external sample": entry(b.MeasurementError, external("w"), "w"),
     "error, single event": entry(
         b.MeasurementError, lambda a: variance(a) | {"single_event": True}, "w", kinds=SURVIVAL
@@ -189,6 +200,7 @@ BRIDGES = {
         b.OmittedCovariate, lambda a: omitted(a) | {"single_event": True}, kinds=SURVIVAL
     ),
     "random effect": RANDOM,
+    "random effect, moment": entry(b.RandomEffect, lambda a: {"method": "moment"}, perfect=False),
     "random effect, efficient": entry(
         b.RandomEffect, lambda a: {"method": "efficient"}, perfect=False
     ),

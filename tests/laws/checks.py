@@ -108,6 +108,8 @@ def another_estimator(a, partner):
         return "rows validated within clusters need working independence"
     if partner is None and name.startswith("error,") and "sample" in name and not canonical:
         return "it uses the observed information"
+    if partner and name == "random effect":
+        return "in a list the spread comes from its moment"
     if partner is ERROR and "m" in a.entry.columns:
         return "the exposure's model is reached through that of the continuous covariate"
     both = a.entry + partner if partner else a.entry
@@ -182,19 +184,21 @@ def agreement(t):
 
 
 def tests_agree(t, a, fit, name):
-    ends = fit.conf_int(0.1).loc[name]
+    ends = fit.to_frame(0.1, interval="wald").loc[name]
     t.equal("Wald test", t.step("tests", fit.wald_test, {name: ends.upper}).pvalue, 0.1)
     if hasattr(fit, "lr_test") and not is_simulated(a):
         end = t.step("intervals", fit.profile_interval, name, 0.1)[1]
         t.equal("lr_test", t.step("tests", fit.lr_test, {name: end}).pvalue, 0.1, 1e-4)
     if (found := t.observe(a, "ratios")) is not None:
         wald = fit.ratios(interval="wald").loc[name, ["estimate", "lower", "upper"]]
-        t.equal("ratios", np.log(wald.to_numpy()), fit.to_frame().loc[name, wald.index])
-        advised = fit.lopsided().get(name) if isinstance(fit, inb.IndirectFit) else None
-        ends = t.observe(a, "intervals")[[2, 3]]
-        if advised:
-            ends = np.multiply(advised, a.parameter(fit)[1])
-        t.equal("advised ratios", found[1:3].clip(1e-9, 1e9), np.exp(ends).clip(1e-9, 1e9))
+        own = fit.to_frame(interval="wald").loc[name, wald.index]
+        t.equal("ratios", np.log(wald.to_numpy()), own)
+        *ends, p = t.observe(a, "intervals")[2:]
+        t.equal("one interval", found[1:].clip(1e-9, 1e9), np.clip([*np.exp(ends), p], 1e-9, 1e9))
+    row = fit.to_frame().loc[name]
+    t.equal("one interval", fit.conf_int().loc[name], row[["lower", "upper"]])
+    if not fit.scale.shares and not np.isnan(row.p):
+        t.holds("one interval", (row.p < 0.05) != (row.lower <= 0 <= row.upper), f"{row}")
 
 
 def verdicts_agree(t, a, fit, name):

@@ -215,5 +215,5 @@ IN_R = [
     numbers("glmmTMB", "glmmTMB::glmmTMB(normal ~ x, d[1:200, ], dispformula = ~z, REML = TRUE)"),
     numbers("gam", "mgcv::gam(normal ~ x + s(z), data = d[1:60, ])"),
     Example("mira", "with(filled, lm(chl ~ bmi + age))", gives="imputed"),
-    numbers("mipo", "mice::pool(with(filled, lm(chl ~ bmi + age)))"),
+    Example("mipo", "{d_global <<- with(filled, lm(chl ~ bmi + age)); mice::pool(d_global)}", gives="imputed"),
 ]  # fmt: skip

@@ -68,7 +68,7 @@ OPERATIONS = {
 TIED = ("bootstrap", "sensitivity", "bias_analysis", "to_r", "journal_table", "methods")
 # The public names that each operation stands for.
 COVERS = {
-    "intervals": ["conf_int", "to_frame", "critical_value", "profile_interval", "lopsided"],
+    "intervals": ["conf_int", "to_frame", "critical_value", "profile_interval"],
     "tests": ["wald_test", "lr_test"],
     "select": ["select", "compare", "bayes_factor", "bayesian_cost"],
     "survival": ["survival", "baseline_mean"],

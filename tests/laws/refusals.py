@@ -70,7 +70,11 @@ COX, IMPUTED = fits("Cox", "Cox"), fits("Imputed fits", "imputed")
 EXCHANGEABLE = fits("GEE with a working correlation", "exchangeable")
 RANDOM = bridges("`RandomEffect`", b.RandomEffect)
 BINARY_ROWS = fits("0/1 outcomes", "logistic", "probit")
-CALIBRATED = named("`MeasurementError(true=)`", "error, internal sample", "error, external sample")
+CALIBRATED = named(
+    "`MeasurementError` with `validation=` or `nondifferential=True`",
+    "error, internal sample",
+    "error, external sample",
+)
 
 OPAQUE = bridges("Functions, equations and simulators", b.Explicit, b.Implicit, b.Simulated)
 
@@ -79,6 +83,20 @@ NOT_IMPUTED, CONTINUOUS = fits_but("GLM", "imputed"), fits("Linear, Gamma", "lin
 NAIVE = named("None", "none")
 
 REFUSALS = [
+    Refusal(
+        ADJUST,
+        "imputed without the gold standard",
+        "The imputed values are unrelated to the gold standard. Adjust each fit, and pool those",
+        IMPUTED,
+        Group(
+            "A gold standard in the fit's own rows",
+            (
+                *bridges("", b.Validated).members,
+                *(n for n in BRIDGES if "internal" in n),
+                "outcome sample and selection",
+            ),
+        ),
+    ),
     Refusal(
         ADJUST,
         "needs the design, response and influence values",
@@ -112,7 +130,7 @@ REFUSALS = [
         bridges(
             "Regression bridges but `RandomEffect`",
             b.RegressionBridge,
-            but=("random effect", "random effect, efficient"),
+            but=("random effect", "random effect, moment", "random effect, efficient"),
         ),
     ),
     Refusal(
@@ -120,7 +138,7 @@ REFUSALS = [
         "only with corr='independence'",
         "As above",
         EXCHANGEABLE,
-        named("`RandomEffect`", "random effect"),
+        named("`RandomEffect`", "random effect", "random effect, moment"),
     ),
     Refusal(
         ADJUST,

@@ -137,10 +137,9 @@ def same_as_at_home(example, fit, own):
     partial = example.cls in ("gam", "glmmTMB") or "theta" in fit.names
     assert fit.names[: len(own) if partial else None] == list(own.index)
     close(fit.params[own.index], own.estimate, 1e-12)
-    # The sandwiches of R's clustered and survey fits are ours too. Others have their own factors.
     if example.robust and example not in IN_R:
         return
-    ours = (fit if example.robust else fit.with_cov("model")).to_frame().loc[own.index]
+    ours = fit.with_cov("reported" if example.robust else "model").to_frame().loc[own.index]
     for column in own.dropna(axis=1):
         logarithm = np.log if column == "p" else np.asarray
         pair = (
@@ -186,4 +185,5 @@ def test_every_python_class_is_registered():
 
 @pytest.mark.r
 def test_every_r_class_is_registered():
-    assert set(inb.r.call("known_classes")) <= {example.cls for example in IN_R}
+    # test_newer_packages.py has the other two.
+    assert set(inb.r.call("known_classes")) <= {"fixest", "svyolr", *(e.cls for e in IN_R)}

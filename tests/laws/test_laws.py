@@ -88,7 +88,17 @@ OUTSIDE = {
     ],
     "It is slow, and is checked against exact intervals": ["inversion_intervals"],
     "It plans a study, and is checked by simulating those": ["plan_validation"],
-    "They are for other code": ["expand_terms", "require_recipe", "with_own_df"],
+    "They are for other code": [
+        "expand_terms",
+        "require_recipe",
+        "with_own_df",
+        "df_along",
+        "tests_of",
+        "other_intervals",
+        "kept_intervals",
+        "poorly_covered",
+        "referred",
+    ],
 }
 
 

@@ -46,7 +46,7 @@ def test_matches_survival(R, name, formula, cluster, weights, ties):
     for fit in fits:
         assert list(fit.params.index) == list(R("names(coef(fit))"))
         close(fit.params, R("coef(fit)"))
-        close(fit.cov_params(), R("fit$var"))
+        close(fit.with_cov("HC0").cov_params(), R("fit$var"))
         close(fit.cov_params("model"), R("fit$naive.var"))
         close(fit.llf, R("fit$loglik[2]"))
 
@@ -62,7 +62,7 @@ def test_every_way_of_naming_the_subject_and_the_response(R, engine):
         inb.from_r(R("coxph(y ~ rx, d, id = id)")),
     ]
     for fit in fits:
-        close(fit.cov_params(), R("fit$var"))
+        close(fit.with_cov("HC0").cov_params(), R("fit$var"))
     with pytest.warns(inb.IndirectWarning, match="pass cluster="):
         inb.coxph("y ~ rx", data, engine=engine)
 
@@ -71,9 +71,12 @@ def test_near_ties_are_ties(R, rng, engine):
     data = load(R, "lung")
     data["time"] = data.time // 30 + 1 + rng.choice([0, 1e-10, -1e-10], len(data))
     R.put(d=data)("fit <- coxph(Surv(time, status) ~ age, d, robust = TRUE)")
-    close(inb.coxph("Surv(time, status) ~ age", data, engine=engine).cov_params(), R("fit$var"))
+    close(
+        inb.coxph("Surv(time, status) ~ age", data, engine=engine).with_cov("HC0").cov_params(),
+        R("fit$var"),
+    )
     R("fit <- update(fit, timefix = FALSE)")
-    close(inb.from_r(R("fit")).cov_params(), R("fit$var"))
+    close(inb.from_r(R("fit")).with_cov("HC0").cov_params(), R("fit$var"))
 
 
 @pytest.mark.parametrize(

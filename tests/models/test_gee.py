@@ -32,11 +32,11 @@ def test_matches_geepack(R, visits, corr):
     geeglm(R, visits, corr, ", waves = period", formula)
     fit = inb.gee(formula, visits, groups="id", family="poisson", corr=corr, time="period")
     close(fit.params, R("coef(fit)"))
-    close(fit.cov_params(), R("fit$geese$vbeta"))
+    close(fit.with_cov("HC0").cov_params(), R("fit$geese$vbeta"))
     close(fit.cov_params("model"), R("fit$geese$vbeta.naiv"))
     close([fit.dispersion, *fit.alpha], R("c(fit$geese$gamma, fit$geese$alpha)"))
     imported = inb.from_r(R("fit"))
-    close(imported.cov_params(), fit.cov_params())
+    close(imported.with_cov("HC0").cov_params(), fit.with_cov("HC0").cov_params())
     close(imported.influence, fit.influence)
 
 
@@ -53,7 +53,7 @@ def test_unstructured_matches_geepack(R):
         time="period",
     )
     close(fit.alpha, R("fit$geese$alpha"))
-    close(fit.cov_params(), R("fit$geese$vbeta"))
+    close(fit.with_cov("HC0").cov_params(), R("fit$geese$vbeta"))
 
 
 @pytest.mark.parametrize("corr", ["m-dependent", "unstructured", "exchangeable", "ar1"])
@@ -66,7 +66,7 @@ def test_weights_and_gaps_match_geepack_at_the_same_correlation(R, visits, corr)
     geeglm(R, visits, "fixed", ", zcor = z, weights = w")
     for ours in (fit, inb.gee(FORMULA, visits, corr=fit.working_correlation.to_numpy(), **options)):
         close(ours.params, R("coef(fit)"))
-        close(ours.cov_params(), R("fit$geese$vbeta"))
+        close(ours.with_cov("HC0").cov_params(), R("fit$geese$vbeta"))
 
 
 def test_matches_statsmodels_without_its_degrees_of_freedom(visits):
@@ -89,7 +89,7 @@ def test_matches_statsmodels_without_its_degrees_of_freedom(visits):
         "y ~ age + progabide", data, groups="id", family="binomial", corr=matrix, time="period"
     )
     close(same.params, peer.params)
-    close(same.cov_params(), peer.cov_robust)
+    close(same.with_cov("HC0").cov_params(), peer.cov_robust)
     close(same.cov_params("MD"), peer.cov_robust_bc)
 
 
@@ -140,8 +140,8 @@ def test_clusters_too_large_for_a_dense_matrix(rng, corr):
     noise = lfilter([1], [1, -0.6], rng.normal(size=(4, 30_000)))
     data = pd.DataFrame({"y": (noise + rng.normal(size=(4, 1)) * (corr != "ar1")).ravel()})
     data = data.assign(id=np.repeat(np.arange(4), 30_000), t=np.tile(np.arange(30_000), 4))
-    with pytest.warns(inb.IndirectWarning, match="4 clusters"):
-        fit = inb.gee("y ~ 1", data, groups="id", corr=corr, time="t")
+    fit = inb.gee("y ~ 1", data, groups="id", corr=corr, time="t")
+    assert fit.t_df == 3
     means = data.groupby("id").y.mean()
     assert fit.alpha[0] == pytest.approx(
         0.6 if corr == "ar1" else means.var(ddof=0) / data.y.var(), abs=0.02

@@ -36,7 +36,7 @@ def test_every_family_and_link(R, mixed, engine, response, family, link):
     fit = inb.glm(formula, mixed, family, link=link, weights="w", engine=engine)
     assert fit.engine == engine
     close(fit.params, R("coef(fit)"))
-    close(fit.cov_params(), R("sandwich::sandwich(fit)"))
+    close(fit.with_cov("HC0").cov_params(), R("sandwich::sandwich(fit)"))
     close(fit.cov_params("model"), R("vcov(fit)"))
     close([fit.deviance, fit.null_deviance], R("c(fit$deviance, fit$null.deviance)"))
     close(fit.dispersion, R("summary(fit)$dispersion"))
@@ -51,7 +51,7 @@ def test_a_model_that_r_cannot_start_is_fitted_and_says_so(R, mixed):
         fit = inb.glm("binary ~ x + g", mixed, "binomial", link="log", weights="w", engine="r")
     assert fit.engine == "numpy"
     close(fit.params, R("coef(fit)"))
-    close(fit.cov_params(), R("sandwich::sandwich(fit)"))
+    close(fit.with_cov("HC0").cov_params(), R("sandwich::sandwich(fit)"))
 
 
 def test_proportions_with_weights_equal_cbind(mixed, engine):
@@ -71,7 +71,7 @@ def test_negative_binomial(R, mixed, engine, link):
     )
     assert fit.engine == engine
     close(fit.params, R("c(coef(fit), fit$theta)"))
-    close(fit.cov_params().iloc[:-1, :-1], R("sandwich::sandwich(fit)"))
+    close(fit.with_cov("HC0").cov_params().iloc[:-1, :-1], R("sandwich::sandwich(fit)"))
     close(fit.with_cov("model").bse, R("c(sqrt(diag(vcov(fit))), fit$SE.theta)"), 1e-4)
     close(fit.aic, R("fit$aic"))
 
@@ -81,7 +81,11 @@ def test_negative_binomial_shape_error_matches_statsmodels(mixed):
 
     peer = smf.negativebinomial("count ~ 1", mixed).fit(method="newton", disp=0, cov_type="HC0")
     fit = inb.glm("count ~ 1", mixed, "negative.binomial", engine="numpy")
-    close(fit.transform(lambda t: [t[0], 1 / t[1]]).cov_params(), peer.cov_params(), 1e-5)
+    close(
+        fit.transform(lambda t: [t[0], 1 / t[1]]).with_cov("HC0").cov_params(),
+        peer.cov_params(),
+        1e-5,
+    )
 
 
 def test_negative_binomial_without_overdispersion_is_flagged(mixed, engine):
@@ -126,7 +130,7 @@ def test_offsets_clusters_aliases_and_unused_levels(R, mixed, engine):
             ("twice",),
             40,
         )
-        close(fit.cov_params(), expected)
+        close(fit.with_cov("HC0").cov_params(), expected)
 
 
 def test_zero_weights_are_the_same_as_leaving_rows_out(R, mixed, engine):
@@ -134,7 +138,7 @@ def test_zero_weights_are_the_same_as_leaving_rows_out(R, mixed, engine):
     r_glm(R, data, "count ~ x, poisson, weights = w, subset = w > 0")
     with pytest.warns(inb.IndirectWarning, match="weight is zero"):
         fit = inb.glm("count ~ x", data, "poisson", weights="w", engine=engine)
-    close(fit.cov_params(), R("sandwich::sandwich(fit)"))
+    close(fit.with_cov("HC0").cov_params(), R("sandwich::sandwich(fit)"))
     assert fit.nobs == (data.w > 0).sum()
 
 
@@ -230,9 +234,10 @@ def test_separation_is_named(mixed, engine, formula, family, link):
     assert "separation" in fit.summary()
 
 
-def test_a_level_with_one_row_is_doubted(mixed):
-    with pytest.warns(inb.IndirectWarning, match="Row '0' alone"):
-        inb.glm("normal ~ g", mixed.assign(g=["solo", *mixed.g[1:]]), engine="numpy")
+def test_a_level_with_one_row_gets_its_noise_from_the_model(mixed):
+    fit = inb.glm("normal ~ g", mixed.assign(g=["solo", *mixed.g[1:]]), engine="numpy")
+    assert fit.bse["gsolo"] == pytest.approx(fit.with_cov("model").bse["gsolo"], rel=0.02)
+    assert "Row '0' has an effect of its own" in " ".join(fit.notes)
 
 
 def test_large_data_started_from_a_subsample(rng):
@@ -245,7 +250,7 @@ def test_large_data_started_from_a_subsample(rng):
     )
     fit = inb.glm("y ~ x + rare", data, "poisson", engine="numpy")
     close(fit.params, peer.params)
-    close(fit.bse, peer.bse)
+    close(fit.with_cov("HC0").bse, peer.bse)
 
 
 @pytest.mark.parametrize(

@@ -158,12 +158,11 @@ def test_the_paragraph_holds_the_model_inputs_rows_assumptions_checks_and_refere
         inb.__version__,
     ):
         assert words in methods.paragraph
-    assert [work.split()[0] for work in methods.references] == ["Chen", "Jiang"]
+    assert [work.split()[0] for work in methods.references] == ["Bell", "Chen", "Jiang"]
     assert str(methods).endswith(methods.references[-1])
-    with quiet():
-        wrong = inb.adjust(naive, bridges.Validated({"reported_bmi": "bmi"}))
-    assert wrong.methods().startswith("This result is unreliable") and "=" not in wrong.methods()
-    assert "gold standard is right" in wrong.subset("sexmale").methods()
+    undeclared = inb.adjust(naive, bridges.Validated({"reported_bmi": "bmi"}))
+    assert f"0: {controls} of {1500 - cases:,}; 1: all {cases}" in undeclared.methods()
+    assert "gold standard is right" in undeclared.subset("sexmale").methods()
 
 
 def test_inputs_of_every_form_are_stated(illness):

@@ -80,11 +80,12 @@ def test_a_single_event_against_truth(internal):
     check_against_truth(fit, {"z": 1.0, "g": 0.5}, 100)
 
 
-def test_a_single_event_warns_and_names_its_cure(rng):
+def test_a_single_event_is_read_from_the_data(rng):
     naive = inb.coxph("Surv(t, e) ~ z + strata(g)", lifetimes(rng, 8000), engine="numpy")
-    with pytest.warns(inb.IndirectWarning, match="approximate.*single_event=True"):
-        assert inb.adjust(naive, MeasurementError("z", error_var=0.49)).params["z"] < 0.9
-    cured = inb.adjust(naive, MeasurementError("z", error_var=0.49, single_event=True))
+    with pytest.warns(inb.IndirectWarning, match="approximate"):
+        recurrent = inb.adjust(naive, MeasurementError("z", error_var=0.49, single_event=False))
+    assert recurrent.params["z"] < 0.9
+    cured = inb.adjust(naive, MeasurementError("z", error_var=0.49))
     assert abs(cured.params["z"] - 1) < 3 * cured.bse["z"]
     close(cured.forward(), naive.params, 0.005)
     with quiet():

@@ -114,7 +114,7 @@ def test_standardised_risks_against_truth(name):
 
 def test_standardising_averages_over_unseen_terms_and_sets_curves(rats_fit, mixed):
     close(
-        inb.adjust(rats_fit, RandomEffect()).standardise("treated"),
+        inb.adjust(rats_fit, RandomEffect(method="moment")).standardise("treated"),
         rats_fit.standardise("treated"),
         1e-4,
     )

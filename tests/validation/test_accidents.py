@@ -26,31 +26,34 @@ def failure(fit, kind):
     return next(f for f in fit.findings if f.kind == kind and f.outcome == "failed")
 
 
+def refusal(kind, function, *arguments):
+    with quiet(), pytest.raises(inb.ContradictionError) as caught:
+        function(*arguments)
+    assert caught.value.finding.kind == kind
+    return str(caught.value)
+
+
 def with_gold(data, **values):
     return data.assign(gold=data.gold.mask(data.index.isin(values), data.index.map(values)))
 
 
 def test_a_mistyped_value_is_named_with_the_estimate_without_it_and_is_not_dropped(data):
-    clean, fit = adjusted(data, GOLD), adjusted(with_gold(data, p0=388.9), GOLD)
-    without = adjusted(with_gold(data, p0=np.nan), GOLD)
-    close([clean.params.iloc[1], fit.params.iloc[1]], [0.310, 0.015], 0.002)
-    assert (clean.verdict, fit.verdict) == ("no problem found", "unreliable")
-    text = failure(fit, "wild rows").text
+    clean, without = adjusted(data, GOLD), adjusted(with_gold(data, p0=np.nan), GOLD)
+    close(clean.params.iloc[1], 0.310, 0.002)
+    text = refusal("wild rows", adjusted, with_gold(data, p0=388.9), GOLD)
     assert "row 'p0' carries" in text and f"reported_bmi is {without.params.iloc[1]:.4g} " in text
-    # The row's leverage is in the gold-standard fit alone.
-    assert fit.bse.iloc[1] > 2 * clean.bse.iloc[1]
 
 
 def test_a_row_that_was_sure_to_be_validated_can_be_mistyped_too(data):
     data["gold"] = data.bmi.where(data.gold.notna() | (data.diabetes == 1))
     case = data.index[data.diabetes == 1][0]
-    fit = adjusted(with_gold(data, **{case: 999}), Validated(GOLD.true, strata="diabetes"))
-    assert f"row {case!r} carries" in failure(fit, "wild rows").text
+    mistyped, bridge = with_gold(data, **{case: 999}), Validated(GOLD.true, strata="diabetes")
+    assert f"row {case!r} carries" in refusal("wild rows", adjusted, mistyped, bridge)
 
 
 def test_a_few_codes_for_missing_do_not_mask_one_another(data):
-    fit = adjusted(with_gold(data, p10=999, p500=999, p900=999), GOLD)
-    assert "rows 'p10', 'p500', 'p900' carry" in failure(fit, "wild rows").text
+    coded = with_gold(data, p10=999, p500=999, p900=999)
+    assert "rows 'p10', 'p500', 'p900' carry" in refusal("wild rows", adjusted, coded, GOLD)
 
 
 @pytest.mark.parametrize("kind", ["outcome", "logistic", "Cox", "equations", "clusters"])
@@ -68,8 +71,7 @@ def test_wild_rows_in_other_fits(data, kind):
         "equations": lambda: inb.m_estimate(equations, data, [100, 0]),
         "clusters": lambda: inb.gee("sbp1 ~ reported_bmi", data, groups=np.arange(len(data))),
     }[kind]()
-    with quiet():
-        assert "row 'p0' carries" in failure(inb.adjust(naive, GOLD), "wild rows").text
+    assert "row 'p0' carries" in refusal("wild rows", inb.adjust, naive, GOLD)
 
 
 @pytest.mark.parametrize("external", [False, True])
@@ -78,17 +80,16 @@ def test_a_calibration_sample_has_its_wild_rows_named(data, external):
         sample = rows.dropna(subset="gold") if external else None
         return adjusted(rows, MeasurementError("reported_bmi", true="gold", validation=sample))
 
-    found, without = fit(with_gold(data, p0=388.9)), fit(with_gold(data, p0=np.nan))
-    assert f"reported_bmi is {without.params.iloc[1]:.4g} " in failure(found, "wild rows").text
-    assert not any("contradict" in text for text in found.warnings)
+    without = fit(with_gold(data, p0=np.nan)).params.iloc[1]
+    assert f"reported_bmi is {without:.4g} " in refusal("wild rows", fit, with_gold(data, p0=388.9))
 
 
 @pytest.mark.parametrize(
     "make", [lambda a, b: Validated({a: b}), lambda a, b: MeasurementError(a, true=b)]
 )
 def test_swapped_columns(data, make):
-    fit = adjusted(data, make("gold", "reported_bmi"), "sbp1 ~ gold + age")
-    assert fit.verdict == "unreliable" and "look swapped" in failure(fit, "gold standard").text
+    swapped = make("gold", "reported_bmi")
+    assert "look swapped" in refusal("gold standard", adjusted, data, swapped, "sbp1 ~ gold + age")
     with pytest.raises(inb.IndirectError, match="look swapped"):
         adjusted(data, make("gold", "reported_bmi"))
     gaps = data.assign(reported_bmi=data.reported_bmi.mask(np.arange(len(data)) % 30 == 0))
@@ -97,8 +98,8 @@ def test_swapped_columns(data, make):
 
 def test_a_truth_that_is_not_coded_like_its_label(data, rng):
     score = data.gold * 0 + rng.random(len(data))
-    fit = adjusted(data, Validated({"diabetes": score}), "diabetes ~ age", "binomial")
-    assert fit.verdict == "unreliable" and "not coded like" in failure(fit, "gold standard").text
+    model = Validated({"diabetes": score}), "diabetes ~ age", "binomial"
+    assert "not coded like" in refusal("gold standard", adjusted, data, *model)
     crossed = data.sex.map({"male": "female", "female": "male"}).where(data.gold.notna())
     fit = adjusted(data, Validated({"sex": crossed}), "sbp1 ~ sex")
     assert "crossed" in failure(fit, "gold standard").cure
@@ -107,8 +108,10 @@ def test_a_truth_that_is_not_coded_like_its_label(data, rng):
 @pytest.mark.parametrize("bridge", [Validated({"y": "gold"}), Misclassification("y", true="gold")])
 def test_labels_that_were_pasted_over(data, bridge):
     data["gold"] = (data.hba1c >= 5.7).astype(float).where(data.gold.notna())
-    fit = adjusted(data.assign(y=data.gold.fillna(data.diabetes)), bridge, "y ~ age", "binomial")
-    assert fit.verdict == "unreliable" and "looks pasted" in failure(fit, "gold standard").text
+    pasted = data.assign(y=data.gold.fillna(data.diabetes))
+    assert "looks pasted" in refusal(
+        "gold standard", adjusted, pasted, bridge, "y ~ age", "binomial"
+    )
     fit = adjusted(data.assign(y=1.0 * (data.hba1c >= 5.7)), bridge, "y ~ age", "binomial")
     assert fit.verdict == "no problem found" and "pasted over" in " ".join(fit.notes)
 

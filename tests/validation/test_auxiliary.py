@@ -111,7 +111,7 @@ def test_a_clusters_own_label_cannot_leak_its_truth(rng):
     ids = np.arange(900) // 30
     x = rng.normal(size=30)[ids]
     data = pd.DataFrame({"w": x + rng.normal(size=900), "id": ids.astype(str)})
-    data["gold"] = np.where(ids < 20, x, np.nan)
+    data["gold"] = np.where(ids % 3 > 0, x, np.nan)
     with quiet():
         plain, labelled = (
             sharpened(data, a, "w ~ 1", "gaussian", cluster="id") for a in (None, "id")
@@ -129,7 +129,7 @@ def test_a_column_that_was_measured_with_the_truth_is_left_out(rng):
 
 def test_a_sample_that_was_chosen_by_an_auxiliary_column_is_noticed(rng):
     data = readings(rng, validated=2000).assign(doubt=rng.random(2000))
-    with pytest.warns(inb.IndirectWarning, match="Who was validated depends on 'doubt'"):
+    with pytest.raises(inb.DataError, match="Who was validated depends on 'doubt'"):
         sharpened(data.assign(gold=data.gold.where(data.doubt > 0.8)), "doubt")
 
 

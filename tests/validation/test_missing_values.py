@@ -233,64 +233,68 @@ def test_one_lost_row_changes_next_to_nothing(rng):
     close(fit.bse, whole.bse, 0.005)
 
 
-@pytest.mark.parametrize(
-    ("seen", "options", "message", "verdict"),
-    [
-        ("seen & (g != 'c')", {"auxiliary": "g"}, "never complete.*'g' equal to 'c'", "unreliable"),
-        ("z < 1", {}, "never complete.*stand apart in .*'z'", "unreliable"),
-        (
-            "luck < 1 / (1 + exp(-2 * hint))",
-            {},
-            "depends on 'hint', which also tells",
-            "unreliable",
-        ),
-        ("seen", {"strata": "g"}, "Who was complete depends on 'y'", "unreliable"),
-        ("luck < chance", {"probability": "chance"}, "A few weights dominate", "caution"),
-    ],
-)
-def test_warnings(rng, seen, options, message, verdict):
+def seen_if(rng, rule):
     data = study(rng, 3000).assign(luck=rng.random(3000))
     data["chance"] = np.where(data.index < 300, 0.01, 0.8)
-    data["seen"] = data.eval(seen, engine="python")
-    data = with_gaps(data, "x").drop(columns="luck")
-    with pytest.warns(inb.IndirectWarning) as caught:
-        fit = completed("y ~ x + z", data, **options)
-    assert pd.Series([str(w.message) for w in caught]).str.contains(message).any()
-    assert fit.verdict == verdict
+    data["seen"] = data.eval(rule, engine="python")
+    return with_gaps(data, "x").drop(columns="luck")
 
 
-def test_a_level_of_the_model_that_is_never_complete_stays_out(rng):
+@pytest.mark.parametrize(
+    ("rule", "options", "message"),
+    [
+        ("seen & (g != 'c')", {"auxiliary": "g"}, "never complete.*'g' equal to 'c'"),
+        ("z < 1", {}, "never complete.*stand apart in .*'z'"),
+        ("seen", {"strata": "g"}, "Who was complete depends on 'y'"),
+    ],
+)
+def test_contradictions(rng, rule, options, message):
+    with pytest.raises(inb.ContradictionError, match=message):
+        completed("y ~ x + z", seen_if(rng, rule), **options)
+
+
+def test_a_few_heavy_weights_call_for_caution(rng):
+    with pytest.warns(inb.IndirectWarning, match="A few weights dominate"):
+        fit = completed("y ~ x + z", seen_if(rng, "luck < chance"), probability="chance")
+    assert fit.verdict == "caution"
+
+
+def test_a_column_that_decides_who_is_complete_is_used(rng):
+    data = seen_if(rng, "luck < 1 / (1 + exp(-2 * hint))").drop(columns="seen")
+    with quiet():
+        plain, told = (completed("y ~ x + z", data, auxiliary=a) for a in (None, "hint"))
+    close(plain.params, told.params)
+
+
+def test_a_level_of_the_model_that_is_never_complete_is_refused(rng):
     data = study(rng)
     data = with_gaps(data.assign(seen=data.seen & (data.g != "c")), "x")
-    with pytest.warns(inb.IndirectWarning, match="No row with 'g' equal to 'c' is complete"):
-        fit = completed("y ~ x + g", data)
-    close(fit.params, completed("y ~ x + g", data[data.g != "c"]).params)
+    with pytest.raises(inb.ContradictionError, match="No row with 'g' equal to 'c' is complete"):
+        completed("y ~ x + g", data)
 
 
 def test_false_assumptions_that_the_data_show(rng):
     data = study(rng, 3000).drop(columns="hint")
     by_outcome = with_gaps(data, "x").assign(y=data.y.mask(rng.random(3000) < 0.1))
-    with pytest.warns(inb.IndirectWarning, match="depends on 'y', which has gaps itself"):
+    with pytest.raises(inb.ContradictionError, match="depends on 'y', which has gaps itself"):
         completed("y ~ x + z", by_outcome)
     wave = np.sin(4 * data.z)
     wavy = data.assign(y=(data.y + wave).where(rng.random(3000) < expit(1.5 * wave)))
-    with pytest.warns(inb.IndirectWarning, match="pattern in 'z' that their models miss"):
-        completed("y ~ x", wavy, auxiliary="z")
-    banded = wavy.assign(band=pd.qcut(wavy.z, 24).astype(str))
-    assert abs(completed("y ~ x", banded, auxiliary=["z", "band"]).values[0]) < 0.1
+    banded = completed("y ~ x", wavy, auxiliary="z")
+    assert abs(banded.values[0]) < 0.1 and "bands were added" in " ".join(banded.notes)
     y = rng.normal(size=(800, 1)) + rng.normal(size=(800, 3))
     y[rng.random(800) < expit(y[:, 0] - 1), 1:] = np.nan
     with quiet():
         naive = inb.gee("y ~ 1", {"y": y.ravel(), "id": np.arange(2400) // 3}, groups="id")
-    with pytest.warns(inb.IndirectWarning, match="other rows of a cluster"):
+    with pytest.raises(inb.ContradictionError, match="other rows of a cluster"):
         inb.adjust(naive, MissingValues())
 
 
 def test_a_few_gaps_in_the_column_that_decides_have_a_simple_cure(rng):
     data = study(rng, 3000).drop(columns="hint")
     holed = with_gaps(data, "x").assign(y=data.y[10:])
-    with pytest.warns(inb.IndirectWarning, match="depends on 'y'.*only 10 of the rows"):
-        assert completed("y ~ x + z", holed).verdict == "unreliable"
+    with pytest.raises(inb.ContradictionError, match="depends on 'y'.*only 10 of the rows"):
+        completed("y ~ x + z", holed)
     near(completed("y ~ x + z", holed.dropna(subset="y")), naive_fit("y ~ x + z", data))
 
 

@@ -123,7 +123,7 @@ def test_the_two_extremes(rng):
     everyone = inb.adjust(logistic(data), Validated({"told": "y", "w": "x"}))
     gold = logistic(data.assign(told=data.y, w=data.x))
     close(everyone.params, gold.params)
-    close(everyone.bse, gold.bse)
+    close(everyone.with_cov("HC0").bse, gold.with_cov("HC0").bse)
     with pytest.warns(inb.IndirectWarning, match="equals its gold standard"):
         perfect = inb.adjust(logistic(data), Validated({"w": data.w[:300].reindex(data.index)}))
     close(perfect.params, logistic(data).params)
@@ -151,8 +151,7 @@ def test_wilms_tumour_beside_survey(R):
     )
     assert (abs(fit.params - R.array("coef(raked)")) < 0.2 * fit.bse).all()
     close((fit.bse / R.array("survey::SE(raked)"))[:3], np.ones(3), 0.05)
-    with pytest.warns(inb.IndirectWarning, match="depends on 'rel'"):
-        inb.adjust(naive, Validated({"local": "central"}))
+    close(inb.adjust(naive, Validated({"local": "central"})).params, fit.params)
 
 
 def test_the_bootstrap_agrees(rng):
@@ -197,7 +196,6 @@ def test_each_fault_has_its_message(rng, true, options, message):
         (lambda d: d.x[:32], r"only \d+ events"),
         (lambda d: -d.x[:400], "falls as its gold standard rises"),
         (lambda d: 10 * d.x[:400], "times its spread"),
-        (lambda d: d.x[d.z.abs() > 1], "depends on .*'z'"),
     ],
 )
 def test_doubts(rng, gold, message):
@@ -207,25 +205,33 @@ def test_doubts(rng, gold, message):
     assert pd.Series([str(item.message) for item in caught]).str.contains(message).any()
 
 
+def test_a_sample_that_was_chosen_by_a_number_is_refused(rng):
+    data = study(rng)
+    with pytest.raises(inb.ContradictionError, match="depends on .*'z'"):
+        inb.adjust(logistic(data.assign(x=data.x[data.z.abs() > 1])), Validated({"w": "x"}))
+
+
 def test_bridges_with_an_internal_sample_test_their_assumptions(rng):
     data = hidden(study(rng, 4000), np.arange(4000) < 1000, ["x"])
     with pytest.warns(inb.IndirectWarning, match="contradict this bridge's assumptions"):
-        fit = inb.adjust(logistic(data, "y ~ w + z"), MeasurementError("w", true="x"))
+        fit = inb.adjust(
+            logistic(data, "y ~ w + z"), MeasurementError("w", true="x", nondifferential=True)
+        )
     free = inb.adjust(logistic(data, "y ~ w + z"), Validated({"w": "x"}))
     close(fit.summary().table["Validated"], free.params)
+    close(inb.adjust(free.naive, MeasurementError("w", true="x")).params, free.params)
     naive = logistic(hidden(data, np.arange(4000) < 1000), "told ~ z")
     with pytest.warns(inb.IndirectWarning, match="contradict"):
-        inb.adjust(naive, Misclassification("told", true="y"))
+        inb.adjust(naive, Misclassification("told", true="y", nondifferential=True))
 
 
 @pytest.mark.parametrize("cox", [False, True])
-def test_an_external_sample_with_another_spread_is_doubted(rng, cox):
+def test_an_external_sample_with_another_spread_is_refused(rng, cox):
     data, other = study(rng), study(rng, 1000)
     other["w"] = other.w.mean() + np.sqrt(0.7) * (other.w - other.w.mean())
     naive = inb.coxph("Surv(time, event) ~ w", data, engine="numpy") if cox else logistic(data)
-    with quiet():
-        fit = inb.adjust(naive, MeasurementError("w", validation=other, true="x"))
-    assert any("spread of 'w'" in text for text in fit.warnings)
+    with pytest.raises(inb.ContradictionError, match="spread of 'w'"):
+        inb.adjust(naive, MeasurementError("w", validation=other, true="x"))
 
 
 def test_a_plan_in_two_waves_is_unbiased_and_as_precise_as_it_says():

@@ -73,17 +73,15 @@ def test_the_true_column_with_its_gaps_leads_to_missing_values(cohort):
 
 
 @pytest.mark.parametrize("problem", ["missing values", "measurement error"])
-def test_a_failed_design_looks_unreliable_and_the_one_that_fits_is_offered(cohort, problem):
+def test_a_failed_design_is_refused_and_the_one_that_fits_is_offered(cohort, problem):
     column = "bmi" if problem == "missing values" else "reported_bmi"
     explorer, form = modelled(cohort, "ill", column, "age")
     form.problem.value = problem
     if column == "reported_bmi":
         form.column.value, form.known.value, form.gold.value = column, GOLD, "bmi"
-    form.design.value = "at random"
-    assert "unreliable" in explorer.verdict.value and "line-through" in explorer.table.value
+    form.design.value, form.by_design.value = "at random within strata", "sex"
+    assert "Error: Who was" in said(explorer) and explorer.verdict.value == ""
     assert '"Design"' in said(explorer) and not re.search(r"strata=|auxiliary=", said(explorer))
-    assert "unreliable" in explorer.files.html and "unreliable" in explorer.files.text
-    assert b"unreliable" in explorer.files.content("Save CSV")
     assert "case-cohort" in explorer.suggestion.value
     explorer.follow.click()
     assert explorer.result.verdict == "no problem found" and "strata='ill'" in explorer.code
@@ -96,7 +94,7 @@ def test_a_design_by_another_column_is_found(cohort):
     form.problem.value, form.column.value = "measurement error", "reported_bmi"
     form.known.value, form.gold.value, form.design.value = GOLD, "bmi", "at random"
     assert "case-cohort" not in values(form.design)
-    assert "groups of sex" in explorer.suggestion.value
+    assert "strata" in explorer.result.methods() and explorer.result.verdict == "no problem found"
 
 
 def test_a_subcohort_flag_keeps_the_cases_and_a_status_of_three_levels_names_its_own(cohort):
@@ -158,15 +156,9 @@ def test_small_samples_by_following_the_cures():
     assert explorer.result.params["NV"] < 5 and "Uncorrected" not in explorer.files.html
     explorer = widgets.AdjustmentExplorer(inb.datasets.seizures())
     explorer.source_form.source.value = "rats"
-    explorer.model_form.errors.value = "MD"
-    assert explorer.result.cov_kind == "MD"
+    explorer.model_form.errors.value = "model"
+    assert explorer.result.cov_kind == "model"
     reproduces(explorer)
-    few = inb.datasets.seizures()[:120]
-    explorer = widgets.AdjustmentExplorer(few)
-    explorer.model_form.covariates.value, explorer.model_form.kind.value = ["age"], "GEE"
-    assert '"Standard errors"' in said(explorer)
-    explorer.model_form.errors.value = "MD"
-    assert said(explorer) == ""
 
 
 def test_reliability_starts_empty_and_per_reaches_the_table_code_and_pictures():

@@ -129,7 +129,7 @@ def test_r_fits_from_the_workspace_and_a_file(R, tmp_path):
     assert "inb.from_r('fit.rds')" in explorer.code
     assert "sigma" not in explorer.result.names
     explorer.bridge_form.problem.value = "a random effect"
-    close(explorer.result.params["sigma"], 0.4526, 1e-3)
+    close(explorer.result.params["sigma"], 0.5034, 1e-3)
 
 
 @pytest.fixture
@@ -238,7 +238,7 @@ def test_plots_draw_the_numbers_on_the_axes_given():
     naive = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial", engine="numpy")
     fit = inb.adjust(naive, inb.bridges.MeasurementError("no2", reliability=0.7))
     first, second, third = plt.subplots(1, 3)[1]
-    assert plots.forest(fit, ax=first, interval="wald") is first
+    assert plots.forest(fit, ax=first) is first
     close(first.collections[1].get_segments()[0][:, 0], fit.conf_int().loc["no2"])
     curve = plots.bridge_curve(fit, "no2", ax=second).lines[0]
     close(np.interp(fit.params["no2"], *curve.get_data()), naive.params["no2"])

@@ -82,7 +82,7 @@ def banded_terms(model: ModelData, entry: Entry) -> list[str]:
     return [
         code
         for code, own in values.items()
-        if not isinstance(own, np.ndarray) or len(np.unique(own, axis=0)) <= most
+        if not isinstance(own, np.ndarray) or 1 < len(np.unique(own, axis=0)) <= most
     ]
 
 

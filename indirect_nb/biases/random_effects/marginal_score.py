@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 import scipy.special
 
-from ...errors import ConvergenceError
+from ...errors import ConvergenceError, IdentificationError
 from ...estimate import Array, Noise
 from ...indirect.problem import Differentiable, Problem
 from ...models.equations import Regression
@@ -109,10 +109,16 @@ class _Marginal:
             step[free] = inverse(_positive(here)[free, free]) @ score[free]
             if score @ step < 1e-9 * self.weights.mean():
                 return theta, here
+            # The variance may fall only tenfold at a step, until it is nearly zero.
+            lowest = max(self.least, theta[-1] / 10 if theta[-1] > 0.01 else 0)
+            if theta[-1] + step[-1] < lowest:
+                information, step[-1] = _positive(here), lowest - theta[-1]
+                step[:-1] = (
+                    inverse(information[:-1, :-1]) @ (score - information[-1] * step[-1])[:-1]
+                )
             for _ in range(30):
                 trial = theta + step
-                # The variance may fall only tenfold at a step, until it is nearly zero.
-                trial[-1] = max(trial[-1], self.least, theta[-1] / 10 if theta[-1] > 0.01 else 0)
+                trial[-1] = max(trial[-1], lowest)
                 there = self.at(trial)
                 # Near the top, the quadrature's error is larger than the gain.
                 if there.height >= here.height or score @ step < 1e-2 * self.weights.mean():
@@ -197,7 +203,13 @@ def efficient_problem(
     people = np.ones(len(weights)) if units.counts is None else units.counts
     kind = _Marginal if distribution == "normal" else _GammaMarginal
     marginal = kind(regression, trials, weights / np.average(weights / people, weights=people))
-    root, found = marginal.maximise(np.append(regression.coef, 0.2))
+    try:
+        root, found = marginal.maximise(np.append(regression.coef, 0.2))
+        np.linalg.cholesky(found.scores.T @ found.scores)
+    except np.linalg.LinAlgError:
+        raise IdentificationError(
+            "The units are too few, or too much alike, to show a random effect. Add units."
+        ) from None
     on_boundary = root[-1] <= marginal.least
     # There the likelihood is not near a peak, and its curvature says little. A unit with no rows
     # has no weight and no score.
