@@ -5,8 +5,11 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 # Without cached bytecode, every kernel and worker that a test starts compiles pandas again.
 PYTEST += PYTHONDONTWRITEBYTECODE=
 PYTEST_OPTIONS := -q -n auto --maxprocesses 4 --dist loadgroup
+# CI runs a fixed one in so many of the studies, and of the tests in each variant.
+SAMPLE ?= 5
+QUICK := not study and not installation and not newer_r
 
-.PHONY: demo docs lab test test-installed test-studies test-variants laws bench calibrate pictures test-setup
+.PHONY: demo docs lab test test-installed test-studies test-variants test-newer-r laws bench calibrate pictures test-setup
 
 demo:
 	@scripts/setup.sh .venv demo
@@ -23,7 +26,7 @@ test: test-setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy indirect_nb widgets
-	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS) -m 'not lifelines and not study and not installation'
+	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS) -m '$(QUICK) and not lifelines'
 
 # Clean installs, the tutorials, and the explorers in a browser.
 test-installed: test-setup
@@ -31,16 +34,24 @@ test-installed: test-setup
 
 # The simulations against known truth.
 test-studies: test-setup
-	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS) -m study
+	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS) -m study --sample $(SAMPLE)
 
 # The suite on the least versions that pyproject.toml states, with rpy2 3.6 and lifelines; and again
 # without R, on the last pandas 2 and Colab's ipywidgets.
 test-variants:
 	@scripts/setup.sh .venv-least test $$($(PYTHON) scripts/least_versions.py) \
 		rpy2==3.6.6 rpy2-rinterface==3.6.5 lifelines
-	$(PYTEST) .venv-least/bin/pytest $(PYTEST_OPTIONS) -m 'not installation'
+	$(PYTEST) .venv-least/bin/pytest $(PYTEST_OPTIONS) -m '$(QUICK)' --sample $(SAMPLE)
 	@scripts/setup.sh .venv-no-r no-r 'pandas<3' 'ipywidgets==7.7.*'
-	$(PYTEST) .venv-no-r/bin/pytest $(PYTEST_OPTIONS) -m 'not installation and not r and not lifelines'
+	$(PYTEST) .venv-no-r/bin/pytest $(PYTEST_OPTIONS) -m '$(QUICK) and not r and not lifelines' --sample $(SAMPLE)
+
+# The imports and exports that depend on a package's version, on conda-forge's R. It needs micromamba.
+test-newer-r:
+	@test -x .venv-newer-r/bin/pytest || { \
+		micromamba create -qy -p $(CURDIR)/.venv-newer-r -c conda-forge 'r-base>=4.5' python rpy2 pip \
+			r-fixest r-emmeans r-rms r-survey r-lme4 r-sandwich r-mass && \
+		.venv-newer-r/bin/pip install --quiet --editable . pytest hypothesis; }
+	PATH=$(CURDIR)/.venv-newer-r/bin:$$PATH pytest -q tests/importers/test_newer_packages.py
 
 # Every law on every combination; `make test` runs a covering sample.
 laws: test-setup
@@ -53,6 +64,7 @@ bench: test-setup
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 calibrate: test-setup
+	$(if $(ONLY),,$(MAKE) test-studies SAMPLE=1)
 	RUNS=$(RUNS) $(BIN)/python benchmarks/calibrate.py $(ONLY)
 
 # The README's screenshots and the tutorials' stored outputs.

@@ -63,7 +63,7 @@ from .uncertain.bias_analysis import BiasAnalysis, bias_analysis
 from .uncertain.sensitivity import Sensitivity, sensitivity
 from .validation.planning import ValidationPlan, plan_validation
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 operations.give_estimates(
     operations.Operations(

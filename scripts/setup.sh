@@ -48,6 +48,11 @@ if [ "$profile" = test ]; then
         { echo "The tests need chromium on the PATH." >&2; exit 1; }
 fi
 
+if [ "$extras" = '[test]' ]; then
+    command -v pdflatex >/dev/null || apt_install texlive-latex-base ||
+        { echo "The tests need pdflatex on the PATH." >&2; exit 1; }
+fi
+
 python=${PYTHON:-python3}
 "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
     { echo "indirect-nb needs Python 3.11 or later. Choose one with PYTHON=... make." >&2; exit 1; }

@@ -1,4 +1,5 @@
 import os
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,18 @@ settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--sample", type=int, default=1, help="run a fixed one in so many tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    # The tests of lifelines run in one variant alone, so none of them is left out.
+    items[:] = [
+        item
+        for item in items
+        if zlib.crc32(item.nodeid.encode()) % config.getoption("sample") == 0
+        or item.get_closest_marker("lifelines")
+    ]
     for item in items:
         if "R" in item.fixturenames:
             item.add_marker(pytest.mark.r)

@@ -233,7 +233,7 @@ def test_a_sweep_goes_on_past_a_value_that_is_refused():
 
 def test_a_graph_keeps_the_findings_of_its_data():
     with pytest.warns(inb.IndirectWarning, match="too few for the robust weight"):
-        search = inb.select_graph(inb.datasets.marks()[:40], progress=False)
+        search = inb.select_graph(inb.datasets.marks()[:40], weight="robust", progress=False)
     graphs = [search.best, search.fit([]), search.best.with_edges(search.best.edges)]
     for result in (search, *graphs, search.best.estimate):
         assert "failed" in outcomes(result, "graph weight")
@@ -248,7 +248,7 @@ def test_a_picture_is_marked_once_and_only_if_something_failed(sound, unsound):
     ax = inb.plots.forest(unsound, ax=Figure().subplots())
     assert marks(ax) == ["Unreliable: validation design"]
     with quiet():
-        search = inb.select_graph(inb.datasets.marks()[:40], progress=False)
+        search = inb.select_graph(inb.datasets.marks()[:40], weight="robust", progress=False)
     grid = inb.plots.graph_window(search, 2, axes=Figure().subplots(1, 2))
     assert len(grid) == 2 and marks(*grid) == ["Caution: graph weight"]
 

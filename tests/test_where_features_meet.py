@@ -261,7 +261,7 @@ def test_an_external_sample_has_the_clusters_and_weights_of_an_imported_fit(R, r
     R.put(d=data)
     weighted = inb.adjust(glm("y ~ w", data, weights="wt"), bridge)
     same(inb.adjust(inb.from_r(R("lm(y ~ w, d, weights = wt)")), bridge), weighted)
-    with pytest.raises(inb.DataError, match="differs from the main data.*Weight it"):
+    with pytest.raises(inb.DataError, match=r"differs from the main data.*Weight it"):
         inb.adjust(inb.from_r(R("lm(y ~ w, d, weights = 2 * wt)")), bridge)
 
 

@@ -55,7 +55,7 @@ class AdjustmentExplorer(Explorer):
     >>> explorer = inb.widgets.AdjustmentExplorer(inb.datasets.rats())
     >>> explorer.bridge_form.problem.value = "a random effect"
     >>> round(float(explorer.result.params["sigma"]), 4)
-    0.4526
+    0.5034
     """
 
     def __init__(self, data: Table | inb.Estimate | None = None) -> None:

@@ -63,7 +63,7 @@ class GraphExplorer(Explorer):
     >>> explorer = inb.widgets.GraphExplorer().wait()
     >>> explorer.toggle("mechanics", "algebra")
     >>> round(explorer.result.H, 3)
-    7.126
+    9.667
     """
 
     def __init__(self, data: Table | None = None) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from indirect_nb.errors import listed
 from indirect_nb.graphs.concentration import MOST_VARIABLES, WEIGHTS
-from indirect_nb.graphs.correlations import MOST_CATEGORIES
+from indirect_nb.graphs.correlations import KINDS, MOST_CATEGORIES
 
 from .checklist import Checklist
 from .controls import hint, menu, offer, row, show
@@ -77,7 +77,7 @@ class GraphForm(ipywidgets.VBox):
     def __init__(self) -> None:
         self.variables = Checklist(label="Variables", bulk=True)
         self.method, self.weight = menu("Method", [BEST, AVERAGE]), menu("Weight", WEIGHTS, WORDS)
-        self.correlation = menu("Correlation", ["auto", "pearson", "rank", "polychoric"], WORDS)
+        self.correlation = menu("Correlation", KINDS, WORDS)
         self.missing = menu("Missing values", ["auto", "drop", "pairwise"], WORDS)
         self.scope = menu("Scope", ["all", "nested"], WORDS)
         self.prior = menu("Prior", ["adaptive", "uniform"], WORDS)

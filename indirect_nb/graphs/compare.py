@@ -10,7 +10,7 @@ import pandas as pd
 import scipy
 
 from ..aliases import PerRow, Table
-from ..errors import DataError, IndirectError, listed
+from ..errors import DataError, IndirectError, check_choice, listed
 from ..estimate import Array, Summary, TestResult
 from ..estimate.marked_tables import with_findings
 from ..estimate.paragraph import Methods, in_words
@@ -20,7 +20,7 @@ from ..findings import collect_findings, failures, note, report, warn
 from ..sampling.dropped_rows import report_dropped
 from ..sampling.frames import as_frame, per_row
 from .concentration import Concentration, checked_table
-from .correlations import ordinal_columns
+from .correlations import KINDS, ordinal_columns
 from .fit import GraphFit
 from .group_scores import GroupScores
 from .group_tests import Contributions, holm
@@ -146,6 +146,7 @@ def compare_graphs(
     >>> inb.compare_graphs(inb.datasets.marks(), np.arange(88) % 2).test.df
     10
     """
+    check_choice("correlation", correlation, KINDS)
     table, labels = _rows(data, {"by": by, "cluster": cluster}, missing)
     levels = pd.factorize(labels.by, sort=True)[1]
     if not 2 <= len(levels) <= MOST_GROUPS:

@@ -19,7 +19,14 @@ from ..numerics.linear import CHUNK
 from ..sampling.dropped_rows import FEW_ROWS, report_dropped
 from ..sampling.frames import numeric_table
 from ..sampling.other_frames import in_pandas
-from .correlations import check_kind, correlations, ordinal_columns, positive_definite
+from .correlations import (
+    KINDS,
+    check_kind,
+    correlations,
+    is_positive_definite,
+    ordinal_columns,
+    positive_definite,
+)
 from .suited import refuse_totals, suited_correlation
 from .uneven import Worth, products_cov
 
@@ -45,7 +52,7 @@ class Concentration(HasFindings):
         ordinal: list[bool] | None = None,
     ) -> None:
         check_choice("weight", weight, WEIGHTS)
-        check_choice("correlation", correlation, ("auto", "pearson", "rank", "polychoric"))
+        check_choice("correlation", correlation, KINDS)
         data = in_pandas(data)
         self.weight, self.kind, self.missing = weight, correlation, missing
         # For correlations made pair by pair, each row's influence on them.
@@ -78,7 +85,8 @@ class Concentration(HasFindings):
         refuse_totals(table)
         if self.missing == "auto":
             self.missing = "pairwise" if np.isnan(values).any() else "drop"
-        if self.kind == "auto":
+        own_choice = self.kind == "auto"
+        if own_choice:
             self.kind = suited_correlation(values, ordinal)
         check_kind(self.kind, ordinal, names)
         self.worth = Worth.of(values, ordinal)
@@ -87,7 +95,12 @@ class Concentration(HasFindings):
             self.correlation = self.data.T @ self.data / self.rows
             return table
         by_pair, self._on_pairs = correlations(values, self.kind, names, ordinal)
-        self.correlation = positive_definite(self.worth.steadied(by_pair), self.kind)
+        by_pair = self.worth.steadied(by_pair)
+        if own_choice and self.kind != "pearson" and not is_positive_definite(by_pair):
+            chosen("Those were not positive definite, so Pearson's took their place.")
+            self.kind, self._on_pairs = "pearson", None
+            return self._read_rows(table)
+        self.correlation = positive_definite(by_pair, self.kind)
         if self.kind == "rank":
             self.data = np.nan_to_num(
                 scipy.special.ndtri(table.rank() / (table.count() + 1)).to_numpy()

@@ -18,6 +18,7 @@ from .ordinal import Item, polychoric, polyserial
 
 # Columns with no more values than this are ordinal.
 MOST_CATEGORIES = 10
+KINDS = ("auto", "pearson", "rank", "polychoric")
 FEWEST_PAIRS = 10
 # Kendall's influence values compare each row with at most this many others.
 PARTNERS = 1000
@@ -129,11 +130,16 @@ def _untied(values: Array) -> Array:
     return (len(values) - counts[level]) / (len(values) - 1)
 
 
+def is_positive_definite(matrix: Array) -> bool:
+    """With a margin, since it is to be inverted."""
+    return bool(np.linalg.eigvalsh(matrix)[0] > LEAST_EIGENVALUE / 10)
+
+
 def positive_definite(matrix: Array, kind: str) -> Array:
     """The matrix itself if it is valid; otherwise a near one, with a warning."""
-    values, vectors = np.linalg.eigh(matrix)
-    if values[0] > LEAST_EIGENVALUE / 10:
+    if is_positive_definite(matrix):
         return matrix
+    values, vectors = np.linalg.eigh(matrix)
     mended = (vectors * values.clip(LEAST_EIGENVALUE)) @ vectors.T
     mended /= np.sqrt(np.outer(np.diag(mended), np.diag(mended)))
     warn(

@@ -352,7 +352,7 @@ def fit_graph(
     1.3821
     """
     check_choice("criterion", criterion, ("quadratic", "exact"))
-    if criterion == "exact":
+    if criterion == "exact" and all(isinstance(own, str) for own in (weight, correlation, missing)):
         weight = "shrunk" if weight == "auto" else weight
         correlation = "pearson" if correlation == "auto" else correlation
         missing = "drop" if missing == "auto" else missing

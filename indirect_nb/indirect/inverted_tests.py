@@ -31,6 +31,8 @@ MOST_SPREAD = 1.5
 # is poor if the test's tails at its two ends, which should add up to 5%, exceed POOR_TAILS.
 SKEWED, WIDER, POOR_TAILS, CHECK_DRAWS, MOST_CHECKED = 0.5, 1.15, 0.11, 400, 3
 AMPLE_DRAWS = 200
+# It is poor too if one tail alone, which should be 2.5%, exceeds this.
+POOR_TAIL = 0.08
 
 
 def _draws_for(alpha: float) -> int:
@@ -191,7 +193,7 @@ class InvertedTests:
                 for side, end in zip((-1, 1), wald[k], strict=True)
                 if self.likelihood.lower[k] < end < self.likelihood.upper[k]
             ]
-            poor += [names[k]] * bool(sum(tails) > POOR_TAILS)
+            poor += [names[k]] * bool(sum(tails) > POOR_TAILS or max(tails, default=0) > POOR_TAIL)
         if poor:
             text = (
                 "The simulated statistics are far from normal, or change their spread with the "

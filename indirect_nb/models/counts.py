@@ -41,13 +41,17 @@ def look_like_counts(weights: Array, response: Variable, covariates: Sequence[Va
     )
 
 
-def weights_are_counts(model: ModelData) -> bool:
-    """Whether a fit's weights are the counts of a table. If so, it says that they are read so."""
+def _has_counts_as_weights(model: ModelData) -> bool:
     sampling = model.sampling
     if sampling.weights is None or sampling.counts is not None or sampling.clusters is not None:
         return False
     covariates = [model.frame[name] for name in model.design.predictors]
-    if found := look_like_counts(sampling.weights.values, model.response, covariates):
+    return look_like_counts(sampling.weights.values, model.response, covariates)
+
+
+def weights_are_counts(model: ModelData) -> bool:
+    """Whether a fit's weights are the counts of a table. If so, it says that they are read so."""
+    if found := _has_counts_as_weights(model):
         report_counts()
     return found
 
@@ -69,6 +73,14 @@ def _counts_clusters(model: ModelData, units: Units) -> bool:
 
 def doubt_units(model: ModelData, units: Units, grouped: bool = False) -> None:
     """Speak up if the units are not what the user is likely to mean."""
+    if _has_counts_as_weights(model):
+        warn(
+            "weights",
+            "The weights look like counts of people, but the fit takes each row as one unit, "
+            "which makes the standard errors far too large.",
+            "If they are counts, pass them as frequency=.",
+        )
+        return
     if (
         units.codes is not None
         and model.sampling.counts is not None

@@ -81,7 +81,7 @@ def journal_table(
     >>> naive = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial")
     >>> fit = inb.adjust(naive, inb.bridges.MeasurementError("no2", reliability=0.9))
     >>> inb.journal_table(fit, per={"no2": 10}).table.iloc[0].tolist()
-    ['1.27 (1.02 to 1.59)', '1.31 (1.02 to 1.68)', '0.036']
+    ['1.27 (1.01 to 1.60)', '1.31 (1.01 to 1.70)', '0.044']
     """
     drawn = fit if isinstance(fit, Draws) else None
     if drawn is not None and interval != "auto":

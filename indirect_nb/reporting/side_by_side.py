@@ -53,7 +53,7 @@ def side_by_side(
     >>> fit = inb.adjust(naive, inb.bridges.MeasurementError("no2", reliability=0.9))
     >>> table = inb.side_by_side({"naive": naive, "corrected": fit}, ratios=True, per={"no2": 10})
     >>> table.table.loc["no2 (per 10)", "naive"]
-    '1.27 (1.02 to 1.59)'
+    '1.27 (1.01 to 1.60)'
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ArgumentError("fits must be a dict of heading to fit, such as {'naive': naive}.")

@@ -218,7 +218,12 @@ class Noise:
 def _merged(first: Block, second: Block, operation: np.ufunc) -> tuple[tuple[Freedom, Array], ...]:
     found = dict(first.freedom)
     for fit, matrix in second.freedom:
-        found[fit] = operation(found.get(fit, 0), matrix)
+        # One may have been widened with more parameters than the other, and those come last.
+        own = found.get(fit, 0 * matrix)
+        width = max(own.shape[1], matrix.shape[1])
+        found[fit] = operation(
+            *(np.pad(m, ((0, 0), (0, width - m.shape[1]))) for m in (own, matrix))
+        )
     return tuple(found.items())
 
 

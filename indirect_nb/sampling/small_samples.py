@@ -45,6 +45,8 @@ class Leverages:
         An eigenvalue, and a row of length 1, for each direction of each unit.
     factors : array
         ``(1 - value)^(-1/2)``, or 0 where the unit is alone.
+    floors : array
+        Each unit's factor in all other directions, which a baseline raises above 1.
     copies, weights : array
         How many like units each one stands for, and their sampling weight over the mean.
     everyone : int
@@ -56,6 +58,7 @@ class Leverages:
     values: Array
     vectors: Array
     factors: Array
+    floors: Array
     copies: Array
     weights: Array
     everyone: int
@@ -98,16 +101,18 @@ class Leverages:
             order = np.argsort(own, kind="stable")
             own, vectors = own[order], vectors[order]
             values = values[order].clip(0, 1) / copies[own]
-        whole = values
+        shares = np.zeros(len(places))
         if baseline:
-            shares = weights if owners is None else np.bincount(owners, weights, count)
-            whole = values + (1 - values) * (shares[places] / copies / weights.sum())[own]
+            totals = weights if owners is None else np.bincount(owners, weights, count)
+            shares = (totals[places] / copies / weights.sum()).clip(max=ALONE)
+        whole = values + (1 - values) * shares[own]
         return cls(
             places,
             np.searchsorted(own, np.arange(len(places))),
             values,
             vectors,
             (whole < ALONE) / np.sqrt(1 - whole.clip(max=ALONE)),
+            1 / np.sqrt(1 - shares),
             copies,
             _relative_weights(sampling, places),
             len(units),
@@ -124,13 +129,16 @@ class Leverages:
     def gains(self, rows: Array) -> Array:
         """What ``(I - L)^(-1/2)`` adds to a row for each unit."""
         along = np.einsum("ij,ij->i", rows[self.owners], self.vectors)
-        return self._by_unit(self.vectors * (along * (self.factors - 1))[:, None])
+        along *= self.factors - self.floors[self.owners]
+        return self._by_unit(self.vectors * along[:, None]) + rows * (self.floors - 1)[:, None]
 
     def _heaviest(self, count: int) -> Leverages:
         if count >= len(self.starts):
             return self
         end = self.starts[count]
-        each = {name: getattr(self, name)[:count] for name in ("places", "starts", "copies")}
+        each = {
+            name: getattr(self, name)[:count] for name in ("places", "starts", "floors", "copies")
+        }
         each |= {name: getattr(self, name)[:end] for name in ("values", "vectors", "factors")}
         return replace(self, weights=self.weights[:count], **each)
 

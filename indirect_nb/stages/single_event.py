@@ -115,6 +115,9 @@ class _Martingale:
         self.pieces = _pieces(stack.regression, sets)
         self.log_slopes = Input(np.zeros(self.pieces[-1].positions.stop))
         self.size = len(stack.regression.coef)
+        # Their centre changes no root, but it does change how leverage widens the noise.
+        x = self.regression.instruments
+        self.instruments = x - np.average(x, axis=0, weights=self.regression.model.weights)
 
     def at(self, theta: Array, vary: str = "nothing") -> Point:
         beta, logs = np.split(theta, [self.size])
@@ -144,7 +147,7 @@ class _Martingale:
         by_piece = [
             (piece.members, terms) for piece, terms in zip(self.pieces, excess, strict=True)
         ]
-        return [(self.regression.instruments, total(excess)), *by_piece]
+        return [(self.instruments, total(excess)), *by_piece]
 
     def true_equations(self, theta: Array, vary: str = "nothing") -> list[Equation]:
         return self.equations([p.events for p in self.pieces], self.expected(self.at(theta, vary)))

@@ -163,7 +163,7 @@ def sensitivity(
     >>> bridge = inb.bridges.OmittedCovariate(effect=0.0, association={"no2": 0.01})
     >>> sweep = inb.sensitivity(naive, bridge, {"effect": [0, 0.1, 0.2, 0.3, 0.4]}, "no2")
     >>> round(sweep.tipping_point, 2)
-    0.37
+    0.28
     """
     naive = as_estimate(naive)
     if not isinstance(vary, Mapping) or len(vary) not in (1, 2):

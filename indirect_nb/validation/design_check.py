@@ -130,7 +130,10 @@ class _Balance:
         if sample.clusters is None:
             return float(np.einsum("i,i,i", centred, centred, self.variance_weights))
         terms = (centred * self.people)[sample.rows] * np.sqrt(sample.chance_left_out)
-        return float((sample.clusters.total(terms * sample.weights) ** 2).sum())
+        seen = (sample.clusters.total(terms * sample.weights) ** 2).sum()
+        # The validated clusters say nothing of a feature that lies in a few of the others.
+        totals = sample.sampling.units.total(centred * np.sqrt(self.people * self.variance_weights))
+        return float(max(seen, totals @ totals))
 
 
 def _features(values: pd.Series) -> Iterator[Array]:

@@ -64,7 +64,7 @@ def report_carried(fit: Estimate, without: Estimate, labels: pd.Index, absurd: b
         "Nothing was dropped. Check for a typing mistake or a code for missing, and correct the "
         "value or make the gold standard missing there. If it is right, validate more rows.",
         # A row that is right widens the interval. One that has bent the fit to itself does not.
-        grave=bool(_shifts(without, fit).max() > 2),
+        grave=bool(_shifts(without, fit).max() > 2 or (absurd and shifts.max() > CARRIED)),
     )
 
 

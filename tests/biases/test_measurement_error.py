@@ -279,13 +279,13 @@ def test_refusals(rng, formula, inputs, message):
 def test_the_data_choose_the_method(rng):
     data = sample(rng)
     cases = [
-        (data.assign(z=np.exp(data.z / 2)), {"error_var": 0.05}, "skewed"),
-        (data.assign(z2=data.x + 0.3), {"replicates": "z2"}, "drift|systematic"),
+        (data.assign(z=np.exp(data.z / 2)), {"error_var": 0.05}, "mixture"),
+        (data.assign(z2=data.x + 0.3), {"replicates": "z2"}, "shifted"),
     ]
     for table, inputs, message in cases:
         notes = [f.text for f in adjusted(table, **inputs).findings if f.kind == "chosen"]
         assert re.search(message, " ".join(notes))
     vague = adjusted(data, error_var=inb.Estimate([0.5], 0.09))
-    assert vague.conf_int().attrs["interval"]["z"] == "inversion"
+    assert vague.other_intervals()["z"].kind == "inversion"
     with pytest.raises(inb.DataError, match="differs from the main data"):
         adjusted(data.assign(x=data.x.where(data.y)), true="x", nondifferential=True)

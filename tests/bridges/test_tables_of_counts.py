@@ -82,9 +82,11 @@ def test_a_table_gives_what_its_rows_give(mixed, formula, family):
     close(inb.bootstrap(short, 199).bse / short.bse, np.ones(3), 0.2)
 
 
-def test_weights_that_look_like_counts_draw_a_warning():
-    with pytest.warns(inb.IndirectWarning, match="frequency="):
-        inb.glm("case ~ exposed", CELLS, "binomial", weights=[215, 1449, 668, 4296], engine="numpy")
+def test_weights_that_look_like_counts_are_counts(engine):
+    counts = [215, 1449, 668, 4296]
+    fit = inb.glm("case ~ exposed", CELLS, "binomial", weights=counts, engine=engine)
+    assert fit.nobs == sum(counts) and "taken as a count" in fit.methods()
+    assert fit.bse.equals(table(*counts, engine=engine).bse)
 
 
 def three_levels(rng, n=3000):

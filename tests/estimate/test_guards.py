@@ -136,13 +136,13 @@ def test_a_stored_function_of_a_faulty_column_is_recomputed_or_named(study, cure
     fit = inb.adjust(naive, bridge)
     written = inb.adjust(inb.glm(f"y ~ w + z + g + {WRITTEN[cure]}", study, engine="numpy"), bridge)
     close(fit.params["gb"], written.params["gb"], 1e-3)
-    close(fit.pvalues["stored"], written.pvalues.iloc[-1], 1e-2)
+    close(abs(fit.params / fit.bse).iloc[-1], abs(written.params / written.bse).iloc[-1], 1e-3)
     assert "'stored' is a function of a faulty one" in " ".join(fit.notes)
 
 
 def test_a_stored_product_of_a_misclassified_column_is_named(study):
     naive = inb.glm("y ~ m + z + both", study.assign(both=study.m * study.z), engine="numpy")
-    with pytest.raises(inb.DataError, match="'both' is a function of .*'m'.* write m:z"):
+    with pytest.raises(inb.DataError, match=r"'both' is a function of .*'m'.* write m:z"):
         inb.adjust(naive, b.Misclassification("m", sensitivity=1, specificity=1))
 
 

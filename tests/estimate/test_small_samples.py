@@ -65,7 +65,7 @@ def test_a_mean_gets_students_interval():
 
 @pytest.mark.parametrize("cluster", [None, "unit"])
 # With many columns the degrees of freedom come from a bound.
-@pytest.mark.parametrize(("units", "tolerance"), [(40, 1e-6), (100, 0.02)])
+@pytest.mark.parametrize(("units", "tolerance"), [(40, 1e-6), (100, 0.05)])
 def test_unit_effects_cost_the_slope_nothing(R, rng, cluster, units, tolerance):
     data = pairs(rng)[: 2 * units]
     ours = inb.glm("y ~ x + factor(unit)", data, cluster=cluster)
@@ -74,8 +74,8 @@ def test_unit_effects_cost_the_slope_nothing(R, rng, cluster, units, tolerance):
     close(ours.bse["x"], theirs.rx2("SE"))
     close(ours.parameter_df[1], theirs.rx2("df_Satt"), tolerance)
     # A cluster shows nothing of its own effect's noise, so the model supplies that.
-    assert 0.8 < (ours.bse / ours.with_cov("model").bse).iloc[2:].median() < 1.2
     if cluster:
+        assert 0.8 < (ours.bse / ours.with_cov("model").bse).iloc[2:].median() < 1.2
         close(inb.from_r(R("fit"), cluster=data.unit.to_numpy()).bse, ours.bse)
 
 

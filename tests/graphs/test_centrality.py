@@ -47,14 +47,16 @@ def test_a_graph_in_parts_says_so(rng):
         table = inb.fit_graph(hub(rng, 200, [0.4, 0]), [(0, 1)]).centrality()
     assert not table.closeness.any() and table.strength_upper[2] == 0
     with quiet(), pytest.raises(inb.DataError, match="fits so badly"):
-        inb.fit_graph(MARKS, []).centrality()
+        inb.fit_graph(MARKS, [], weight="robust").centrality()
 
 
-def test_a_chosen_graph_says_that_its_own_intervals_are_too_narrow():
+def test_a_chosen_graph_has_intervals_that_allow_for_its_choice():
     search = inb.select_graph(MARKS)
     for graph in (search.best, search.fit(1), search.probable()):
-        with pytest.warns(inb.IndirectWarning, match="too narrow.*on the search"):
-            graph.centrality()
+        given = inb.fit_graph(MARKS, graph.edges).centrality()
+        table = graph.centrality()
+        close(table.strength, given.strength)
+        assert "posterior" in str(table.attrs["findings"]) and not table.equals(given)
 
 
 def test_bridge_strength():
@@ -125,8 +127,7 @@ def test_averages_are_bootstrapped_too():
     close(first.draws, second.draws, 1e-12)
     edges = inb.bootstrap(average, 20)
     assert edges.frequency["algebra", "analysis"] == 1
-    with pytest.warns(inb.IndirectWarning, match="too narrow"):
-        close(edges.centrality().strength, average.probable().centrality().strength)
+    close(edges.centrality().strength, average.probable().centrality().strength)
     with pytest.raises(inb.ArgumentError, match="needs the rows"):
         inb.bootstrap(inb.average_graphs(MARKS.corr(), nobs=88), 10, kind="cases")
 

@@ -13,6 +13,8 @@ import indirect_nb as inb
 from indirect_nb.graphs import branch_and_bound
 
 MARKS = inb.datasets.marks()
+# Jiang and Turnbull's choices.
+PAPER = {"weight": "robust", "prior": "uniform", "correlation": "pearson"}
 BUTTERFLY = [
     pair for wing in (MARKS.columns[:3], MARKS.columns[2:]) for pair in combinations(wing, 2)
 ]
@@ -25,11 +27,11 @@ def ring(rng, size, rows, df=None):
 
 
 def test_the_butterfly():
-    fit = inb.fit_graph(MARKS, BUTTERFLY)
+    fit = inb.fit_graph(MARKS, BUTTERFLY, weight="robust")
     printed([fit.H, fit.df], [1.3821, 4])
     printed(fit.deviance, 0.895, 2)
     close(fit.cost, fit.H + 6 * np.log(88))
-    printed(inb.fit_graph(MARKS, BUTTERFLY, criterion="exact").H, 1.5362)
+    printed(inb.fit_graph(MARKS, BUTTERFLY, criterion="exact", weight="robust").H, 1.5362)
     assert fit.concentration.loc["mechanics", "statistics"] == 0
     whole = inb.fit_graph(MARKS, list(combinations(MARKS, 2)))
     close(whole.concentration, np.linalg.inv(MARKS.cov(ddof=0)))
@@ -53,7 +55,7 @@ def test_the_deviance_matches_qgraph(R):
 
 
 def test_the_nested_scope():
-    found = inb.select_graph(MARKS, scope="nested")
+    found = inb.select_graph(MARKS, scope="nested", **PAPER)
     printed(found.path.H[1:], [99.628, 59.597, 26.770, 14.974, 7.126, 1.382, 0.136, 0.056, 0, 0], 3)
     printed(
         found.models.set_index("size").relative_posterior[[4, 5, 6, 7]], [0.098, 0.531, 1, 0.199], 3
@@ -61,13 +63,13 @@ def test_the_nested_scope():
 
 
 def test_all_graphs():
-    found = inb.select_graph(MARKS)
+    found = inb.select_graph(MARKS, **PAPER)
     assert (set(found.best.edges), len(found.models)) == (set(BUTTERFLY), 15)
     assert (found.certified, found.window_complete, found.gap) == (True, True, 0)
     pair = ("mechanics", "algebra")
     share = found.models.probability[[pair in edges for edges in found.models.edges]].sum()
     assert found.to_networkx().edges[pair]["probability"] == pytest.approx(share)
-    listed = inb.select_graph(MARKS, scope=[BUTTERFLY[1:], BUTTERFLY, []])
+    listed = inb.select_graph(MARKS, scope=[BUTTERFLY[1:], BUTTERFLY, []], **PAPER)
     assert (len(listed.path), listed.best.cost) == (3, pytest.approx(found.best.cost))
 
 
@@ -126,7 +128,7 @@ def test_search_equals_brute_force(seed, size, window, gamma, constrained, nodes
             patch.setattr(branch_and_bound, "NODES", nodes)
             patch.setattr(branch_and_bound, "tabu_search", lambda *_: [])
         found = inb.select_graph(
-            data, window=window, gamma=gamma, required=required, forbidden=forbidden
+            data, window=window, gamma=gamma, required=required, forbidden=forbidden, **PAPER
         )
     assert [frozenset(edges) for edges in found.models.edges] == expected
     close(found.models.cost, [costs[edges] for edges in expected], 1e-9)
@@ -192,10 +194,10 @@ def test_partial_correlations_against_truth(criterion):
 
 def test_small_samples(rng):
     with pytest.warns(inb.IndirectWarning, match="too few for the robust weight"):
-        inb.select_graph(ring(rng, 8, 150))
+        inb.select_graph(ring(rng, 8, 150), **PAPER)
     few = ring(rng, 8, 25)
     with pytest.raises(inb.DataError, match="weight='auto'"):
-        inb.select_graph(few)
+        inb.select_graph(few, **PAPER)
     assert inb.select_graph(few, weight="shrunk", window=0).certified
     assert inb.select_graph(few, weight="auto", window=0).certified
 

@@ -123,9 +123,10 @@ def test_a_published_matrix_gives_what_its_rows_do():
 @pytest.mark.parametrize("distort", [np.exp, lambda values: 1.0 * (values > 1.881)])
 def test_rare_values_do_not_give_auto_false_edges(distort):
     tables = [distort(np.random.default_rng(k).normal(size=(2000, 6))) for k in range(60)]
-    assert sum(bool(inb.select_graph(t, weight="auto", window=0).best.edges) for t in tables) <= 9
+    with quiet():
+        assert sum(bool(inb.select_graph(t, window=0).best.edges) for t in tables) <= 9
     with pytest.warns(inb.IndirectWarning, match="weight='auto'"):
-        inb.select_graph(tables[0])
+        inb.select_graph(tables[0], weight="robust", correlation="pearson")
 
 
 def test_the_adaptive_prior_charges_less_where_edges_are_common(rng):

@@ -162,8 +162,8 @@ def test_imputations_are_combined_by_rubins_rules(S):
     fit = inb.from_r(S("runs"))
     close(fit.with_cov("model").bse, S("sqrt(pooled$pooled$t)"))
     assert fit.with_cov("model").t_df == round(min(S("pooled$pooled$df")))
-    with pytest.warns(inb.IndirectWarning, match="no covariances"):
-        close(inb.from_r(S("pooled")).bse, S("sqrt(pooled$pooled$t)"))
+    with pytest.raises(inb.RError, match="no covariances"):
+        inb.from_r(S("pooled"))
     bridge = MeasurementError("x", reliability=0.8)
     adjusted = inb.adjust(fit, bridge)
     close(adjusted.params["x"], fit.params["x"] / 0.8)

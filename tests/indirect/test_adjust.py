@@ -205,7 +205,8 @@ def test_a_users_bound_is_flagged(power):
 @pytest.mark.parametrize(("distribution", "name"), [("normal", "sigma"), ("gamma", "variance")])
 def test_no_overdispersion_is_flagged(mixed, distribution, name):
     naive = inb.glm("k ~ x", mixed, "poisson", engine="numpy")
-    plain = inb.adjust(naive, bridges.RandomEffect(distribution))
+    with pytest.warns(inb.IndirectWarning, match="boundary.*check the model"):
+        plain = inb.adjust(naive, bridges.RandomEffect(distribution))
     close(plain.params, [*naive.params, 0], 1e-3)
     assert plain.at_boundary == (name,) and plain.conf_int().lower[name] == 0
     fit = inb.adjust(naive, bridges.RandomEffect(distribution, method="moment"))

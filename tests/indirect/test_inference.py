@@ -72,7 +72,7 @@ def test_the_summary_gives_a_profile_interval_that_differs_even_if_unbounded():
     )
     low, high = fit.conf_int().loc["t"]
     close(low / (1 + low), 0.9 - 0.196, 1e-4)
-    assert high == np.inf and "to inf" in fit.summary()
+    assert high == np.inf and fit.summary().table.upper["t"] == np.inf
     assert "profile" not in inb.adjust(inb.Estimate([0.9], 0.01), lambda t: 2 * t).summary()
 
 

@@ -5,6 +5,7 @@ import importlib.util
 import re
 from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import scipy
@@ -12,6 +13,7 @@ from support import seen_errors
 
 import indirect_nb as inb
 from indirect_nb import bridges as b
+from indirect_nb.indirect import adjust as adjust_module
 from indirect_nb.reporting.study import Study
 from indirect_nb.reporting.table_rows import rows_of
 
@@ -44,7 +46,10 @@ def identity(t):
         )
     if a.entry.perfect:
         perfect = replace(a, perfect=True)
-        unchanged(t, "a perfect bridge", (perfect, t.fit(perfect)), (perfect, perfect.naive()))
+        # A record that always equals its gold standard can look pasted over.
+        with mock.patch.object(adjust_module, "CONTRADICTIONS", ()):
+            corrected = t.fit(perfect)
+        unchanged(t, "a perfect bridge", (perfect, corrected), (perfect, perfect.naive()))
     if a.kind.fitter == "shares" or not a.entry.classes:
         return
     if not all(issubclass(c, b.RegressionBridge) for c in a.entry.classes):
@@ -96,14 +101,17 @@ def unchanged(t, what, first, second, partner=None):
             return
     size = len(second[1].names) - ("theta" in second[1].names and partner is None)
     ours, theirs = ([fit.values[:size], seen_errors(fit)[:size]] for _, fit in (first, second))
-    t.equal(what, ours, theirs)
+    if t.analysis.kind.fitter == "coxph":
+        # For time to one event a bridge has a piecewise baseline, whose noise is nearly Breslow's.
+        t.equal(what, ours[0], theirs[0])
+        t.equal(what, ours[1], theirs[1], 0.01)
+    else:
+        t.equal(what, ours, theirs)
 
 
 def another_estimator(a, partner):
     """Why a perfect bridge leaves another estimator of the same thing, where it does."""
     name, canonical = a.case.bridge, not a.kind.link and a.kind.family != "negative.binomial"
-    if partner is None and "single event" in name:
-        return "its baseline is piecewise"
     if partner is None and name.endswith("strata") and a.kind.corr != "independence":
         return "rows validated within clusters need working independence"
     if partner is None and name.startswith("error,") and "sample" in name and not canonical:

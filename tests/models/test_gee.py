@@ -37,7 +37,7 @@ def test_matches_geepack(R, visits, corr):
     close([fit.dispersion, *fit.alpha], R("c(fit$geese$gamma, fit$geese$alpha)"))
     imported = inb.from_r(R("fit"))
     close(imported.with_cov("HC0").cov_params(), fit.with_cov("HC0").cov_params())
-    close(imported.influence, fit.influence)
+    close(imported.with_cov("HC0").influence, fit.with_cov("HC0").influence)
 
 
 def test_unstructured_matches_geepack(R):

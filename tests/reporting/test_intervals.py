@@ -71,7 +71,7 @@ def test_tables_and_plots(bent, interval, name):
 def test_the_explorer(bent):
     shown = result_views.report(bent, inb.journal_table(bent, per=PER))
     ends = bent.ratios(PER).iloc[0][["lower", "upper"]]
-    assert "({:.2f} to {:.2f})".format(*ends) in shown and "a profile interval" in shown
+    assert f"({ends.lower:.2f} to {int(ends.upper)}" in shown and "a profile interval" in shown
     assert "Intervals: profile" in result_views.all_numbers(bent, PER)
 
 

@@ -186,7 +186,10 @@ def test_rs_own_tools_accept_a_corrected_fit(R, mixed, fit):
         "type = 'response'))"
     )
     grid = pd.DataFrame({"h": ["lo", "hi"], "x": 1.0, "u": 2.0, "odd name": 0.0})
-    close(R("as.matrix(means[c(2, 3, 5, 6)])"), fit.predict(grid))
+    close(R("as.matrix(means[2:3])"), fit.predict(grid)[["estimate", "se"]])
+    # R has only the coefficients' degrees of freedom, from which to judge those of a contrast.
+    ours = fit.predict(grid)
+    close(R("means[[6]] - means[[5]]"), ours.upper - ours.lower, 0.02)
 
 
 @pytest.mark.r

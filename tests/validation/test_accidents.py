@@ -81,7 +81,14 @@ def test_a_calibration_sample_has_its_wild_rows_named(data, external):
         return adjusted(rows, MeasurementError("reported_bmi", true="gold", validation=sample))
 
     without = fit(with_gold(data, p0=np.nan)).params.iloc[1]
-    assert f"reported_bmi is {without:.4g} " in refusal("wild rows", fit, with_gold(data, p0=388.9))
+    mistyped = with_gold(data, p0=388.9)
+    # In another study's sample the row widens the interval enough to cover the estimate without it.
+    text = (
+        failure(fit(mistyped), "wild rows").text
+        if external
+        else refusal("wild rows", fit, mistyped)
+    )
+    assert f"reported_bmi is {without:.4g} " in text
 
 
 @pytest.mark.parametrize(

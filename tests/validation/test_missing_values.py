@@ -260,7 +260,7 @@ def test_a_few_heavy_weights_call_for_caution(rng):
 
 
 def test_a_column_that_decides_who_is_complete_is_used(rng):
-    data = seen_if(rng, "luck < 1 / (1 + exp(-2 * hint))").drop(columns="seen")
+    data = seen_if(rng, "luck < 1 / (1 + exp(-0.7 * hint))").drop(columns="seen")
     with quiet():
         plain, told = (completed("y ~ x + z", data, auxiliary=a) for a in (None, "hint"))
     close(plain.params, told.params)
@@ -293,7 +293,7 @@ def test_false_assumptions_that_the_data_show(rng):
 def test_a_few_gaps_in_the_column_that_decides_have_a_simple_cure(rng):
     data = study(rng, 3000).drop(columns="hint")
     holed = with_gaps(data, "x").assign(y=data.y[10:])
-    with pytest.raises(inb.ContradictionError, match="depends on 'y'.*only 10 of the rows"):
+    with pytest.raises(inb.ContradictionError, match=r"depends on 'y'.*only 10 of the rows"):
         completed("y ~ x + z", holed)
     near(completed("y ~ x + z", holed.dropna(subset="y")), naive_fit("y ~ x + z", data))
 

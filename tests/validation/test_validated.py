@@ -207,7 +207,7 @@ def test_doubts(rng, gold, message):
 
 def test_a_sample_that_was_chosen_by_a_number_is_refused(rng):
     data = study(rng)
-    with pytest.raises(inb.ContradictionError, match="depends on .*'z'"):
+    with pytest.raises(inb.ContradictionError, match=r"depends on .*'z'"):
         inb.adjust(logistic(data.assign(x=data.x[data.z.abs() > 1])), Validated({"w": "x"}))
 
 

@@ -37,7 +37,7 @@ def uploaded(answers, tmp_path, monkeypatch):
 
 def test_an_upload_waits_and_its_hints_follow_the_columns(uploaded):
     assert uploaded.wait().result is None and uploaded.variables.value == []
-    uploaded.variables.value = [*ITEMS, "age"]
+    uploaded.variables.value, uploaded.correlation.value = [*ITEMS, "age"], "pearson"
     assert "4 columns look like" in uploaded.advice.value and "age" in uploaded.advice.value
     assert "never &lt; rarely &lt; often" in uploaded.advice.value
     uploaded.variables.value, uploaded.correlation.value = ITEMS, "polychoric"

@@ -217,4 +217,4 @@ def test_an_omitted_covariate_in_a_cox_fit_allows_for_survivors():
     explorer = widgets.AdjustmentExplorer(inb.coxph("Surv(stop, event) ~ treated", first))
     explorer.bridge_form.problem.value = "an omitted covariate"
     explorer.bridge_form.sliders["effect"].value = 0.5
-    assert explorer.result.bridge.single_event and said(explorer) == ""
+    assert "selection of survivors" in explorer.result.methods().paragraph and said(explorer) == ""

@@ -198,6 +198,9 @@ def test_two_biases_a_sweep_of_each_and_a_guess(adults):
 def test_graph_explorer():
     table = inb.datasets.marks().set_axis([*NAMES, "d", 5], axis=1)
     explorer = widgets.GraphExplorer(table).wait()
+    explorer.weight.value, explorer.prior.value = "robust", "uniform"
+    explorer.search.click()
+    explorer.wait()
     nodes = explorer.drawing.nodes
     explorer.rank.value = 2
     close(explorer.result.H, 7.1256, 1e-4)
@@ -242,7 +245,7 @@ def test_plots_draw_the_numbers_on_the_axes_given():
     close(first.collections[1].get_segments()[0][:, 0], fit.conf_int().loc["no2"])
     curve = plots.bridge_curve(fit, "no2", ax=second).lines[0]
     close(np.interp(fit.params["no2"], *curve.get_data()), naive.params["no2"])
-    found = inb.select_graph(inb.datasets.marks(), scope="nested")
+    found = inb.select_graph(inb.datasets.marks(), scope="nested", weight="robust", prior="uniform")
     close(plots.graph_costs(found, ax=third).lines[0].get_ydata(), found.path.cost)
     places = [[text.get_position() for text in ax.texts[-5:]] for ax in plots.graph_window(found)]
     assert places == [places[0]] * 4

@@ -145,10 +145,9 @@ def projected_problem(
     between = np.array([np.sqrt(share) * (beta - values) for share, beta, _ in fits])
     noise += Noise({new_source("curves"): Block(between)}, len(values))
     chosen(
-        f"The formula need not be the true curve in {entry.column!r}. Several curves were "
-        "corrected, "
-        "and the result is what this formula would give with true values, averaged over them "
-        "by BIC."
+        f"The formula need not be the true curve in {entry.column!r}. Several were "
+        "corrected, and the result is what this formula would give with true values, averaged "
+        "over them by BIC."
     )
     return DirectProblem.of(
         Estimate.from_noise(model.names, values, noise),

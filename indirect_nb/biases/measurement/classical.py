@@ -31,6 +31,8 @@ SHAPES = {
     "auto": "normal, or as the data show,",
 }
 
+COARSE, ENOUGH_ROWS = 7, 100_000
+
 
 @dataclass(frozen=True, eq=False)
 class Classical(ErrorKind):
@@ -112,6 +114,9 @@ def joint_stage(kinds: Sequence[Classical], setting: Setting, entries: Sequence[
             e.curved for e in entries
         )
         if linear or not errors.cov(Point()).any():
+            return stage
+        # A record that is rounded to a few values has a shape of its own, and not the truth's.
+        if all(len(np.unique(x[:ENOUGH_ROWS])) <= COARSE for x in recorded.values()):
             return stage
         shape = stage.shape(setting)
         if asked == {"normal"} or len(recorded) > 1 or not shape.departs.any():

@@ -17,7 +17,7 @@ from ...errors import ConvergenceError, IdentificationError
 from ...estimate import Array, Noise
 from ...indirect.problem import Differentiable, Problem
 from ...models.equations import Regression
-from ...numerics.linear import inverse, weighted_cross
+from ...numerics.linear import independent_columns, inverse, weighted_cross
 
 NODES, SHARES = np.polynomial.hermite_e.hermegauss(15)
 # The score in the variance is regular at zero, and is taken just above it.
@@ -106,13 +106,14 @@ class _Marginal:
             score = here.scores.sum(axis=0)
             free = slice(-1 if theta[-1] <= self.least and score[-1] < 0 else None)
             step = np.zeros(len(theta))
-            step[free] = inverse(_positive(here)[free, free]) @ score[free]
+            information = _positive(here)
+            step[free] = inverse(information[free, free]) @ score[free]
             if score @ step < 1e-9 * self.weights.mean():
                 return theta, here
             # The variance may fall only tenfold at a step, until it is nearly zero.
             lowest = max(self.least, theta[-1] / 10 if theta[-1] > 0.01 else 0)
             if theta[-1] + step[-1] < lowest:
-                information, step[-1] = _positive(here), lowest - theta[-1]
+                step[-1] = lowest - theta[-1]
                 step[:-1] = (
                     inverse(information[:-1, :-1]) @ (score - information[-1] * step[-1])[:-1]
                 )
@@ -191,30 +192,42 @@ def _in_variance(height: float, scores: Array, information: Array, sigma: float)
 def _positive(found: _Evaluation) -> Array:
     """The information or, where the likelihood is not concave, the scores' cross-product."""
     scale = np.sqrt(np.abs(np.diag(found.information)))
-    concave = np.linalg.eigvalsh(found.information / np.outer(scale, scale))[0] > 1e-12
-    return found.information if concave else found.scores.T @ found.scores
+    if np.linalg.eigvalsh(found.information / np.outer(scale, scale))[0] > 1e-12:
+        return found.information
+    # The coefficients' own curvature is sound, though the responses may vary far less than it says.
+    variance = found.scores[:, -1] @ found.scores[:, -1]
+    own = found.information[:-1, :-1]
+    if np.linalg.eigvalsh(own / np.outer(scale[:-1], scale[:-1]))[0] > 1e-12:
+        return np.asarray(scipy.linalg.block_diag(own, variance))
+    return np.asarray(found.scores.T @ found.scores)
 
 
 def efficient_problem(
     moment: Problem, regression: Regression, trials: Array, weights: Array, distribution: str
 ) -> Problem:
     """Replace the equations of the ``moment`` bridge by the root of the marginal score."""
-    units = regression.units
-    people = np.ones(len(weights)) if units.counts is None else units.counts
-    kind = _Marginal if distribution == "normal" else _GammaMarginal
-    marginal = kind(regression, trials, weights / np.average(weights / people, weights=people))
     try:
-        root, found = marginal.maximise(np.append(regression.coef, 0.2))
-        np.linalg.cholesky(found.scores.T @ found.scores)
+        return _at_root(moment, regression, trials, weights, distribution)
     except np.linalg.LinAlgError:
         raise IdentificationError(
             "The units are too few, or too much alike, to show a random effect. Add units."
         ) from None
+
+
+def _at_root(
+    moment: Problem, regression: Regression, trials: Array, weights: Array, distribution: str
+) -> Problem:
+    units = regression.units
+    people = np.ones(len(weights)) if units.counts is None else units.counts
+    kind = _Marginal if distribution == "normal" else _GammaMarginal
+    marginal = kind(regression, trials, weights / np.average(weights / people, weights=people))
+    root, found = marginal.maximise(np.append(regression.coef, 0.2))
     on_boundary = root[-1] <= marginal.least
     # There the likelihood is not near a peak, and its curvature says little. A unit with no rows
     # has no weight and no score.
     outer = weighted_cross(found.scores, 1 / marginal.weights.clip(min=1e-300), found.scores)
-    bread = inverse(outer if on_boundary else _positive(found))
+    variable = independent_columns(found.scores).all()
+    bread = inverse(outer if on_boundary and variable else _positive(found))
     per_person = marginal.weights / (1 if units.counts is None else people)
     model_based = bread * (marginal.weights @ per_person / marginal.weights.sum())
     unit_sizes = np.bincount(marginal.owner)[marginal.owner, None]
