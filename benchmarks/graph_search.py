@@ -69,7 +69,12 @@ def recovery() -> Iterator[Row]:
             data = cases.draw(cases.ring_precision(8), rows, np.random.default_rng(seed), df)
             for weight in shares:
                 shares[weight] += (
-                    set(_search(data, weight=weight, window=0)[0].best.edges) == ring
+                    set(
+                        _search(
+                            data, weight=weight, window=0, prior="uniform", correlation="pearson"
+                        )[0].best.edges
+                    )
+                    == ring
                 ) / 10
         yield Row(
             f"Exact recovery of an 8-ring, {name}",

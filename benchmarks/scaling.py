@@ -83,7 +83,7 @@ ESTIMATORS: dict[str, Callable[[pd.DataFrame], Any]] = {
         _cox(d), bridges.MeasurementError("z", error_var=0.25)
     ),
     "MeasurementError (single event)": lambda d: inb.adjust(
-        _cox(d), bridges.MeasurementError("z", error_var=0.25, single_event=True)
+        _cox(d), bridges.MeasurementError("z", error_var=0.25)
     ),
     "Misclassification": lambda d: inb.adjust(
         _glm(d), bridges.Misclassification("b", sensitivity=0.9, specificity=0.9)

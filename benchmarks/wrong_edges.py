@@ -52,10 +52,10 @@ def errors(number: int, partial: np.ndarray, index: int, peers: bool = True) -> 
         draw(kind, rows, partial, np.random.default_rng([number, index])),
         np.triu_indices(10, 1),
     )
-    options = options | {"weight": "auto", "progress": False}
+    options = {"correlation": "pearson", "progress": False} | options
     with collect_findings():
-        adaptive = inb.select_graph(data, prior="adaptive", window=0, **options).best
-        plain = inb.select_graph(data, **options)
+        adaptive = inb.select_graph(data, window=0, **options).best
+        plain = inb.select_graph(data, prior="uniform", **options)
         fits = adaptive, plain.best, plain.probable()
     chosen = np.array([fit.partial_correlations.to_numpy()[upper] != 0 for fit in fits])
     if peers:
@@ -96,7 +96,14 @@ def false_edges() -> Iterator[Row]:
             for k, weight in enumerate(("auto", "robust")):
                 try:
                     with collect_findings() as findings:
-                        search = inb.select_graph(data, weight=weight, window=0, progress=False)
+                        search = inb.select_graph(
+                            data,
+                            weight=weight,
+                            prior="uniform",
+                            correlation="pearson",
+                            window=0,
+                            progress=False,
+                        )
                     found[k] += bool(search.best.edges), any(f.warns for f in findings)
                 except inb.DataError:
                     found[k, 1] += 1

@@ -1,4 +1,4 @@
-"""The call with no options gives the right value, or refuses and names the cause. Synthetic data."""
+"""The call with no options gives the right value, or names why it cannot. Synthetic data."""
 
 import shutil
 import subprocess

@@ -209,7 +209,8 @@ def test_no_overdispersion_is_flagged(mixed, distribution, name):
         plain = inb.adjust(naive, bridges.RandomEffect(distribution))
     close(plain.params, [*naive.params, 0], 1e-3)
     assert plain.at_boundary == (name,) and plain.conf_int().lower[name] == 0
-    fit = inb.adjust(naive, bridges.RandomEffect(distribution, method="moment"))
+    with pytest.warns(inb.IndirectWarning, match="boundary"):
+        fit = inb.adjust(naive, bridges.RandomEffect(distribution, method="moment"))
     close(fit.params, [*naive.params, 0])
     close(fit.bse[:2], naive.bse)
     assert fit.at_boundary == (name,)
