@@ -91,8 +91,12 @@ def expit(x):
 
 def check_against_truth(fit_once, truth, replications=150):
     """Estimates are unbiased and standard errors match their spread, in a seeded simulation."""
-    with quiet():
-        fits = [fit_once(np.random.default_rng([11, k])) for k in range(replications)]
+    fits = []
+    for k in range(replications):
+        with quiet(), contextlib.suppress(inb.ContradictionError):
+            fits.append(fit_once(np.random.default_rng([11, k])))
+    # The checks are tests, so they refuse a sound analysis now and then.
+    assert len(fits) > 0.98 * replications
     names = list(truth)
     estimates = np.array([fit.params[names] for fit in fits])
     errors = np.array([fit.bse[names] for fit in fits])

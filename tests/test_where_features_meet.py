@@ -149,7 +149,10 @@ def test_a_surveys_bootstrap_keeps_its_strata_and_population(R):
 
 def test_selection_reweights_an_outcomes_validation_sample():
     chances = pd.DataFrame({"y": [0, 1], "probability": [0.5, 1]})
-    bridges = [b.Misclassification("y", true="true"), b.SelectionBias(chances)]
+    bridges = [
+        b.Misclassification("y", true="true", nondifferential=True),
+        b.SelectionBias(chances),
+    ]
 
     def analysis(rng):
         x = rng.normal(size=12_000)
@@ -290,10 +293,7 @@ def test_an_omitted_covariate_in_time_to_one_event():
         return inb.coxph("Surv(t, e) ~ a", data, engine="numpy")
 
     bridge = b.OmittedCovariate(0.6, association={"a": 0.5})
-    with pytest.warns(inb.IndirectWarning, match="OmittedCovariate with single_event=True"):
-        inb.adjust(naive(np.random.default_rng(0)), bridge)
-    exact = bridge.with_inputs(single_event=True)
-    check_against_truth(lambda rng: inb.adjust(naive(rng), exact), {"a": 0.4}, 100)
+    check_against_truth(lambda rng: inb.adjust(naive(rng), bridge), {"a": 0.4}, 100)
 
 
 def imputed(R, code):

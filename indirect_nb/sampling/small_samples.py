@@ -220,8 +220,10 @@ def _eigenvectors(
     left: Array, weights: Array, right: Array, root: Array, owners: Array, places: Array
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Owners, values and vectors, for a batch of clusters of about one size at a time."""
-    order = None if (owners[1:] >= owners[:-1]).all() else np.argsort(owners, kind="stable")
-    sizes = np.bincount(owners)
+    sizes, order = np.bincount(owners), None
+    if (owners[1:] < owners[:-1]).any():
+        # NumPy sorts short integers in one pass.
+        order = np.argsort(owners.astype(np.min_scalar_type(len(sizes))), kind="stable")
     firsts, sizes = (np.cumsum(sizes) - sizes)[places], sizes[places]
     batches = np.ceil(np.log2(sizes))
     for batch in np.unique(batches):
@@ -230,7 +232,11 @@ def _eigenvectors(
         if (longest := sizes[own].max()) > max(100, len(root)):
             spans = map(slice, firsts[own], firsts[own] + sizes[own])
             members = (span if order is None else order[span] for span in spans)
-            sums = [weighted_cross(left[rows], weights[rows], right[rows]) for rows in members]
+            sums = []
+            for some in members:
+                second = right[some]
+                first = second if left is right else left[some]
+                sums.append(weighted_cross(first, weights[some], second))
             shares = root.T @ np.array(sums) @ root
         else:
             # Shorter clusters are padded with rows of no weight.

@@ -52,7 +52,7 @@ def test_a_mixture_that_ends_on_a_ledge_keeps_a_sensible_standard_error():
 
 
 def test_a_flexible_distribution_mends_a_skewed_covariate():
-    def fit_once(rng, distribution="flexible"):
+    def fit_once(rng, distribution="auto"):
         x = rng.exponential(size=4000)
         data = {"w": x + rng.normal(size=4000), "y": coin(rng, 1.5 * x - 1.5)}
         return adjusted(
@@ -60,7 +60,7 @@ def test_a_flexible_distribution_mends_a_skewed_covariate():
         )
 
     check_against_truth(fit_once, {"(Intercept)": -1.5, "w": 1.5}, 60)
-    with pytest.warns(inb.IndirectWarning, match="distribution='flexible'"):
+    with pytest.warns(inb.IndirectWarning, match="Leave out distribution='normal'"):
         fit_once(np.random.default_rng(0), "normal")
 
 

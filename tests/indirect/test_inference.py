@@ -90,7 +90,7 @@ def test_a_few_large_groups_with_the_model_based_covariance(column):
         naive = inb.glm(
             f"cbind(hits, n - hits) ~ {'+'.join(keys)}", table, "binomial", engine="numpy"
         )
-        assert "with_cov('model')" in naive.warnings[0]
+        assert "with_cov('model')" in " ".join(naive.notes)
         before = inb.adjust(naive.with_cov("model"), Misclassification(column, **rates))
         after = inb.adjust(naive, Misclassification(column, **rates)).with_cov("model")
         close(after.bse, before.bse)

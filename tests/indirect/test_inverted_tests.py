@@ -56,17 +56,14 @@ def autoregression(rng, bounds=(-0.999, 0.999)):
 
 
 @pytest.mark.study
-def test_an_autoregression_near_one_is_covered_or_warned_of():
-    covered, silent = [], []
+def test_an_autoregression_near_one_is_covered():
+    covered = []
     for k in range(80):
         with quiet():
-            fit = autoregression(np.random.default_rng([5, k]))
-            low, high = fit.conf_int(method="inversion").loc["rho"]
+            low, high = autoregression(np.random.default_rng([5, k])).conf_int().loc["rho"]
         covered.append(low <= 0.95 <= high)
-        low, high = fit.conf_int().loc["rho"]
-        silent.append(not low <= 0.95 <= high and "inversion" not in " ".join(fit.warnings))
-    # Three Monte Carlo errors from 95% and from 5%; the calibration study has the full test.
-    assert np.mean(covered) > 0.875 and np.mean(silent) < 0.125
+    # Three Monte Carlo errors from 95%; the calibration study has the full test.
+    assert np.mean(covered) > 0.875
 
 
 def test_an_estimate_on_its_bound_has_an_interval():

@@ -206,10 +206,9 @@ def test_importance_sampling_and_gaussian_estimation():
 def test_bias_correction_approaches_the_exact_factor(rng):
     y = rng.exponential(size=8)
     rate = inb.moments(y, 1).transform(lambda m: 1 / m)
-    with pytest.warns(inb.IndirectWarning, match="inversion"):
-        fit = inb.bias_correct(
-            rate, lambda t, rng: rng.exponential(size=8) / t[0], draws=1500, bounds=(1e-6, None)
-        )
+    fit = inb.bias_correct(
+        rate, lambda t, rng: rng.exponential(size=8) / t[0], draws=1500, bounds=(1e-6, None)
+    )
     assert abs(fit.params - rate.params * 7 / 8).iloc[0] < 3 * fit.simulation_se.iloc[0]
 
 
