@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,6 +11,7 @@ import numpy as np
 from ..aliases import Names, PerRow, Vector
 from ..errors import listed
 from ..estimate import Estimate
+from ..estimate.arguments import as_list
 from ..estimate.recipe import Reweighting
 from ..findings import inform, lasting
 from ..indirect.account import Account, quoted
@@ -52,6 +54,8 @@ class MissingValues(TwoPhaseBridge):
         Groups within which the complete rows are a random sample, such as the event in a
         case-cohort study. With neither this nor ``probability``, the chances are estimated from
         the fit's other columns and the auxiliary ones.
+    banded : list of str, optional
+        Numbers whose bands are predictors too. Any that the data show to need it are added.
 
     Examples
     --------
@@ -68,6 +72,7 @@ class MissingValues(TwoPhaseBridge):
     auxiliary: Auxiliary | None = None
     probability: PerRow | float | None = None
     strata: PerRow | Names | None = None
+    banded: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         by_name(self.auxiliary)
@@ -119,7 +124,14 @@ class MissingValues(TwoPhaseBridge):
         if (rows := incomplete_rows(naive)) is None:
             read_auxiliary(reweighting_of(naive), self.auxiliary, ())
             return DirectProblem.of(naive, shares=shares, make_stack=partial(_stack, naive, None))
-        fits = completed(naive, rows, self.auxiliary, self.probability, self.strata)
+        fits = completed(
+            naive,
+            rows,
+            self.auxiliary,
+            self.probability,
+            self.strata,
+            [str(name) for name in as_list(self.banded)],
+        )
         return DirectProblem.of(
             fits.combined,
             prevalence=lambda: fits.prevalence,
@@ -161,21 +173,15 @@ class MissingValues(TwoPhaseBridge):
 
     def _with_more_columns(self, fits: Completed) -> Review | None:
         """The same bridge, with any further predictors that the data show it to need."""
-        given, source = by_name(self.auxiliary), fits.rows.source
+        given, banded = by_name(self.auxiliary), as_list(self.banded)
         if unused := [name for name in unused_columns(fits) if name not in given]:
-            more: dict[str, PerRow] = {name: name for name in unused}
             text = f"Being complete depends on {listed(unused)}, so that was used as auxiliary."
-        else:
-            missed = {
-                n: v for n, v in missed_patterns(fits).items() if f"{n} in bands" not in given
-            }
-            everyone = range(len(source.data))
-            more = {
-                f"{name} in bands": bands.set_axis(source.rows).reindex(everyone).array
-                for name, bands in missed.items()
-            }
+            auxiliary = given | {name: name for name in unused}
+            return Review(notes=[text], better=replace(self, auxiliary=auxiliary))
+        if missed := [name for name in missed_patterns(fits) if name not in banded]:
             text = f"Smooth curves missed a pattern in {listed(missed)}, so its bands were added."
-        return Review(notes=[text], better=replace(self, auxiliary=given | more)) if more else None
+            return Review(notes=[text], better=replace(self, banded=[*banded, *missed]))
+        return None
 
     def _rows_of(self, naive: Estimate) -> Reweighting:
         source = reweighting_of(naive)

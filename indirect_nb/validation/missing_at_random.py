@@ -18,7 +18,7 @@ from .design_check import FALSE_ALARMS, unbalanced
 from .gap_regression import TINY
 from .gold_standard import is_numeric
 from .missing_values import Completed
-from .predictors import MOST_LEVELS
+from .predictors import band_edges
 
 # So many of a category's levels, or bands of a number, show a dependence that matters.
 ENOUGH_LEVELS, BANDS = 3, 12
@@ -28,8 +28,8 @@ LEAST_ROWS, ENOUGH_ROWS = 20, 50_000
 MATTERS = 0.5
 
 
-def missed_patterns(fits: Completed) -> dict[str, pd.Series]:
-    """Bands of each number along which the chances and the prediction both miss a pattern."""
+def missed_patterns(fits: Completed) -> list[str]:
+    """The numbers along which the chances and the prediction both miss a pattern."""
     checking("missing values", "the chances and the prediction miss no pattern in common")
     sample, columns = fits.sample, fits.columns
     everyone = np.arange(len(sample.chance))
@@ -37,12 +37,12 @@ def missed_patterns(fits: Completed) -> dict[str, pd.Series]:
     excess = np.full(len(everyone), -1.0)
     excess[sample.rows] += sample.weights
     thinned, complete = sample.sampling.take(some), sample.sampling.take(sample.rows)
-    each, missed = fits.residuals / complete.people[:, None], {}
+    each, missed = fits.residuals / complete.people[:, None], []
     for name, values in columns.items():
         if not (values.dtype.kind in "iuf" and is_comparable(values)):
             continue
         numbers = values.to_numpy(dtype=float)
-        edges = _band_edges(numbers[some], thinned.people)
+        edges = band_edges(numbers[some], thinned.people, BANDS)
         if not _differs(excess[some], edges.searchsorted(numbers[some]), thinned):
             continue
         bands = edges.searchsorted(numbers)
@@ -51,15 +51,8 @@ def missed_patterns(fits: Completed) -> dict[str, pd.Series]:
         factors = (sizes / (sizes + surplus).clip(min=TINY))[bands[sample.rows]]
         moved = np.abs((factors - 1) @ fits.residuals) > MATTERS * fits.combined.bse.to_numpy()
         if any(_differs(own, bands[sample.rows], complete) for own in each.T[moved]):
-            finer = _band_edges(numbers[some], thinned.people, MOST_LEVELS)
-            missed[name] = pd.Series(pd.Categorical(finer.searchsorted(numbers)), values.index)
+            missed.append(name)
     return missed
-
-
-def _band_edges(numbers: Array, people: Array, count: int = BANDS) -> Array:
-    order = np.argsort(numbers)
-    shares = np.cumsum(people[order]) / people.sum()
-    return np.unique(numbers[order][shares.searchsorted(np.arange(1, count) / count - 1e-9)])
 
 
 def _differs(each: Array, bands: Array, sampling: Sampling) -> bool:

@@ -7,14 +7,14 @@ less the gap between the two fits to predicted values (Robins, Rotnitzky and Zha
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..aliases import RowDesign
-from ..errors import DataError
+from ..errors import DataError, listed
 from ..estimate import Array, Estimate, Noise, Units
 from ..models.equations import offered_regression
 from ..sampling.units import constant_within
@@ -26,7 +26,7 @@ from .gold_standard import reweighting_of
 from .incomplete_rows import IncompleteRows
 from .known_columns import cluster_outcomes, design_columns, with_own_mean
 from .predicted_fits import PredictedFits, Prediction, trust_in
-from .predictors import FlexibleTerms, each_is_slight
+from .predictors import FlexibleTerms, each_is_slight, in_bands
 from .refits import Refit, refitted
 from .sample_size import check_size
 from .subsample import Subsample
@@ -63,6 +63,7 @@ def completed(
     auxiliary: Auxiliary | None,
     probability: RowDesign,
     strata: RowDesign,
+    banded: Sequence[str] = (),
 ) -> Completed:
     """Make and combine the fits. With no design, the chances are estimated."""
     _refuse_matched_sets(naive)
@@ -71,6 +72,10 @@ def completed(
         design = Subsample.read(rows.as_given, complete, probability, strata, CALLED)
     further = read_auxiliary(rows.as_given, auxiliary, rows.gold)
     further = with_innocent_gaps(further, complete, source.sampling.people, design)
+    seen = {**rows.always, **further}
+    if unknown := [name for name in banded if name not in seen]:
+        raise DataError(f"{listed(unknown)} in banded= must be a model or auxiliary column.")
+    further |= {f"{name} in bands": in_bands(seen[name], source.sampling.people) for name in banded}
     known = further | design_columns(source.sampling, design) | cluster_outcomes(naive, rows)
     prediction = Prediction.of(naive, source, list(rows.gold), {}, rows.always, known)
     if (sample := design) is None:

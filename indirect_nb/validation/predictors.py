@@ -230,3 +230,17 @@ def _pairs(owners: Array, groups: Array) -> tuple[Array, Array]:
         found[Group.PRODUCT] = []
     pairs = np.array([pair for own in found.values() for pair in own], int).reshape(-1, 2).T
     return pairs, np.repeat(list(found), [len(own) for own in found.values()])
+
+
+def band_edges(numbers: Array, people: Array, count: int) -> Array:
+    """The cut points of so many bands of about equal size."""
+    order = np.argsort(numbers)
+    shares = np.cumsum(people[order]) / people.sum()
+    return np.unique(numbers[order][shares.searchsorted(np.arange(1, count) / count - 1e-9)])
+
+
+def in_bands(values: pd.Series, people: Array) -> pd.Series:
+    """A number as a category, with as many levels as can get indicators."""
+    numbers = floats(values, "A column")
+    codes = band_edges(numbers, people, MOST_LEVELS).searchsorted(numbers)
+    return pd.Series(pd.Categorical(codes), values.index)

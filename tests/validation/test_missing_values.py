@@ -282,6 +282,8 @@ def test_false_assumptions_that_the_data_show(rng):
     wavy = data.assign(y=(data.y + wave).where(rng.random(3000) < expit(1.5 * wave)))
     banded = completed("y ~ x", wavy, auxiliary="z")
     assert abs(banded.values[0]) < 0.1 and "bands were added" in " ".join(banded.notes)
+    with quiet():
+        close(banded.refit(wavy[::-1]).params, banded.params)
     y = rng.normal(size=(800, 1)) + rng.normal(size=(800, 3))
     y[rng.random(800) < expit(y[:, 0] - 1), 1:] = np.nan
     with quiet():

@@ -353,9 +353,9 @@ def test_a_case_cohort_file_to_a_table_and_methods_with_the_true_column_ticked_f
     expect(output).to_contain_text("instit looks like a rougher measure")
     look("true-column")
     take(second, 2)
-    expect(output).to_contain_text("Verdict: unreliable")
+    expect(output).to_contain_text("Error: Who was complete depends on")
     expect(output).to_contain_text("The data fit another design: case-cohort")
-    look("unreliable")
+    look("refused")
     take(third, 3)
     expect(output).to_contain_text("by augmented inverse-probability weighting")
     with quiet():
@@ -406,8 +406,6 @@ def test_a_questionnaire_to_a_saved_figure_centrality_and_men_against_women(lab,
             partial(tick, output, name, "Variables", False)
             for name in ("gender", "education", "age")
         ),
-        partial(choose, output, "Correlation", "polychoric, for rating scales"),
-        partial(choose, output, "Missing values", "pairwise: keep them"),
         partial(press, output, "Search"),
         partial(choose, output, "Colour by", "name, without its number"),
         partial(saved, output, "Save SVG"),
@@ -418,7 +416,7 @@ def test_a_questionnaire_to_a_saved_figure_centrality_and_men_against_women(lab,
         partial(choose, output, "Compare by", "gender"),
     ]
     assert len([*first, *second, *third]) <= 15
-    figure = take(first, 10)[-1]
+    figure = take(first, 8)[-1]
     assert figure.count(b"stroke-dasharray") > 20 and b">N5<" in figure
     look("graph-explorer")
     take(second, 1)
@@ -426,8 +424,7 @@ def test_a_questionnaire_to_a_saved_figure_centrality_and_men_against_women(lab,
     look("centrality")
     take(third, 2)
     people = inb.read_table(lab.folder / "bfi.csv")
-    kind = {"correlation": "polychoric", "missing": "pairwise"}
-    p = inb.compare_graphs(people.iloc[:, :25], people.gender, **kind).pvalue
+    p = inb.compare_graphs(people.iloc[:, :25], people.gender).pvalue
     expect(output).to_contain_text(f"share one network: p = {p:.3f}")
     choose(output, "Edges show", "edge probabilities")
     expect(output).to_contain_text("Probability of an edge")
