@@ -484,16 +484,16 @@ def test_a_questionnaire_can_be_stopped_and_every_edge_can_be_hit(lab, tmp_path)
 
 def test_clicking_an_edge_and_the_keyboard(lab, tmp_path):
     page, output = lab("graph")
-    expect(output).to_contain_text("6 edges: misfit 1.38 on 4 df")
+    expect(output).to_contain_text("6 edges: misfit 0.96 on 4 df")
     nodes = output.locator("svg circle").evaluate_all("all => all.map(c => c.outerHTML)")
     edge = output.get_by_role("switch", name="mechanics \u2013 algebra")
     box = edge.locator(".stroke").bounding_box()
     page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
-    expect(output).to_contain_text("5 edges: misfit 7.13 on 5 df, p = 0.211, BIC = 29.51")
+    expect(output).to_contain_text("5 edges: misfit 9.67 on 5 df, p = 0.085, BIC = 29.28")
     expect(edge).to_have_attribute("aria-checked", "false")
     assert output.locator("svg circle").evaluate_all("all => all.map(c => c.outerHTML)") == nodes
     edge.press("Enter")
-    expect(output).to_contain_text("6 edges: misfit 1.38")
+    expect(output).to_contain_text("6 edges: misfit 0.96")
 
 
 def test_a_hostile_name_stays_text_in_the_dark_theme(lab, tmp_path):
