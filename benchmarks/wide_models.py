@@ -46,15 +46,15 @@ def wide_models() -> Iterator[Row]:
         (
             "RandomEffect, binary",
             partial(glm, f"shared ~ {RIGHT}", family="binomial", cluster="id"),
-            bridges.RandomEffect(),
+            bridges.RandomEffect(method="moment"),
         ),
         (
             "RandomEffect, counts",
             partial(glm, f"count ~ {RIGHT}", family="poisson"),
-            bridges.RandomEffect(),
+            bridges.RandomEffect(method="moment"),
         ),
-        ("MeasurementError, Cox", cox, error(error_var=0.25)),
-        ("MeasurementError, single event", cox, error(error_var=0.25, single_event=True)),
+        ("MeasurementError, Cox", cox, error(error_var=0.25, single_event=False)),
+        ("MeasurementError, single event", cox, error(error_var=0.25)),
     ):
         (mine, _), (naive, _) = timed(partial(inb.adjust, fit(), bridge), fit, repeats=3)
         measured = f"{mine / naive:.1f} times the naive fit ({mine:.2g} s)"

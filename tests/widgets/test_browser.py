@@ -489,7 +489,7 @@ def test_clicking_an_edge_and_the_keyboard(lab, tmp_path):
     edge = output.get_by_role("switch", name="mechanics \u2013 algebra")
     box = edge.locator(".stroke").bounding_box()
     page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
-    expect(output).to_contain_text("5 edges: misfit 9.67 on 5 df, p = 0.085, BIC = 29.28")
+    expect(output).to_contain_text("5 edges: misfit 9.67 on 5 df, p = 0.0852, BIC = 29.28")
     expect(edge).to_have_attribute("aria-checked", "false")
     assert output.locator("svg circle").evaluate_all("all => all.map(c => c.outerHTML)") == nodes
     edge.press("Enter")
