@@ -51,7 +51,8 @@ def results_of(chosen: list[Scenario], *files: str) -> list[tuple[Scenario, int,
 def rates(scenario: Scenario, results: np.ndarray, thin: bool = False) -> dict[str, object]:
     """How often the runs were refused, covered and warned, and the targets that this misses.
 
-    A case whose assumption is false may be refused, but the runs that pass must cover.
+    A case whose assumption is false may be refused, but the runs that pass must cover. Low
+    coverage is not flagged where 93% or more of the runs are refused.
     """
     covered, warned = results[~np.isnan(results[:, 2]), 2:4].T
     count, refused = len(covered), 1 - len(covered) / len(results)

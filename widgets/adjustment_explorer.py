@@ -32,7 +32,7 @@ STEPS = ("data", "model", "bridge")
 MOST_ROWS_AT_ONCE = 50_000
 # Arguments whose controls this explorer never has, and those that it lacks for a finished fit.
 FOR_GRAPHS = frozenset({"weight", "correlation", "missing"})
-IN_MODEL = frozenset({"family", "cluster", "cov"})
+IN_MODEL = frozenset({"cluster"})
 
 
 class AdjustmentExplorer(Explorer):

@@ -19,7 +19,6 @@ CONTROLS: dict[str | tuple[str, str], str] = {
     ("bridge", "bias_correct"): (
         'Merge levels, drop the term, or set "The fit ignores" to "small-sample bias".'
     ),
-    "family": 'Set "Family" to "negative binomial".',
     "cluster": 'If subjects have several rows, choose their id under "Cluster".',
     "weight": 'Set "Weight" to "{}".',
     "correlation": 'Set "Correlation" to "{}".',

@@ -26,7 +26,7 @@ from ..validation.gold_standard import check_repeats, reweighting_of
 from ..validation.incomplete_rows import incomplete_rows, with_dropped_rows
 from ..validation.missing_at_random import missed_patterns, unused_columns
 from ..validation.missing_checks import check_completed
-from ..validation.missing_values import Completed, completed
+from ..validation.missing_values import completed
 from ..validation.subsample import Subsample
 from ..validation.two_phase_bridge import TwoPhaseBridge
 
@@ -150,9 +150,13 @@ class MissingValues(TwoPhaseBridge):
                 "If you removed the incomplete rows first, fit again with them in the data.",
             )
             return Review()
-        if not self._is_designed and (better := self._with_more_columns(fits)):
+        unused = unused_columns(fits)
+        if better := self._with_auxiliary(unused):
             return better
-        check_completed(fits, self._is_designed)
+        missed = [] if self._is_designed else missed_patterns(fits)
+        if better := self._with_bands(missed):
+            return better
+        check_completed(fits, self._is_designed, unused, missed)
         people, columns = fits.sample.people, list(fits.columns)
         notes = [
             f"{people[fits.sample.rows].sum():,.0f} of {people.sum():,.0f} rows are complete. "
@@ -171,14 +175,21 @@ class MissingValues(TwoPhaseBridge):
             answered=["dropped rows"],
         )
 
-    def _with_more_columns(self, fits: Completed) -> Review | None:
-        """The same bridge, with any further predictors that the data show it to need."""
-        given, banded = by_name(self.auxiliary), as_list(self.banded)
-        if unused := [name for name in unused_columns(fits) if name not in given]:
+    def _with_auxiliary(self, names: list[str]) -> Review | None:
+        """The same bridge with these further predictors, unless a design fixes the chances."""
+        if self._is_designed:
+            return None
+        given = by_name(self.auxiliary)
+        if unused := [name for name in names if name not in given]:
             text = f"Being complete depends on {listed(unused)}, so that was used as auxiliary."
             auxiliary = given | {name: name for name in unused}
             return Review(notes=[text], better=replace(self, auxiliary=auxiliary))
-        if missed := [name for name in missed_patterns(fits) if name not in banded]:
+        return None
+
+    def _with_bands(self, names: list[str]) -> Review | None:
+        """The same bridge with bands of these numbers, if it lacks any."""
+        banded = as_list(self.banded)
+        if missed := [name for name in names if name not in banded]:
             text = f"Smooth curves missed a pattern in {listed(missed)}, so its bands were added."
             return Review(notes=[text], better=replace(self, banded=[*banded, *missed]))
         return None

@@ -59,8 +59,7 @@ class RegressionBridge(StageMaker):
 
     def suited_to(self, naive: Estimate) -> Bridge:
         """A gold standard in the user's own rows needs no model of the errors."""
-        validated = _assuming_nothing([self])
-        return self if validated is None else validated.suited_to(naive)
+        return _assuming_nothing([self], naive) or self
 
     def entries(self, model: ModelData) -> list[Entry]:
         """How each continuous faulty covariate enters the model."""
@@ -103,7 +102,11 @@ class RegressionBridge(StageMaker):
         return Combined((self,)).combined_with(others)
 
 
-def _assuming_nothing(bridges: Sequence[RegressionBridge]) -> Validated | None:
+def _gold_standards(bridges: Sequence[RegressionBridge]) -> dict[str, str]:
+    return {name: gold for bridge in bridges for name, gold in bridge.gold_standard().items()}
+
+
+def _assuming_nothing(bridges: Sequence[RegressionBridge], naive: Estimate) -> Bridge | None:
     """What takes the place of bridges whose gold standards may have differential error."""
     unsaid = [b for b in bridges if b.gold_standard() and not b.nondifferential]
     if not unsaid:
@@ -117,7 +120,7 @@ def _assuming_nothing(bridges: Sequence[RegressionBridge]) -> Validated | None:
     chosen(
         "The errors may depend on the outcome, so the gold standard was used with no model of them."
     )
-    return Validated({name: gold for b in bridges for name, gold in b.gold_standard().items()})
+    return Validated(_gold_standards(bridges)).suited_to(naive)
 
 
 def band_problem(bridges: Sequence[RegressionBridge], naive: Estimate) -> Problem | None:
@@ -135,7 +138,7 @@ def _problem(bridges: Sequence[RegressionBridge], naive: Estimate) -> Problem:
 
 
 def _check_all(bridges: Sequence[RegressionBridge], naive: Estimate) -> None:
-    true = {name: gold for bridge in bridges for name, gold in bridge.gold_standard().items()}
+    true = _gold_standards(bridges)
     if true and (regression := offered_regression(naive)) is not None:
         model = regression.model
         check_roles(model.source.data, model.rows, model.columns_used, true)
@@ -202,12 +205,11 @@ class Combined(RedrawnBridge):
 
     def suited_to(self, naive: Estimate) -> Bridge:
         """Gold standards for every column need no model of the errors."""
-        validated = _assuming_nothing(self.bridges)
-        return self if validated is None else validated.suited_to(naive)
+        return _assuming_nothing(self.bridges, naive) or self
 
     def gold_standard(self) -> Mapping[str, str]:
         """Each bridge's."""
-        return {name: gold for b in self.bridges for name, gold in b.gold_standard().items()}
+        return _gold_standards(self.bridges)
 
     def check(self, naive: Estimate) -> None:
         """Once, for them all."""

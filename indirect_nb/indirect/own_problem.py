@@ -19,8 +19,9 @@ from .problem import Problem, Replicates, remembered
 
 # A sandwich is noisy if it rests on few rows, and too small if there are many parameters for each
 # row. It may be raised towards the simulated error by this many times those two shares.
-OVERDISPERSED = 1.5
 MOST_RAISED = 4.0
+# Beyond this overdispersion, the draws cannot stand in for the sandwich's widening.
+OVERDISPERSED = 1.5
 # Beyond this Pearson ratio, the draws are too alike to test the real data.
 MOST_DISPERSION = 1.3
 

@@ -11,7 +11,7 @@ from ..sampling.dropped_rows import differing_columns
 from .auxiliary import never_known
 from .design_check import check_design_of
 from .gold_standard import is_numeric
-from .missing_at_random import doubt_partly_seen, missed_patterns, unused_columns
+from .missing_at_random import doubt_partly_seen
 from .missing_values import Completed
 from .possible_truths import FEW_VALUES
 from .predictors import MOST_LEVELS
@@ -28,15 +28,18 @@ UNSEEN_SHARE, UNSEEN_TIMES = 0.02, 15
 UNEQUAL, UNCANCELLED = 0.01, 0.15
 
 
-def check_completed(fits: Completed, designed: bool) -> None:
-    """Run every check. If the study is ``designed``, its chances were given."""
+def check_completed(fits: Completed, designed: bool, unused: list[str], missed: list[str]) -> None:
+    """Run every check. If the study is ``designed``, its chances were given.
+
+    ``unused`` and ``missed`` are what `unused_columns` and `missed_patterns` found.
+    """
     checking("missing values", "every kind of row can be complete, and no few weights dominate")
     if not _doubt_never_complete(fits, designed):
         _doubt_weights(fits.sample)
     _doubt_weighted_twice(fits.sample)
     if designed:
         check_design_of(fits.sample, fits.columns, True)
-    elif missed := missed_patterns(fits):
+    elif missed:
         warn(
             "missing values",
             f"Both the chance of being complete and the missing values follow a pattern in "
@@ -44,10 +47,10 @@ def check_completed(fits: Completed, designed: bool) -> None:
             "Cut it into finer bands, and name those in auxiliary=.",
             grave=True,
         )
-    if biasing := unused_columns(fits):
+    if unused:
         warn(
             "missing values",
-            f"Being complete depends on {listed(biasing)}, which also tells of the missing values. "
+            f"Being complete depends on {listed(unused)}, which also tells of the missing values. "
             "That biases the result.",
             Cure("Add it to auxiliary=, or to the design if you gave one.", "auxiliary"),
             grave=True,
