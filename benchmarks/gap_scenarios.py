@@ -12,9 +12,9 @@ from scipy.special import expit
 
 import indirect_nb as inb
 from indirect_nb.corrections.misclassification.bridge import Misclassification
+from indirect_nb.corrections.missing_values import MissingValues
+from indirect_nb.corrections.validated import Validated
 from indirect_nb.models.statistics import shares
-from indirect_nb.phases.missing_values import MissingValues
-from indirect_nb.phases.validated import Validated
 
 SIZES = (SMALL_STUDY, 3000)
 

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import indirect_nb as inb
 from indirect_nb.corrections.measurement.bridge import MeasurementError
-from indirect_nb.phases.validated import Validated
+from indirect_nb.corrections.validated import Validated
 
 
 def _clinics(rng: Rng, n: int) -> Any:

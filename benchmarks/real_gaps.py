@@ -21,9 +21,9 @@ from pieces import run_cells, runs_wanted
 from scipy.special import expit
 
 import indirect_nb as inb
+from indirect_nb.corrections.missing_values import MissingValues
+from indirect_nb.corrections.validated import Validated
 from indirect_nb.findings import NO_PROBLEM, collect_findings
-from indirect_nb.phases.missing_values import MissingValues
-from indirect_nb.phases.validated import Validated
 
 Rng = np.random.Generator
 # By parameter: the estimate, half the interval's width, and whether there was a warning.

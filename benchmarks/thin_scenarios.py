@@ -15,7 +15,7 @@ from scipy.special import expit
 
 import indirect_nb as inb
 from indirect_nb.corrections.misclassification.bridge import Misclassification
-from indirect_nb.phases.validated import Validated
+from indirect_nb.corrections.validated import Validated
 
 EXPECTED = (0, 1, 2, 3, 5, 10)
 ROWS, VALIDATED = 10_000, 200

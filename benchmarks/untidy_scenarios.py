@@ -14,8 +14,8 @@ from indirect_nb.corrections.measurement.bridge import MeasurementError
 from indirect_nb.corrections.misclassification.bridge import Misclassification
 from indirect_nb.corrections.random_effect import RandomEffect
 from indirect_nb.corrections.selection_bias import SelectionBias
+from indirect_nb.corrections.validated import Validated
 from indirect_nb.findings import collect_findings
-from indirect_nb.phases.validated import Validated
 
 # Each has mean 0 and variance 1.
 SHAPES = {

@@ -30,6 +30,7 @@ from .errors import (
 )
 from .findings import Cure, Finding, IndirectWarning
 from .inference.adjust import adjust, pool
+from .inference.analysis import analysis
 from .inference.bootstrap import Bootstrap, bootstrap
 from .inference.fit import IndirectFit
 from .inference.selection import Selection, bayes_factor, bayesian_cost, compare, select
@@ -38,6 +39,7 @@ from .models.fields import Field, LinearField, QuasiScore, conditional_score, vo
 from .models.gee import GEEFit, gee
 from .models.glm import GLMFit, glm
 from .models.gmm import GMMFit, gmm, godambe
+from .models.likelihoods import likelihood
 from .models.m_estimation import MFit, ScoreModel, m_estimate
 from .models.statistics import moments
 from .networks.average import GraphAverage, average_graphs
@@ -98,6 +100,7 @@ __all__ = [
     "UnreachableError",
     "ValidationPlan",
     "adjust",
+    "analysis",
     "as_estimate",
     "average_graphs",
     "baseline_mean",
@@ -121,6 +124,7 @@ __all__ = [
     "gmm",
     "godambe",
     "journal_table",
+    "likelihood",
     "m_estimate",
     "moments",
     "plan_validation",

@@ -35,6 +35,10 @@ class FormulaError(IndirectError):
     """A formula cannot be read, or holds a term that the engine or bridge cannot handle."""
 
 
+class NoClosedFormError(ArgumentError):
+    """A bridge's own mathematics does not reach this fit, so it takes a general route."""
+
+
 class ConvergenceError(IndirectError):
     """An iteration ended without a solution."""
 

@@ -16,7 +16,7 @@ ROOT = Path(__file__).parent.parent
 FLOORS = [
     ["findings"], ["errors", "aliases"], ["numerics"], ["core"], ["r"], ["data"], ["models"],
     ["adapters", "estimators", "datasets"], ["inference"], ["stages", "networks"], ["phases"],
-    ["corrections"], ["report", "bridges"], ["plots"], ["widgets"],
+    ["latent"], ["corrections"], ["report", "bridges"], ["plots"], ["widgets"],
 ]  # fmt: skip
 RANK = {name: rank for rank, floor in enumerate(FLOORS) for name in floor}
 

@@ -20,6 +20,8 @@ from ..core.sampling import Sampling
 from ..errors import ArgumentError, IndirectError
 from ..findings import note, warn
 from ..models.cox import CoxData, CoxFit
+from ..models.index_models import IndexModel, Kind
+from ..models.likelihoods import LogLikelihood, likelihood_fit, person_weights
 from ..models.model_data import ModelData
 from ..models.risk_sets import EFRON_BY_ROW
 from ..numerics.linear import Array
@@ -67,13 +69,35 @@ def with_printed(fit: Estimate, cov: Array, df: Mapping[str, float]) -> Estimate
     return fit.with_details(reported=replace(fit.reported, printed=Reported(cov, df)))
 
 
-def doubt_numbers_only(kind: str, reason: object) -> None:
-    """Say that a fit came in without its rows."""
+def doubt_numbers_only(kind: str, reason: object, repeatable: bool = False) -> None:
+    """Say that a fit came in without its design or influence values."""
+    result = (
+        "so a correction must refit it"
+        if repeatable
+        else "so the catalogue's bridges cannot adjust it"
+    )
     warn(
         "import",
-        f"Only the coefficients and covariance of this {kind} fit were read, so the catalogue's "
-        f"bridges cannot adjust it: {reason}.",
+        f"Only the coefficients and covariance of this {kind} fit were read, {result}: {reason}.",
     )
+
+
+def with_likelihood(original: Estimate, design: ModelData, kind: Kind, height: float) -> Estimate:
+    """A fit with the log-density of its ``kind``, if that gives the ``height`` reported."""
+    model = IndexModel(design, kind, original)
+    try:
+        density = model.density(len(original.names))
+        top = LogLikelihood(density, person_weights(design.sampling), original.values)
+        ours = design.weights @ np.where(design.weights == 0, 0, density.log(original.values))
+        if not np.isclose(ours, height, 1e-7, 1e-4):
+            raise DistrustError("its rows do not rebuild its likelihood")
+        fit = likelihood_fit(model, original.names, top, model.details)
+    except IndirectError as error:
+        raise DistrustError(str(error)) from None
+    # Another package's weights are on its own scale.
+    share = design.sampling.people.sum() / design.weights.sum()
+    assert fit.reported.cov is not None
+    return fit.with_details(reported=Reported(fit.reported.cov * share))
 
 
 def agrees(ours: Array, theirs: Array) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,20 +14,18 @@ import pandas as pd
 from ..aliases import Table
 from ..core.covariances import Reported
 from ..core.estimate import Estimate
-from ..core.frames import as_frame
-from ..core.row_values import report_lost
 from ..core.scale import Scale, ratio_name
 from ..data.design import transform_of
-from ..data.formula_syntax import Node, quote_name
-from ..data.formula_values import as_factor
 from ..errors import ArgumentError
 from ..models.families import NEGATIVE_BINOMIAL, Family
 from ..models.gee import GEEData, GEEFit
 from ..models.glm import GLMData, GLMFit
+from ..models.index_models import INTERCEPTS
 from ..models.irls import State
 from ..models.model_data import ModelData
 from ..models.working_correlation import WorkingCorrelation
 from ..numerics.linear import Array, inverse
+from . import statsmodels_refits
 from .foreign import (
     DistrustError,
     ImportedFit,
@@ -37,7 +35,7 @@ from .foreign import (
     weights_as,
     with_printed,
 )
-from .python_designs import FittedRows, columns_behind, in_r, python_model, terms_of
+from .statsmodels_rows import design_of, df_of, is_model_based, response_of, rows_of
 
 _FAMILIES = {
     "Gaussian": "gaussian", "Binomial": "binomial", "Poisson": "poisson", "Gamma": "Gamma",
@@ -50,7 +48,9 @@ _LINKS = {
 }  # fmt: skip
 _POWERS = {1: "identity", 0.5: "sqrt", -1: "inverse", -2: "1/mu^2"}
 _PLAIN_FAMILIES = {
-    **dict.fromkeys(("OLS", "WLS", "GLS", "GLSAR", "MixedLM", "RLM"), Family.named("gaussian")),
+    **dict.fromkeys(
+        ("OLS", "WLS", "GLS", "GLSAR", "MixedLM", "RLM", "QuantReg"), Family.named("gaussian")
+    ),
     **dict.fromkeys(("Poisson", "NegativeBinomial"), Family.named("poisson")),
     "Logit": Family.named("binomial"),
     "Probit": Family.named("binomial", "probit"),
@@ -209,12 +209,18 @@ ADAPTERS: dict[str, Callable[[Any, Table | None, bool | None], Estimate]] = {
 
 def rebuilt(fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
     """The fit with its rows."""
-    if (name := type(fit.model).__name__) not in ADAPTERS or not hasattr(fit, "cov_params"):
+    if (name := type(fit.model).__name__) not in (
+        *ADAPTERS,
+        *statsmodels_refits.CLASSES,
+    ) or not hasattr(fit, "cov_params"):
         raise DistrustError("its class is not one that can be rebuilt")
     if fit.model.exog is None:
         raise DistrustError("its rows were removed by remove_data()")
     if type(getattr(fit, "_results", fit)).__name__.startswith("L1"):
         raise DistrustError("it is penalised")
+    if name in statsmodels_refits.CLASSES:
+        numbers = numbers_only(fit, f"Fit of class statsmodels.{name}")
+        return statsmodels_refits.with_model(numbers, fit, data, frequency)
     ours = ADAPTERS[name](fit, data, frequency)
     own = _own_cov(fit, ours) if isinstance(ours, GLMFit) else np.asarray(fit.cov_params())
     return with_printed(ours, own, Reported.shared(None, ours.names, df_of(fit)).df)
@@ -233,13 +239,16 @@ def numbers_only(fit: Any, title: str) -> Estimate:
             "A penalised fit has no covariance, so nothing can be said of its standard errors. "
             "Use .fit(), or .fit_regularized(refit=True)."
         )
-    if np.ndim(fit.params) != 1:
-        raise ArgumentError(
-            "This fit has a table of coefficients. Pass inb.Estimate(params, cov) with those of "
-            "one outcome."
-        )
-    values, cov = pd.Series(fit.params), np.array(fit.cov_params(), dtype=float)
-    if not isinstance(fit.params, pd.Series) and len(fit.model.exog_names or ()) == len(values):
+    values, cov = (
+        pd.Series(np.ravel(fit.params, order="F")),
+        np.array(fit.cov_params(), dtype=float),
+    )
+    if np.ndim(fit.params) == 2:
+        levels = statsmodels_refits.levels_of(fit.model)[1:]
+        values.index = [f"{level}:{name}" for level in levels for name in fit.model.exog_names]
+    elif isinstance(fit.params, pd.Series):
+        values.index = fit.params.index
+    elif len(fit.model.exog_names or ()) == len(values):
         values.index = fit.model.exog_names
     names = list(map(str, values.index))
     left = str(getattr(fit.model, "formula", None) or "").rpartition("~")[0].strip()
@@ -266,6 +275,19 @@ def _scale(fit: Any, names: list[str]) -> Scale:
     if kind == "PHReg":
         share = None if model.status is None else float(np.mean(model.status))
         return Scale("log", "hazard ratio", frozenset(names), prevalence=share)
+    if kind == "MixedLM":
+        slopes &= set(names[: model.k_fe])
+    if kind in ("MNLogit", "ConditionalLogit"):
+        return Scale(
+            "logit",
+            "odds ratio",
+            frozenset(n for n in names if n.rpartition(":")[2] not in INTERCEPTS),
+        )
+    if kind == "OrderedModel" and model.distr.name == "logistic":
+        return Scale("logit", "odds ratio", frozenset(names[: model.exog.shape[1]]))
+    if kind.startswith("ZeroInflated"):
+        own = names[model.k_inflate :][: model.exog.shape[1]]
+        return Scale("log", "rate ratio", frozenset(own) - set(INTERCEPTS))
     family = _PLAIN_FAMILIES.get(kind)
     if kind in ("GLM", "GEE"):
         with contextlib.suppress(DistrustError):
@@ -280,129 +302,3 @@ def _scale(fit: Any, names: list[str]) -> Scale:
         )
         share = float(np.average(model.endog, weights=sizes))
     return Scale(link, ratio_name(link, family.binary, counts), slopes, prevalence=share)
-
-
-# --------------------------------------------------------------------------------------------------
-# The rows, response, weights and clusters of a statsmodels fit.
-
-
-def matrix_of(model: Any) -> pd.DataFrame:
-    """Its columns, by name."""
-    return pd.DataFrame(model.exog, columns=list(map(str, model.exog_names[: model.exog.shape[1]])))
-
-
-def rows_of(model: Any, data: Table | None) -> FittedRows:
-    """The rows that were fitted, from ``data`` if given, or else from the fit itself."""
-    x, labels = matrix_of(model), model.data.row_labels
-    dropped = list(getattr(model.data, "missing_row_idx", ()))
-    own = getattr(model.data, "frame", None)
-    whole = None if own is None else as_frame(own)
-    if missing := len(dropped) if whole is None else len(whole) - len(x):
-        text = f"statsmodels dropped {missing} rows with missing values."
-        kept, columns = np.arange(missing + len(x)) >= missing, None
-        if whole is not None and labels is not None and whole.index.is_unique:
-            kept = whole.index.isin(labels)
-            columns = whole[columns_behind(getattr(model, "formula", ""), whole)]
-        report_lost(text, kept, columns)
-    if data is None and whole is None:
-        return FittedRows(x if labels is None else x.set_axis(labels))
-    given = whole if data is None else as_frame(data)
-    assert given is not None
-    table = _fitted(given, labels, len(x), dropped)
-    if whole is not None:
-        return FittedRows(table, whole)
-    for name in (name for name in x if name in table):
-        if not np.allclose(pd.to_numeric(table[name], errors="coerce").astype(float), x[name]):
-            raise DistrustError(f"the column {name!r} has changed since it was fitted")
-    return FittedRows(table.assign(**x.set_axis(table.index)))
-
-
-def _fitted(
-    table: pd.DataFrame, labels: pd.Index | None, size: int, dropped: list[int]
-) -> pd.DataFrame:
-    if len(table) == size + len(dropped):
-        kept = table.iloc[np.delete(np.arange(len(table)), dropped)] if dropped else table
-        if labels is None or kept.index.equals(labels):
-            return kept
-    if labels is None and len(table) == size:
-        return table
-    if labels is not None and table.index.equals(labels):
-        return table
-    if labels is None or not (table.index.is_unique and labels.isin(table.index).all()):
-        raise DistrustError("the rows that it used cannot be found in the data by label")
-    return table.loc[labels]
-
-
-def response_of(model: Any, rows: FittedRows) -> str:
-    """R code for the response that the fit modelled."""
-    y, names = np.asarray(model.endog, dtype=float), model.endog_names
-    if isinstance(names, str):
-        return _code_for(y, names, model, rows)
-    left = model.formula.partition("~")[0].strip() if _has_formula(model) else ""
-    if event := _event_code(y, in_r(left, rows.whole), rows):
-        return event
-    pair = np.asarray(model.data.endog, dtype=float).T
-    return "cbind({}, {})".format(
-        *(_code_for(v, n, model, rows) for v, n in zip(pair, names, strict=True))
-    )
-
-
-def _has_formula(model: Any) -> bool:
-    return isinstance(getattr(model, "formula", None), str)
-
-
-def _code_for(values: Array, name: str, model: Any, rows: FittedRows) -> str:
-    code = in_r(name, rows.whole) if _has_formula(model) else quote_name(name)
-    if code is not None and rows.gives(code, values):
-        return code
-    return quote_name(rows.stored(values, name))
-
-
-def _event_code(y: Array, code: str | None, rows: FittedRows) -> str | None:
-    """A factor becomes a column for each level, and the binomial family models the first."""
-    if (value := rows.value_of(code)) is None:
-        return None
-    factor = as_factor(value)
-    if len(factor.categories) != 2:
-        return None
-    whole = code if isinstance(value, pd.Categorical) else f"factor({code})"
-    if np.array_equal(y, factor.codes):
-        return whole
-    other = Node("string", factor.categories[1]).code()
-    plain = f"factor({code}, ordered = FALSE)" if factor.ordered else whole
-    return f"relevel({plain}, {other})" if np.array_equal(y, 1 - factor.codes) else None
-
-
-def design_of(fit: Any, rows: FittedRows, codes: Sequence[str], **options: Any) -> ModelData:
-    """The model. ``codes`` are its response and strata; ``options`` its weights and clusters."""
-    model, x = fit.model, matrix_of(fit.model)
-    # statsmodels keeps the logarithm of an exposure.
-    offsets = [getattr(model, name, None) for name in ("offset", "exposure")]
-    if given := [np.asarray(part) + np.zeros(len(x)) for part in offsets if part is not None]:
-        options["offset"] = sum(given)
-    kind = getattr(fit, "cov_type", "nonrobust")
-    if kind == "cluster" and "cluster" not in options:
-        options["cluster"] = np.asarray(fit.cov_kwds["groups"]).squeeze()
-        if options["cluster"].ndim > 1:
-            raise DistrustError("its variance has two-way clusters")
-    spec = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
-    right = model.formula.partition("~")[2].strip() if _has_formula(model) else None
-    design = python_model(x, rows, terms_of(spec, x), codes, right, options)
-    source = design.source
-    if source.offset is not None and offsets[0] is None:
-        source = replace(source, offset=source.offset.as_logarithm(source.data))
-    if not is_model_based(fit) and (df := df_of(fit)) is not None:
-        source = replace(source, sampling=source.sampling.with_df(max(round(df), 1)))
-    return replace(design, source=source)
-
-
-def is_model_based(fit: Any) -> bool:
-    """Whether the covariance that it reports is no sandwich."""
-    return getattr(fit, "cov_type", "nonrobust") in ("nonrobust", "fixed scale", "fixed_scale")
-
-
-def df_of(fit: Any) -> float | None:
-    """The degrees of freedom of its own tests, if they refer to t."""
-    if not getattr(fit, "use_t", False):
-        return None
-    return float(getattr(fit, "df_resid_inference", fit.df_resid))

@@ -111,6 +111,11 @@ class Stacked(Composite):
 class Wrapped(Composite):
     """One ``inner`` Model with something done to its fit. It has the same rows."""
 
+    def __init__(self, parts: Sequence[Model], combine: Callable[..., Estimate]) -> None:
+        super().__init__(parts, combine)
+        (inner,) = parts
+        self.weighs, self.groups, self.responses = inner.weighs, inner.groups, inner.responses
+
     @property
     def inner(self) -> Model:
         """The only part."""
@@ -142,6 +147,10 @@ class Wrapped(Composite):
     def filled(self, table: pd.DataFrame, rows: Array) -> Model:
         """The same around the filled inner Model."""
         return self._around(self.inner.filled(table, rows))
+
+    def completed(self, table: pd.DataFrame, rows: Array) -> Model:
+        """The same around the completed inner Model."""
+        return self._around(self.inner.completed(table, rows))
 
     def _around(self, inner: Model) -> Self:
         other = self._of([inner])

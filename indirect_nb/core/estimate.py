@@ -440,7 +440,12 @@ class Estimate(Reportable):
         block = self.noise.blocks.get(MAIN)
         kind = self.cov_kind
         if kind == "robust":
-            given = "simulated" if self.noise.only("statistic").blocks else "as supplied"
+            sources = {
+                "statistic": "simulated",
+                "imputation": "by Rubin's rules",
+                "bootstrap": "bootstrap",
+            }
+            given = next((sources[n] for n in sources if self.noise.only(n).blocks), "as supplied")
             widened = ", allowing for leverage" * self.noise.is_widened
             kind = f"sandwich{widened}" if self.noise.units else given
         noun = "clusters" if block is not None and block.kind == "cluster" else "units"
@@ -742,7 +747,8 @@ class Estimate(Reportable):
         """Predict a regression's mean at true covariate values, with a confidence interval.
 
         Any random effect or omitted covariate is held at zero; :meth:`standardise` averages over
-        them. A Cox fit gives the hazard relative to covariates of zero.
+        them. A Cox fit gives the hazard relative to covariates of zero. An ordinal or multinomial
+        fit gives the chance of each level, in a row of its own.
 
         Parameters
         ----------

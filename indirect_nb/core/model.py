@@ -17,19 +17,39 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError
+from ..numerics.densities import Density, Index
 from ..numerics.linear import Array
-from .frames import take_rows
+from .frames import column, take_rows
 from .refits import Refits
+from .row_values import report_dropped
 from .sampling import Changes, Draw, Rows, Sampling, SamplingOf
 
 if TYPE_CHECKING:
     from .estimate import Estimate
+
+
+class Grouping(NamedTuple):
+    """Rows that agree in these ``columns`` share an intercept, and a slope in some others."""
+
+    columns: tuple[str, ...]
+    slopes: tuple[str, ...] = ()
+
+
+class Predictions(NamedTuple):
+    """``function(values)`` has a row for each new row, on the scale of the ``link``.
+
+    It has one column, or one for each of the response's ``levels``.
+    """
+
+    function: Callable[[Array], Array]
+    link: str
+    levels: Sequence[str] = ()
 
 
 class Model(Rows):
@@ -45,6 +65,14 @@ class Model(Rows):
         Whether it is steady on values that take few levels, as a median is not.
     clustered : bool
         Whether the fit itself needs the clusters, and not only its standard errors.
+    weighs : bool
+        Whether its fit heeds weights and shows each row's influence, as two phases need.
+    groups : list of Grouping
+        Sets of rows that share a random or fixed effect.
+    responses : list of str or None
+        The columns that it explains, if they are known.
+    working : {"", "hazards", "quantiles"}
+        The kind of density that its response should have, if true values are to be drawn.
     note : str
         How its fits differ from the one that it came from, if they do.
     obstacle : str
@@ -55,8 +83,10 @@ class Model(Rows):
 
     columns: list[str] | None = None
     corrected: frozenset[str] = frozenset()
-    smooth, clustered = True, False
-    note = obstacle = ""
+    responses: list[str] | None = None
+    groups: Sequence[Grouping] = ()
+    smooth, clustered, weighs = True, False, True
+    note = obstacle = working = ""
     restore: Callable[[], Estimate] | None = None
 
     def fit(self) -> Estimate:
@@ -73,6 +103,19 @@ class Model(Rows):
 
     def information(self, values: Array) -> Array:
         """Optional: minus the derivative of their sum."""
+        raise NotImplementedError
+
+    def log_density(self, values: Array) -> Array:
+        """Optional: each row's, of its responses given its other columns."""
+        raise NotImplementedError
+
+    def density(self, size: int) -> Density:
+        """The same, with its derivatives in so many parameters."""
+        indices = [Index([k]) for k in range(size)]
+        return Density(lambda *values: self.log_density(np.array(values)), indices, size)
+
+    def predictions(self, data: pd.DataFrame) -> Predictions:
+        """Optional: what it says of new rows."""
         raise NotImplementedError
 
     def newton_step(self) -> Array:
@@ -120,6 +163,10 @@ class Model(Rows):
         other.table = table
         return other
 
+    def completed(self, table: pd.DataFrame, rows: Array) -> Model:
+        """The same, where the table could be the sound data. Its quantiles are then its own."""
+        return self.filled(table, rows)
+
     def by_rows(self, apart: bool = False) -> Model:
         """The Model whose parts to fit, with a cluster's rows together or ``apart``."""
         if len(self.table) != len(self.everyone):
@@ -130,6 +177,14 @@ class Model(Rows):
         """That of a part, whose rows were chosen with these chances."""
         sampling = self.sampling if self.clustered else self.sampling.apart()
         return sampling.take(rows).selected(chances)
+
+    def _complete(self) -> Self:
+        """The same without the rows that have a gap in its columns, of which it tells."""
+        everyone = self.everyone
+        table = pd.DataFrame({name: column(self.table, name) for name in self.columns or ()})
+        missing = {name: values.isna().to_numpy() for name, values in table.items()}
+        kept = report_dropped(missing | everyone.missing, len(table), table, everyone.people)
+        return self._moved(self.table, everyone, self.rows[kept[self.rows]])
 
     def _blank(self) -> Self:
         """A copy without what was found from its rows."""

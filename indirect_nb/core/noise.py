@@ -34,6 +34,14 @@ class Freedom(Protocol):
         """The degrees of freedom for each of a stack of matrices, in its own coordinates."""
 
 
+@dataclass(frozen=True, eq=False)
+class _FixedFreedom:
+    count: float
+
+    def df(self, contrasts: Array) -> Array:
+        return np.full(len(contrasts), self.count)
+
+
 @dataclass(frozen=True)
 class Block:
     """Independent contributions to an estimate's error, a row each.
@@ -128,6 +136,12 @@ class Noise:
         return cls({new_source(name): Block(root)}, len(cov))
 
     @classmethod
+    def of_sample(cls, deviations: Array, name: str, df: int) -> Noise:
+        """Noise whose covariance is estimated from replicates, on so many degrees of freedom."""
+        freedom = ((_FixedFreedom(df), np.eye(width := deviations.shape[1])),)
+        return cls({new_source(name): Block(deviations / np.sqrt(df), freedom=freedom)}, width)
+
+    @classmethod
     def join(cls, parts: Sequence[Noise]) -> Noise:
         """The joint noise of several vectors placed end to end."""
         width = sum(part.width for part in parts)
@@ -217,6 +231,23 @@ class Noise:
                 each = 1.0 if block.counts is None else np.sqrt(block.counts)[:, None]
                 frames.append(pd.DataFrame(block.rows * self.units / each, labels, list(names)))
         return pd.concat(frames) if frames else None
+
+
+class Shocks:
+    """One normal draw of every source of noise, so that Noises which share one move together."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+        self._drawn: dict[tuple[str, int], Array] = {}
+
+    def of(self, noise: Noise) -> Array:
+        """The error that a Noise has in this draw."""
+        total = np.zeros(noise.width)
+        for source, block in noise.blocks.items():
+            size = len(block.rows)
+            shock = self._drawn.setdefault((source, size), self.rng.standard_normal(size))
+            total += shock @ block.rows
+        return total
 
 
 def _merged(first: Block, second: Block, operation: np.ufunc) -> tuple[tuple[Freedom, Array], ...]:

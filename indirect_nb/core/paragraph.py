@@ -105,6 +105,7 @@ REFERENCES = {
         "Chen Y-H, Chen H (2000). A unified approach to regression analysis under double-sampling "
         "designs. Journal of the Royal Statistical Society, Series B 62, 449-460."
     ),
+    "Efron, 2016": "Efron B (2016). Empirical Bayes deconvolution estimates. Biometrika 103, 1-20.",
     "Epskamp, Borsboom and Fried, 2018": (
         "Epskamp S, Borsboom D, Fried EI (2018). Estimating psychological networks and their "
         "accuracy: a tutorial paper. Behavior Research Methods 50, 195-212."

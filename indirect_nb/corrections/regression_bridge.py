@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from ..aliases import Vector
 from ..core.arguments import as_list
 from ..core.estimate import Estimate
 from ..core.sampling import SLIGHT_FRACTION
-from ..errors import ArgumentError, listed
-from ..findings import chosen
+from ..errors import ArgumentError, NoClosedFormError
+from ..findings import chosen, collect_findings, report
 from ..inference.adjust import as_bridge
-from ..inference.bridge import Account, Bridge, Problem, Review
+from ..inference.bridge import Bridge, Problem, Review
 from ..inference.fit import IndirectFit
+from ..latent.route import Drawable, general_problem
 from ..models.model_data import ModelData
 from ..models.regression import offered_regression
-from ..numerics.linear import Array
 from ..phases.design_checks import check_roles
-from ..phases.validated import Validated
 from ..phases.validation_checks import against_validated
-from ..stages.assembly import Redraw, RedrawnBridge, StageMaker, restated, staged_problem
+from ..stages.assembly import StageMaker, restated, staged_problem
 from ..stages.covariates import Entry, is_outside
+from .lists import BridgeList
 from .measurement.transforms import projected_problem
+from .validated import Validated
 
 Redo: TypeAlias = Callable[[Estimate, Bridge], Estimate]
 
@@ -51,6 +52,7 @@ class RegressionBridge(StageMaker):
 
     # Whether the user has said that the errors in a validation sample depend on the truth alone.
     nondifferential = False
+    listable = True
 
     def suited_to(self, naive: Estimate) -> Bridge:
         """A gold standard in the user's own rows needs no model of the errors."""
@@ -63,7 +65,9 @@ class RegressionBridge(StageMaker):
     def keeps_covariance(self, naive: Estimate) -> bool:
         """A model-based covariance needs the variance of the response, given the record."""
         regression = offered_regression(naive)
-        if regression is None or naive.cov_kind != "model":
+        if regression is None:
+            return naive.cov_kind in ("robust", "HC0") or not (naive.model and naive.noise.units)
+        if naive.cov_kind != "model":
             return True
         model = regression.model
         plain = regression.risk_sets is None and regression.family.theta is None
@@ -128,19 +132,15 @@ def _gold_standards(bridges: Sequence[RegressionBridge]) -> dict[str, str]:
 
 def _assuming_nothing(bridges: Sequence[RegressionBridge], naive: Estimate) -> Bridge | None:
     """What takes the place of bridges whose gold standards may have differential error."""
-    unsaid = [b for b in bridges if b.gold_standard() and not b.nondifferential]
+    staged = offered_regression(naive) is not None
+    unsaid = [b for b in bridges if b.gold_standard() and not (b.nondifferential and staged)]
     if not unsaid:
         return None
-    if len(unsaid) < len(bridges):
-        raise ArgumentError(
-            "Beside another bridge, true= has to assume that the error says nothing of the outcome "
-            "beyond what the true value does, which real errors often do. If you accept that, pass "
-            "nondifferential=True."
-        )
     chosen(
         "The errors may depend on the outcome, so the gold standard was used with no model of them."
     )
-    return Validated(_gold_standards(bridges)).suited_to(naive)
+    validated, rest = Validated(_gold_standards(unsaid)), [b for b in bridges if b not in unsaid]
+    return validated.combined_with(rest) if rest else validated.suited_to(naive)
 
 
 def band_problem(bridges: Sequence[RegressionBridge], naive: Estimate) -> Problem | None:
@@ -153,8 +153,26 @@ def band_problem(bridges: Sequence[RegressionBridge], naive: Estimate) -> Proble
     return projected_problem(bridges, naive, regression, entries)
 
 
+def by_best_route(
+    bridges: Sequence[RegressionBridge], naive: Estimate, own: Callable[[], Problem]
+) -> Problem:
+    """The bridges' ``own`` problem if they have one for this fit, and else a general route's."""
+    try:
+        with collect_findings() as findings:
+            problem = own()
+    except NoClosedFormError:
+        if naive.model is None or not any(isinstance(bridge, Drawable) for bridge in bridges):
+            raise
+        return general_problem(bridges, naive)
+    report(*findings)
+    return problem
+
+
 def _problem(bridges: Sequence[RegressionBridge], naive: Estimate) -> Problem:
-    return band_problem(bridges, naive) or staged_problem(bridges, naive)
+    def staged() -> Problem:
+        return band_problem(bridges, naive) or staged_problem(bridges, naive)
+
+    return by_best_route(bridges, naive, staged)
 
 
 def _check_all(bridges: Sequence[RegressionBridge], naive: Estimate) -> None:
@@ -182,8 +200,8 @@ def combined_review(bridges: Sequence[RegressionBridge], naive: Estimate, fit: E
 
 
 @dataclass(frozen=True, eq=False)
-class Combined(RedrawnBridge):
-    """What :func:`~indirect_nb.adjust` makes of a list of bridges."""
+class Combined(BridgeList):
+    """A list of bridges that are made of stages."""
 
     bridges: tuple[RegressionBridge, ...]
 
@@ -192,7 +210,7 @@ class Combined(RedrawnBridge):
         parts = list(self.bridges)
         for other in others:
             if not isinstance(other, RegressionBridge | Combined):
-                return other.combined_with(parts)
+                return BridgeList(self.bridges).combined_with(others)
             parts += other.bridges if isinstance(other, Combined) else [other]
         for first, second in itertools.permutations(parts, 2):
             if reason := first.refusal(second):
@@ -202,23 +220,6 @@ class Combined(RedrawnBridge):
                 )
         return Combined(tuple(parts))
 
-    def accounts(self, naive: Estimate, problem: Problem) -> list[Account]:
-        """Each bridge's."""
-        return [own for bridge in self.bridges for own in bridge.accounts(naive, problem)]
-
-    def describe(self) -> str:
-        """Name each bridge."""
-        return " and ".join(bridge.describe() for bridge in self.bridges)
-
-    def assumptions(self) -> list[str]:
-        """Each bridge's, and their independence."""
-        own = [clause for bridge in self.bridges for clause in bridge.assumptions()]
-        return [*dict.fromkeys(own), "errors of different kinds are independent"]
-
-    def exact_inputs(self) -> list[str]:
-        """Each bridge's."""
-        return [text for bridge in self.bridges for text in bridge.exact_inputs()]
-
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Match the fit's equations with the true means."""
         return _problem(self.bridges, naive)
@@ -227,60 +228,9 @@ class Combined(RedrawnBridge):
         """Gold standards for every column need no model of the errors."""
         return _assuming_nothing(self.bridges, naive) or self
 
-    def gold_standard(self) -> Mapping[str, str]:
-        """Each bridge's."""
-        return _gold_standards(self.bridges)
-
     def check(self, naive: Estimate) -> None:
         """Once, for them all."""
         _check_all(self.bridges, naive)
-
-    def in_row_order(self, naive: Estimate) -> Bridge:
-        """Each bridge's."""
-        first, *rest = (bridge.in_row_order(naive) for bridge in self.bridges)
-        return first.combined_with(rest)
-
-    def on_rows(self, rows: Array) -> Bridge:
-        """Each bridge's."""
-        first, *rest = (bridge.on_rows(rows) for bridge in self.bridges)
-        return first.combined_with(rest)
-
-    def columns_read(self, naive: Estimate) -> list[str]:
-        """Each bridge's."""
-        return [name for bridge in self.bridges for name in bridge.columns_read(naive)]
-
-    def needs_all_rows(self, naive: Estimate) -> str:
-        """If any bridge does."""
-        return max(bridge.needs_all_rows(naive) for bridge in self.bridges)
-
-    def keeps_covariance(self, naive: Estimate) -> bool:
-        """Only if every bridge does."""
-        return all(bridge.keeps_covariance(naive) for bridge in self.bridges)
-
-    def inputs(self) -> Mapping[str, Any]:
-        """Each input as ``"position.name"``, and by name alone if only one bridge has it."""
-        found: dict[str, Any] = {}
-        for k, bridge in enumerate(self.bridges):
-            given = {name: value for name, value in bridge.inputs().items() if value is not None}
-            found |= {f"{k}.{name}": value for name, value in given.items()}
-            found |= {name: value for name, value in given.items() if self._owners(name) == [k]}
-        return found
-
-    def _owners(self, name: str) -> list[int]:
-        return [k for k, part in enumerate(self.bridges) if part.inputs().get(name) is not None]
-
-    def with_inputs(self, **changes: object) -> Bridge:
-        """A copy with some inputs replaced; see :meth:`inputs` for their names."""
-        if wrong := set(changes) - set(self.inputs()):
-            raise ArgumentError(
-                f"{listed(wrong)} is not among the inputs {listed(self.inputs(), 30)}."
-            )
-        own: list[dict[str, Any]] = [{} for _ in self.bridges]
-        for label, value in changes.items():
-            position, _, name = label.rpartition(".")
-            own[int(position) if position else self._owners(name)[0]][name] = value
-        first, *rest = (b.with_inputs(**new) for b, new in zip(self.bridges, own, strict=True))
-        return first.combined_with(rest)
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
         """Each bridge's own, but a gold standard is compared once, for them all."""
@@ -291,8 +241,3 @@ class Combined(RedrawnBridge):
         assert isinstance(fit, IndirectFit)
         _doubt_samples(self.bridges, naive, fit)
         return replace(combined_review(self.bridges, naive, fit), intervals=intervals)
-
-    def redrawn(self, draw: Redraw) -> Bridge:
-        """Redraw every bridge; inputs that they share move together."""
-        first, *rest = (bridge.redrawn(draw) for bridge in self.bridges)
-        return first.combined_with(rest)

@@ -8,11 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..aliases import Vector
+from ..core.composite import rows_model
 from ..core.estimate import Estimate
 from ..core.frames import in_pandas
-from ..errors import ArgumentError, DataError, listed
-from ..inference.bridge import Account, Problem, inputs_in_words, quoted
+from ..core.sampling import Rows
+from ..errors import ArgumentError, DataError, listed, unknown
+from ..inference.bridge import Account, DirectProblem, Problem, inputs_in_words, quoted
 from ..models.model_data import ModelData
+from ..models.regression import offered_regression
 from ..numerics.linear import Array, numbers
 from ..stages.covariates import codes_among, level_key
 from ..stages.inputs import Point
@@ -22,7 +26,7 @@ from .regression_bridge import RegressionBridge
 
 @dataclass(frozen=True, eq=False)
 class SelectionBias(RegressionBridge):
-    """Correct a GLM, GEE or Cox fit for known or assumed chances of being in the study.
+    """Correct a fit that takes weights for known or assumed chances of being in the study.
 
     Each row is weighted by the reciprocal of its chance, so the result, and the inputs of any
     other bridge in the list, refer to the population. That covers case-control sampling.
@@ -82,7 +86,28 @@ class SelectionBias(RegressionBridge):
         """The table's columns."""
         return list(self.probabilities.columns.drop("probability"))
 
-    def chances(self, model: ModelData, levels: Mapping[str, object] | None = None) -> Array:
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
+        """Any other fit than a GLM, GEE or Cox fit is simply repeated with the weights."""
+        if naive.model is None or offered_regression(naive) is not None:
+            return super().problem(naive, start)
+        model = rows_model(naive)
+        if not model.weighs:
+            raise ArgumentError(
+                "This fit takes no sampling weights, so its rows cannot be weighted back to the "
+                "population. Use a GLM or GEE, or apply the weights within inb.analysis."
+            )
+        sampling = model.sampling.selected(self.chances(model))
+        fit = model.part(np.arange(len(model.rows)), {}, sampling).fit()
+        shares = naive.scale.shares is not None
+        return DirectProblem.of(
+            fit,
+            sampling=sampling,
+            shares=shares,
+            prevalence=lambda: fit.prevalence,
+            only_reweights=True,
+        )
+
+    def chances(self, model: ModelData | Rows, levels: Mapping[str, object] | None = None) -> Array:
         """Look up each row's chance, with some covariates at true ``levels``."""
         chances = numbers(self.probabilities["probability"], "probability")
         if not ((chances > 0) & (chances <= 1)).all():
@@ -103,10 +128,12 @@ class SelectionBias(RegressionBridge):
         return _Selected({tuple(own.items()): self.chances(model, own) for own in found})
 
 
-def _rows(keys: pd.DataFrame, model: ModelData, levels: Mapping[str, object]) -> Array:
+def _rows(keys: pd.DataFrame, model: ModelData | Rows, levels: Mapping[str, object]) -> Array:
     values, theirs, ours = {}, [], []
     for name, column in keys.items():
-        variables = model.variables_using(name)
+        if name not in model.table and not isinstance(model, ModelData):
+            raise DataError(unknown("column", name, model.table))
+        variables = model.variables_using(name) if isinstance(model, ModelData) else []
         true = [levels[variable] for variable in variables if variable in levels]
         values[name] = pd.Series(true * len(model.rows)) if true else model.column(name)
         theirs.append(codes_among(column, column.unique()))

@@ -30,6 +30,7 @@ from .function_bridges import Explicit
 from .inversion import edge_fit, edge_problem, solved
 from .likelihood import Likelihood
 from .profiles import Minimum
+from .workers import Effort
 
 # A grave failure of these kinds leaves a wrong number, whose cure only the user knows.
 CONTRADICTIONS = (
@@ -52,6 +53,10 @@ def adjust(
     *,
     bounds: Bounds | None = None,
     fixed: Named | None = None,
+    draws: int = 40,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
 ) -> IndirectFit:
     """Find the parameters for which the bridge gives the naive estimate.
 
@@ -64,7 +69,7 @@ def adjust(
         Or any fit that :func:`~indirect_nb.as_estimate` takes.
     bridge : callable, Bridge or list of Bridge
         A function from ``theta`` to what the naive fit estimates, or one of
-        :mod:`indirect_nb.bridges`. A list, in any order, corrects a regression for several
+        :mod:`indirect_nb.bridges`. A list, in any order, corrects a fit for several
         biases at once.
     start : dict or sequence, optional
         Names and first values of the parameters; by default the naive estimate's. The
@@ -73,6 +78,9 @@ def adjust(
         ``(low, high)`` by name or for each parameter; None means no bound.
     fixed : dict, optional
         Parameters to hold at given values.
+    draws, seed, n_jobs, progress
+        For a fit with no closed form, whose true values are drawn: how many times, from which
+        seed, on how many cores, and whether long work shows a bar.
 
     Returns
     -------
@@ -86,8 +94,23 @@ def adjust(
     """
     naive, bridge = as_estimate(naive), as_bridge(bridge)
     options: dict[str, Any] = {"start": start, "bounds": bounds, "fixed": fixed}
+    return _adjusted(naive, bridge, options | {"effort": Effort(draws, seed, n_jobs, progress)})
+
+
+@records_findings
+def _adjusted(naive: Estimate, bridge: Bridge, options: dict[str, Any]) -> IndirectFit:
+    if isinstance(naive, IndirectFit) and _joins(bridge, naive):
+        if naive.likelihood.held:
+            raise ArgumentError("Give both bridges in one list, with fixed= in that call.")
+        return _adjusted(naive.naive, bridge.combined_with([naive.bridge]), options)
     if isinstance(naive, ImputedFit):
         return _over_imputations(naive, bridge, options)
+    if (steps := bridge.in_turn()) is not None and naive.model is not None and naive.model.weighs:
+        with collect_findings():
+            first = _adjusted(naive, steps[0], {"effort": options["effort"]})
+        if not _joins(steps[1], first):
+            report(*(finding for finding in first.findings if finding not in naive.findings))
+            return _adjusted(first, steps[1], options)
     with collect_findings() as findings:
         bridge = bridge.suited_to(naive)
         bridge.check(naive)
@@ -95,13 +118,18 @@ def adjust(
         fit = _at_edge(naive, bridge, options) or invert(naive, bridge, **options)
         fit.findings = merged(fit.findings, findings)
         report_allowance(fit.noise)
-        review = bridge.review(fit.naive, fit, fit.likelihood.problem)
+        problem = fit.likelihood.problem
+        review = problem.review or bridge.review(fit.naive, fit, problem)
     if review.better is not None:
         report(*(note(text, "chosen") for text in review.notes))
-        return adjust(naive, review.better, **options)
+        return _adjusted(naive, review.better, options)
     _refuse_contradictions(findings)
     report(*findings, *_assumptions(bridge, findings))
     return fit.reviewed(review)
+
+
+def _joins(bridge: Bridge, fit: IndirectFit) -> bool:
+    return bridge.joins(fit.bridge, fit.naive, fit.likelihood.problem)
 
 
 def _refuse_contradictions(findings: Sequence[Finding]) -> None:
@@ -151,7 +179,7 @@ def _over_imputations(naive: ImputedFit, bridge: Bridge, options: dict[str, Any]
             "the correction. If it did help to predict them, adjust each fit yourself and pass the "
             "results to inb.pool_imputations."
         )
-    fits = [adjust(part, bridge, **options) for part in naive.fits]
+    fits = [_adjusted(part, bridge, options) for part in naive.fits]
     pooled, first = ImputedFit(fits), fits[0]
     if pooled.undefined:
         raise UnreachableError(
@@ -188,6 +216,7 @@ def invert(
     *,
     bounds: Bounds | None = None,
     fixed: Named | None = None,
+    effort: Effort | None = None,
 ) -> IndirectFit:
     """:func:`adjust` without the bridge's review, for replicates."""
     if naive.origin is not None and not bridge.keeps_covariance(naive):
@@ -198,7 +227,9 @@ def invert(
         )
         naive = naive.origin
     whole = bridge.all_rows(naive)
-    problem = bridge.problem(whole, start)
+    with (effort or Effort()).applied():
+        problem = bridge.problem(whole, start)
+    effort = effort and replace(effort, n_jobs=None, progress=False)
     if start is not None:
         problem.start = _with_start(problem, start)
     likelihood = Likelihood(problem, *_bounds(problem, bounds), {})
@@ -211,9 +242,12 @@ def invert(
     if whole.model is not None:
         finite = np.isfinite(fit.values).all() and not fit.at_boundary
         options = {"start": fit.params if finite else start, "bounds": bounds, "fixed": fixed}
-        model = Corrected(whole, bridge, options)
+        model = Corrected(whole, bridge, options | {"effort": effort})
+        model.weighs &= not problem.drawn
     fit = fit.with_details(findings=merged(fit.findings, map(note, notes)), model=model)
-    fit.redo = partial(invert, bridge=bridge, start=start, bounds=bounds, fixed=fixed)
+    fit.redo = partial(
+        invert, bridge=bridge, start=start, bounds=bounds, fixed=fixed, effort=effort
+    )
     return fit
 
 
@@ -287,7 +321,8 @@ class Corrected(Wrapped):
 
     def by_rows(self, apart: bool = False) -> Model:
         """Only some corrections mean the same in any weighted part of the rows."""
-        if reason := self.bridge.needs_all_rows(self.naive):
+        drawn = "" if self.weighs else "whose true values are drawn. Give the bridges as one list."
+        if reason := drawn or self.bridge.needs_all_rows(self.naive):
             raise ArgumentError(f"This cannot follow {self.bridge.describe()}, {reason}")
         return super().by_rows(apart)
 

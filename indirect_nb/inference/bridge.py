@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, NoReturn, TypeAlias, TypeVar
+from typing import Any, NoReturn, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -134,6 +134,12 @@ class Problem:
         Whether the parameters are still shares, if the naive fit's were.
     only_reweights : bool
         Whether the result is an ordinary weighted fit, and so has that fit's intervals.
+    drawn : bool
+        Whether true values were drawn, so that the result has no influence values.
+    nobs : int, optional
+        The number of units, if neither the noise nor the naive fit shows it.
+    review : Review, optional
+        Takes the place of the bridge's own.
     detail : any
         Whatever the bridge's own follow-up functions need.
     """
@@ -159,6 +165,9 @@ class Problem:
     shares: bool = False
     replicates: Replicates | None = None
     only_reweights: bool = False
+    drawn: bool = False
+    nobs: int | None = None
+    review: Review | None = None
 
     @property
     def shown(self) -> list[str]:
@@ -215,6 +224,8 @@ class Bridge:
 
     # Added to the message when the bridge's equations cannot be solved.
     advice = ""
+    # Whether it can go in a list; brings back the rows with gaps; and is best applied last.
+    listable = fills_gaps = comes_last = False
 
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """Set up the equations. ``start`` is the user's, or None."""
@@ -281,8 +292,10 @@ class Bridge:
         """The bridge for several biases at once."""
         raise ArgumentError(
             f"{type(self).__name__} cannot be combined with "
-            f"{listed(type(other).__name__ for other in others)}. Only bridges made of stages can "
-            "go in a list; for other biases together, use bridges.Simulated."
+            f"{listed(type(other).__name__ for other in others)}. Only the bridges for errors, "
+            "gaps, "
+            "selection and unseen terms can go in a list; for other biases together, use "
+            "bridges.Simulated."
         )
 
     def inputs(self) -> Mapping[str, Any]:
@@ -304,6 +317,18 @@ class Bridge:
     def columns_read(self, naive: Estimate) -> list[str]:
         """The columns whose errors it describes, or by which those differ."""
         return list(self.gold_standard())
+
+    def columns_beside(self) -> list[str]:
+        """Any others that it reads, with which filled gaps must therefore agree."""
+        return []
+
+    def joins(self, earlier: Bridge, naive: Estimate, problem: Problem) -> bool:
+        """Whether it and an ``earlier`` correction of ``naive`` should be made as one list."""
+        return self.fills_gaps or (self.listable and earlier.listable)
+
+    def in_turn(self) -> tuple[Bridge, Bridge] | None:
+        """Two bridges that do its work better one after the other, unless the second joins."""
+        return None
 
     def needs_all_rows(self, naive: Estimate) -> str:
         """Why it cannot correct a weighted part of the rows, and what to do; empty if it can."""
@@ -436,7 +461,7 @@ class DirectProblem(Problem):
     make_stack: Callable[[], Any] | None = None
 
     @classmethod
-    def of(cls, found: Estimate, **fields: Any) -> DirectProblem:
+    def of(cls, found: Estimate, **fields: Any) -> Self:
         """``fields`` are any of the others. Shares are brought within 0 and 1."""
         values = found.values
         if fields.get("shares"):

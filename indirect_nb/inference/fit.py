@@ -76,7 +76,7 @@ class IndirectFit(Estimate):
             problem.to_reported(theta)[: len(names)],
             noise,
             title=f"{naive.title}, corrected by {bridge.describe()}",
-            nobs=noise.units or naive.nobs,
+            nobs=problem.nobs or noise.units or naive.nobs,
             findings=merged(naive.findings, map(note, notes)),
             terms={key: group for key, group in naive.terms.items() if set(group) <= set(names)},
             undefined=frozenset(self.at_boundary),

@@ -18,6 +18,8 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     ThreadPoolExecutor,
 )
+from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -231,3 +233,29 @@ class Workers:
 def _is_dask(executor: Executor) -> bool:
     distributed = sys.modules.get("distributed")
     return distributed is not None and isinstance(executor, distributed.Client)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How a correction draws true values, if it must: the arguments of ``adjust``."""
+
+    draws: int = 40
+    seed: int = 0
+    n_jobs: int | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("draws", self.draws, 12)
+        check_count("seed", self.seed, 0)
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        """Make it the current one. A bridge's ``problem`` is public, and has no argument for it."""
+        token = EFFORT.set(self)
+        try:
+            yield
+        finally:
+            EFFORT.reset(token)
+
+
+EFFORT: ContextVar[Effort | None] = ContextVar("effort", default=None)

@@ -347,6 +347,8 @@ def fit_cox(cox: CoxData, start: Array | None = None) -> CoxFit:
 class CoxModel(RegressionModel):
     """The Model of a Cox fit. Its fits start from the ``original`` one's ``coef``."""
 
+    working = "hazards"
+
     def __init__(self, original: CoxData, coef: Array, model_cov: Array) -> None:
         super().__init__(original.model)
         self.original, self.coef, self.model_cov = original, coef, model_cov

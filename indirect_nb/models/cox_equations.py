@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..core.noise import Units
 from ..data.formula_values import strata as combine_strata
-from ..errors import DataError
+from ..errors import NoClosedFormError
 from ..numerics.linear import Array, weighted_cross
 from ..numerics.solver import solve
 from .families import Family
@@ -118,9 +118,11 @@ class CoxRegression(Regression):
         """A column for each stratum but the first, and one for late entry."""
         strata = self.risk_sets.strata
         if (count := strata.max() + 1) > MOST_STRATA:
-            raise DataError(f"This bridge handles at most {MOST_STRATA} strata, not {count}.")
+            raise NoClosedFormError(
+                f"This bridge handles at most {MOST_STRATA} strata, not {count}."
+            )
         if count > 1 and self.model.counts.sum() < 10 * count:
-            raise DataError(
+            raise NoClosedFormError(
                 "The strata are matched sets or nearly as small, so the true covariate's "
                 "distribution cannot be modelled within them. Use bridges.Simulated."
             )

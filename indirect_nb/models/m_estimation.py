@@ -13,11 +13,10 @@ from ..aliases import Hypothesis, Matrix, PerRow, RowFunction, Table, Vector
 from ..core.arguments import named_vector, positions
 from ..core.composite import Composite
 from ..core.estimate import Estimate, check_estimate
-from ..core.frames import as_frame, column, snapshot
+from ..core.frames import as_frame, snapshot
 from ..core.hypotheses import with_names
 from ..core.model import Model
 from ..core.noise import Noise
-from ..core.row_values import report_dropped
 from ..core.sampling import Sampling, SamplingOf, known
 from ..core.small_samples import SmallSample
 from ..core.summary import TestResult, inherits_findings, records_findings
@@ -298,18 +297,15 @@ class ScoreModel(Model):
         raise NotImplementedError
 
     def _used(self, rows: Array) -> pd.DataFrame:
-        if not self.columns:
-            raise ArgumentError("Set columns, the list of those that the score reads.")
-        return pd.DataFrame({name: column(self.table, name) for name in self.columns}).iloc[rows]
+        return self.table[self.columns].iloc[rows]
 
     @records_findings
     def fit(self) -> Estimate:
         """Solve the equations in the complete rows."""
-        table, everyone = self._used(np.arange(len(self.table))), self.everyone
-        missing = {name: values.isna().to_numpy() for name, values in table.items()}
-        complete = report_dropped(missing | everyone.missing, len(table), table, everyone.people)
-        model = self._moved(self.table, everyone, np.flatnonzero(complete))
-        fit = solve_equations(self.score, table[complete], self.start, known(model.sampling))
+        if not self.columns:
+            raise ArgumentError("Set columns, the list of those that the score reads.")
+        model = self._complete()
+        fit = solve_equations(self.score, self._used(model.rows), self.start, known(model.sampling))
         model.start = fit.params
         return fit.with_details(title=self.title, model=model)
 

@@ -38,6 +38,12 @@ from ..numerics.linear import Array, independent_columns
 
 # Beyond this many people, a table's knots and scales are found from a thinned copy.
 MOST_PEOPLE = 2_000_000
+# A term with no more values than this is a set of bands.
+MOST_BANDS = 20
+# Cut points that these give would be others, were the values true.
+SUMMARIES = {
+    "quantile", "median", "mean", "sd", "fivenum", "rank", "ntile", "cut2", "qcut", "ecdf", "scale",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -222,6 +228,11 @@ class ModelData:
         """The labels of the rows used."""
         return self.sampling.labels
 
+    @property
+    def table(self) -> pd.DataFrame:
+        """The data, with the rows that were not used."""
+        return self.source.data
+
     def column(self, name: str) -> pd.Series:
         """A column of the data, in the rows used."""
         return column(self.source.data, self.design.meant_by(name)).iloc[self.rows]
@@ -312,9 +323,42 @@ class ModelData:
         """The formula's variables in a changed copy of the data."""
         return {code: self._evaluate(code, data) for code in self.frame}
 
-    def over(self, filled: pd.DataFrame, rows: Array) -> ModelData:
+    def banded(self, name: str) -> list[str]:
+        """The variables that cut a continuous column into bands."""
+        most = min(MOST_BANDS, self.column(name).iloc[:100_000].nunique() // 2)
+        values = {code: self.frame[code] for code in self.variables_using(name)}
+        return [
+            code
+            for code, own in values.items()
+            if not isinstance(own, np.ndarray) or 1 < len(np.unique(own[:100_000], axis=0)) <= most
+        ]
+
+    @property
+    def cut_at_summaries(self) -> list[str]:
+        """The variables that are bands whose cut points come from the data, such as fifths."""
+        return [
+            code
+            for code, value in self.frame.items()
+            if SUMMARIES & set(words_in(code)) - set(self.source.data)
+            and (not isinstance(value, np.ndarray) or len(np.unique(value[:5000])) <= MOST_BANDS)
+        ]
+
+    def _recut(self, code: str, data: pd.DataFrame) -> Variable:
+        """Such a variable at the cut points of other data. Its bands keep their names."""
+        value = replace(self.design, r_code={code: code}).evaluate(code, data)
+        if not isinstance(old := self.frame[code], pd.Categorical):
+            return value
+        if len((value := as_factor(value)).categories) != len(old.categories):
+            raise FormulaError(f"With true values, {code!r} has another number of bands.")
+        return pd.Categorical.from_codes(value.codes, dtype=old.dtype)
+
+    def over(self, filled: pd.DataFrame, rows: Array, recut: bool = False) -> ModelData:
         """The same design on these rows of the data, whose gaps have been ``filled``."""
-        source, frame = self.source.filled(filled), self.variables_in(filled)
+        source, afresh = self.source.filled(filled), self.cut_at_summaries if recut else []
+        frame = {
+            code: (self._recut if code in afresh else self._evaluate)(code, filled)
+            for code in self.frame
+        }
         missing = {code: missing_rows(value) for code, value in frame.items()} | source.missing()
         if undefined := [code for code, mask in missing.items() if mask[rows].any()]:
             raise DataError(

@@ -16,11 +16,11 @@ import pandas as pd
 from ..aliases import Table
 from ..core import covariances
 from ..core.estimate import Details, Estimate
-from ..core.model import Model
+from ..core.model import Model, Predictions
 from ..core.noise import MAIN, Noise, Units
 from ..core.sampling import Changes, Draw, Sampling
 from ..core.scale import GIVEN_OFFSET, Scale, ratio_name, slopes_of_terms
-from ..errors import ArgumentError, check_choice
+from ..errors import ArgumentError, NoClosedFormError, check_choice
 from ..findings import note
 from ..numerics.linear import Array, inverse, weighted_cross
 from .families import NEGATIVE_BINOMIAL, Family
@@ -47,6 +47,12 @@ class RegressionModel(Model):
         """Those that the formula or the offset reads."""
         return self.model_data.columns_used
 
+    @cached_property
+    def responses(self) -> list[str]:  # type: ignore[override]
+        """Those behind the left side of the formula."""
+        design = self.model_data.design
+        return [name for name in design.columns_of(design.formula.response) if name in self.columns]
+
     def on(self, data: Any) -> Self:
         """The same design, levels and columns, on other data."""
         return self._with(self.model_data.with_data(data))
@@ -62,6 +68,10 @@ class RegressionModel(Model):
     def filled(self, table: pd.DataFrame, rows: Array) -> Self:
         """That of these rows of a changed table."""
         return self._with(self.model_data.over(table, rows))
+
+    def completed(self, table: pd.DataFrame, rows: Array) -> Self:
+        """The same, with bands cut at the table's own quantiles."""
+        return self._with(self.model_data.over(table, rows, recut=True))
 
     def selected(self, chances: Array) -> Self:
         """The same rows, weighted for their ``chances`` of being among them."""
@@ -388,9 +398,34 @@ def offered_regression(naive: Estimate) -> Regression | None:
 def regression_of(naive: Estimate, bridge: str) -> Regression:
     """The same, or an error saying which fits the bridge takes."""
     if (regression := offered_regression(naive)) is None:
-        raise ArgumentError(
-            f"{bridge} needs the design, response and influence values of a glm, gee or coxph "
-            "fit, as made by inb or read by inb.from_r, and this estimate lacks them. For other "
-            "models, use bridges.Simulated."
+        reason = (
+            "is defined only for a GLM, GEE or Cox fit, as it adds a term to that model. Put the "
+            "term in your own model, or use bridges.Simulated."
+            if naive.model is not None
+            else "needs the rows behind a fit, and this estimate has only numbers. Fit it with "
+            "data that still exist, or make the fit within inb.analysis."
         )
+        raise NoClosedFormError(f"{bridge} {reason}")
     return regression
+
+
+def linear_predictions(design: ModelData | None, fit: Estimate, data: pd.DataFrame) -> Predictions:
+    """Those of another package's fit, if a ``design`` has a column for all but its variances."""
+    spare = [] if design is None else [n for n in fit.slopes if n not in design.names]
+    lacks_level = (
+        design is not None
+        and design.design.formula.intercept
+        and design.design.column_names[0] not in design.names
+    )
+    if (
+        design is None
+        or fit.scale.link is None
+        or spare
+        or (lacks_level and fit.ratio != "hazard ratio")
+    ):
+        raise ArgumentError(
+            "This fit has effects or terms that cannot be rebuilt for new rows. For functions of "
+            "its coefficients, use transform."
+        )
+    (x, offset), places = design.design_for(data), [fit.names.index(n) for n in design.names]
+    return Predictions(lambda values: (x @ values[places] + offset)[:, None], fit.scale.link)

@@ -7,17 +7,18 @@ the data show its function exactly, and is refused otherwise.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from ..core.model import Model
 from ..data.formula_syntax import quote_name
 from ..data.formula_values import evaluate, level_label
 from ..data.formula_values import numeric as as_numbers
-from ..errors import DataError
+from ..errors import DataError, listed
 from ..findings import chosen
 from ..numerics.linear import Array
 from .model_data import ModelData
@@ -375,3 +376,42 @@ def _decides(own: Array, others: list[Array], weights: Array, share: float) -> b
         ):
             return True
     return False
+
+
+# --------------------------------------------------------------------------------------------------
+# The same for a Model that has no formula to mend.
+
+
+def refuse_stored(
+    model: Model, name: str, read: Sequence[str], cure: str, noisy: bool = True
+) -> None:
+    """A column or a weight that was computed from the faulty one would keep its error.
+
+    Unless the record is ``noisy``, a sound column may follow it as closely as weights would.
+    """
+    rows = model.rows[model.table[name].notna().to_numpy()[model.rows]]
+    rows = rows[:: max(len(rows) // MOST_ROWS, 1)]
+    table = model.table.iloc[rows]
+    read = [n for n in read if n != name and table[n].notna().all()]
+    stored = [n for n, _ in functions_of(name, read, {n: table[n].array for n in (name, *read)})]
+    columns = list(dict.fromkeys([name, *read, *table]))[:MOST_COLUMNS]
+    numbers = {
+        n: values
+        for n in columns
+        if table[n].dtype.kind in "biuf"
+        and np.ptp(values := table[n].to_numpy(dtype=float, na_value=np.nan)) > 0
+    }
+    if (own := numbers.pop(name, None)) is not None:
+        candidates = {n: numbers[n] for n in read if n in numbers}
+        covariates = list(candidates.values())
+        if (weights := model.everyone.weights) is not None:
+            candidates["weights="] = weights.values[rows]
+        for label, values in candidates.items():
+            others = [v for n, v in numbers.items() if n != label]
+            weighted = noisy and are_weights_from(own, values, others, covariates)
+            stored += [label] * (weighted or is_change_in(own, values, others))
+    if stored:
+        raise DataError(
+            f"{listed(dict.fromkeys(stored))} is a function of the faulty {name!r}, so it has "
+            f"errors too. {cure}"
+        )

@@ -23,7 +23,7 @@ from ..core.model import Model
 from ..core.noise import AMPLE, Noise, Units, constant_within
 from ..core.row_values import FEW_ROWS
 from ..core.sampling import Rows, Sampling
-from ..errors import DataError, IndirectError, listed
+from ..errors import DataError, IndirectError, NoClosedFormError, listed
 from ..findings import collect_findings, inform, warn
 from ..inference.bootstrap import check_refit
 from ..models.regression import offered_regression
@@ -136,10 +136,7 @@ def _refuse_matched_sets(naive: Estimate) -> None:
         return
     strata = len(np.unique(regression.risk_sets.strata))
     if strata > 1 and regression.model.counts.sum() < MATCHED * strata:
-        raise DataError(
-            "The strata are matched sets or nearly as small, so a complete row cannot stand for "
-            "those that its set has lost. Impute the gaps, and use inb.pool_imputations."
-        )
+        raise NoClosedFormError("A complete row cannot stand for those that its set has lost.")
 
 
 def _leverage(sample: Subsample, truth: Refit, chances: Propensity | None) -> Array:

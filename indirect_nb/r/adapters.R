@@ -62,9 +62,7 @@ import_gee <- function(fit) {
 }
 
 import_cox <- function(fit, frame = cox_frame(fit), x = cox_matrix(fit, frame)) {
-  if (length(attr(fit$terms, "specials")$tt)) {
-    stop("coxph fits with tt() terms are not supported. Split the follow-up with survSplit instead")
-  }
+  if (length(attr(fit$terms, "specials")$tt)) return(import_numbers(fit, nobs = fit$n))
   if (is.null(fit$coefficients)) stop("the Cox model has no coefficients. Add a covariate")
   if (fit$method == "exact" && has_tied_events(frame)) {
     if (inherits(fit, "clogit")) unusable("some matched sets have several cases")
@@ -200,7 +198,7 @@ import_survreg <- function(fit) {
   bread <- if (is.null(fit$naive.var)) fit$var else fit$naive.var
   found <- import_influence(
     fit, function(fit) stats::residuals(fit, "dfbeta", weighted = TRUE),
-    model_vcov = unname(bread), robust = !is.null(fit$naive.var), fitter = "survival::survreg",
+    model_vcov = unname(bread), robust = !is.null(fit$naive.var), weighs = TRUE,
     case_weights = is.null(fit$naive.var)
   )
   if (!is.null(fit$call$cluster)) {
@@ -212,8 +210,8 @@ import_survreg <- function(fit) {
 }
 
 # sandwich's bread multiplies by the sum of the weights, not by the number of rows.
-import_ordinal <- function(fit, fitter) {
-  import_influence(fit, function(fit) scores_of(fit) %*% stats::vcov(fit), fitter = fitter, case_weights = TRUE)
+import_ordinal <- function(fit) {
+  import_influence(fit, function(fit) scores_of(fit) %*% stats::vcov(fit), weighs = TRUE, case_weights = TRUE)
 }
 
 rlm_contributions <- function(fit) {
@@ -303,10 +301,7 @@ import_fixest <- function(fit) {
 
 # sandwich's methods are used only if written for this very class, and if they rebuild its vcov.
 import_unknown <- function(fit) {
-  if (inherits(fit, "coxphms")) stop("multi-state coxph fits are not supported. Fit each transition alone")
-  if (inherits(fit, "coxph.penal")) {
-    stop("penalised coxph fits (frailty, pspline, ridge) are not supported. Refit without the penalty")
-  }
+  if (inherits(fit, c("coxphms", "coxph.penal"))) return(import_numbers(fit, nobs = fit$n))
   if (inherits(fit, "merMod")) return(import_mixed(fit))
   own <- !isS4(fit) && has_package("sandwich") &&
     !is.null(utils::getS3method("estfun", class(fit)[1], TRUE, asNamespace("sandwich")))
@@ -328,6 +323,12 @@ import_unknown <- function(fit) {
   })
 }
 
+# quantreg has no vcov(). This is the sandwich of its summary(), which allows for unequal spread.
+import_quantile <- function(fit) {
+  vcov <- suppressWarnings(summary(fit, se = "nid", covariance = TRUE))$cov
+  import_numbers(fit, vcov = vcov, nobs = length(fit$residuals))
+}
+
 all_intercepts <- function(fit) import_numbers(fit, vcov = as.matrix(stats::vcov(fit, intercepts = "all")))
 
 adapters <- list(
@@ -346,11 +347,16 @@ adapters <- list(
   cph = import_cph,
   orm = all_intercepts,
   survreg = import_survreg,
-  polr = function(fit) import_ordinal(fit, "MASS::polr"),
-  clm = function(fit) import_ordinal(fit, "ordinal::clm"),
+  polr = import_ordinal,
+  clm = import_ordinal,
   rlm = function(fit) import_influence(fit, rlm_contributions, case_weights = identical(fit$call$wt.method, "case")),
   nls = function(fit) import_influence(fit, nls_contributions, frame = or_null(nls_frame(fit))),
-  multinom = function(fit) import_numbers(fit, t(stats::coef(fit))),
+  multinom = function(fit) {
+    c(import_numbers(fit, t(stats::coef(fit)), nobs = NROW(fit$fitted.values)), list(case_weights = TRUE))
+  },
+  rq = import_quantile,
+  rqs = function(fit) stop("it has several quantiles. Fit one at a time, or all within inb.analysis"),
+  zeroinfl = function(fit) c(import_numbers(fit, nobs = fit$n), list(case_weights = TRUE)),
   lme = import_lme,
   nlme = import_lme,
   glmmPQL = import_lme,

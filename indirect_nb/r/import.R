@@ -26,7 +26,7 @@ load_methods <- function(fit) {
     coxph = "survival", survreg = "survival", negbin = "MASS", rlm = "MASS", polr = "MASS",
     geeglm = "geepack", gam = "mgcv", lme = "nlme", gls = "nlme", multinom = "nnet", rms = "rms",
     svyglm = "survey", svycoxph = "survey", clm = "ordinal", clmm = "ordinal", glmmTMB = "glmmTMB",
-    fixest = "fixest", svyolr = "survey"
+    fixest = "fixest", svyolr = "survey", rq = "quantreg", zeroinfl = "pscl"
   )
   for (package in c(attr(class(fit), "package"), owners[intersect(class(fit), names(owners))])) {
     if (package != ".GlobalEnv" && !has_package(package)) {
@@ -65,7 +65,9 @@ own_df <- function(fit) {
   if (inherits(fit, "fixest")) return(shared(fixest::degrees_freedom(fit, "t")))
   if (inherits(fit, "gls")) return(shared(fit$dims$N - fit$dims$p))
   if (inherits(fit, "gam")) return(if (fit$scale.estimated) shared(length(fit$y) - sum(fit$edf)))
-  if (inherits(fit, c("geeglm", "negbin", "rlm", "Glm", "lrm", "orm", "coxph", "survreg", "polr", "clm"))) return(NULL)
+  if (inherits(fit, c("geeglm", "negbin", "rlm", "Glm", "lrm", "orm", "coxph", "survreg", "polr", "clm", "multinom"))) return(NULL)
+  if (inherits(fit, "rq")) return(shared(length(fit$residuals) - length(fit$coefficients)))
+  if (class(fit)[1] %in% c("lmerMod", "glmerMod", "glmmTMB")) return(NULL)
   if (inherits(fit, "glm") && !inherits(fit, "svyglm") && fit$family$family %in% c("binomial", "poisson")) return(NULL)
   if (class(fit)[1] %in% c("lm", "mlm", "aov", "ols") || inherits(fit, c("glm", "nls"))) return(shared(stats::df.residual(fit)))
   table <- suppressWarnings(stats::coef(summary(fit)))
@@ -138,11 +140,26 @@ describe_scale <- function(fit, names) {
   slopes <- setdiff(names, c("(Intercept)", "Intercept"))
   if (inherits(fit, "coxph")) {
     if (inherits(fit, "clogit")) return(list(link = "logit", slopes = slopes))
-    return(list(link = "log", hazard = TRUE, slopes = slopes, prevalence = fit$nevent / fit$n))
+    slopes <- slopes[!grepl("^(ps\\(|gamma:|gauss:|t:)", slopes)]
+    return(list(link = "log", ratio = "hazard ratio", slopes = slopes, prevalence = fit$nevent / fit$n))
+  }
+  if (inherits(fit, c("polr", "clm", "svyolr"))) {
+    link <- sub("logistic", "logit", c(fit[["method"]], fit[["link"]])[1])
+    # Under any other link, the exponential of a slope is no ratio that is usually reported.
+    return(if (link == "logit") list(link = link, slopes = slopes[!grepl("|", slopes, fixed = TRUE)]))
+  }
+  if (inherits(fit, "multinom")) return(list(link = "logit", slopes = names[!endsWith(names, "(Intercept)")]))
+  if (inherits(fit, "survreg")) {
+    logged <- !is.null(survival::survreg.distributions[[fit$dist]]$trans)
+    slopes <- intersect(slopes, names(fit$coefficients))
+    return(list(link = if (logged) "log" else "identity", ratio = if (logged) "time ratio", slopes = slopes))
+  }
+  if (inherits(fit, "zeroinfl")) {
+    return(list(link = "log", counts = TRUE, slopes = setdiff(names[startsWith(names, "count_")], "count_(Intercept)")))
   }
   family <- if (inherits(fit, c("merMod", "glmmTMB", "glm"))) stats::family(fit) else field(fit, "family")
   if (!inherits(family, "family")) {
-    return(if (inherits(fit, c("lm", "gls", "lme", "ivreg")) && !inherits(fit, "nlme")) list(link = "identity"))
+    return(if (inherits(fit, c("lm", "gls", "lme", "ivreg", "rq")) && !inherits(fit, "nlme")) list(link = "identity"))
   }
   if (inherits(fit, "gam")) slopes <- intersect(slopes, names[seq_len(fit$nsdf)])
   binary <- grepl("binomial$", family$family)
@@ -179,21 +196,6 @@ import_influence <- function(fit, contributions, ..., frame = or_null(stats::mod
 scores_of <- function(fit) {
   if (!has_package("sandwich")) stop("influence values need the R package sandwich: install.packages('sandwich')")
   sandwich::estfun(fit)
-}
-
-# Repeat a fit on other data, keeping its knots and scales. `fitter` is the function's name.
-refit_weighted <- function(fit, fitter, code, columns, weights) {
-  call <- stats::getCall(fit)
-  call[[1]] <- str2lang(fitter)
-  call[intersect(c("subset", "cluster", "robust", "na.action", "start", "init"), names(call))] <- NULL
-  scope <- new.env(parent = environment(stats::terms(fit)))
-  scope$.terms <- stats::terms(fit)
-  environment(scope$.terms) <- scope
-  attr(scope$.terms, "predvars") <- as.call(c(quote(list), lapply(code, str2lang)))
-  scope$.data <- list2DF(c(columns, list(.weights = weights / mean(weights))))
-  call[c("formula", "data", "weights", "model")] <- list(quote(.terms), quote(.data), quote(.weights), TRUE)
-  if (inherits(fit, "polr")) call$Hess <- TRUE
-  import_fit(suppressWarnings(eval(call, scope)))
 }
 
 fit_part <- function(fit, position) (if (inherits(fit, "mipo")) unpooled(fit) else fit)$analyses[[position]]

@@ -58,8 +58,7 @@ source_rows <- function(fit, frame, data, terms) {
   list(
     columns = lapply(Filter(is.atomic, used), plain), rows = rows, total = nrow(data),
     whole = with_omitted(fit, data, rows),
-    fitted_code = if (!is.null(fitted)) exact_code(fitted),
-    self_contained = !is.null(fitted) && follows_rows(fitted, used, environment(terms))
+    fitted_code = if (!is.null(fitted)) exact_code(fitted)
   )
 }
 
@@ -71,13 +70,6 @@ with_omitted <- function(fit, data, rows) {
   both <- sort(c(rows, omitted))
   whole <- data[both, , drop = FALSE]
   list(columns = lapply(Filter(is.atomic, whole), plain), labels = attr(whole, "row.names"), kept = match(rows, both))
-}
-
-# Whether some variables come from these data alone, so that a refit can give them other rows.
-follows_rows <- function(variables, data, home) {
-  size <- min(nrow(data) - 1, 1000)
-  fewer <- or_null(suppressWarnings(eval(variables, data[seq_len(size), , drop = FALSE], home)))
-  length(fewer) > 0 && all(vapply(fewer, NROW, 0L) == size)
 }
 
 describe_rows <- function(fit, frame) {

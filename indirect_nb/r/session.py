@@ -31,7 +31,18 @@ from .installation import explain, known_problem
 
 _START = threading.Lock()
 _LIBRARY_PATH = "LD_LIBRARY_PATH"
-_R_FILES = ("guard", "describe", "fit", "picks", "rows", "import", "adapters", "tables", "export")
+_R_FILES = (
+    "guard",
+    "describe",
+    "fit",
+    "picks",
+    "rows",
+    "import",
+    "adapters",
+    "refit",
+    "tables",
+    "export",
+)
 
 
 def _release_reticulates_objects() -> None:

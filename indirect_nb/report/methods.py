@@ -11,7 +11,7 @@ from ..core.paragraph import Methods, checks_in_words, in_words
 from ..findings import Finding
 from ..models.families import NEGATIVE_BINOMIAL
 from ..models.gee import GEEFit
-from ..models.regression import MeanModelFit
+from ..models.regression import MeanModelFit, RegressionFit
 from .study import Study, size_of
 
 MODELS = {
@@ -20,6 +20,22 @@ MODELS = {
     ("binomial", "probit"): "probit regression",
     ("poisson", "log"): "Poisson regression",
     (NEGATIVE_BINOMIAL, "log"): "negative binomial regression",
+}
+OTHER_MODELS = {
+    **dict.fromkeys(("polr", "clm", "OrderedModel"), "cumulative-link ordinal regression"),
+    **dict.fromkeys(("multinom", "MNLogit"), "multinomial logistic regression"),
+    **dict.fromkeys(("lmerMod", "lmerModLmerTest", "lme", "MixedLM"), "linear mixed model"),
+    **dict.fromkeys(("rq", "QuantReg"), "quantile regression"),
+    **dict.fromkeys(("rlm", "RLM"), "robust regression"),
+    **dict.fromkeys(
+        ("zeroinfl", "ZeroInflatedPoisson", "ZeroInflatedNegativeBinomialP"),
+        "zero-inflated regression",
+    ),
+    "glmerMod": "generalised linear mixed model",
+    "survreg": "parametric survival regression",
+    "gam": "generalised additive model",
+    "ivreg": "two-stage least-squares regression",
+    "coxph.penal": "penalised Cox model",
 }
 COVARIANCES = {
     "model": "model-based",
@@ -87,6 +103,9 @@ def _model(study: Study) -> str:
     if model is None:
         return f"We began from this estimate: {first.title}, of {in_words(first.names[:12])}."
     name = "Cox proportional hazards model"
+    if not isinstance(first, RegressionFit):
+        kind = first.title.rpartition(" ")[2].removeprefix("statsmodels.")
+        name = OTHER_MODELS.get(kind, f"model of class {kind}")
     if isinstance(first, MeanModelFit):
         if model.is_one_share and first.link == "identity" and not isinstance(first, GEEFit):
             return f"We estimated the mean of {outcome}."
@@ -95,6 +114,9 @@ def _model(study: Study) -> str:
     formula = model.design.formula
     terms = [" \u00d7 ".join(map(study.variable, term)) for term in formula.terms]
     text = f"We fitted a {name} of {outcome} on {in_words(terms) or 'an intercept alone'}"
+    if not isinstance(first, RegressionFit):
+        # Its random effects, smooths and instruments have no plain terms.
+        return f"We fitted a {name} of {outcome}, with the formula {formula.text}."
     if strata := [code for code in formula.variables if code.startswith("strata(")]:
         text += (
             f", stratified by {in_words(study.variable(c)[len('strata(') : -1] for c in strata)}"
@@ -134,7 +156,12 @@ def _inference(study: Study, fit: Estimate) -> str:
     kind = COVARIANCES.get(fit.cov_kind, f"robust ({fit.cov_kind}, for small samples)")
     if fit.cov_kind == "robust":
         kind = "robust (sandwich)" if study.first.noise.units else "based on those supplied"
-        kind = "simulated" if fit.noise.only("statistic").blocks else kind
+        sources = {
+            "bootstrap": "the bootstrap's",
+            "imputation": "by Rubin's rules",
+            "statistic": "simulated",
+        }
+        kind = next((sources[n] for n in reversed(sources) if fit.noise.only(n).blocks), kind)
     text = f"Standard errors are {kind}"
     if fit.noise.is_widened:
         text += " with a correction for leverage (Bell and McCaffrey, 2002)"

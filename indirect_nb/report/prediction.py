@@ -10,10 +10,14 @@ import pandas as pd
 from ..aliases import Table
 from ..core.combining import rebased_terms, rubin_errors
 from ..core.estimate import Estimate
+from ..core.frames import as_frame
 from ..core.hypotheses import critical_values
+from ..core.model import Model
 from ..errors import ArgumentError, check_choice
+from ..models.families import LINKS
 from ..models.model_data import ModelData
 from ..models.regression import Regression, offered_regression
+from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import Array
 
 
@@ -67,6 +71,8 @@ def combinations(fit: Estimate, rows: Callable[[ModelData], Array]) -> tuple[Arr
 def predict(fit: Estimate, data: Table | None, scale: str, alpha: float) -> pd.DataFrame:
     """See :meth:`Estimate.predict`."""
     check_choice("scale", scale, ("response", "link"))
+    if regression_behind(fit) is None and (own := _predicting_model(fit)) is not None:
+        return _by_model(fit, own, data, scale, alpha)
     regression = require_regression(fit, "predict")
     model, link = regression.model, regression.family.link
     eta, error, df = linear_predictor(fit, data)
@@ -85,3 +91,39 @@ def predict(fit: Estimate, data: Table | None, scale: str, alpha: float) -> pd.D
         error = error * np.abs(link.slope(eta, centre))
     columns = {"estimate": centre, "se": error, "lower": ends[0], "upper": ends[1]}
     return pd.DataFrame(columns, model.labels if data is None else getattr(data, "index", None))
+
+
+def _predicting_model(fit: Estimate) -> Model | None:
+    """The Model of the first fit, if it can predict and the estimate has its parameters."""
+    first = fit
+    while first.source_fit is not None:
+        first = first.source_fit
+    able = first.model is not None and first.model.offers("predictions")
+    return first.model if able and first.names == fit.names else None
+
+
+def _by_model(
+    fit: Estimate, model: Model, data: Table | None, scale: str, alpha: float
+) -> pd.DataFrame:
+    """By the delta method. A response with levels has a row for each."""
+    table = model.table.iloc[model.rows] if data is None else as_frame(data)
+    function, name, levels = model.predictions(table)
+    eta, link = function(fit.values).ravel(), LINKS[name]
+    known = np.isfinite(eta)
+    slopes = np.full((len(eta), len(fit.names)), np.nan)
+    slopes[known] = delta_jacobian(
+        lambda values: function(values).ravel()[known], fit.values, fit.noise.cov
+    )
+    error, centre = along(fit, slopes)[1], np.where(known, eta, np.nan)
+    ends = centre + np.outer([-1, 1], critical_values(alpha, fit.df_along(slopes)) * error)
+    if scale == "response":
+        centre, ends = link.mean(centre), np.sort(link.mean(ends), axis=0)
+        error = error * np.abs(link.slope(eta, centre))
+    index = (
+        pd.MultiIndex.from_product([table.index, levels], names=["row", "level"])
+        if levels
+        else table.index
+    )
+    return pd.DataFrame(
+        {"estimate": centre, "se": error, "lower": ends[0], "upper": ends[1]}, index
+    )

@@ -266,6 +266,8 @@ def _kind_of(scale: Scale, kind: str | None) -> str:
     if kind is not None:
         check_choice("kind of ratio", kind, KINDS)
         return kind
+    if scale.ratio == "time ratio":
+        raise ArgumentError("An E-value is not defined for a time ratio. Fit a Cox model.")
     if scale.ratio is not None or scale.published:
         return scale.ratio or "risk ratio"
     if scale.link is not None:

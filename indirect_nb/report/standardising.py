@@ -24,7 +24,7 @@ from ..stages.inputs import Point, noise_through, slopes_of
 from ..stages.normal_means import normal_mean
 from ..stages.stack import Setting, StageStack, Truth
 from .prediction import require_regression
-from .survival import stack_behind
+from .survival import draws_behind, stack_behind
 
 MOST_LEVELS = 12
 
@@ -99,6 +99,8 @@ def _stack_for(fit: Estimate, column: str) -> StageStack:
 def _means(fit: Estimate, column: str, levels: list[object]) -> Estimate:
     if fit.imputations:
         return ImputedFit([_means(part, column, levels) for part in fit.imputations])
+    if (drawn := draws_behind(fit)) is not None:
+        return drawn.repeated(lambda own: _means(own, column, levels))
     stack = _stack_for(fit, column)
     setting, size = stack.setting, len(stack.coefficients.values)
     powers = np.array([*[1.0] * size, *(stage.power for stage in stack.spreads)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from ..data.formula_values import level_label
 from ..errors import ArgumentError, FormulaError, unknown
 from ..inference.bridge import Account
 from ..inference.fit import IndirectFit
+from ..models.index_models import INTERCEPTS, Multinomial, ZeroInflated
 from ..models.model_data import ModelData
 from ..models.regression import RegressionFit
 
@@ -57,7 +58,10 @@ class Study:
     @property
     def model(self) -> ModelData | None:
         """The first fit's, if it is a regression."""
-        return self.first.model_data if isinstance(self.first, RegressionFit) else None
+        first = self.first
+        return getattr(
+            first if isinstance(first, RegressionFit) else first.model, "model_data", None
+        )
 
     @cached_property
     def accounts(self) -> list[Account]:
@@ -145,7 +149,6 @@ def _checked(labels: Mapping[str, str] | None, known: Mapping[str, str]) -> Mapp
 # --------------------------------------------------------------------------------------------------
 # Naming a fit's parameters as a reader would: by variable and level.
 
-INTERCEPTS = ("(Intercept)", "Intercept", "const")
 SPREADS = {
     "sigma": "Standard deviation of the random effect",
     "variance": "Variance of the random effect",
@@ -165,7 +168,13 @@ def rows_of(study: Study, fit: Estimate, per: Mapping[str, float]) -> list[Row]:
     """A row for each parameter and reference level, named for the true columns."""
     if (shares := fit.scale.shares) is not None:
         return [Row(study.column(shares, true=True), name, name) for name in fit.names]
-    rows = list(_of_terms(study, fit, per))
+    rows = list(_of_terms(study, fit.names, per))
+    for prefix, words in _equations(study):
+        names = [name.removeprefix(prefix) for name in fit.names if name.startswith(prefix)]
+        rows += [
+            Row(f"{words}: {row.variable}", row.level, row.parameter and prefix + row.parameter)
+            for row in _of_terms(study, names, {n.removeprefix(prefix): v for n, v in per.items()})
+        ]
     known = {row.parameter for row in rows}
     for name in (name for name in fit.names if name not in known):
         spread = SPREADS.get(name) if study.model is not None else None
@@ -189,12 +198,21 @@ def parameter_labels(fit: Estimate) -> dict[str, str]:
     }
 
 
-def _of_terms(study: Study, fit: Estimate, per: Mapping[str, float]) -> Iterator[Row]:
+def _equations(study: Study) -> list[tuple[str, str]]:
+    """Where a fit has several equations, what begins the names in each, and its heading."""
+    kind = getattr(study.first.model, "kind", None)
+    if isinstance(kind, Multinomial):
+        return [(f"{level}:", f"{level} against {kind.levels[0]}") for level in kind.levels[1:]]
+    zeros = [(prefix, "Extra zeros") for prefix in ("zero_", "zi~", "inflate_")]
+    return [("count_", "Count"), *zeros] if isinstance(kind, ZeroInflated) else []
+
+
+def _of_terms(study: Study, names: Sequence[str], per: Mapping[str, float]) -> Iterator[Row]:
     if study.model is None:
         return
     design = study.model.design
     for term, columns in zip(design.formula.terms, design.column_parts(), strict=True):
-        if not set(columns) & set(fit.names):
+        if not set(columns) & set(names):
             continue
         variable = " \u00d7 ".join(study.variable(code, true=True) for code in term)
         codings = [design.codings[code] for code in term]

@@ -15,8 +15,10 @@ from ..core.estimate import Estimate, check_estimate
 from ..core.frames import as_frame
 from ..core.summary import inherits_findings
 from ..errors import ArgumentError, DataError
+from ..findings import collect_findings
 from ..inference.bridge import Differentiable
 from ..inference.fit import IndirectFit
+from ..latent.route import GeneralProblem
 from ..models.cox_equations import strata_of
 from ..models.model_data import ModelData
 from ..models.regression import offered_regression
@@ -170,6 +172,13 @@ def banded_curves(
     return pd.concat(tables, ignore_index=True)
 
 
+def draws_behind(fit: Estimate) -> GeneralProblem | None:
+    """The problem of a correction that drew true values, to which any function can be repeated."""
+    fit = fit.origin or fit
+    problem = fit.likelihood.problem if isinstance(fit, IndirectFit) else None
+    return problem if isinstance(problem, GeneralProblem) and problem.drawn else None
+
+
 def stack_behind(fit: Estimate) -> StageStack | None:
     """The stages of a naive regression, or those that its bridge supplies."""
     if isinstance(fit, IndirectFit):
@@ -214,6 +223,18 @@ def _hazards(
             times = np.unique(_hazards(fit.imputations[0], table[:1], None, alpha)[0].time)
         parts = [_hazards(part, table, times, alpha) for part in fit.imputations]
         return [_pooled(fit, own, alpha) for own in zip(*parts, strict=True)]
+    if (drawn := draws_behind(fit)) is not None:
+        assert drawn.draws is not None
+        with collect_findings():
+            first = _hazards(drawn.fitter(drawn.draws.completed()), table, times, alpha)
+        times = np.unique(first[0].time)
+        logs = drawn.repeated(lambda own: _log_hazards(own, table, times, alpha)).to_frame(alpha)
+        bands = np.split(np.exp(logs[["estimate", "lower", "upper"]].to_numpy()), len(first))
+        pairs = zip(first, bands, strict=True)
+        return [
+            own.assign(**dict(zip(_BAND, band.T * (own["mean"] > 0).to_numpy(), strict=True)))
+            for own, band in pairs
+        ]
     x, offset = require_regression(fit, "survival").model.design_for(table)
     if not np.isfinite(x).all():
         raise DataError("Every row needs all the covariates. Fill or drop the others.")
@@ -225,6 +246,13 @@ def _hazards(
             hazard = baseline_mean(fit, times, at=row, alpha=alpha)
         found.append(hazard.assign(**{name: hazard[name] * np.exp(shift) for name in _BAND}))
     return found
+
+
+def _log_hazards(fit: Estimate, table: pd.DataFrame, times: ArrayLike, alpha: float) -> Estimate:
+    """Their logarithms end to end, each with its own variance. That of 0 is taken as 0."""
+    hazards = pd.concat(_hazards(fit, table, times, alpha))
+    logs, tops = np.log(hazards[["mean", "upper"]].where(hazards["mean"] > 0, 1).to_numpy().T)
+    return Estimate(logs, np.diag(((tops - logs) / fit.critical_value(alpha)) ** 2))
 
 
 def _pooled(fit: Estimate, hazards: Sequence[pd.DataFrame], alpha: float) -> pd.DataFrame:

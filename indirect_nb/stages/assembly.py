@@ -11,9 +11,17 @@ import numpy as np
 
 from ..aliases import Table
 from ..core.estimate import Estimate
+from ..core.noise import Shocks
 from ..core.sampling import SLIGHT_FRACTION
 from ..data.formula_syntax import quote_name
-from ..errors import ArgumentError, DataError, IdentificationError, listed, unknown
+from ..errors import (
+    ArgumentError,
+    DataError,
+    IdentificationError,
+    NoClosedFormError,
+    listed,
+    unknown,
+)
 from ..findings import chosen, collect_findings, warn
 from ..inference.bridge import Bridge, Problem, no_forward
 from ..models.model_data import ModelData
@@ -76,7 +84,9 @@ def _claims(bridges: Sequence[StageMaker], regression: Regression) -> dict[str, 
     claims: dict[str, StageMaker] = {}
     for bridge in bridges:
         if regression.correlated and not bridge.any_correlation:
-            raise ArgumentError(
+            # Draws can share an effect between a cluster's rows, but know nothing of their order.
+            shared = getattr(regression.fit, "corr", "") == "exchangeable"
+            raise (NoClosedFormError if shared else ArgumentError)(
                 f"{type(bridge).__name__} models each row given its own covariates, which is valid "
                 "for a GEE only with corr='independence'. Refit with that."
             )
@@ -270,7 +280,7 @@ class Redraw:
 
     def __init__(self, rng: np.random.Generator) -> None:
         self.rng = rng
-        self._shocks: dict[tuple[str, int], Array] = {}
+        self._shocks = Shocks(rng)
         self._samples: dict[int, Redrawn] = {}
 
     def value(self, value: object) -> object:
@@ -279,11 +289,7 @@ class Redraw:
             return {key: self.value(item) for key, item in value.items()}
         if not isinstance(value, Estimate):
             return value
-        drawn = value.values
-        for source, block in value.noise.blocks.items():
-            size = len(block.rows)
-            shock = self._shocks.setdefault((source, size), self.rng.standard_normal(size))
-            drawn = drawn + shock @ block.rows
+        drawn = value.values + self._shocks.of(value.noise)
         return value.derive(value.names, drawn, value.noise, undefined=value.undefined)
 
     def sample(self, data: Table) -> Redrawn:

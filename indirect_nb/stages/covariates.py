@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..core.frames import floats
+from ..core.sampling import Rows
 from ..data.design import columns_in
 from ..data.formula_syntax import parse, quote_name
 from ..data.formula_values import level_label
@@ -220,7 +221,7 @@ class Groups:
     outside: bool = False
 
     @classmethod
-    def of(cls, model: ModelData, by: str | None) -> Groups:
+    def of(cls, model: ModelData | Rows, by: str | None) -> Groups:
         """Read a ``by=`` argument."""
         if by is None:
             return cls(None, [None], np.zeros(len(model.rows), dtype=int))
@@ -230,7 +231,7 @@ class Groups:
                 f"by={by!r} needs a value in every row, and at most {MOST_GROUPS} levels. Fill "
                 "it in, or cut it into groups."
             )
-        return cls(by, list(levels), codes, is_outside(model, by))
+        return cls(by, list(levels), codes, isinstance(model, ModelData) and is_outside(model, by))
 
     def each(self, value: object, what: str) -> list[Any]:
         """An input for each level, from a dict by level or one value for all."""

@@ -16,7 +16,7 @@ import indirect_nb as inb
 from indirect_nb.corrections.measurement.bridge import MeasurementError
 from indirect_nb.corrections.misclassification.bridge import Misclassification
 from indirect_nb.corrections.selection_bias import SelectionBias
-from indirect_nb.phases.validated import Validated
+from indirect_nb.corrections.validated import Validated
 
 ERROR, GOLD = MeasurementError("x", error_var=0.2), Validated({"x": "gold"})
 

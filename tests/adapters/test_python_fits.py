@@ -11,7 +11,7 @@ from support import close, quiet
 
 import indirect_nb as inb
 from indirect_nb.corrections.measurement.bridge import MeasurementError
-from indirect_nb.phases.validated import Validated
+from indirect_nb.corrections.validated import Validated
 
 ERROR = MeasurementError("x", error_var=0.2)
 POISSON = {"family": sm.families.Poisson()}

@@ -10,7 +10,7 @@ from support import close, expit, printed, quiet
 
 import indirect_nb as inb
 from indirect_nb.corrections.measurement.bridge import MeasurementError
-from indirect_nb.phases.validated import Validated
+from indirect_nb.corrections.validated import Validated
 
 OPTIONS = "data = d, weights = w, subset = k > 0"
 # The manual's table: what comes in, and a call that shows it.

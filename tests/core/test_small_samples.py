@@ -7,8 +7,8 @@ from support import close, expit, quiet
 
 import indirect_nb as inb
 from indirect_nb.corrections.measurement.bridge import MeasurementError
-from indirect_nb.phases.missing_values import MissingValues
-from indirect_nb.phases.validated import Validated
+from indirect_nb.corrections.missing_values import MissingValues
+from indirect_nb.corrections.validated import Validated
 
 
 def clinics(rng, count=12):

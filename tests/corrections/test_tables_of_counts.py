@@ -11,7 +11,7 @@ from indirect_nb.corrections.measurement.bridge import MeasurementError
 from indirect_nb.corrections.misclassification.bridge import Misclassification
 from indirect_nb.corrections.omitted_covariate import OmittedCovariate
 from indirect_nb.corrections.selection_bias import SelectionBias
-from indirect_nb.phases.validated import Validated
+from indirect_nb.corrections.validated import Validated
 
 CELLS = pd.DataFrame({"case": [1, 1, 0, 0], "exposed": [1, 0, 1, 0]})
 RECALL = Misclassification(

@@ -13,7 +13,6 @@ from support import quiet, seen_errors
 
 import indirect_nb as inb
 from indirect_nb import bridges as b
-from indirect_nb.corrections.measurement.bridge import CorrectedScore
 from indirect_nb.inference import adjust as adjust_module
 from indirect_nb.inference.adjust import invert
 from indirect_nb.report.study import Study, rows_of

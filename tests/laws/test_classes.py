@@ -13,7 +13,7 @@ from support import RSession, close, quiet
 import indirect_nb as inb
 from indirect_nb.adapters import lifelines_adapters, statsmodels_adapters
 from indirect_nb.corrections.measurement.bridge import MeasurementError
-from indirect_nb.phases.validated import Validated
+from indirect_nb.corrections.validated import Validated
 
 from .classes import IN_R, LIFELINES, STATSMODELS, table
 

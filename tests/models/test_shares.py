@@ -7,9 +7,9 @@ from support import check_against_truth, close, quiet, seen_errors
 
 import indirect_nb as inb
 from indirect_nb.corrections.misclassification.bridge import Misclassification
+from indirect_nb.corrections.missing_values import MissingValues
+from indirect_nb.corrections.validated import Validated
 from indirect_nb.models.statistics import shares
-from indirect_nb.phases.missing_values import MissingValues
-from indirect_nb.phases.validated import Validated
 
 LEVELS = np.array(["maybe", "no", "yes", "unsure"])
 MATRIX = pd.DataFrame(

@@ -7,7 +7,7 @@ from support import close, quiet
 import indirect_nb as inb
 from indirect_nb.corrections.measurement.bridge import MeasurementError
 from indirect_nb.corrections.misclassification.bridge import Misclassification
-from indirect_nb.phases.validated import Validated
+from indirect_nb.corrections.validated import Validated
 
 GOLD = Validated({"reported_bmi": "gold"})
 

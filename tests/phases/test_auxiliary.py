@@ -7,10 +7,10 @@ from support import check_against_truth, close, expit, quiet
 
 import indirect_nb as inb
 from indirect_nb.core.sampling import Sampling
+from indirect_nb.corrections.validated import Validated
 from indirect_nb.numerics.ridge import fit_ridge
 from indirect_nb.phases import imputation
 from indirect_nb.phases.predictors import FlexibleTerms, Group
-from indirect_nb.phases.validated import Validated
 
 
 def readings(rng, n=2000, validated=300):

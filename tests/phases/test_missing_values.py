@@ -6,7 +6,7 @@ import pytest
 from support import check_against_truth, close, expit, quiet
 
 import indirect_nb as inb
-from indirect_nb.phases.missing_values import MissingValues
+from indirect_nb.corrections.missing_values import MissingValues
 
 
 def study(rng, n=2000):

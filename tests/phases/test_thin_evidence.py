@@ -10,7 +10,7 @@ import indirect_nb as inb
 from indirect_nb.core.noise import MADE_UP, made_up
 from indirect_nb.corrections.measurement.bridge import MeasurementError
 from indirect_nb.corrections.misclassification.bridge import Misclassification
-from indirect_nb.phases.validated import Validated
+from indirect_nb.corrections.validated import Validated
 
 
 def labels(rng, n=20_000, validated=50, missed=0.0):

@@ -9,7 +9,7 @@ import indirect_nb as inb
 from indirect_nb import estimators
 from indirect_nb.corrections.measurement.bridge import MeasurementError
 from indirect_nb.corrections.misclassification.bridge import Misclassification
-from indirect_nb.phases.validated import Validated
+from indirect_nb.corrections.validated import Validated
 
 TRUTH = {"(Intercept)": -1.0, "w": 0.7, "z": -0.4}
 

@@ -16,7 +16,7 @@ from indirect_nb.corrections.misclassification.bridge import Misclassification
 from indirect_nb.corrections.omitted_covariate import OmittedCovariate
 from indirect_nb.corrections.random_effect import RandomEffect
 from indirect_nb.corrections.selection_bias import SelectionBias
-from indirect_nb.phases.validated import Validated
+from indirect_nb.corrections.validated import Validated
 
 
 @pytest.fixture

@@ -14,8 +14,8 @@ from support import close, quiet
 
 import indirect_nb as inb
 from indirect_nb import widgets
-from indirect_nb.phases.missing_values import MissingValues
-from indirect_nb.phases.validated import Validated
+from indirect_nb.corrections.missing_values import MissingValues
+from indirect_nb.corrections.validated import Validated
 
 GOLD = "a gold-standard column"
 

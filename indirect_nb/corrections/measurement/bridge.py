@@ -4,29 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from ...aliases import Names, Table, Vector
 from ...core.arguments import as_list
+from ...core.composite import rows_model
 from ...core.estimate import Estimate
 from ...core.frames import take_rows
-from ...errors import ArgumentError, FormulaError, check_choice, listed
-from ...findings import collect_findings, warn
+from ...errors import ArgumentError, FormulaError, NoClosedFormError, check_choice, listed
+from ...findings import chosen, collect_findings, warn
 from ...inference.bridge import (
     INDIRECT,
     Account,
     Bridge,
-    DirectProblem,
     Problem,
     Review,
     inputs_in_words,
     quoted,
     sample_in_words,
 )
+from ...latent.route import Drawable, GeneralProblem, method_for
+from ...latent.unknowns import Observed, Unknowns
 from ...models.model_data import ModelData
-from ...models.regression import offered_regression, regression_of
+from ...models.regression import offered_regression
 from ...numerics.linear import Array
 from ...phases.validation_checks import doubt_calibration_sample
 from ...stages.assembly import doubt_single_event, restated, stack_of, staged_problem
@@ -34,8 +37,9 @@ from ...stages.covariates import Entry, check_apart, columns_with
 from ...stages.equations import first_coefficients, mean_problem
 from ...stages.inputs import Point
 from ...stages.stack import Setting, Stage, StageStack, Truth
-from ..regression_bridge import Redo, RegressionBridge, band_problem
-from . import error_variances
+from ..regression_bridge import Redo, RegressionBridge, band_problem, by_best_route
+from ..validated import Validated
+from . import error_variances, unknowns
 from .corrected_score import corrected_score
 from .error_variances import Errors
 from .kinds import (
@@ -53,9 +57,11 @@ from .transforms import Curved
 # --------------------------------------------------------------------------------------------------
 # Covariates measured with error.
 
+CORRECTED_SCORE = "the corrected score (Stefanski, 1989)"
+
 
 @dataclass(frozen=True, eq=False)
-class MeasurementError(RegressionBridge):
+class MeasurementError(RegressionBridge, Drawable):
     """Correct a fit for error in continuous covariates, or in the outcome.
 
     Give one of ``error_var``, ``reliability``, ``replicates``, ``reference`` and ``true``. The
@@ -65,8 +71,8 @@ class MeasurementError(RegressionBridge):
     linear calibration. Unless the gold standard is in the fitted rows, the error must be
     nondifferential: given the true value, the measurement says nothing more about the response.
 
-    All of that is for a GLM, GEE or Cox fit. Any other fit that has scores, such as an
-    :func:`~indirect_nb.m_estimate`, takes ``error_var`` or ``reliability`` for one column.
+    Those closed forms are for a GLM, GEE or Cox fit. From a likelihood the true values are
+    integrated out, and for any other fit that can be repeated they are drawn.
 
     Parameters
     ----------
@@ -96,9 +102,10 @@ class MeasurementError(RegressionBridge):
         when a group's dose is assigned to its members.
     intercept, slope : float or Estimate
         Systematic error: the record is ``intercept + slope * truth`` plus the random error.
-    reference : str or list of str, optional
-        For one column, measurements that are unbiased but noisy, in a random subsample or in
-        ``validation``. One gives only the true mean; repeats give the spread as well.
+    reference : list of str, or dict of lists, optional
+        Measurements that are unbiased but noisy, in a random subsample or in ``validation``. One
+        gives only the true mean; repeats give the spread as well. Several columns need a dict, with
+        repeats for each in order of occasion.
     by : str, optional
         For one column, an exact column between whose levels the errors differ. Inputs may then be
         dicts by its level; those that are estimated are estimated within each.
@@ -136,7 +143,7 @@ class MeasurementError(RegressionBridge):
     berkson: bool = False
     intercept: Vector | Estimate = 0
     slope: Vector | Estimate = 1
-    reference: Names | None = None
+    reference: Names | Mapping[str, Names] | None = None
     by: str | None = None
     multiplicative: bool = False
     average: bool | None = None
@@ -160,7 +167,8 @@ class MeasurementError(RegressionBridge):
         if not names or not all(isinstance(n, str) for n in names) or len(set(names)) < len(names):
             raise ArgumentError("column must be a column name, or a list of distinct names.")
         check_choice("distribution", self.distribution, ("auto", "normal", "flexible"))
-        calibrated, systematic = isinstance(self._kind, Calibrated), self._size.systematic
+        calibrated = self.true is not None or self.reference is not None
+        systematic = self._size.systematic
         if self.validation is not None and not calibrated:
             raise ArgumentError(
                 "validation= needs true=, the name of its gold-standard column, or reference=."
@@ -171,8 +179,12 @@ class MeasurementError(RegressionBridge):
         flexible = self.distribution == "flexible"
         for clash, message in (
             (
-                len(names) > 1 and (flexible or self.by or self.reference),
-                "distribution=, by= and reference= take one column.",
+                len(names) > 1 and (flexible or self.by),
+                "distribution= and by= take one column.",
+            ),
+            (
+                self.reference is not None and set(self._references) != set(names),
+                f"reference needs a list for each of {listed(names)}. For several, pass a dict.",
             ),
             (
                 calibrated and (flexible or systematic),
@@ -197,6 +209,12 @@ class MeasurementError(RegressionBridge):
         return as_list(self.column)
 
     @property
+    def _references(self) -> dict[str, list[str]]:
+        given = self.reference
+        pairs = given.items() if isinstance(given, Mapping) else [(self._columns[0], given)]
+        return {name: as_list(own) for name, own in pairs}
+
+    @property
     def _size(self) -> ErrorSize:
         sizes = self.error_var, self.reliability, self.replicates
         return ErrorSize(
@@ -207,7 +225,7 @@ class MeasurementError(RegressionBridge):
     def _kind(self) -> ErrorKind:
         """The one place where the arguments choose the mathematics."""
         if self.true is not None or self.reference is not None:
-            true, references = as_list(self.true), as_list(self.reference)
+            true, references = as_list(self.true), self._references[self._columns[0]]
             return Calibrated(self._size, true, references, self.validation)
         if self.berkson:
             return Berkson(self._size)
@@ -221,20 +239,43 @@ class MeasurementError(RegressionBridge):
             self._size, self._kind, bool(self.average) or self.distribution == "flexible"
         )
 
-    def suited_to(self, naive: Estimate) -> Bridge:
-        """A fit that is no regression, but has scores, takes the general route."""
-        model, size = naive.model, self._size
-        if offered_regression(naive) is None and model is not None and model.offers("scores"):
-            known = self.reliability is not None or not isinstance(self.error_var, str | None)
-            plain = size.simple and self.distribution == "auto" and not self.berkson
-            if (
-                known
-                and plain
-                and len(self._columns) == 1
-                and not error_variances.is_per_row(self.error_var, 1)
-            ):
-                return CorrectedScore(**vars(self))
-        return super().suited_to(naive)
+    def unknowns(self, observed: Observed) -> Unknowns:
+        """The true columns, with what their readings say of them."""
+        if self.gold_standard():
+            return Validated(self.gold_standard()).unknowns(observed)
+        if self.berkson or (self.reference is not None and self.validation is not None):
+            raise ArgumentError(
+                "Berkson error, and references in an external sample, can be corrected only in a "
+                "GLM, GEE or Cox fit without bands. Use bridges.Simulated."
+            )
+        if self.reference is not None:
+            return unknowns.of_references(self._size, observed, self._references)
+        if self.validation is not None:
+            return unknowns.of_external_sample(
+                self._size, observed, self.validation, as_list(self.true)
+            )
+        return unknowns.of_records(self._size, observed)
+
+    def follows_draws(self, naive: Estimate, gaps: Sequence[str]) -> bool:
+        """A closed form is the more precise, but its repeats must stay beside real readings."""
+        if (regression := offered_regression(naive)) is None or self.gold_standard():
+            return False
+        model, several = regression.model, len(self._references) > 1
+        if (
+            regression.correlated
+            or several
+            or (self.columns_beside() and set(gaps) & set(self._columns))
+        ):
+            return False
+        return not set(model.cut_at_summaries) & {
+            c for n in self._columns for c in model.variables_using(n)
+        }
+
+    def columns_beside(self) -> list[str]:
+        """The repeats and references."""
+        repeats = self.replicates if isinstance(self.replicates, Mapping) else {"": self.replicates}
+        lists = [*repeats.values(), *(self._references.values() if self.validation is None else ())]
+        return [name for own in lists for name in as_list(own)]
 
     def recalibrates(self) -> bool:
         """The expected true values use every measurement."""
@@ -281,13 +322,15 @@ class MeasurementError(RegressionBridge):
         repeats = self.replicates
         if isinstance(repeats, Mapping):
             repeats = [name for own in repeats.values() for name in as_list(own)]
-        samples = {"a gold standard": self.true, "an unbiased reference": self.reference}
+        references = [name for own in self._references.values() for name in own] or None
+        samples = {"a gold standard": self.true, "an unbiased reference": references}
         rows = "".join(
             sample_in_words(naive, self.validation, columns, what)
             for what, columns in (samples | {"repeated measurements": repeats}).items()
             if columns is not None
         )
         method = f"{INDIRECT}, under a model of the error (Carroll, Ruppert and Stefanski, 1995)"
+        method = method_for(problem, self._columns[0]) or method
         true = dict(zip(self._columns, as_list(self.true), strict=False))
         return [Account(corrects, method, " ".join(filter(None, details)), rows, true)]
 
@@ -299,8 +342,8 @@ class MeasurementError(RegressionBridge):
         """Put error variances given row by row in the order of the data."""
         if not error_variances.is_per_row(self.error_var, len(self._columns)):
             return self
-        model = regression_of(naive, type(self).__name__).model
-        variances = np.zeros((len(model.source.data), len(self._columns)))
+        model = rows_model(naive)
+        variances = np.zeros((len(model.table), len(self._columns)))
         variances[model.rows] = error_variances.row_values(self.error_var, model)
         return self.with_inputs(error_var=variances)
 
@@ -312,13 +355,27 @@ class MeasurementError(RegressionBridge):
 
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The equations of this kind of error, or else those of its stage."""
+        return by_best_route([self], naive, partial(self._own_problem, naive))
+
+    def _own_problem(self, naive: Estimate) -> Problem:
         regression = offered_regression(naive)
+        if regression is None and self._suits_scores(naive):
+            found = corrected_score(naive, self._columns[0], self._size)
+            chosen(f"The score was corrected for the error in {self._columns[0]!r}.")
+            return GeneralProblem.of(found, method=CORRECTED_SCORE, columns=self._columns)
         kind = self._kind if regression is None else self._kind_in(regression.model)
         if (banded := band_problem([self], naive)) is not None:
             return banded
         regression = regression and restated([self], regression)[0]
         own = None if self.single_event else kind.closed_form(naive, regression)
         return own or staged_problem([self], naive)
+
+    def _suits_scores(self, naive: Estimate) -> bool:
+        """A known normal error in one column needs no model of the true values."""
+        known = self.reliability is not None or not isinstance(self.error_var, str | None)
+        plain = self._size.simple and self.distribution == "auto" and not self.berkson
+        one = len(self._columns) == 1 and not error_variances.is_per_row(self.error_var, 1)
+        return known and plain and one and naive.model is not None and naive.model.offers("scores")
 
     def keeps_covariance(self, naive: Estimate) -> bool:
         """Averaging over a validation sample has no model to base a covariance on."""
@@ -341,6 +398,8 @@ class MeasurementError(RegressionBridge):
 
     def entries(self, model: ModelData) -> list[Entry]:
         """How each column enters the model."""
+        if len(self._references) > 1:
+            raise NoClosedFormError("Several columns have references.")
         return self._kind_in(model).entries(model)
 
     def columns(self, model: ModelData) -> list[str]:
@@ -370,35 +429,6 @@ class MeasurementError(RegressionBridge):
     def errors(self, setting: Setting) -> Errors:
         """The measurements and the covariance of their errors, on the scale of each variable."""
         return self._size.errors(setting, self.berkson)
-
-
-class CorrectedScore(MeasurementError):
-    """A known normal error in one column, corrected through the Model's scores alone."""
-
-    def suited_to(self, naive: Estimate) -> Bridge:
-        """It is the route already."""
-        return self
-
-    def assumptions(self) -> list[str]:
-        """What must be true."""
-        return [*ErrorKind(self._size).assumptions(), "it is additive and normal"]
-
-    def accounts(self, naive: Estimate, problem: Problem) -> list[Account]:
-        """The same inputs, by another method."""
-        method = "the corrected score (Stefanski, 1989)"
-        return [replace(own, method=method) for own in super().accounts(naive, problem)]
-
-    def describe(self) -> str:
-        """Name the column and the route."""
-        return f"the corrected score for error in {listed(self._columns)}"
-
-    def keeps_covariance(self, naive: Estimate) -> bool:
-        """It has a sandwich of its own."""
-        return naive.cov_kind in ("robust", "HC0")
-
-    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
-        """The estimate is found directly."""
-        return DirectProblem.of(corrected_score(naive, self._columns[0], self._size))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -441,6 +471,16 @@ class RegressionCalibration(MeasurementError):
         """The textbook method: a linear calibration of a nondifferential error."""
         linear = self.distribution == "auto" and self.true is None and self.reference is None
         return replace(self, distribution="normal" if linear else self.distribution)
+
+    def unknowns(self, observed: Observed) -> Unknowns:
+        """It has no general route."""
+        raise ArgumentError(
+            "Regression calibration is only for a GLM, GEE or Cox fit with independent rows. "
+            "Use MeasurementError."
+        )
+
+    def _suits_scores(self, naive: Estimate) -> bool:
+        return False
 
     def refusal(self, other: Bridge) -> str | None:
         """It changes the fit's own equations, so it stands alone."""

@@ -15,13 +15,11 @@ from ...core.composite import rows_model
 from ...core.estimate import Estimate
 from ...core.frames import floats
 from ...core.model import Model
-from ...errors import DataError, IndirectError, listed
+from ...errors import DataError, NoClosedFormError
+from ...models.likelihoods import columns_read
 from ...models.stored_functions import (
-    MOST_ROWS,
     UNEXPLAINED,
-    are_weights_from,
-    functions_of,
-    is_change_in,
+    refuse_stored,
 )
 from ...numerics.dual import total
 from ...numerics.linear import Array, inverse
@@ -76,7 +74,11 @@ def corrected_score(naive: Estimate, name: str, size: ErrorSize) -> Estimate:
     model = rows_model(naive)
     record = _checked_record(model, naive.values, name)
     variance = _error_variance(model, name, record, size)
-    _refuse_stored_functions(model, naive.values, name, variance.values[0] / record.var())
+    read = model.columns or columns_read(
+        lambda table: model.filled(table, model.rows).scores(naive.values), model.table
+    )
+    cure = f"Compute it from {name!r} within the score."
+    refuse_stored(model, name, read, cure, variance.values[0] > UNEXPLAINED * record.var())
     fine, rough = (
         CorrectedScores(model, name, variance.values[0], k) for k in (POINTS, FEWER_POINTS)
     )
@@ -98,9 +100,8 @@ def corrected_score(naive: Estimate, name: str, size: ErrorSize) -> Estimate:
     noise, sizes = units.noise(influence), np.linalg.norm(influence, axis=0)
     close = np.linalg.norm(gap, axis=0) <= MOST_GAP * sizes
     if not (close & (np.abs(gap.sum(axis=0)) <= MOST_SHIFT * sizes)).all():
-        raise DataError(
-            f"The score bends too sharply in {name!r} to be corrected for an error of this size, "
-            f"as at a cut point or with a steep slope. {OTHERWISE}"
+        raise NoClosedFormError(
+            f"The score bends too sharply in {name!r} for an error of this size."
         )
     if naive.small_sample is not None:
         noise = naive.small_sample.widened(noise)
@@ -122,10 +123,7 @@ def _checked_record(model: Model, theta: Array, name: str) -> Array:
         axis=1
     )
     if not changed.any():
-        raise DataError(
-            f"The score does not change smoothly with {name!r}. Check that it reads that column "
-            "of its data."
-        )
+        raise NoClosedFormError(f"The score does not change smoothly with {name!r}.")
     if changed[1::2].any():
         raise DataError(
             f"A row's score depends on {name!r} in other rows, as through a mean or a lag. Make "
@@ -152,40 +150,3 @@ def _error_variance(model: Model, name: str, record: Array, size: ErrorSize) -> 
             "it is a variance, and in the column's units."
         )
     return variance
-
-
-def _refuse_stored_functions(model: Model, theta: Array, name: str, error_share: float) -> None:
-    """A column or a weight that was computed from the faulty one would keep its error."""
-    rows = model.rows[:: max(len(model.rows) // MOST_ROWS, 1)]
-    table = model.table.iloc[rows]
-    names = [n for n in model.columns or table if n != name and table[n].notna().all()]
-    scores = model.scores(theta)
-
-    def is_read(other: str) -> bool:
-        values = model.table[other].array
-        try:
-            return not np.array_equal(_with(model, other, values[::-1]).scores(theta), scores)
-        except IndirectError:
-            return True
-
-    numbers = {
-        n: floats(v, n) for n, v in table.items() if v.dtype.kind in "biuf" and v.notna().all()
-    }
-    own = numbers.pop(name)
-    numbers = {n: v for n, v in numbers.items() if np.ptp(v)}
-    read = list(filter(is_read, names))
-    stored = [n for n, _ in functions_of(name, read, {n: table[n].array for n in (name, *read)})]
-    candidates = {n: numbers[n] for n in read if n in numbers}
-    if (weights := model.everyone.weights) is not None:
-        candidates["weights="] = weights.values[rows]
-    covariates = [numbers[n] for n in read if n in numbers]
-    for label, values in candidates.items():
-        others = [v for n, v in numbers.items() if n != label]
-        # With next to no error, a sound column may follow the record that closely.
-        weighted = error_share > UNEXPLAINED and are_weights_from(own, values, others, covariates)
-        stored += [label] * (weighted or is_change_in(own, values, others))
-    if stored:
-        raise DataError(
-            f"{listed(dict.fromkeys(stored))} is a function of the faulty {name!r}, so it has "
-            f"errors too. Compute it from {name!r} within the score."
-        )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,42 @@ from ...core.arguments import as_list, covariance_for
 from ...core.estimate import Estimate
 from ...core.frames import floats, per_row
 from ...core.noise import Units
+from ...core.sampling import Rows
 from ...errors import ArgumentError, listed
 from ...models.model_data import ModelData
 from ...numerics.dual import Number, total
 from ...numerics.linear import Array, numbers
 from ...stages.covariates import Groups
 from ...stages.inputs import Input, Point, refuse_distribution, symmetric
+from ...stages.stack import Setting
+
+
+class Surroundings(NamedTuple):
+    """What the size of an error is estimated among.
+
+    ``weights`` gives each row's share. ``bases`` gives the sound covariates with a constant, and
+    the outcome's columns, by which rows may have been chosen for repeats; None for error in the
+    outcome.
+    """
+
+    rows: ModelData | Rows
+    units: Units
+    weights: Callable[[], Array]
+    bases: Callable[[], tuple[Array, Array]] | None
+
+    @classmethod
+    def of(cls, setting: Setting, name: str) -> Surroundings:
+        """Those of a regression's faulty column."""
+        model, regression = setting.model, setting.regression
+
+        def bases() -> tuple[Array, Array]:
+            times = [] if regression.risk_sets is None else [model.response[:, -2]]
+            columns = np.column_stack([regression.y, *times]).astype(float)
+            columns = columns - setting.weights @ columns
+            return setting.exact, columns / np.sqrt(setting.weights @ columns**2).clip(min=1e-300)
+
+        is_covariate = model.design.formula.response not in model.variables_using(name)
+        return cls(model, regression.units, setting.population, bases if is_covariate else None)
 
 
 @dataclass(frozen=True)
@@ -127,7 +157,10 @@ def is_per_row(value: Vector | Estimate | Names | None, columns: int) -> bool:
 
 
 def from_variance(
-    value: Vector | Estimate | Names | None, model: ModelData, names: Sequence[str], measured: Array
+    value: Vector | Estimate | Names | None,
+    model: ModelData | Rows,
+    names: Sequence[str],
+    measured: Array,
 ) -> Errors:
     """Errors from variances, a covariance matrix, a value per row, or an Estimate."""
     size = len(names)
@@ -159,9 +192,9 @@ def from_variance(
     return Errors.of(names, measured, lambda _: blocks)
 
 
-def row_values(value: Any, model: ModelData) -> Array:
+def row_values(value: Any, model: ModelData | Rows) -> Array:
     """Values for all rows of the data, or just for those fitted."""
-    data = model.source.data
+    data = model.table
     if len(value) == len(model.rows) < len(data):
         data = data.iloc[model.rows]
     labelled = isinstance(value, pd.Series | pd.DataFrame)

@@ -14,7 +14,7 @@ import pandas as pd
 from ...aliases import Names, Table, Vector
 from ...core.arguments import positions
 from ...core.estimate import Estimate
-from ...errors import ArgumentError, DataError, FormulaError, listed
+from ...errors import ArgumentError, FormulaError, NoClosedFormError, listed
 from ...findings import Cure, checking, chosen, inform, warn
 from ...inference.bridge import Problem
 from ...models.model_data import ModelData
@@ -33,7 +33,7 @@ from .calibration import (
     lognormal_line,
     validation_problem,
 )
-from .error_variances import Errors, from_reliability, from_variance
+from .error_variances import Errors, Surroundings, from_reliability, from_variance
 from .replicates import from_replicates
 from .true_values import FlexibleCovariate, NormalCovariates, with_normal
 
@@ -100,36 +100,46 @@ class ErrorSize:
             found.append([partial(_line, intercepts, slopes, k) for k in range(len(self.columns))])
         return found
 
-    def random(self, setting: Setting, measured: Array, groups: Groups) -> list[Errors]:
+    def random(self, around: Surroundings, measured: Array, groups: Groups) -> list[Errors]:
         """The random error in each group."""
-        model, names, units = setting.model, self.columns, setting.regression.units
+        names = self.columns
         if self.error_var is not None:
             given = groups.each(self.error_var, "error_var")
-            return [from_variance(value, model, names, measured) for value in given]
-        weights = [setting.population() * member for member in groups.members()]
+            return [from_variance(value, around.rows, names, measured) for value in given]
+        weights = [around.weights() * member for member in groups.members()]
         if self.reliability is not None:
             pairs = zip(groups.each(self.reliability, "reliability"), weights, strict=True)
-            return [from_reliability(value, names, measured, own, units) for value, own in pairs]
+            return [from_reliability(v, names, measured, own, around.units) for v, own in pairs]
         if self.replicates is None:
             raise ArgumentError(f"{ONE_SIZE} For systematic error alone, give error_var=0.")
         scale = log_of if self.multiplicative else np.asarray
         return [
-            from_replicates(self.replicates, setting, names, measured, own, scale)
-            for own in weights
+            from_replicates(self.replicates, around, names, measured, own, scale) for own in weights
         ]
+
+    def of_readings(
+        self, around: Surroundings, measured: Array, groups: Groups, berkson: bool = False
+    ) -> Errors:
+        """Some measurements less any systematic error, and the covariance of what is left."""
+        parts = self.random(around, measured, groups)
+        if self.systematic:
+            pairs = zip(parts, self.lines(groups), strict=True)
+            parts = [part.on_line(own, berkson) for part, own in pairs]
+        return Errors.by_group(parts, groups)
 
     def errors(self, setting: Setting, berkson: bool = False) -> Errors:
         """The measurements and the covariance of their errors, on the scale of each variable."""
         entries, groups = self.entries(setting.model), self.groups(setting.model)
-        parts = self.random(setting, np.array([entry.measured for entry in entries]).T, groups)
-        if self.systematic:
-            pairs = zip(parts, self.lines(groups), strict=True)
-            parts = [part.on_line(own, berkson) for part, own in pairs]
-        return Errors.by_group(parts, groups).rescaled(*np.array([e.line for e in entries]).T)
+        measured = np.array([entry.measured for entry in entries]).T
+        errors = self.of_readings(
+            Surroundings.of(setting, self.columns[0]), measured, groups, berkson
+        )
+        return errors.rescaled(*np.array([entry.line for entry in entries]).T)
 
     def outcome_variances(self, setting: Setting, y: Array, groups: Groups) -> list[Variance]:
         """The variance of an outcome's random error in each group."""
-        return [partial(_variance, part) for part in self.random(setting, y[:, None], groups)]
+        around = Surroundings.of(setting, self.columns[0])
+        return [partial(_variance, part) for part in self.random(around, y[:, None], groups)]
 
 
 def _line(intercepts: Input, slopes: Input, k: int, at: Point) -> tuple[Number, Number]:
@@ -303,10 +313,7 @@ def _doubt_skewness(skewed: Array, asked_for: bool) -> None:
         return
     text = f"{listed(skewed)} is skewed given the other covariates, but"
     if not asked_for:
-        raise DataError(
-            f"{text} the true values of several faulty columns can only be modelled as normal. Use "
-            "multiplicative=True, correct the logarithm, or accept that with distribution='normal'."
-        )
+        raise NoClosedFormError(f"{text} several true columns are modelled as normal.")
     cure = Cure("Leave out distribution='normal'.", "distribution", "auto")
     warn("skewness", f"{text} its true value is taken as normal.", cure)
 

@@ -18,6 +18,7 @@ from ...aliases import Names
 from ...core.arguments import as_list
 from ...core.frames import floats
 from ...core.noise import Units
+from ...core.sampling import Rows
 from ...data.formula_values import numeric
 from ...errors import ArgumentError, DataError, listed
 from ...findings import checking, chosen, inform
@@ -25,8 +26,7 @@ from ...models.model_data import ModelData
 from ...numerics.dual import Number, inverse_of, total
 from ...numerics.linear import Array, independent_columns, weighted_cross
 from ...stages.inputs import Equation, Input, Point, estimate_input, symmetric
-from ...stages.stack import Setting
-from .error_variances import Errors, products
+from .error_variances import Errors, Surroundings, products
 
 # Acting on a false alarm costs only a little precision, so the tests of the choice are lenient.
 BY_READINGS, BY_OUTCOME = 0.05, 0.01
@@ -66,15 +66,15 @@ class _Readings:
 
 def from_replicates(
     value: Names | Mapping[str, Names],
-    setting: Setting,
+    around: Surroundings,
     names: Sequence[str],
     measured: Array,
     weights: Array,
     scale: Callable[[Array], Array],
 ) -> Errors:
     """Errors from the spread of repeated measurements, whose mean then stands in for the first."""
-    lists, units = _labels(value, names), setting.regression.units
-    readings = _Readings(*_read(lists, setting.model, measured, scale), weights, units)
+    lists, units = _labels(value, names), around.units
+    readings = _Readings(*_read(lists, around.rows, measured, scale), weights, units)
     repeated = int(np.count_nonzero(units.total((readings.counts > 1) * (weights != 0) * 1.0)))
     if units.counts is not None:
         repeated = int(units.counts @ ((readings.counts > 1) & (weights != 0)))
@@ -83,15 +83,12 @@ def from_replicates(
         raise DataError(f"Only {repeated} units have a replicate in {labels}; that is too few.")
 
     by_readings = by_outcome = False
-    basis = setting.ones
-    is_covariate = setting.model.design.formula.response not in setting.model.variables_using(
-        names[0]
-    )
-    if np.ptp(readings.counts[weights != 0]) and is_covariate:
-        outcome = _outcome_columns(setting)
-        basis = np.column_stack([setting.exact, outcome])
+    basis = np.ones((len(measured), 1))
+    if np.ptp(readings.counts[weights != 0]) and around.bases is not None:
+        exact, outcome = around.bases()
+        basis = np.column_stack([exact, outcome])
         by_readings = _chosen_by_readings(readings, basis)
-        by_outcome = _chosen_by_outcome(readings, setting.exact, outcome)
+        by_outcome = _chosen_by_outcome(readings, exact, outcome)
 
     single = _pooled_variance(readings)
     drift = _drift(readings, lists, basis if by_readings else None)
@@ -154,10 +151,13 @@ def _labels(value: Names | Mapping[str, Names], names: Sequence[str]) -> list[li
 
 
 def _read(
-    lists: list[list[str]], model: ModelData, measured: Array, scale: Callable[[Array], Array]
+    lists: list[list[str]],
+    model: ModelData | Rows,
+    measured: Array,
+    scale: Callable[[Array], Array],
 ) -> tuple[Array, Array]:
     def read(label: str) -> Array:
-        if label in model.source.data or "(" not in label:
+        if label in model.table or "(" not in label or isinstance(model, Rows):
             return scale(floats(model.column(label), label))
         return scale(numeric(model.design.evaluate(label, model.source.data.iloc[model.rows])))
 
@@ -173,14 +173,6 @@ def _read(
             f"Left out {partial} replicate occasions on which only some columns were measured.",
         )
     return np.where(seen[:, :, None], values, 0), seen
-
-
-def _outcome_columns(setting: Setting) -> Array:
-    regression = setting.regression
-    times = [] if regression.risk_sets is None else [setting.model.response[:, -2]]
-    columns = np.column_stack([regression.y, *times]).astype(float)
-    columns = columns - setting.weights @ columns
-    return columns / np.sqrt(setting.weights @ columns**2).clip(min=1e-300)
 
 
 def _chosen_by_readings(readings: _Readings, basis: Array) -> bool:

@@ -20,9 +20,9 @@ import scipy.special
 from ...core.estimate import Estimate
 from ...core.noise import Block, Noise, new_source
 from ...data.design import Coding
-from ...data.formula_syntax import quote_name, words_in
+from ...data.formula_syntax import quote_name
 from ...data.formula_values import evaluate
-from ...errors import ConvergenceError, DataError, FormulaError, listed
+from ...errors import ConvergenceError, DataError, NoClosedFormError, listed
 from ...findings import chosen, collect_findings
 from ...inference.bridge import DirectProblem, Problem, remembered
 from ...inference.likelihood import Likelihood, distance, standardiser
@@ -38,8 +38,6 @@ from ...stages.equations import StagedProblem
 from ...stages.inputs import Point, noise_through, slopes_of
 from ...stages.stack import Setting, Stage, StageStack, TrueDesign, Truth
 
-# A term with no more values than this is a set of bands.
-MOST_BANDS = 20
 # In the standardised column: a line, a bend and an S, none of which grows faster than the line.
 SHAPES = ("{0}", "sqrt(1 + {0}^2)", "{0}/sqrt(1 + {0}^2)")
 # The curves to try: whether each has the formula's own terms, and which of those shapes.
@@ -53,33 +51,6 @@ CURVES = (
 )
 # A curve with less than this share of the evidence is left out.
 LEAST_SHARE = 0.005
-# Cut points that these give would be others, were the values true.
-SUMMARIES = {
-    "quantile",
-    "median",
-    "mean",
-    "sd",
-    "fivenum",
-    "rank",
-    "ntile",
-    "cut2",
-    "qcut",
-    "ecdf",
-    "scale",
-}
-
-
-def banded_terms(model: ModelData, entry: Entry) -> list[str]:
-    """The variables that cut a faulty column into bands."""
-    if not entry.curved:
-        return []
-    most = min(MOST_BANDS, len(np.unique(entry.measured)) // 2)
-    values = {code: model.frame[code] for code in entry.variables}
-    return [
-        code
-        for code, own in values.items()
-        if not isinstance(own, np.ndarray) or 1 < len(np.unique(own, axis=0)) <= most
-    ]
 
 
 def lacks_a_line(model: ModelData, entry: Entry) -> bool:
@@ -102,27 +73,18 @@ def projected_problem(
 ) -> Problem | None:
     """The problem for a formula that is wrong on purpose; None for any other."""
     model = regression.model
-    bands = [code for entry in entries for code in banded_terms(model, entry)]
+    bands = [code for entry in entries if entry.curved for code in model.banded(entry.column)]
     if not bands and not any(lacks_a_line(model, entry) for entry in entries):
         return None
-    if ranked := [
-        code for code in bands if SUMMARIES & set(words_in(code)) - set(model.source.data)
-    ]:
-        raise FormulaError(
-            f"The cut points of {listed(ranked)} come from the faulty values, and the true values "
-            "would have others. Write the cut points that you want as numbers."
-        )
+    if set(bands) & set(model.cut_at_summaries):
+        raise NoClosedFormError("The true values would have other cut points.")
     plain = regression.risk_sets is None and regression.shape is None and len(entries) == 1
     if not plain or any(
         bridge.order > 20 or bridge.selects_by() or bridge.reweights(model) for bridge in bridges
     ):
         if not bands:
             return None
-        raise FormulaError(
-            f"{listed(bands)} cuts a faulty column into bands. That can be corrected in a GLM "
-            "with no shape to estimate, alone or beside Misclassification. Here, put the column "
-            "itself or a spline of it in the formula, or use bridges.Validated."
-        )
+        raise NoClosedFormError(f"{listed(bands)} cuts a faulty column into bands.")
     (entry,) = entries
     richer, shapes = _with_shapes(model, entry)
     with collect_findings():

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ...aliases import Table, Variable, Vector
 from ...core.estimate import Estimate
+from ...core.noise import new_source
 from ...data.formula_syntax import parse, quote_name
 from ...data.formula_values import as_factor, read_column
 from ...errors import ArgumentError, DataError, FormulaError, UnreachableError
@@ -26,17 +27,19 @@ from ...inference.bridge import (
     inputs_in_words,
     sample_in_words,
 )
+from ...latent.route import Drawable, method_for
+from ...latent.unknowns import Observed, Unknowns
 from ...models.model_data import ModelData
 from ...models.regression import offered_regression
 from ...numerics.dual import Number, inverse_of, total, value_of
 from ...numerics.linear import Array
-from ...phases.validated import Validated
-from ...stages.covariates import Groups, is_outside, sole_variable
+from ...stages.covariates import Groups, codes_among, is_outside, sole_variable
 from ...stages.dependence import Predictors
 from ...stages.inputs import Equation, Input, Point, estimate_input
 from ...stages.stack import Setting, Stage, Truth
 from ..regression_bridge import RegressionBridge
 from ..samples import Validation
+from ..validated import Validated
 from .mistakes import (
     Mistakes,
     doubt_outnumbered,
@@ -44,6 +47,7 @@ from .mistakes import (
     from_sample,
     from_table,
     level_positions,
+    misclassified,
     parts_of_groups,
 )
 from .shares import LevelMistakes, prevalence_edge, shares_problem
@@ -54,7 +58,7 @@ Rate: TypeAlias = float | Estimate
 
 
 @dataclass(frozen=True, eq=False)
-class Misclassification(RegressionBridge):
+class Misclassification(RegressionBridge, Drawable):
     """Correct a fit for misclassification of a binary outcome or a categorical covariate.
 
     "Positive" is the second level: 1, True, "yes", or the larger of two codes. That holds too
@@ -148,7 +152,8 @@ class Misclassification(RegressionBridge):
         if true:
             rows = sample_in_words(naive, self.validation, self.true, "a gold standard")
         corrects = f"misclassification of {self.column!r}"
-        return [Account(corrects, INDIRECT, " ".join(filter(None, details)), rows, true)]
+        method = method_for(problem, self.column) or INDIRECT
+        return [Account(corrects, method, " ".join(filter(None, details)), rows, true)]
 
     def describe(self) -> str:
         """Name the column."""
@@ -269,24 +274,55 @@ class Misclassification(RegressionBridge):
             )
         return levels
 
-    def _mistakes(self, setting: Setting, levels: list[Hashable], seen: Array) -> Mistakes:
-        groups, turned = Groups.of(setting.model, self.by), self._is_turned(setting.model, levels)
+    def _given_mistakes(self, groups: Groups, levels: list[Hashable], turned: bool) -> Mistakes:
         if self.matrix is not None:
             tables = groups.each(self.matrix, "matrix")
             return Mistakes([from_table(table, levels, self.column) for table in tables], groups)
+        rates = (
+            groups.each(self.sensitivity, "sensitivity"),
+            groups.each(self.specificity, "specificity"),
+        )
+        return Mistakes(list(map(from_rates, *rates[:: -1 if turned else 1])), groups)
+
+    def follows_draws(self, naive: Estimate, gaps: Sequence[str]) -> bool:
+        """A closed form is the more precise."""
+        regression = offered_regression(naive)
+        staged = regression is not None and not regression.correlated
+        return (staged or naive.scale.shares is not None) and not self.gold_standard()
+
+    def columns_beside(self) -> list[str]:
+        """That by which the mistakes differ."""
+        return [] if self.by is None else [self.by]
+
+    def unknowns(self, observed: Observed) -> Unknowns:
+        """The true level, with the chance that each would give the record."""
+        if self.gold_standard():
+            return Validated(self.gold_standard()).unknowns(observed)
+        values = observed.column(name := observed.named(self.column))
+        recorded, groups = read_column(values.dropna(), name), Groups.of(observed, self.by)
+        if isinstance(recorded, pd.Categorical):
+            recorded = recorded.remove_unused_categories()
+        levels = self._levels(recorded, False)
+        codes, weights = codes_among(values, levels), observed.sampling.row_weights()
         if self.true is None:
-            rates = (
-                groups.each(self.sensitivity, "sensitivity"),
-                groups.each(self.specificity, "specificity"),
+            mistakes = self._given_mistakes(groups, levels, False)
+        else:
+            used = [self.true, self.column, *self.columns_beside()]
+            sample = Validation.external(
+                observed.sampling, observed.read, self.validation, used, new_source("validation")
             )
-            return Mistakes(list(map(from_rates, *rates[:: -1 if turned else 1])), groups)
+            mistakes = self._of_sample(sample, sample.weights, groups, levels, (codes, weights))
+        mistakes.check(name, codes.clip(0), weights * (codes >= 0))
+        found = Unknowns([misclassified(name, values, codes, mistakes)])
+        by = [own for own in self.columns_beside() if own not in observed.read]
+        return found + Unknowns([], {own: observed.column(own).astype("category") for own in by})
+
+    def _mistakes(self, setting: Setting, levels: list[Hashable], seen: Array) -> Mistakes:
+        groups, turned = Groups.of(setting.model, self.by), self._is_turned(setting.model, levels)
+        if self.true is None:
+            return self._given_mistakes(groups, levels, turned)
         needed = [self.column] if self.by is None else [self.column, self.by]
         sample = Validation.read(setting, self.validation, [self.true], needed)
-        sample.check_size(2)
-        again, gold = (
-            level_positions(sample.table[name], levels, name, turned)
-            for name in (self.column, self.true)
-        )
         weights = sample.weights
         if sample.positions is not None:
             weights = setting.weights[sample.positions]
@@ -294,11 +330,30 @@ class Misclassification(RegressionBridge):
                 # Selection by the recorded outcome changes the rates among those selected.
                 weights = weights * setting.selection_weights()[sample.positions]
             if self.by is None:
+                again = level_positions(sample.table[self.column], levels, self.column, turned)
                 sample.check_typical(again[:, None], seen[:, None], setting.model, [self.column])
+        return self._of_sample(sample, weights, groups, levels, (seen, setting.weights), turned)
+
+    def _of_sample(
+        self,
+        sample: Validation,
+        weights: Array,
+        groups: Groups,
+        levels: list[Hashable],
+        main: tuple[Array, Array],
+        turned: bool = False,
+    ) -> Mistakes:
+        """``main`` has the recorded levels and the weights of the fit's own rows."""
+        sample.check_size(2)
+        again, gold = (
+            level_positions(sample.table[name], levels, str(name), turned)
+            for name in (self.column, self.true)
+        )
+        seen, shares = main[0], main[1] / main[1].sum()
         each, size, members = [], len(levels), list(groups.members(sample.table))
         parts = parts_of_groups(np.array([(sample.people * member).sum() for member in members]))
         for k, member in enumerate(members):
-            what, own = f"{self.true!r}{groups.where(k)}", setting.weights * (groups.codes == k)
+            what, own = f"{self.true!r}{groups.where(k)}", shares * (groups.codes == k)
             each.append(from_sample(sample, gold, again, weights * member, size, what, parts[k]))
             counts = np.bincount(size * gold + again, sample.people * member, size**2)
             recorded = np.array([own @ (seen == code) for code in range(size)])

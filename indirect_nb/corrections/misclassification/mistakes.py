@@ -22,7 +22,9 @@ from ...core.noise import (
 )
 from ...errors import ArgumentError, DataError, UnreachableError, listed
 from ...findings import checking
-from ...numerics.dual import Number, total
+from ...latent.grids import Chances
+from ...latent.unknowns import State, Unknown
+from ...numerics.dual import Number, total, value_of
 from ...numerics.linear import Array, numbers
 from ...stages.covariates import Groups, codes_among, level_key
 from ...stages.inputs import Input, Point
@@ -221,3 +223,23 @@ def level_positions(
             f"{listed(map(level_key, levels))}. Recode it."
         )
     return codes
+
+
+def misclassified(name: str, values: pd.Series, codes: Array, mistakes: Mistakes) -> Unknown:
+    """A column for the general routes. ``codes`` has its recorded levels, and -1 for a gap."""
+    seen, group = codes >= 0, mistakes.groups.codes
+    examples = values.array[[np.argmax(codes == k) for k in range(codes.max() + 1)]]
+
+    def evidence(at: Point, state: State) -> Chances:
+        table = value_of(mistakes.matrices(at))[group, :, codes].clip(0, 1)
+        return Chances(np.where(seen[:, None], table, 1.0))
+
+    def recorded(state: State, seed: int | None) -> Array:
+        true = state[name]
+        if seed is None:
+            return np.where(seen, codes, true)
+        ends = value_of(mistakes.matrices(Point()))[group, true.astype(int)].cumsum(axis=1)[:, :-1]
+        luck = np.random.default_rng([seed, *name.encode()]).random((len(true), 1))
+        return np.where(seen, (ends <= luck).sum(axis=1), true)
+
+    return Unknown(name, name, evidence, lambda drawn, _: examples[drawn.astype(int)], recorded)

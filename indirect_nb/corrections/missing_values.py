@@ -6,22 +6,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from ..aliases import Names, PerRow, Vector
 from ..core.arguments import as_list
 from ..core.composite import rows_model
 from ..core.estimate import Estimate
 from ..core.sampling import Rows
-from ..errors import ArgumentError, listed
-from ..findings import inform, lasting
+from ..errors import NoClosedFormError, listed
+from ..findings import chosen, inform, lasting
 from ..inference.bridge import Account, DirectProblem, Problem, Review, quoted
-from ..inference.fit import IndirectFit
+from ..latent.route import GeneralProblem, general_problem, integrated_problem, rows_with_gaps
+from ..latent.unknowns import Observed, Unknowns, partly_known
 from ..models.regression import offered_regression
+from ..phases.estimator import Subsample
+from ..phases.gold_standard import check_repeats
+from ..phases.incomplete_rows import completed, incomplete_rows, with_dropped_rows
+from ..phases.missing_checks import check_completed, missed_patterns, unused_columns
+from ..phases.predictors import Auxiliary, by_name, read_auxiliary
 from ..stages.stack import Setting, StageStack
-from .estimator import Subsample
-from .gold_standard import check_repeats
-from .incomplete_rows import completed, incomplete_rows, with_dropped_rows
-from .missing_checks import check_completed, missed_patterns, unused_columns
-from .predictors import Auxiliary, by_name, read_auxiliary
 from .two_phase_bridge import TwoPhaseBridge, design_in_words
 
 
@@ -68,6 +71,8 @@ class MissingValues(TwoPhaseBridge):
     strata: PerRow | Names | None = None
     banded: Sequence[str] = ()
 
+    fills_gaps = True
+
     def __post_init__(self) -> None:
         by_name(self.auxiliary)
 
@@ -86,6 +91,8 @@ class MissingValues(TwoPhaseBridge):
 
     def accounts(self, naive: Estimate, problem: Problem) -> list[Account]:
         """The complete rows, their weights and the prediction."""
+        if isinstance(problem, GeneralProblem):
+            return [Account(f"missing values of {quoted(problem.gaps)}", problem.method)]
         method = "augmented inverse-probability weighting (Robins, Rotnitzky and Zhao, 1994)"
         if (fits := problem.detail) is None:
             return [Account("missing values", method, "No row had any, so nothing changed.")]
@@ -110,27 +117,41 @@ class MissingValues(TwoPhaseBridge):
 
     def check(self, naive: Estimate) -> None:
         """Refits must reproduce the fit."""
-        if isinstance(naive, IndirectFit):
-            raise ArgumentError(
-                "MissingValues cannot follow another correction. "
-                "Impute the gaps, and correct the result of inb.pool_imputations."
-            )
-        check_repeats(naive, (), "MissingValues")
+        if rows_model(naive).weighs:
+            check_repeats(naive, (), "MissingValues")
+
+    def unknowns(self, observed: Observed) -> Unknowns:
+        """Each column with gaps. Any other column that sets the incomplete rows apart hints too."""
+        columns = {name: observed.column(name) for name in observed.gaps}
+        complete = np.all([values.notna().to_numpy() for values in columns.values()], axis=0)
+        hints = self._hints(observed, complete, list(columns))
+        others = {
+            n: observed.column(n) for n in observed.table if n not in (*observed.read, *hints)
+        }
+        if not self._is_designed and (unused := observed.telling(others, complete)):
+            chosen(f"Being complete depends on {listed(unused)}, so that was used as auxiliary.")
+            hints |= {name: others[name] for name in unused}
+        found = [partly_known(n, n, values, observed.is_factor(n)) for n, values in columns.items()]
+        return Unknowns(found, hints=hints)
 
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The estimate is found directly."""
         naive, shares = with_dropped_rows(naive), naive.scale.shares is not None
-        if (rows := incomplete_rows(naive)) is None:
-            read_auxiliary(rows_model(naive), self.auxiliary, ())
+        model, rows = rows_model(naive), incomplete_rows(naive)
+        if not model.weighs and rows_with_gaps(naive)[1]:
+            return general_problem([self], naive)
+        if rows is None:
+            read_auxiliary(model, self.auxiliary, ())
             return DirectProblem.of(naive, shares=shares, make_stack=partial(_stack, naive, None))
-        fits = completed(
-            naive,
-            rows,
-            self.auxiliary,
-            self.probability,
-            self.strata,
-            [str(name) for name in as_list(self.banded)],
-        )
+        observed = Observed(model, rows.as_given.rows, list(rows.gold))
+        plain = len(rows.gold) == 1 and not self._is_designed and self.auxiliary is None
+        if plain and (found := integrated_problem([self], naive, observed)):
+            return found
+        banded = [str(name) for name in as_list(self.banded)]
+        try:
+            fits = completed(naive, rows, self.auxiliary, self.probability, self.strata, banded)
+        except NoClosedFormError:
+            return general_problem([self], naive)
         return DirectProblem.of(
             fits.combined,
             prevalence=lambda: fits.prevalence,

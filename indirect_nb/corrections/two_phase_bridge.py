@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,20 +10,45 @@ import pandas as pd
 from ..aliases import Names, PerRow, RowDesign
 from ..core.composite import rows_model
 from ..core.estimate import Estimate
+from ..core.frames import floats
 from ..core.sampling import Rows
 from ..inference.bridge import Bridge, quoted
+from ..latent.route import Drawable
+from ..latent.unknowns import Observed
 from ..numerics.linear import Array
-from .estimator import Subsample, has_own_chances, stratifiers
-from .gold_standard import in_data_order
-from .predictors import Auxiliary, by_name
+from ..phases.estimator import Subsample, has_own_chances, stratifiers
+from ..phases.gold_standard import in_data_order, row_values
+from ..phases.predictors import Auxiliary, by_name, read_auxiliary, with_innocent_gaps
+from .lists import BridgeList
 
 
-class TwoPhaseBridge(Bridge):
+class TwoPhaseBridge(Drawable):
     """A bridge whose design and auxiliary columns may be given row by row."""
 
     probability: PerRow | float | None
     strata: PerRow | Names | None
     auxiliary: Auxiliary | None
+
+    listable = True
+
+    def combined_with(self, others: Sequence[Bridge]) -> Bridge:
+        """The bridge for several biases at once."""
+        return BridgeList((self,)).combined_with(others)
+
+    def _hints(
+        self, observed: Observed, known: Array, predicted: Collection[object]
+    ) -> dict[str, pd.Series]:
+        """The auxiliary columns, and whatever decided which rows are ``known``."""
+        found = read_auxiliary(observed, self.auxiliary, predicted)
+        found = with_innocent_gaps(found, np.flatnonzero(known), observed.sampling.people, None)
+        strata = [] if self.strata is None else stratifiers(self.strata, len(observed.rows))
+        for k, part in enumerate(strata):
+            if not (isinstance(part, str) and part in observed.read):
+                found[f"(stratum {k})"] = row_values(observed, part, "strata").astype("category")
+        if has_own_chances(self.probability):
+            chances = floats(row_values(observed, self.probability, "probability"), "probability")
+            found["(chances)"] = pd.Series(np.log(chances.clip(min=1e-9)))
+        return found
 
     def exact_inputs(self) -> list[str]:
         """None: one chance for all rows is rescaled to the share that was taken."""
@@ -31,7 +56,7 @@ class TwoPhaseBridge(Bridge):
 
     def keeps_covariance(self, naive: Estimate) -> bool:
         """It has its own, corrected for leverage."""
-        return naive.cov_kind in ("robust", "HC0")
+        return naive.cov_kind in ("robust", "HC0") or not naive.noise.units
 
     def in_row_order(self, naive: Estimate) -> Bridge:
         """Match Series by label, and values for the fitted rows to their places."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 
@@ -12,17 +12,31 @@ import pandas as pd
 from ..aliases import Names, PerRow, RowDesign, Vector
 from ..core.composite import rows_model
 from ..core.estimate import Estimate
-from ..errors import ArgumentError, listed
-from ..findings import chosen, lasting
-from ..inference.bridge import INDIRECT, Account, Bridge, DirectProblem, Problem, Review, quoted
+from ..errors import ArgumentError, DataError, listed
+from ..findings import chosen, collect_findings, lasting
+from ..inference.bridge import (
+    INDIRECT,
+    Account,
+    Bridge,
+    DirectProblem,
+    Problem,
+    Review,
+    quoted,
+    sample_in_words,
+)
+from ..latent.route import general_problem, method_for
+from ..latent.unknowns import Observed, Unknowns, partly_known
 from ..models.regression import offered_regression
+from ..phases.design_checks import check_roles, strata_shown
+from ..phases.gold_standard import check_repeats, coded_like, read_gold, row_values
+from ..phases.predictors import Auxiliary, by_name
+from ..phases.validation_checks import doubt_wild_rows
+from ..phases.validation_sample import TwoPhase, levels_lacking, two_phase
 from ..stages.stack import Setting, StageStack
-from .design_checks import check_roles, strata_shown
-from .gold_standard import check_repeats, read_gold
-from .predictors import Auxiliary, by_name
 from .two_phase_bridge import TwoPhaseBridge, design_in_words
-from .validation_checks import doubt_wild_rows
-from .validation_sample import TwoPhase, levels_lacking, two_phase
+
+# A factor with more levels is of sites or sets, which need not each have a validated row.
+MANY_LEVELS = 12
 
 
 def _stack(naive: Estimate, fits: TwoPhase) -> StageStack | None:
@@ -77,6 +91,8 @@ class Validated(TwoPhaseBridge):
     strata: PerRow | Names | None = None
     auxiliary: Auxiliary | None = None
 
+    comes_last = True
+
     def __post_init__(self) -> None:
         if not isinstance(self.true, Mapping) or not self.true:
             raise ArgumentError(
@@ -100,6 +116,9 @@ class Validated(TwoPhaseBridge):
         }
         named = {n: gold for n, gold in golds.items() if isinstance(gold, str) and gold != n}
         which = f", {quoted(named.values())}," if len(named) == len(golds) else ""
+        if method := method_for(problem, next(iter(self.true))):
+            rows = sample_in_words(naive, None, list(named.values()), "a gold standard")
+            return [Account(f"error in {quoted(self.true)}", method, "", rows * bool(named), named)]
         design = design_in_words(problem.detail.sample, self.probability, self.strata)
         details = (
             "The model was fitted to the validated rows with their true values, and the fits to "
@@ -122,7 +141,7 @@ class Validated(TwoPhaseBridge):
 
     def suited_to(self, naive: Estimate) -> Bridge:
         """With no design, take as strata any columns that plainly decided who was validated."""
-        if self.probability is not None or self.strata is not None:
+        if self.probability is not None or self.strata is not None or not rows_model(naive).weighs:
             return self
         source = rows_model(naive)
         check_roles(source.table, source.rows, source.columns, self.true)
@@ -135,10 +154,13 @@ class Validated(TwoPhaseBridge):
         """Refits must reproduce the fit."""
         source = rows_model(naive)
         check_roles(source.table, source.rows, source.columns, self.true)
-        check_repeats(naive, self.true)
+        if source.weighs:
+            check_repeats(naive, self.true)
 
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The estimate is found directly."""
+        if self._needs_draws(naive):
+            return general_problem([self], naive)
         fits = two_phase(naive, self.true, self.probability, self.strata, self.auxiliary)
         kept = [name for name in naive.names if name not in fits.lacking]
         return DirectProblem.of(
@@ -183,12 +205,43 @@ class Validated(TwoPhaseBridge):
         fixed = replace(self, true={name: own.reindex(range(len(source.table))).array})
         return TwoPhaseBridge.in_row_order(fixed, naive)
 
-    def combined_with(self, others: Sequence[Bridge]) -> Bridge:
-        """It corrects a fit, and that fit may be a corrected one."""
-        raise ArgumentError(
-            f"Validated cannot be combined with {listed(type(b).__name__ for b in others)} in a "
-            "list. Correct for the others first, and pass that fit to adjust with Validated."
-        )
+    def joins(self, earlier: Bridge, naive: Estimate, problem: Problem) -> bool:
+        """It corrects the corrected fit, if that can be repeated on the validated rows."""
+        whole = earlier.fills_gaps or problem.drawn or earlier.needs_all_rows(naive)
+        return earlier.listable and bool(whole) and naive.model is not None
+
+    def unknowns(self, observed: Observed) -> Unknowns:
+        """Each truth is exact where it was validated, and its record predicts it elsewhere."""
+        found, known = Unknowns([]), np.ones(len(observed.rows), dtype=bool)
+        for given, gold in self.true.items():
+            record = observed.column(name := observed.named(given))
+            values = row_values(observed, gold, f"the gold standard of {name!r}")
+            rows = np.flatnonzero(values.notna().to_numpy())
+            if not len(rows):
+                raise DataError(f"No row is validated: none has a gold standard for {name!r}.")
+            # The coding is judged on rows that have both.
+            filled = record.ffill().bfill()
+            true = pd.Series(coded_like(filled, values.iloc[rows], rows, name), rows)
+            true = true.astype("boolean") if true.dtype == bool else true
+            true = true.reindex(range(len(record)))
+            found += Unknowns([partly_known(name, name, true, observed.is_factor(name))])
+            found += observed.as_predictor(name)
+            known &= true.notna().to_numpy()
+        golds = [gold for gold in self.true.values() if isinstance(gold, str)]
+        return found + Unknowns([], hints=self._hints(observed, known, golds))
+
+    def _needs_draws(self, naive: Estimate) -> bool:
+        """The validated rows alone cannot be fitted without weights, or if they miss a site."""
+        source = rows_model(naive)
+        if not source.weighs or (regression := offered_regression(naive)) is None:
+            return not source.weighs
+        model, factors = regression.model, []
+        for code, value in model.frame.items():
+            if isinstance(value, pd.Categorical) and len(value.categories) > MANY_LEVELS:
+                factors += [value.codes] * set(model.design.columns_of(code)).isdisjoint(self.true)
+        with collect_findings():
+            rows = read_gold(source, self.true)[0] if factors else np.empty(0, int)
+        return any(len(np.unique(codes[rows])) < len(np.unique(codes)) for codes in factors)
 
     def _each(self, change: Callable[[RowDesign], RowDesign], strata: RowDesign) -> Bridge:
         true = {name: change(gold) for name, gold in self.true.items()}
