@@ -36,7 +36,9 @@ from ..numerics.linear import Array
 from .foreign import DistrustError, with_likelihood, with_whole_data
 from .r_descriptions import Described, labels_of, numbers_only, whole_table, with_influence
 
-WORKING = {"rq": "quantiles", "survreg": "hazards", "coxph": "hazards", "coxph.penal": "hazards"}
+WORKING = dict.fromkeys(("rq", "rlm"), "location-scale") | dict.fromkeys(
+    ("survreg", "coxph", "coxph.penal"), "hazards"
+)
 
 
 class Plan:
@@ -157,6 +159,8 @@ class RModel(Model):
         ]
         self.weighs = "weighs" in found and bool(original.noise.units)
         self.working, self.is_smooth = WORKING.get(found["class"][0], ""), bool(about["smooth"][0])
+        if self.is_smooth and original.scale.link == "identity":
+            self.working = "location-scale"
         self.survey_rows = table.index if repeats.is_survey else None
         self.first_design = None
         if "fixed" in about:

@@ -18,12 +18,18 @@ from ..core.model import Grouping, Predictions
 from ..data.design import columns_in
 from ..data.formula_syntax import quote_name
 from ..data.formula_values import as_factor, numeric
-from ..errors import ArgumentError
 from ..models.index_models import Kind, Multinomial, Ordinal, Term, ZeroInflated
 from ..models.model_data import ModelData
 from ..models.regression import RegressionModel, linear_predictions
 from ..numerics.linear import Array
-from .foreign import DistrustError, ImportedFit, agrees, check_root, with_likelihood, with_printed
+from .foreign import (
+    DistrustError,
+    ImportedFit,
+    check_root,
+    weights_as,
+    with_likelihood,
+    with_printed,
+)
 from .python_designs import FittedRows
 from .statsmodels_rows import design_of, is_model_based, response_of, rows_of
 
@@ -33,8 +39,7 @@ CLASSES = (*LIKELIHOODS, "MixedLM", "QuantReg", "RLM")
 
 def with_model(numbers: Estimate, fit: Any, data: Table | None, frequency: bool | None) -> Estimate:
     """The fit's ``numbers``, with its Model."""
-    if frequency:
-        raise ArgumentError("frequency=True reads the fit's weights as counts, and it has none.")
+    weights_as(frequency)
     rows, name = rows_of(fit.model, data), type(fit.model).__name__
     if name not in LIKELIHOODS:
         return numbers.with_details(model=_repeated(numbers, fit, rows, name))
@@ -44,9 +49,9 @@ def with_model(numbers: Estimate, fit: Any, data: Table | None, frequency: bool 
     check_root(ours)
     theirs = numbers.noise.cov
     if is_model_based(fit):
-        if not agrees(ours.with_cov("model").noise.cov, theirs):
-            raise DistrustError("its rows do not rebuild the covariance that it reports")
         ours = ours.with_details(reported=Reported(theirs))
+    elif not fit.cov_type.upper().startswith(("HC", "CLUSTER")):
+        raise DistrustError(f"its {fit.cov_type} covariance allows for more than clusters")
     return with_printed(ours, theirs, {})
 
 
@@ -120,13 +125,13 @@ def _repeated(numbers: Estimate, fit: Any, rows: FittedRows, name: str) -> _Repe
             return cls(y, own.x).fit(quantile)
 
     else:
-        norm, settings = model.M, {"cov": model.cov, "scale_est": model.scale_est}
+        norm, settings = model.M, {name: fit.fit_options[name] for name in ("cov", "scale_est")}
 
         def refit(y: Array, own: ModelData) -> Any:
             return cls(y, own.x, norm).fit(**settings)
 
     repeated = _Repeated(design, refit, numbers)
-    repeated.groups, repeated.working = groups, "quantiles" * (name == "QuantReg")
+    repeated.groups, repeated.working = groups, "location-scale" * (name != "MixedLM")
     return repeated
 
 

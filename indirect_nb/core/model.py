@@ -71,7 +71,7 @@ class Model(Rows):
         Sets of rows that share a random or fixed effect.
     responses : list of str or None
         The columns that it explains, if they are known.
-    working : {"", "hazards", "quantiles"}
+    working : {"", "hazards", "location-scale"}
         The kind of density that its response should have, if true values are to be drawn.
     note : str
         How its fits differ from the one that it came from, if they do.

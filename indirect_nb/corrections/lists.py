@@ -49,6 +49,11 @@ class BridgeList(RedrawnBridge):
         rest = [bridge for bridge in self.bridges if not bridge.comes_last]
         return (as_bridge(rest), last[0]) if len(last) == 1 and not self.fills_gaps else None
 
+    def with_gaps(self) -> Bridge:
+        """The list that also fills gaps."""
+        first, *rest = sorted(self.bridges, key=lambda own: not own.gold_standard())
+        return self if self.fills_gaps else first.with_gaps().combined_with(rest)
+
     def all_rows(self, naive: Estimate) -> Estimate:
         """An imported fit is made again with the rows that it dropped, if those are wanted."""
         return with_dropped_rows(naive) if self.fills_gaps else naive

@@ -26,6 +26,7 @@ from ..stages.assembly import StageMaker, restated, staged_problem
 from ..stages.covariates import Entry, is_outside
 from .lists import BridgeList
 from .measurement.transforms import projected_problem
+from .missing_values import MissingValues
 from .validated import Validated
 
 Redo: TypeAlias = Callable[[Estimate, Bridge], Estimate]
@@ -99,6 +100,10 @@ class RegressionBridge(StageMaker):
         if naive.sampling.fraction > SLIGHT_FRACTION:
             return f"whose noise a survey's correction for its population would shrink. {cure}"
         return ""
+
+    def with_gaps(self) -> Bridge:
+        """The list that also fills gaps."""
+        return MissingValues().combined_with([self])
 
     def check(self, naive: Estimate) -> None:
         """Refuse a gold standard that is not one."""

@@ -33,6 +33,7 @@ from ..phases.predictors import Auxiliary, by_name
 from ..phases.validation_checks import doubt_wild_rows
 from ..phases.validation_sample import TwoPhase, levels_lacking, two_phase
 from ..stages.stack import Setting, StageStack
+from .missing_values import MissingValues
 from .two_phase_bridge import TwoPhaseBridge, design_in_words
 
 # A factor with more levels is of sites or sets, which need not each have a validated row.
@@ -149,6 +150,10 @@ class Validated(TwoPhaseBridge):
             return self
         chosen(f"Who was validated depends on {listed(strata)}, whose levels were taken as strata.")
         return replace(self, strata=strata)
+
+    def with_gaps(self) -> Bridge:
+        """The list that also fills gaps."""
+        return MissingValues().combined_with([self])
 
     def check(self, naive: Estimate) -> None:
         """Refits must reproduce the fit."""

@@ -22,7 +22,7 @@ from ..core.sampling import Changes, Draw, Sampling
 from ..core.scale import Scale
 from ..core.summary import records_findings
 from ..errors import ArgumentError, ContradictionError, DataError, UnreachableError, listed
-from ..findings import Cure, Finding, collect_findings, inform, merged, note, report, warn
+from ..findings import Cure, Finding, chosen, collect_findings, inform, merged, note, report, warn
 from ..numerics.linear import Array, numbers
 from .bridge import CONTRADICTION, INDIRECT, Account, Bridge, BridgeLike, Problem
 from .fit import IndirectFit
@@ -37,6 +37,7 @@ CONTRADICTIONS = (
     "validation design", "typical sample", "gold standard", "wild rows", "missing values",
     "error rates",
 )  # fmt: skip
+FEW_LEVELS, ENOUGH_IMPUTATIONS = 12, 20
 _UNREVIEWED = Finding(
     "assumption",
     "untested",
@@ -174,11 +175,7 @@ def _assumptions(bridge: Bridge, findings: Sequence[Finding]) -> Iterator[Findin
 def _over_imputations(naive: ImputedFit, bridge: Bridge, options: dict[str, Any]) -> IndirectFit:
     """Adjust each fit, and combine the results by Rubin's rules."""
     if bridge.gold_standard():
-        raise DataError(
-            "Values that were imputed without the gold standard are unrelated to it, which biases "
-            "the correction. If it did help to predict them, adjust each fit yourself and pass the "
-            "results to inb.pool_imputations."
-        )
+        return _adjusted(_with_gaps_again(naive), bridge.with_gaps(), options)
     fits = [_adjusted(part, bridge, options) for part in naive.fits]
     pooled, first = ImputedFit(fits), fits[0]
     if pooled.undefined:
@@ -206,6 +203,37 @@ def _over_imputations(naive: ImputedFit, bridge: Bridge, options: dict[str, Any]
         model=pooled.model,
         title=first.title,
     )
+
+
+def _with_gaps_again(naive: ImputedFit) -> Estimate:
+    """The first fit, without the cells that differ between the imputations.
+
+    Values that were imputed without a gold standard are unrelated to it, which would bias it.
+    """
+    models = [fit.require_model("A gold standard") for fit in naive.fits]
+    first, *others = (model.table for model in models)
+    alike = all(
+        own.index.equals(first.index) and own.columns.equals(first.columns) for own in others
+    )
+    table = first.copy()
+    for name in first if alike else ():
+        table[name] = first[name].mask(
+            np.any([own[name].ne(first[name]).fillna(False) for own in others], axis=0)
+        )
+        # A few draws of a label often agree, and the cell would pass for one that was seen.
+        hidden = table[name].count() < first[name].count() and name in (models[0].columns or first)
+        alike &= not (
+            hidden and first[name].nunique() <= FEW_LEVELS and len(models) < ENOUGH_IMPUTATIONS
+        )
+    if not alike or table[models[0].columns or list(table)].dropna().empty:
+        raise DataError(
+            "Values that were imputed without the gold standard are unrelated to it, and these "
+            "imputations do not show which they are. Fit the data with their gaps, and give "
+            "MissingValues and the gold standard in one list."
+        )
+    chosen("The imputed cells were drawn again, together with the true values.")
+    with collect_findings():
+        return models[0].on(table).fit()
 
 
 @records_findings

@@ -326,6 +326,10 @@ class Bridge:
         """Whether it and an ``earlier`` correction of ``naive`` should be made as one list."""
         return self.fills_gaps or (self.listable and earlier.listable)
 
+    def with_gaps(self) -> Bridge:
+        """If it has a gold standard, the list that also fills gaps."""
+        raise NotImplementedError
+
     def in_turn(self) -> tuple[Bridge, Bridge] | None:
         """Two bridges that do its work better one after the other, unless the second joins."""
         return None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -42,6 +43,7 @@ class Conditional:
     fitted: Fitted
     layout: Layout
     loadings: list[Array]
+    matching: _Matching | None
 
     def __init__(
         self, unknown: Unknown, observed: Observed, terms: Sequence[Term], shared: bool = True
@@ -126,13 +128,14 @@ class Conditional:
             alone = Distribution.of(grid, matrix, plain, evidence, own, responder is None)
             self.fitted = before = alone.fitted(None, tolerance)
             if responder is None:
-                return
+                break
             response = responder(matrix, plain, readings)
             start = before.responding(response, self.counts if weights is None else weights)
             self.fitted = start.model.fitted(start.values, tolerance)
             nodes = [np.quantile(fit.effective_nodes(), 0.75) for fit in (before, self.fitted)]
             if isinstance(evidence, Chances) or nodes[1] > min(FEWEST_NODES, 0.8 * nodes[0]):
-                return
+                break
+        self._match()
 
     def _check(self, terms: Sequence[Term], evidence: Evidence) -> None:
         label, weights = self.unknown.label, self.weights
@@ -166,6 +169,7 @@ class Conditional:
         self.fitted = next((fit for fit in tries if fit.height > here.height), here)
         # A step of about a standard error hardly changes them.
         self.fitted.derivatives = here.derivatives
+        self._match()
 
     def noise(self, gain: Array, state: State) -> Noise:
         """That of ``gain @`` the gradient, and then that of each input."""
@@ -207,7 +211,48 @@ class Conditional:
         for effect, loading in zip(self.effects, self.loadings, strict=True):
             luck[0] += loading * effect.units.spread(rng.standard_normal(len(effect.units)))
         luck[0] = scipy.special.ndtr(luck[0])
-        return Fitted(model, fitted.values + shift[:size]).drawn(luck)[self.stands_for]
+        drawn = Fitted(model, fitted.values + shift[:size]).drawn(luck)
+        return (drawn if self.matching is None else self.matching.applied(drawn))[self.stands_for]
+
+    def _match(self) -> None:
+        """A response's own density needs no help, and exact values must stay as they are."""
+        model = self.fitted.model
+        noisy = isinstance(model.evidence, Readings) and self.unknown.recorded is not None
+        self.matching = _Matching.of(self.fitted) if noisy and model.responding is None else None
+
+
+class _Matching(NamedTuple):
+    """A map that gives draws the first two moments that the readings show without bias.
+
+    A flexible distribution overstates a small true variance, which would flatten every slope. This
+    is the idea of moment-adjusted imputation (Thomas, Stefanski and Davidian, 2011).
+    """
+
+    matrix: Array
+    weights: Array
+    shift: Array
+    factor: float
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> _Matching | None:
+        model = fitted.model
+        measured, variances = model.evidence.as_readings()
+        variances, matrix = (
+            np.where(model.weights > 0, variances, 0),
+            model.matrix[:, : model.plain],
+        )
+        if not variances[model.weights > 0].all():
+            return None
+        weights = model.weights / (1 + variances / measured[model.weights > 0].var())
+        means, squares = fitted.moments()
+        seen, drawn = (matrix @ regression(matrix, own, weights) for own in (measured, means))
+        wanted = weights @ ((measured - seen) ** 2 - variances)
+        present = weights @ ((means - drawn) ** 2 + squares - means**2)
+        return cls(matrix, weights, seen - drawn, np.sqrt(np.clip(wanted / present, 0.1, 2)))
+
+    def applied(self, drawn: Array) -> Array:
+        residuals = drawn - self.matrix @ regression(self.matrix, drawn, self.weights)
+        return drawn + self.shift + (self.factor - 1) * residuals
 
 
 def _sharing_a_value(readings: Readings, effects: Sequence[Effect]) -> Units | None:

@@ -266,6 +266,16 @@ class Fitted:
         """How many nodes carry the chance of each of the first rows."""
         return 1 / (self._cell(self.model.pieces(every_row=True)[0]).posterior ** 2).sum(axis=1)
 
+    def moments(self) -> Array:
+        """The mean and the mean square of each row's truth."""
+        model, found = self.model, np.empty((2, len(self.model.weights)))
+        for piece in model.pieces(every_row=True):
+            cell = self._cell(piece)
+            nodes = model.grid.nodes(model.evidence, piece.rows, cell.centre, cell.posterior)
+            weighted = cell.posterior * nodes
+            found[:, piece.rows] = weighted.sum(axis=1), (weighted * nodes).sum(axis=1)
+        return found
+
     def drawn(self, luck: Array) -> Array:
         """Each row's truth, from its uniform and normal ``luck``."""
         model, found = self.model, np.empty(luck.shape[1])

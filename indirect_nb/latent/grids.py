@@ -16,7 +16,9 @@ SPACING, STRETCH = 0.35, 4.0
 KNOTS = np.array([-2, -1.4, -0.9, -0.4, 0.2, 1, 2])
 # Prior standard deviations: of such a change, and of a tilt's slope in a term and in any other.
 SHAPE = 2.0
-OF_MEAN, OF_SPREAD, OF_SKEW = (1.0, 0.2), (0.25, 0.1), (0.1, 0.05)
+OF_MEAN, OF_SPREAD, OF_SKEW = (1.0, 0.3), (0.5, 0.25), (0.3, 0.15)
+# The same where the response is not among the terms, which then do less.
+OF_COVARIATES = [(1.0, 0.2), (0.25, 0.1), (0.0, 0.0)]
 
 
 class Readings(NamedTuple):
@@ -126,6 +128,8 @@ class Lattice(Grid):
             evidence.variances[seen],
         )
         whole = np.average(residuals**2, weights=weights[seen])
+        # A record may equal its gold standard in every validated row.
+        whole = max(whole, 1e-8 * evidence.measured[seen].var())
         scale = np.sqrt(max(whole - np.average(variances, weights=weights[seen]), 0.1 * whole))
         # A far reading is partly error.
         reach = np.sign(residuals) * (np.abs(residuals) - np.sqrt(variances)).clip(0) / scale
@@ -152,7 +156,7 @@ class Lattice(Grid):
 
     def plainer(self) -> Lattice:
         """With a skewness that is the same for every row."""
-        return replace(self, spreads=[OF_MEAN, OF_SPREAD, (0.0, 0.0)])
+        return replace(self, spreads=OF_COVARIATES)
 
     def gaps(self, evidence: Evidence, rows: Array, centre: Array) -> tuple[Array, Array]:
         """Each reading less each node, and the precision of that."""
@@ -193,7 +197,10 @@ class Lattice(Grid):
         values = means[own] + left[own] * self.widths[node] * (place - node - 0.5)
         values += np.sqrt((wanted[own] - spread[own]).clip(0)) * luck[1]
         sizes = ((chances * v).sum(axis=1) for v in (np.maximum(wanted, spread), wanted))
-        return _rescaled(values[:, None], means, chances, *sizes)[:, 0]
+        measured, variances = (part[rows] for part in evidence.as_readings())
+        return np.where(
+            variances == 0, measured, _rescaled(values[:, None], means, chances, *sizes)[:, 0]
+        )
 
 
 def _rescaled(

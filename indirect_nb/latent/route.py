@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -224,7 +225,7 @@ def _drawn_problem(
     bridges: Sequence[Drawable], later: Sequence[Bridge], naive: Estimate, observed: Observed
 ) -> GeneralProblem:
     model, effort = observed.model, EFFORT.get() or Effort()
-    check_refit(naive, model.values, "This correction")
+    _check_repeats(naive, model)
     if model.everyone.counts is not None:
         observed, each = _expanded(observed)
         moved: list[Any] = [own.in_row_order(naive).on_rows(each) for own in (*bridges, *later)]
@@ -277,6 +278,21 @@ def _drawn_problem(
     )
 
 
+def _check_repeats(naive: Estimate, model: Model) -> None:
+    """A covariance that was changed after the fit, as by rms's robcov, is not in its repeats."""
+    if naive.noise.units or naive.noise.only("bootstrap").blocks:
+        check_refit(naive, model.values, "This correction")
+        return
+    again = functools.cache(model.fit)
+    check_refit(naive, lambda: again().values, "This correction")
+    if (np.abs(np.log(again().bse / naive.bse)) > np.log(1.02)).any():
+        raise DataError(
+            "A refit on unchanged data has other standard errors than this fit, whose covariance "
+            "must have been changed afterwards. Ask for it in the call itself, or make the fit "
+            "within inb.analysis, with cluster=."
+        )
+
+
 def _expanded(observed: Observed) -> tuple[Observed, Array]:
     """A row for each person, who has a truth of their own; and the row that each comes from."""
     people = observed.sampling.people.astype(int)
@@ -317,7 +333,7 @@ def _responder(found: Unknowns, observed: Observed) -> Responder | None:
     kind = innermost(observed.model).working
     if kind == "hazards" and len(np.unique(response[:, -2])) >= 10:
         make = partial(working.proportional_hazards, response)
-    elif kind == "quantiles" and len(np.unique(response)) > len(response) / 10:
+    elif kind == "location-scale" and len(np.unique(response)) > len(response) / 10:
         make = partial(working.location_scale, np.asarray(response, dtype=float))
     else:
         return None

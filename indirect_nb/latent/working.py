@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import Literal
 
 import numpy as np
+import scipy
 
 from ..numerics.densities import Density, Index
 from ..numerics.linear import Array
@@ -32,7 +33,7 @@ class Terms:
         self.partners = min(plain - 1, MOST_PARTNERS)
         others = matrix.shape[1] - plain
         self.spreads = np.repeat(
-            [FREE, CURVE / 2, FREE, CURVE, PRODUCT], [plain, others, 1, 2, self.partners]
+            [FREE, CURVE / 2, FREE, 2 * CURVE, PRODUCT], [plain, others, 1, 2, self.partners]
         )
 
     def at(self, rows: Array, true: Array) -> tuple[Array, Array]:
@@ -89,7 +90,7 @@ def proportional_hazards(times: Array, terms: Terms) -> Response:
 
 
 def location_scale(y: Array, terms: Terms) -> Response:
-    """A mean, a log scale, and the skewness and tails of Jones and Pewsey's (2009) errors."""
+    """A mean, a log scale, and the skewness and tails of a skewed t (Fernandez and Steel, 1998)."""
     ones, every = np.ones(len(y)), np.arange(len(y))
     y, size = standardised(y, ones), len(terms.spreads)
     scales = range(size, size + terms.plain + 2)
@@ -102,11 +103,10 @@ def location_scale(y: Array, terms: Terms) -> Response:
         own = y[rows]
 
         def function(mean: Array, log_scale: Array, skew: Array, log_tail: Array) -> Array:
-            z = (own - mean) * np.exp(-log_scale)
-            root = np.sqrt(1 + z * z)
-            growth = np.exp(np.exp(log_tail) * np.arcsinh(z) - skew)
-            sinh, cosh = (growth - 1 / growth) / 2, (growth + 1 / growth) / 2
-            return np.log(cosh / root) - sinh * sinh / 2 - log_scale + log_tail
+            gaps, df = own - mean, 2 + np.exp(2 + log_tail)
+            squares = (gaps * np.exp(-log_scale - skew * np.sign(gaps))) ** 2
+            constant = -scipy.special.betaln(0.5, df / 2) - np.log(np.sqrt(df) * np.cosh(skew))
+            return constant - log_scale - (df + 1) / 2 * np.log1p(squares / df)
 
         mean, spread = terms.at(rows, true)
         shapes = Index([scales.stop]), Index([scales.stop + 1])
@@ -114,5 +114,5 @@ def location_scale(y: Array, terms: Terms) -> Response:
             function, [Index(range(size), mean), Index(scales, spread), *shapes], len(start)
         )
 
-    spreads = np.repeat([FREE, 1.0, CURVE / 2, 1.0], [1, terms.plain, 1, 2])
+    spreads = np.repeat([FREE, 1.0, CURVE / 2, 0.5, 1.5], [1, terms.plain, 1, 1, 1])
     return Response(density, start, np.append(terms.spreads, spreads))

@@ -72,6 +72,7 @@ class _FormulaModel(RegressionModel):
     def __init__(self, model_data: ModelData, solve: _Solve, title: str, design: _Design) -> None:
         super().__init__(model_data)
         self.solve, self.title, self.design = solve, title, design
+        self.working = "location-scale" * title.startswith("Huber")
 
     def fit(self) -> Estimate:
         """Fit, with standard errors."""

@@ -69,7 +69,9 @@ import_cox <- function(fit, frame = cox_frame(fit), x = cox_matrix(fit, frame)) 
     stop("ties = 'exact' is not supported when events are tied. Use 'efron'")
   }
   check_unchanged(x, fit$coefficients, stats::model.offset(frame), fit$linear.predictors, TRUE)
-  if (!is.null(fit$y) && !isTRUE(all.equal(c(unclass(fit$y)), c(unclass(frame[[1]])), tolerance = 1e-6))) {
+  # coxph merges times that differ by rounding, however small they are.
+  y <- c(unclass(frame[[1]]))
+  if (!is.null(fit$y) && !isTRUE(all.equal(c(unclass(fit$y)), y, tolerance = 1e-6, scale = 1 + mean(abs(y))))) {
     stop("the data have changed since the model was fitted. Refit it with model = TRUE")
   }
   described <- describe_model(frame, x, fit$coefficients, fit$contrasts, cox_specials(frame))

@@ -11,6 +11,10 @@ plain_name <- function(e) sub("^.*::", "", called(e))
 
 calls_in <- function(e) if (is.call(e)) c(list(e), unlist(lapply(Filter(is.call, as.list(e)[-1]), calls_in)))
 
+outermost_calls <- function(e) {
+  if (is.call(e)) if (called(e) %in% OPERATORS) unlist(lapply(as.list(e)[-1], outermost_calls)) else list(e)
+}
+
 fitter_of <- function(head, home) {
   found <- or_null(eval(head, home))
   for (package in if (!is.function(found) && is.name(head)) loadedNamespaces()) {
@@ -24,6 +28,7 @@ fitter_of <- function(head, home) {
 # Its formulas written out, as a variable that held one may since have changed.
 call_of <- function(fit, home) {
   call <- stats::getCall(fit)
+  call <- match.call(fitter_of(call[[1]], home), call)
   main <- intersect(MAIN_FORMULAS, names(call))[1]
   if (is.na(main)) stop("its call has no formula")
   if (!is_formula(call[[main]]) || "." %in% all.vars(call[[main]])) call[[main]] <- stats::formula(fit)
@@ -82,7 +87,9 @@ refit_plan <- function(fit) {
   call <- call_of(fit, home)
   main <- attr(call, "main")
   attr(call, "main") <- NULL
-  design <- if (!is.null(call$design)) eval(call$design, home)
+  design <- if (!is.null(call$design)) or_null(eval(call$design, home))
+  if (!is.null(call$design) && is.null(design)) design <- fit$survey.design
+  grouping <- if (inherits(fit, c("lme", "gls"))) attr(or_null(eval(call$data, home)), "formula")
   data <- if (is.null(design)) own_data(fit, home) else design$variables
   if (is.null(data) && !is.null(call$data)) {
     data <- stats::model.frame(fit)
@@ -92,10 +99,18 @@ refit_plan <- function(fit) {
   if (is.null(data)) data <- data.frame(row.names = seq_len(NROW(eval(call[[main]][[2]], home))))
   plan <- with_own_columns(call, data, home, nrow(data))
   plan$written <- plan$call[[main]]
+  absent <- setdiff(all.vars(plan$written), c(names(plan$data), names(coefficients_of(fit))))
+  if (!all(vapply(absent, exists, NA, home))) stop("its data are gone")
+  plan$reads <- union(plan$reads, all.vars(grouping))
   for (name in names(call)[vapply(plan$call, is_formula, NA)]) {
     plan$call[[name]] <- with_bases(plan$call[[name]], plan$data, home)
   }
   plan$whole <- plan$data
+  for (e in unlist(lapply(as.list(plan$written)[-1], outermost_calls))) {
+    whole <- or_null(suppressWarnings(eval(e, plan$data, home)))
+    fewer <- or_null(suppressWarnings(eval(e, plan$data[-1, , drop = FALSE], home)))
+    if (is.atomic(whole) && NROW(whole) == nrow(data) && NROW(fewer) != nrow(data) - 1) stop("a term reads rows from elsewhere")
+  }
   if (is.null(design) && !is.null(call$subset)) {
     chosen <- eval(call$subset, plan$data, home)
     plan$data <- plan$data[if (is.logical(chosen)) which(chosen) else chosen, , drop = FALSE]
@@ -104,7 +119,7 @@ refit_plan <- function(fit) {
   plan$call$na.action <- plan$call$start <- NULL
   if (inherits(fit, "nls") || inherits(fit, "nlme")) plan$call$start <- call$start
   c(plan, list(
-    fitter = fitter_of(call[[1]], home), home = home, design = design, packages = .packages(),
+    fitter = fitter_of(call[[1]], home), home = home, design = design, grouping = grouping, packages = .packages(),
     smooth = if (inherits(fit, "gam")) fit
   ))
 }
@@ -231,6 +246,7 @@ refit <- function(plan, columns, rows, weights, size, in_full) {
   call <- plan$call
   scope <- new.env(parent = plan$home)
   scope$.data <- as_planned(columns, plan)
+  if (!is.null(plan$grouping)) scope$.data <- nlme::groupedData(plan$grouping, scope$.data, order.groups = FALSE)
   if (is.null(plan$design)) {
     call$data <- quote(.data)
   } else {

@@ -163,7 +163,8 @@ def test_frequency_is_never_ignored(d):
     plain = smf.ols("normal ~ x", d).fit()
     for fit, message in [
         (plain, "has none"),
-        (smf.rlm("normal ~ x", d).fit(), "needs the rows"),
+        (smf.rlm("normal ~ x", d).fit(), "has none"),
+        (smf.glsar("normal ~ x", d).fit(), "needs the rows"),
         (smf.gee("normal ~ x", "id", d).fit(), "row for each measurement"),
         (inb.as_estimate(plain), "already knows"),
     ]:
@@ -194,8 +195,6 @@ def test_penalised_emptied_and_unconverged_fits(d):
         theirs.remove_data()
         with pytest.warns(inb.IndirectWarning, match="remove_data"):
             close(inb.as_estimate(theirs).conf_int(), expected)
-    with pytest.raises(inb.ArgumentError, match="table of coefficients"):
-        inb.as_estimate(smf.mnlogit("stratum ~ x", d).fit(disp=0))
     for fitter in (smf.poisson, lambda *given: smf.glm(*given, family=sm.families.Poisson())):
         with quiet():
             doubts = inb.as_estimate(fitter("count ~ x", d).fit(maxiter=1, disp=0)).warnings

@@ -111,7 +111,7 @@ def test_lme4_comes_without_influence_and_says_so(R, mixed):
     close(fit.params, R("lme4::fixef(fit)"))
     close(fit.cov_params(), R("as.matrix(vcov(fit))"))
     assert (fit.influence, fit.nobs) == (None, 18)
-    with pytest.raises(inb.ArgumentError, match="influence values"):
+    with pytest.raises(inb.ArgumentError, match="Put the term in your own model"):
         inb.adjust(fit, inb.bridges.RandomEffect())
     with pytest.raises(inb.ArgumentError, match="influence values"):
         inb.from_r(R("fit"), cluster=np.arange(180))

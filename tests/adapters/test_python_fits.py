@@ -124,7 +124,7 @@ def test_a_term_that_cannot_be_rebuilt_is_not_overlooked(mixed):
     [
         lambda d: smf.ols("normal ~ x", d).fit(cov_type="HAC", cov_kwds={"maxlags": 3}),
         lambda d: smf.logit("binary ~ x", d).fit_regularized(alpha=1, disp=0),
-        lambda d: smf.rlm("normal ~ x", d).fit(),
+        lambda d: smf.glsar("normal ~ x", d).fit(),
     ],
 )
 def test_what_cannot_be_rebuilt_keeps_its_own_covariance(mixed, make):

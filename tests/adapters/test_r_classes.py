@@ -28,13 +28,13 @@ CLASSES = {
     "Glm": ("design", "rms::Glm(n ~ x + g, poisson, data = d)"),
     "lrm": ("design", "rms::lrm(y ~ x + g, data = d, subset = k > 0)"),
     "cph": ("design", "rms::cph(Surv(t, e) ~ x + strat(g), data = d, subset = k > 0)"),
-    "survreg": ("repeatable", f"survreg(Surv(t, e) ~ x + strata(g), {OPTIONS})"),
-    "polr": ("repeatable", f"MASS::polr(o ~ x + g, Hess = TRUE, {OPTIONS})"),
-    "clm": ("repeatable", f"ordinal::clm(o ~ x + g, {OPTIONS})"),
-    "rlm": ("influence", f"MASS::rlm(z ~ x, {OPTIONS})"),
-    "nls": ("influence", f"nls(t ~ a * exp(b * x), start = list(a = 1, b = 0), {OPTIONS})"),
+    "survreg": ("likelihood", f"survreg(Surv(t, e) ~ x + strata(g), {OPTIONS})"),
+    "polr": ("likelihood", f"MASS::polr(o ~ x + g, Hess = TRUE, {OPTIONS})"),
+    "clm": ("likelihood", f"ordinal::clm(o ~ x + g, {OPTIONS})"),
+    "rlm": ("refitted", f"MASS::rlm(z ~ x, {OPTIONS})"),
+    "nls": ("refitted", f"nls(t ~ a * exp(b * x), start = list(a = 1, b = 0), {OPTIONS})"),
     "orm": ("numbers", "rms::orm(o ~ x, data = d)"),
-    "multinom": ("numbers", "nnet::multinom(g ~ x, d, trace = FALSE)"),
+    "multinom": ("likelihood", "nnet::multinom(g ~ x, d, trace = FALSE)"),
     "lmerMod": ("numbers", "lme4::lmer(z ~ x + (1 | id), d)"),
     "lme": ("numbers", "nlme::lme(z ~ x, na.omit(d), ~ 1 | id)"),
     "glmmTMB": ("numbers", "glmmTMB::glmmTMB(n ~ x + (1 | id), d, poisson)"),
@@ -42,9 +42,9 @@ CLASSES = {
 }
 WORDS = {
     "design": "Everything",
-    "repeatable": "Influence values, and refits",
-    "influence": "Influence values |",
-    "numbers": "Coefficients and covariance",
+    "likelihood": "Its likelihood",
+    "refitted": "Influence values, and refits",
+    "numbers": "Its own covariance, and refits",
 }
 
 
@@ -82,7 +82,7 @@ def test_each_class_gives_what_the_manual_says(S, name):
     page = (Path(__file__).parents[2] / "docs/coming-from-r.md").read_text()
     assert WORDS[kind] in re.search(rf"^\|[^|]*`{name}`.*", page, re.MULTILINE)[0]
     assert hasattr(fit, "regression") == (kind == "design")
-    assert (fit.model is not None) == (kind in ("design", "repeatable"))
+    assert fit.model is not None
     assert (fit.influence is None) == (kind == "numbers")
     if kind == "numbers":
         vcov = {"orm": "vcov(fit, intercepts = 'all')", "glmmTMB": "vcov(fit)$cond"}
@@ -121,23 +121,31 @@ def test_ordinal_weights_are_counts_in_a_table_and_sampling_weights_elsewhere(S)
 
 
 @pytest.mark.parametrize(
-    "call",
+    ("call", "repeats"),
     [
-        "{r <- survival::rats; f <- coxph(Surv(time, status) ~ rx, r, cluster = litter)\n"
-        "r$litter <- r$litter %% 5; f}",
-        "structure(glm(y ~ x, binomial, d), class = c('mine', 'glm', 'lm'))",
-        "{f <- glm(y ~ x, binomial, d); f$qr$qr <- f$qr$qr / 2; f}",
-        "rms::lrm(y ~ x, data = d, penalty = 50)",
-        "rms::robcov(rms::lrm(y ~ x, data = d, x = TRUE, y = TRUE), d$id)",
-        "survey::svyglm(z ~ x, survey::calibrate(design, ~z, c(4000, 0)))",
+        (
+            "{r <- transform(survival::rats, x = litter %% 7); f <- coxph(Surv(time, status) ~ x, "
+            "r, cluster = litter)\nr$litter <- r$litter %% 5; f}",
+            False,
+        ),
+        ("structure(glm(y ~ x, binomial, d), class = c('mine', 'glm', 'lm'))", True),
+        ("{f <- glm(y ~ x, binomial, d); f$qr$qr <- f$qr$qr / 2; f}", False),
+        ("rms::lrm(y ~ x, data = d, penalty = 50)", True),
+        ("rms::robcov(rms::lrm(y ~ x, data = d, x = TRUE, y = TRUE), d$id)", False),
     ],
 )
-def test_what_cannot_be_rebuilt_keeps_the_covariance_from_r(S, call):
+def test_what_cannot_be_rebuilt_keeps_the_covariance_from_r(S, call, repeats):
     fit = imported(S, call)
     assert any("Only the coefficients and covariance" in text for text in fit.warnings)
     close(fit.cov_params(), S("unclass(vcov(fit))[, , drop = FALSE]"))
-    with pytest.raises(inb.ArgumentError, match="influence values"):
-        inb.adjust(fit, MeasurementError("x", error_var=0.2))
+    with quiet():
+        if repeats:
+            assert (
+                inb.adjust(fit, MeasurementError("x", error_var=0.2)).params["x"] > fit.params["x"]
+            )
+        else:
+            with pytest.raises(inb.DataError, match="other standard errors"):
+                inb.adjust(fit, MeasurementError("x", error_var=0.2))
 
 
 def test_a_survey_design_reaches_the_adjusted_errors(S):

@@ -153,7 +153,6 @@ def test_everything_works_on_a_list(rng):
             "ZeroTruncatedPoisson cannot be combined with Mis",
         ),
         ([BRIDGES["b"], lambda theta: theta], "Explicit cannot be combined with 'Misclass"),
-        ([BRIDGES["b"], MeasurementError("v", true="v2")], "nondifferential=True"),
         (
             [BRIDGES["b"], MeasurementError("v", true="v2", nondifferential=True)],
             "true= cannot be combined .* 'b'",

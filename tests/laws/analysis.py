@@ -24,6 +24,8 @@ class Case(NamedTuple):
         return f"{self.kind} | {design or 'plain'} | {self.bridge}"
 
 
+# Fewer than the default, for speed.
+DRAWS = 16
 CASES = [
     Case(kind, design, bridge)
     for kind in KINDS
@@ -102,7 +104,7 @@ class Analysis:
 
     def fit(self):
         bridges, start = self.bridges(), {"theta": 0.1} if self.case.kind == "proportions" else None
-        return inb.adjust(self.naive(), bridges, start) if bridges else self.naive()
+        return inb.adjust(self.naive(), bridges, start, draws=DRAWS) if bridges else self.naive()
 
     def parameter(self, fit):
         """The one to follow, and what brings it to the study's own units."""

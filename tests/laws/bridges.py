@@ -1,7 +1,7 @@
 """The registry of bridges and of lists of them. Each is made from an Analysis."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -117,6 +117,16 @@ def validated(a, **design):
     return [b.Validated(true, **design)]
 
 
+def validated_label(a):
+    return [b.Validated({a.name("m"): a.name("gold_m")})]
+
+
+def with_gaps(other):
+    """Gaps in ``w``, wherever it was not checked, beside another bridge."""
+    both = Entry(lambda a: [b.MissingValues()], (b.MissingValues,)) + other
+    return replace(both, kinds=IN_LISTS, gaps=True)
+
+
 def by_strata(a):
     return validated(a, strata=name_or_series(a, a.name("g")))
 
@@ -130,7 +140,9 @@ def hints(a):
 
 def missing_values(a):
     strata = name_or_series(a, a.name("g")) if a.case.bridge.endswith("strata") else None
-    return [b.MissingValues(auxiliary=hints(a), strata=strata)]
+    # With no auxiliary column, a likelihood integrates the gaps out.
+    auxiliary = None if a.kind.fitter == "likelihood" else hints(a)
+    return [b.MissingValues(auxiliary=auxiliary, strata=strata)]
 
 
 def shrinkage(a):
@@ -149,6 +161,8 @@ BINARY, SURVIVAL = of_kinds("logistic", "probit", "independence"), of_kinds("Cox
 # The others take no gaps, or have had them filled.
 WITH_GAPS = tuple(n for n, k in KINDS.items() if "missing rows" not in k.lacks and not k.imputed)
 SHARES = ("shares",)
+# One kind for each way of taking such a list.
+IN_LISTS = ("logistic", "Cox", "ScoreModel", "likelihood", "ordinal", "mixed model", "analysis")
 ERROR = entry(b.MeasurementError, variance, "w", swept="error_var")
 EXPOSURE = entry(b.Misclassification, rates, "m", swept="specificity")
 OUTCOME = entry(b.Misclassification, rates, "binary", swept="specificity", kinds=BINARY)
@@ -210,6 +224,12 @@ BRIDGES = {
     "exposure and omitted covariate": EXPOSURE + OMITTED,
     "exposure and selection": EXPOSURE + SELECTION,
     "outcome sample and selection": OUTCOME_INTERNAL + SELECTION,
+    "missing values and error": with_gaps(ERROR),
+    "missing values and exposure": with_gaps(EXPOSURE),
+    "missing values and Validated": with_gaps(Entry(validated_label, (b.Validated,), ("m",))),
+    "Validated and error": replace(
+        Entry(validated_label, (b.Validated,), ("m",)) + ERROR, kinds=IN_LISTS
+    ),
     "zero-truncated": entry(
         b.ZeroTruncatedPoisson, lambda a: {}, perfect=False, kinds=("Poisson",), rows="count > 0"
     ),

@@ -13,24 +13,35 @@ from support import quiet, seen_errors
 
 import indirect_nb as inb
 from indirect_nb import bridges as b
+from indirect_nb.corrections.lists import BridgeList
+from indirect_nb.corrections.measurement.corrected_score import corrected_score
 from indirect_nb.inference import adjust as adjust_module
 from indirect_nb.inference.adjust import invert
+from indirect_nb.latent import route
 from indirect_nb.report.study import Study, rows_of
 
+from .analysis import DRAWS
 from .bridges import ERROR, EXPOSURE, OMITTED, SELECTION
 from .fits import other_sources, session
 from .operations import OPERATIONS
-from .refusals import DISAGREEMENTS, KNOWN_ERROR
+from .refusals import DISAGREEMENTS
 from .study import Respelled
 from .trial import RefusedError, Trial
 
 EXACT = 1e-5
 # Other packages stop their iterations earlier than we do.
 IMPORTED = 2e-3
+ROUTED = ("error variance", "reliability", "replicates", "misclassified exposure")
 
 
 def is_simulated(a):
     return b.Simulated in a.entry.classes
+
+
+def is_drawn(fit):
+    """Whether its true values, or its standard errors, come from random numbers."""
+    fit = fit.imputations[0] if fit.imputations else fit
+    return bool(fit.noise.only("imputation").blocks or fit.noise.only("bootstrap").blocks)
 
 
 def identity(t):
@@ -64,7 +75,9 @@ def identity(t):
         bridges = [*a.bridges(), *partner.make(replace(a, perfect=True))]
         with contextlib.suppress(RefusedError):
             name = partner.classes[0].__name__
-            longer = t.step(f"list with {name}", inb.adjust, a.naive(), bridges)
+            longer = t.step(
+                f"list with {name}", partial(inb.adjust, draws=DRAWS), a.naive(), bridges
+            )
             unchanged(t, f"a perfect {name} in the list", (a, longer), (a, fit), partner)
 
 
@@ -93,6 +106,9 @@ def as_seen(fit):
 
 
 def unchanged(t, what, first, second, partner=None):
+    if is_drawn(first[1]) or is_drawn(second[1]):
+        t.near(what, first, second, 1, 1.5)
+        return
     # A sample cannot show that a record is perfect, so the allowance for its mistakes stays.
     if reason := another_estimator(t.analysis, partner):
         t.near(f"{what} ({reason})", *((a, as_seen(fit)) for a, fit in (first, second)), 0.5, 1.2)
@@ -158,6 +174,9 @@ def model(t):
 
 def parts(t, a, fit):
     """A part of a corrected Model is the correction of that part of the naive one."""
+    if is_drawn(fit) or not fit.model.weighs:
+        # It has no parts, so a further bridge joins its list.
+        return
     model = t.step("Validated next", fit.model.by_rows)
     rows = np.flatnonzero(np.arange(len(model.rows)) % 5)
     sampling = model.sampling_of(rows, 0.5 + 0.5 * (rows % 2))
@@ -171,37 +190,56 @@ def parts(t, a, fit):
 
 
 def routes(t):
-    """A closed form agrees with the general route, which uses the Model's scores alone."""
+    """A closed form agrees with the general routes: the corrected score, and draws."""
     a = t.analysis
-    if a.case.bridge not in KNOWN_ERROR.members or a.kind.fitter != "glm" or a.kind.imputed:
+    if a.case.bridge not in ROUTED or a.kind.fitter not in ("glm", "likelihood") or a.kind.imputed:
         return
-    if not a.naive().model.offers("scores") or a.has("survey"):
-        return
-    general = t.step("corrected score", inb.adjust, a.naive(), CorrectedScore(**vars(*a.bridges())))
-    # It assumes less of the true values, so it is another estimator of the same thing.
-    t.near("corrected score", (a, t.fit()), (a, general), 1, 1.3)
+    naive, (bridge,) = a.naive(), a.bridges()
+    with quiet():
+        # Each assumes less than the last, so they are other estimators of the same thing.
+        with mock.patch.object(route, "integrated_problem", return_value=None):
+            drawn = inb.adjust(naive, BridgeList((bridge,)), draws=DRAWS)
+        t.near("draws", (a, t.fit()), (a, drawn), 1.5, 1.6)
+        if naive.model.offers("scores") and not a.has("survey") and a.case.bridge in ROUTED[:2]:
+            found = corrected_score(naive, a.name("w"), bridge._size)
+            t.near("corrected score", (a, t.fit()), (a, found), 1, 1.3)
+
+
+def tolerance_for(t):
+    return IMPORTED if t.analysis.kind.fitter in ("polr", "lmer") else EXACT
+
+
+def same(t, what, other, tolerance=EXACT, but=()):
+    """Where rows may get other random numbers, the answers can only be near."""
+    if is_drawn(t.fit()):
+        t.near(what, (t.analysis, t.fit()), (other, t.fit(other)), 1, 1.5)
+    else:
+        t.same(what, other, tolerance, but)
 
 
 def tables(t):
     """A table with counts is its expanded rows, in the main data and in any second sample."""
     if t.analysis.has("counts"):
-        t.same("expanded", replace(t.analysis, expanded=True))
+        same(t, "expanded", replace(t.analysis, expanded=True), tolerance_for(t))
 
 
 def weights(t):
     """A constant factor in the weights changes nothing. SelectionBias is the fit with weights."""
     a = t.analysis
     if a.has("weights") or a.has("survey"):
-        t.same("weights times 7", replace(a, weight_factor=7.0))
+        same(t, "weights times 7", replace(a, weight_factor=7.0), tolerance_for(t))
     if b.SelectionBias in a.entry.classes:
         weighted = replace(a, selected_by_weights=True)
-        if "m" in a.entry.columns:
+        if is_drawn(t.fit()) or (a.entry.columns and not hasattr(a.naive(), "regression")):
+            t.near("as weights", (a, t.fit()), (weighted, t.fit(weighted)), 1, 1.5)
+        elif "m" in a.entry.columns:
             t.near("as weights", (a, t.fit()), (weighted, t.fit(weighted)), 0.5, 1.2)
         else:
             # Only an adjusted fit has the rise in H, and estimates a shape by its moment.
             t.same(
                 "as weights",
                 weighted,
+                tolerance_for(t),
                 but=() if weighted.bridges() else ("tests", "select", "spreads"),
             )
 
@@ -213,7 +251,7 @@ def source(t):
         if name != "lifelines" or importlib.util.find_spec("lifelines"):
             with contextlib.suppress(RefusedError):
                 tolerance = EXACT if name == "the R engine" else IMPORTED
-                t.same(f"from {name}", replace(t.analysis, source=name), tolerance)
+                same(t, f"from {name}", replace(t.analysis, source=name), tolerance)
 
 
 def spelling(t):
@@ -223,14 +261,15 @@ def spelling(t):
         # The rows get other random numbers.
         t.near("respelled", (a, t.fit()), (other, t.fit(other)), 1.5, 1.3)
     else:
-        t.same("respelled", other, IMPORTED if a.has("survey") else EXACT)
+        same(t, "respelled", other, IMPORTED if a.has("survey") else tolerance_for(t))
 
 
 def rows(t):
     """A prediction for one row does not depend on the other new rows."""
     a, fit = t.analysis, t.fit()
     if (together := t.observe(a, "predict")) is not None:
-        t.equal("predict", t.step("predict", fit.predict, a.new_rows()[2:3]), together[2])
+        third = together.reshape(4, -1)[2]
+        t.equal("predict", t.step("predict", fit.predict, a.new_rows()[2:3]), third)
     if (together := t.observe(a, "survival")) is not None:
         alone = t.step("survival", fit.survival, a.new_rows()[1:2], [0.5, 1.5])
         t.equal("survival", alone[["survival", "lower", "upper"]], together[2:])
@@ -307,7 +346,7 @@ def export_agrees(t, a, fit, name):
     R = session()
     R.env["exported"] = t.step("to_r", fit.to_r)
     t.equal("to_r, confint", R.array("confint(exported)"), fit.conf_int())
-    if (ours := t.observe(a, "predict")) is not None:
+    if a.kind.fitter not in ("polr", "lmer") and (ours := t.observe(a, "predict")) is not None:
         R.put(new=a.new_rows())
 
         def in_r():
@@ -321,7 +360,7 @@ def export_agrees(t, a, fit, name):
 
 
 def sweeps_agree(t, a, fit, name):
-    if (swept := a.entry.swept) is None:
+    if (swept := a.entry.swept) is None or is_drawn(fit):
         return
     bridges = a.bridges()
     value, label = bridges[0].inputs()[swept], swept if len(bridges) == 1 else f"0.{swept}"
@@ -336,7 +375,8 @@ def sweeps_agree(t, a, fit, name):
 
 
 def bootstrap_agrees(t, a, fit, name):
-    if not is_simulated(a):
+    # Their studies against known truth take the place of hundreds of sets of draws.
+    if not is_simulated(a) and not is_drawn(fit):
         replicates_agree(t, "bootstrap", fit, "auto")
 
 

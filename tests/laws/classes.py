@@ -39,7 +39,8 @@ def table():
 class Example:
     """``call`` makes the fit, and ``here`` is the same model, where this package has it.
 
-    ``gives`` is "design", "refits", "influence" or "numbers". ``robust`` says that the package
+    ``gives`` is "design"; "likelihood"; "refits", with influence values, or "repeats", without;
+    or, where it cannot be repeated, "influence" or "numbers". ``robust`` says that the package
     reports a sandwich, so its model-based tests are not at hand.
     """
 
@@ -61,6 +62,14 @@ class Example:
 
 
 FITTERS = ("glm", "coxph", "gee")
+
+
+def repeats(cls, call, **options):
+    return Example(cls, call, gives="repeats", **options)
+
+
+def likelihood(cls, call, **options):
+    return Example(cls, call, gives="likelihood", **options)
 
 
 def numbers(cls, call, **options):
@@ -133,9 +142,15 @@ STATSMODELS = [
     Example("PHReg", "phreg('positive ~ x', d).fit()", "coxph('Surv(positive) ~ x')"),
     Example("PHReg", "phreg('time ~ x + gappy', d, status='event').fit()", "coxph('Surv(time, event) ~ x + gappy')"),
     Example("PHReg", "phreg('time ~ x', d, status='event').fit(groups=d.id)", "coxph('Surv(time, event) ~ x', cluster='id')", robust=True),
-    numbers("RLM", "rlm('normal ~ x', d).fit()"),
-    numbers("QuantReg", "quantreg('normal ~ x', d).fit(0.3)"),
-    numbers("MixedLM", "mixedlm('normal ~ x', d, groups='id').fit()"),
+    repeats("RLM", "rlm('normal ~ x', d).fit()"),
+    repeats("QuantReg", "quantreg('normal ~ x', d).fit(0.3)"),
+    repeats("MixedLM", "mixedlm('normal ~ x', d, groups='id').fit()"),
+    repeats("MixedLM", "mixedlm('sloped ~ x + z', d.assign(sloped=d.normal + np.sin(d.id // 6) * d.z + np.cos(d.id // 6)), groups=d.id // 6, re_formula='~z').fit(reml=False)"),
+    likelihood("OrderedModel", "OrderedModel.from_formula('grade ~ x + k', d, distr='logit').fit(method='newton', disp=0)"),
+    likelihood("OrderedModel", "OrderedModel(d.grade, d[['x', 'z']]).fit(method='newton', disp=0)", options={"data": True}),
+    likelihood("MNLogit", "mnlogit('people ~ x + z', d).fit(disp=0)"),
+    likelihood("ZeroInflatedPoisson", "ZeroInflatedPoisson.from_formula('I(count * site) ~ x + z', d).fit(disp=0)"),
+    likelihood("ZeroInflatedNegativeBinomialP", "ZeroInflatedNegativeBinomialP.from_formula('I(count * site) ~ x', d).fit(method='bfgs', gtol=1e-9, maxiter=300, disp=0)"),
 ]  # fmt: skip
 
 TIMED = "d, 'time', 'event', fit_options=TIGHT"
@@ -172,7 +187,7 @@ IN_R = [
     Example("glm", "glm(count ~ x, poisson, d, weights = people, control = tight)", "glm('count ~ x', family='poisson', frequency='people')", options={"frequency": True}),
     Example("glm", "glm(positive ~ x, Gamma('log'), d, y = FALSE, control = tight)", "glm('positive ~ x', family='Gamma', link='log')"),
     Example("glm", "glm(count ~ x, MASS::negative.binomial(2), d, control = tight)"),
-    Example("glm", "glm(positive ~ x, quasi(power(1 / 3), 'mu'), d, control = tight)", gives="influence"),
+    Example("glm", "glm(positive ~ x, quasi(power(1 / 3), 'mu'), d, control = tight)", gives="refits"),
     Example("negbin", "MASS::glm.nb(count ~ x + offset(log(fu)), d, control = glm.control(1e-12, 99))", RATES.replace("poisson", "negative.binomial")),
     Example("coxph", "coxph(Surv(time, event) ~ x + k, d)", COX),
     Example("coxph", "coxph(Surv(entry, week, event) ~ x + strata(ward) + offset(log_fu), d, ties = 'breslow')", "coxph('Surv(entry, week, event) ~ x + strata(ward) + offset(log_fu)', ties='breslow')"),
@@ -183,37 +198,45 @@ IN_R = [
     Example("geeglm", "geepack::geeglm(count ~ x, poisson, d, offset = log(fu), id = id)", "gee('count ~ x + offset(log(fu))', groups='id', family='poisson')", robust=True),
     Example("geeglm", "geepack::geeglm(normal ~ x, data = d, id = id, corstr = 'ar1')", gives="influence", robust=True),
     Example("svyglm", f"survey::svyglm(normal ~ x, survey::{SURVEY})", robust=True),
-    numbers("svyglm", "survey::svyglm(api00 ~ ell + mobility, survey::postStratify(schools, ~stype, data.frame(stype = c('E', 'H', 'M'), Freq = c(4421, 755, 1018))))"),
-    numbers("svyglm", "survey::svyglm(api00 ~ ell, survey::svydesign(~dnum + snum, fpc = ~fpc1 + fpc2, data = apiclus2))"),
-    numbers("svrepglm", "survey::svyglm(api00 ~ ell + mobility, survey::as.svrepdesign(schools))"),
+    repeats("svyglm", "survey::svyglm(api00 ~ ell + mobility, survey::postStratify(schools, ~stype, data.frame(stype = c('E', 'H', 'M'), Freq = c(4421, 755, 1018))))"),
+    repeats("svyglm", "survey::svyglm(api00 ~ ell, survey::svydesign(~dnum + snum, fpc = ~fpc1 + fpc2, data = apiclus2))"),
+    repeats("svrepglm", "survey::svyglm(api00 ~ ell + mobility, survey::as.svrepdesign(schools))"),
     Example("svycoxph", f"survey::svycoxph(Surv(time, event) ~ x, survey::{SURVEY})", robust=True),
     Example("ols", "rms::ols(normal ~ x + k, d)", LINEAR),
     Example("Glm", "rms::Glm(count ~ x + k, poisson, data = d, control = tight)", POISSON),
     Example("lrm", "rms::lrm(binary ~ x + k, d, eps = 1e-9)", LOGISTIC),
-    numbers("lrm", "rms::lrm(grade ~ x, d)"),
+    repeats("lrm", "rms::lrm(grade ~ x, d)"),
     Example("cph", "rms::cph(Surv(time, event) ~ x + k, d, eps = 1e-9)", COX),
     Example("cph", "rms::cph(Surv(time, event) ~ x + cluster(id), d_global, x = TRUE, y = TRUE, eps = 1e-9)", "coxph('Surv(time, event) ~ x', cluster='id')", robust=True),
     Example("cph", "rms::cph(Surv(time, event) ~ x + strat(k), d, weights = uneven, eps = 1e-9)", "coxph('Surv(time, event) ~ x + strata(k)', weights='uneven')"),
-    numbers("orm", "rms::orm(grade ~ x, d)"),
-    Example("survreg", "survreg(Surv(time, event) ~ x + k, d)", gives="refits"),
-    Example("survreg", "survreg(Surv(d$time, d$event) ~ d$x, dist = 'exponential')", gives="refits"),
+    repeats("orm", "rms::orm(grade ~ x, d)"),
+    likelihood("survreg", "survreg(Surv(time, event) ~ x + k, d)"),
+    likelihood("survreg", "survreg(Surv(d$time, d$event) ~ d$x, dist = 'exponential')"),
     Example("survreg", "survreg(Surv(time, event) ~ x + strata(g), d, dist = 'lognormal', cluster = id)", gives="refits", robust=True),
-    Example("polr", "MASS::polr(grade ~ x + k, d, method = 'probit', Hess = TRUE)", gives="refits"),
-    Example("clm", "ordinal::clm(grade ~ x + k, data = d, link = 'cloglog')", gives="refits"),
-    numbers("clm", "ordinal::clm(grade ~ x, nominal = ~g, data = d)"),
-    numbers("clm", "ordinal::clm(grade ~ x, scale = ~z, data = d)"),
-    Example("rlm", "MASS::rlm(normal ~ x, d, psi = MASS::psi.bisquare, acc = 1e-9)", gives="influence"),
-    Example("nls", "nls(positive ~ a * exp(b * x), d, list(a = 1, b = 0), weights = weight)", gives="influence"),
-    numbers("multinom", "nnet::multinom(k ~ x, d, trace = FALSE)"),
-    numbers("gls", "nlme::gls(normal ~ x, d[1:40, ], nlme::corCompSymm(form = ~ 1 | id))"),
-    numbers("lme", "nlme::lme(normal ~ x + weight, d[1:60, ], ~ 1 | id)"),
-    numbers("nlme", "nlme::nlme(height ~ SSasymp(age, Asym, R0, lrc), Loblolly, Asym + R0 + lrc ~ 1, Asym ~ 1, start = c(103, -8.5, -3.3))"),
-    numbers("glmmPQL", "MASS::glmmPQL(count ~ x + weight, ~ 1 | id, poisson, d[1:80, ], verbose = FALSE)"),
-    numbers("lmerMod", "lme4::lmer(normal ~ x + z + I(2 * z) + (1 | id), d)"),
-    numbers("glmerMod", "lme4::glmer(binary ~ x + (1 | id), d, binomial, nAGQ = 0)"),
-    numbers("glmmTMB", "glmmTMB::glmmTMB(count ~ x, d[1:200, ], poisson, ziformula = ~1)"),
-    numbers("glmmTMB", "glmmTMB::glmmTMB(normal ~ x, d[1:200, ], dispformula = ~z, REML = TRUE)"),
-    numbers("gam", "mgcv::gam(normal ~ x + s(z), data = d[1:60, ])"),
+    likelihood("polr", "MASS::polr(grade ~ x + k, d, method = 'probit', Hess = TRUE)"),
+    likelihood("clm", "ordinal::clm(grade ~ x + k, data = d, link = 'cloglog')"),
+    repeats("clm", "ordinal::clm(grade ~ x, nominal = ~g, data = d)"),
+    repeats("clm", "ordinal::clm(grade ~ x, scale = ~z, data = d)"),
+    Example("rlm", "MASS::rlm(normal ~ x, d, psi = MASS::psi.bisquare, acc = 1e-9)", gives="refits"),
+    Example("nls", "nls(positive ~ a * exp(b * x), d, list(a = 1, b = 0), weights = weight)", gives="refits"),
+    likelihood("multinom", "nnet::multinom(k ~ x, d, trace = FALSE)"),
+    repeats("gls", "nlme::gls(normal ~ x, d[1:40, ], nlme::corCompSymm(form = ~ 1 | id))"),
+    repeats("lme", "nlme::lme(normal ~ x + weight, d[1:60, ], ~ 1 | id)"),
+    repeats("nlme", "nlme::nlme(height ~ SSasymp(age, Asym, R0, lrc), Loblolly, Asym + R0 + lrc ~ 1, Asym ~ 1, start = c(103, -8.5, -3.3))"),
+    repeats("glmmPQL", "MASS::glmmPQL(count ~ x + weight, ~ 1 | id, poisson, d[1:80, ], verbose = FALSE)"),
+    repeats("lmerMod", "lme4::lmer(normal ~ x + z + I(2 * z) + (1 | id), d)"),
+    repeats("glmerMod", "lme4::glmer(binary ~ x + (1 | id), d, binomial, nAGQ = 0)"),
+    likelihood("glmmTMB", "glmmTMB::glmmTMB(count ~ x, d[1:200, ], poisson, ziformula = ~1)"),
+    repeats("glmmTMB", "glmmTMB::glmmTMB(normal ~ x, d[1:200, ], dispformula = ~z, REML = TRUE)"),
+    repeats("gam", "mgcv::gam(normal ~ x + s(z), data = d[1:60, ])"),
+    repeats("gam", "mgcv::gam(binary ~ s(x, k = 4) + s(ward, bs = 're') + offset(log_fu), binomial, transform(d_global, ward = factor(week %% 5)))"),
+    repeats("rq", "quantreg::rq(normal ~ x + k, 0.7, d, z > -1)"),
+    repeats("lmerMod", "lme4::lmer(normal ~ x + splines::ns(z, 2) + gappy + (1 | id), d, weights = uneven)"),
+    repeats("coxph.penal", "coxph(Surv(time, event) ~ x + frailty(id, theta = 0.3), d)"),
+    likelihood("glmmTMB", "glmmTMB::glmmTMB(count * site ~ x + offset(log_fu), d, glmmTMB::nbinom2, ziformula = ~z)"),
+    likelihood("survreg", "survreg(Surv(entry + 0.5, ifelse(event == 1, week + 1, NA), type = 'interval2') ~ x, d, dist = 'loglogistic')"),
+    likelihood("survreg", "survreg(Surv(pmax(normal, 0), normal > 0, type = 'left') ~ x, d, dist = 'gaussian', weights = uneven)"),
+    likelihood("polr", "MASS::polr(grade ~ x * k + gappy + offset(log_fu), d, subset = z < 1, Hess = TRUE)"),
     Example("mira", "with(filled, lm(chl ~ bmi + age))", gives="imputed"),
     Example("mipo", "{d_global <<- with(filled, lm(chl ~ bmi + age)); mice::pool(d_global)}", gives="imputed"),
 ]  # fmt: skip

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,10 @@ def summary(fitter, *allowed):
     return Kind(fitter, (fitter,), lacks=tuple(f for f in FEATURES if f not in allowed))
 
 
+def general(fitter, outcome, *allowed):
+    return replace(summary(fitter, *allowed), outcome=outcome, pairs=False)
+
+
 COX = ("time", "event")
 KINDS = {
     "linear": glm(("normal",), "gaussian"),
@@ -62,6 +66,14 @@ KINDS = {
     "M-estimate": summary("m_estimate", "weights", "clusters", "offsets"),
     "GMM": summary("gmm", "weights", "clusters", "offsets"),
     "ScoreModel": summary("ScoreModel", "weights", "clusters", "offsets", "missing rows"),
+    "likelihood": general(
+        "likelihood", ("binary",), "weights", "clusters", "offsets", "missing rows"
+    ),
+    "ordinal": general(
+        "polr", ("grade",), "weights", "counts", "clusters", "offsets", "missing rows"
+    ),
+    "mixed model": general("lmer", ("normal",), "offsets", "missing rows"),
+    "analysis": general("analysis", ("binary",), "clusters", "missing rows"),
     "moments": summary("moments", "clusters", "missing rows"),
     "means and covariances": summary("mean_cov", "clusters", "missing rows"),
     "shares": summary("shares", "weights", "counts", "clusters", "missing rows"),
@@ -112,6 +124,13 @@ def here(a, data, engine="numpy"):
     if kind.fitter == "glm":
         return inb.glm(formula(a), data, kind.family, link=kind.link, engine=engine, **given)
     start = dict.fromkeys(["(Intercept)", "w", "m", "z"], 0.0)
+    if kind.fitter in ("polr", "lmer"):
+        return in_r(a, data)
+    if kind.fitter == "likelihood":
+        return inb.likelihood(logistic_density(a), data, start, **given)
+    if kind.fitter == "analysis":
+        fit = functools.partial(inb.glm, formula(a), family="binomial", engine="numpy")
+        return inb.analysis(fit, data, draws=100, **given)
     if kind.fitter == "ScoreModel":
 
         class Logistic(inb.ScoreModel):
@@ -146,6 +165,16 @@ def logistic_score(a):
     return psi
 
 
+def logistic_density(a):
+    def log_density(theta, rows):
+        w, m, z, y = (rows[a.name(c)].to_numpy() for c in ("w", "m", "z", "binary"))
+        eta = theta[0] + theta[1] * w + theta[2] * m + theta[3] * z
+        eta = eta + rows[a.name("log_fu")].to_numpy() if a.has("offsets") else eta
+        return y * eta - np.logaddexp(0, eta)
+
+    return log_density
+
+
 def r_family(kind):
     family = "quasibinomial" if kind.family == "binomial" else kind.family
     return f"{family}({kind.link or ''})"
@@ -165,8 +194,11 @@ def survey(a, data):
 
 def in_r(a, data):
     R, kind = session().put(d=data), a.kind
-    weights = ", weights = people" * a.has("counts") + ", weights = weight" * a.has("weights")
+    weights = f", weights = {a.quoted('people')}" * a.has("counts")
+    weights += f", weights = {a.quoted('weight')}" * a.has("weights")
     rest = f"{formula(a)}, data = d{weights}"
+    if kind.fitter == "lmer":
+        return inb.from_r(R(f"lme4::lmer({formula(a)} + (1 | {a.quoted('id')}), d)"))
     if kind.fitter == "gee":
         R("d <- d[!is.na(d$w), ]")
         rest += f", family = {kind.family}, id = id, corstr = '{kind.corr}'"
@@ -174,11 +206,13 @@ def in_r(a, data):
         return inb.from_r(R(f"suppressWarnings({code})"))
     if kind.fitter == "coxph":
         code = f"coxph({rest}, model = TRUE, eps = 1e-11)"
+    elif kind.fitter == "polr":
+        code = f"polr({rest}, Hess = TRUE, control = list(reltol = 1e-15))"
     elif kind.family == "negative.binomial":
         code = f"glm.nb({rest}, control = glm.control(1e-12, 200))"
     else:
         code = f"glm({rest}, family = {kind.family}({kind.link or ''}), control = tight)"
-    cluster = "id" if a.has("clusters") else None
+    cluster = a.name("id") if a.has("clusters") else None
     return inb.from_r(R(f"suppressWarnings({code})"), cluster=cluster, frequency=a.has("counts"))
 
 

@@ -74,15 +74,16 @@ NO_FORMULA = fits(
     "M-estimate",
     "GMM",
     "ScoreModel",
+    "likelihood",
+    "analysis",
     "moments",
     "means",
     "shares",
     "proportions",
 )
-SCORES = fits("`m_estimate`, `ScoreModel`", "M-estimate", "ScoreModel")
-KNOWN_ERROR = named(
-    "`MeasurementError` with `error_var=` or `reliability=`", "error variance", "reliability"
-)
+GENERAL = ("ordinal", "mixed model")
+OTHER_FITS = fits("Other fits than a GLM, GEE or Cox fit", *NO_FORMULA.members, *GENERAL)
+UNWEIGHTED = fits("Mixed models, `analysis`", "mixed model", "analysis")
 COX, IMPUTED = fits("Cox", "Cox"), fits("Imputed fits", "imputed")
 EXCHANGEABLE = fits("GEE with a working correlation", "exchangeable")
 RANDOM = bridges("`RandomEffect`", b.RandomEffect)
@@ -102,43 +103,35 @@ NAIVE = named("None", "none")
 REFUSALS = [
     Refusal(
         ADJUST,
-        "imputed without the gold standard",
-        "The imputed values are unrelated to the gold standard. Adjust each fit, and pool those",
-        IMPUTED,
+        "is defined only for a GLM, GEE or Cox fit",
+        "They add a term to a GLM, GEE or Cox model. Put the term in your own",
+        OTHER_FITS,
+        bridges("`RandomEffect`, `OmittedCovariate`", b.RandomEffect, b.OmittedCovariate),
+    ),
+    Refusal(
+        ("list with OmittedCovariate",),
+        "is defined only for a GLM, GEE or Cox fit",
+        "As above",
+        OTHER_FITS,
+    ),
+    Refusal(
+        ADJUST,
+        "Regression calibration is only for",
+        "It is there for comparison. Use `MeasurementError`",
         Group(
-            "A gold standard in the fit's own rows",
-            (
-                *bridges("", b.Validated).members,
-                *(n for n in BRIDGES if "internal" in n),
-                "outcome sample and selection",
-            ),
+            "Other fits than a GLM, independence GEE or Cox fit",
+            OTHER_FITS.members + EXCHANGEABLE.members,
         ),
+        bridges("`RegressionCalibration`", b.RegressionCalibration),
     ),
     Refusal(
         ADJUST,
-        "needs the design, response and influence values",
-        "These bridges need a design matrix. Use `Validated` or `Simulated`",
-        NO_FORMULA,
-        bridges(
-            "Regression bridges, but a known error and `Misclassification` of shares",
-            b.RegressionBridge,
-            but=[*KNOWN_ERROR.members, *(name for name in BRIDGES if name.startswith("shares"))],
-        ),
+        "takes no sampling weights",
+        "The fit takes no sampling weights. Use a GEE, or apply them within `analysis`",
+        UNWEIGHTED,
+        bridges("`SelectionBias`", b.SelectionBias),
     ),
-    Refusal(
-        ADJUST,
-        "needs the design, response and influence values",
-        "It has no score for each row. Use `Validated` or `Simulated`",
-        fits("`gmm`", "GMM"),
-        KNOWN_ERROR,
-    ),
-    Refusal(
-        LISTS,
-        "needs the design, response and influence values",
-        "The corrected score is for one error alone",
-        SCORES,
-        KNOWN_ERROR,
-    ),
+    Refusal(("list with SelectionBias",), "takes no sampling weights", "As above", UNWEIGHTED),
     Refusal(
         ("Validated next",),
         "Apply it last|validated rows of its own|rows together|is for all the rows",
@@ -167,18 +160,17 @@ REFUSALS = [
         "only with corr='independence'",
         "A row's equation uses the covariates of the other rows. Refit with independence",
         EXCHANGEABLE,
-        bridges(
-            "Regression bridges but `RandomEffect`",
-            b.RegressionBridge,
-            but=("random effect", "random effect, moment", "random effect, efficient"),
-        ),
+        bridges("`OmittedCovariate`, `SelectionBias`", b.OmittedCovariate, b.SelectionBias),
     ),
     Refusal(
-        LISTS,
+        LISTS[2:],
         "only with corr='independence'",
         "As above",
         EXCHANGEABLE,
-        named("`RandomEffect`", "random effect", "random effect, moment"),
+        Group(
+            "Any but the efficient `RandomEffect`",
+            tuple(n for n in BRIDGES if not n.endswith("efficient")),
+        ),
     ),
     Refusal(
         ADJUST,
@@ -250,7 +242,7 @@ REFUSALS = [
         ("standardise",),
         "does not give the distribution of the true covariates",
         "There is no distribution of the true covariates to average over. Use `predict`",
-        fits_but("GLM and GEE", "Cox", *NO_FORMULA.members),
+        fits_but("GLM and GEE", "Cox", *OTHER_FITS.members),
         OPAQUE,
     ),
     Refusal(
@@ -266,7 +258,12 @@ REFUSALS = [
         "The coefficients are not known to be log ratios. If they are, pass `kind=`",
         fits(
             "Linear, probit, and fits without a formula",
-            *("linear", "probit", *NO_FORMULA.members),
+            *(
+                "linear",
+                "probit",
+                "mixed model",
+                *(n for n in NO_FORMULA.members if n != "analysis"),
+            ),
         ),
     ),
     Refusal(
@@ -276,13 +273,25 @@ REFUSALS = [
         NO_FORMULA,
     ),
     Refusal(
+        ("standardise", "survival"),
+        "needs a glm, gee or coxph fit",
+        "Use `predict`, or average within `analysis`",
+        fits("Ordinal and mixed models", *GENERAL),
+    ),
+    Refusal(
+        ("e_value",),
+        "depends on how common the outcome is",
+        "No one share has the outcome. Pass `rare=`",
+        fits("Ordinal", "ordinal"),
+    ),
+    Refusal(
         ("standardise",), "no mean to standardise", "A Cox model has no mean. Use `survival`", COX
     ),
     Refusal(
         ("survival",),
         "needs a Cox fit of time to one event",
         "There is no time to an event. Use `predict`",
-        fits_but("GLM and GEE", "Cox", *NO_FORMULA.members),
+        fits_but("GLM and GEE", "Cox", *OTHER_FITS.members),
     ),
     Refusal(
         ("bootstrap", "parametric bootstrap", "refit"),

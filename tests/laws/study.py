@@ -51,7 +51,8 @@ def study(seed=1, rows=720, effect=1.0):
         "cluster_checked": (rng.random(rows) < 0.55)[ids],
         "row_checked": rng.random(rows) < np.where(b, 0.7, 0.4),
     }  # fmt: skip
-    return pd.DataFrame(columns)
+    grade = pd.Categorical(np.digitize(eta + 0.5 * shared + rng.logistic(size=rows), [-0.7, 0.8]))
+    return pd.DataFrame(columns).assign(grade=grade.rename_categories(["low", "mid", "high"]))
 
 
 @dataclass(frozen=True)

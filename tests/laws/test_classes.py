@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 from support import RSession, close, quiet
 
 import indirect_nb as inb
-from indirect_nb.adapters import lifelines_adapters, statsmodels_adapters
+from indirect_nb.adapters import lifelines_adapters, statsmodels_adapters, statsmodels_refits
 from indirect_nb.corrections.measurement.bridge import MeasurementError
 from indirect_nb.corrections.validated import Validated
 
@@ -31,6 +32,8 @@ own_table <- function(fit) {
     ols = coef(summary.lm(fit)),
     Glm = , lrm = , cph = cbind(coef(fit), sqrt(diag(vcov(fit)))),
     orm = cbind(coef(fit), sqrt(diag(vcov(fit, intercepts = "all")))),
+    rq = summary(fit, se = "nid")$coefficients,
+    coxph.penal = cbind(coef(fit), sqrt(diag(vcov(fit)))),
     multinom = cbind(c(t(coef(fit))), sqrt(diag(vcov(fit)))),
     coxph = , clogit = , svycoxph =
       cbind(coef(fit), sqrt(diag(vcov(fit))), coef(summary(fit))[, "Pr(>|z|)"]),
@@ -74,12 +77,15 @@ def columns(estimate, se, p, upper):
 @pytest.mark.parametrize("example", STATSMODELS, ids=str)
 def test_statsmodels(example):
     names = vars(sm.families) | vars(sm.cov_struct) | vars(sm) | vars(smf)
-    theirs = in_python(example, names | {"links": sm.families.links})
+    theirs = in_python(example, names | {"links": sm.families.links, "OrderedModel": OrderedModel})
     assert type(theirs.model).__name__ == example.cls
     options = example.options | ({"data": table()} if "data" in example.options else {})
     parts = theirs.params, theirs.bse, theirs.pvalues, np.asarray(theirs.conf_int())[:, 1]
-    own = columns(*map(np.asarray, parts))
-    own.index = getattr(theirs.params, "index", theirs.model.exog_names)
+    own = columns(*(np.ravel(part, order="F") for part in parts))
+    names = getattr(theirs.params, "index", theirs.model.exog_names)
+    own.index = (
+        [f"{k}:{name}" for k in (2, 3) for name in names] if example.cls == "MNLogit" else names
+    )
     with quiet():
         fit = inb.as_estimate(theirs, **options)
     if "theta" in fit.names:
@@ -125,11 +131,14 @@ def check(example, fit, own):
     design = example.gives == "design" or example.cls == "clogit"
     assert hasattr(fit, "regression") == design, fit.warnings
     assert (fit.model is not None) == (example.gives not in ("influence", "numbers"))
-    assert (fit.influence is None) == (example.gives in ("numbers", "imputed"))
+    assert (fit.influence is None) == (example.gives in ("numbers", "repeats", "imputed"))
+    assert bool(fit.model and fit.model.offers("log_density")) == (example.gives == "likelihood")
     same_as_at_home(example, fit, own)
     with quiet():
-        if example.gives in ("design", "refits"):
+        if example.gives in ("design", "refits", "likelihood"):
             refits_reproduce(fit)
+        if example.gives in ("refits", "repeats", "likelihood"):
+            general_route_corrects(fit)
         if example.here is not None:
             corrections_agree(fit, example.fitted_here())
 
@@ -164,6 +173,22 @@ def refits_reproduce(fit):
     assert abs(ratio.mean()) < np.log(1.6)
 
 
+def general_route_corrects(fit):
+    """With no error nothing changes. With some, the fit moves towards that to the true values."""
+    model = fit.model
+    assert in_standard_errors(model.fit().values, fit.values, fit.bse) < 0.05
+    if "x" not in model.columns or len(model.rows) < 200 or "true_w" not in model.table:
+        return
+    perfect = inb.adjust(fit, MeasurementError("x", error_var=0), draws=12)
+    assert in_standard_errors(perfect.values, fit.values, fit.bse) < 0.05
+    np.testing.assert_allclose(perfect.bse, fit.bse, rtol=0.02)
+    true = model.filled(model.table.assign(x=model.table.true_w), model.rows).values()
+    corrected = inb.adjust(fit, MeasurementError("x", error_var=0.2), draws=12)
+    assert in_standard_errors(corrected.values, true, corrected.bse) < 2
+    assert "We corrected for measurement error in x by" in corrected.methods()
+    assert len(inb.journal_table(corrected).table)
+
+
 def corrections_agree(fit, here):
     faulty = next(name for name in fit.names if name in ("x", "d$x"))
     bridges = [MeasurementError("x", error_var=0.2), Validated({"x": "gold"})]
@@ -180,11 +205,14 @@ def corrections_agree(fit, here):
 
 
 def test_every_python_class_is_registered():
-    assert set(statsmodels_adapters.ADAPTERS) <= {example.cls for example in STATSMODELS}
+    assert {*statsmodels_adapters.ADAPTERS, *statsmodels_refits.CLASSES} <= {
+        example.cls for example in STATSMODELS
+    }
     assert set(lifelines_adapters.CLASSES) <= {example.cls for example in LIFELINES}
 
 
 @pytest.mark.r
 def test_every_r_class_is_registered():
-    # test_newer_packages.py has the other two.
-    assert set(inb.r.call("known_classes")) <= {"fixest", "svyolr", *(e.cls for e in IN_R)}
+    # test_newer_packages.py has the first three. Several quantiles at once are refused.
+    others = {"fixest", "svyolr", "zeroinfl", "rqs"}
+    assert set(inb.r.call("known_classes")) <= {*others, *(e.cls for e in IN_R)}

@@ -393,9 +393,5 @@ def test_refusals(rng):
         completed("y ~ x", data, auxiliary="x")
     with pytest.raises(inb.DataError, match=r"probability is 1 in .* rows that were not complete"):
         completed("y ~ x", data, probability=1.0)
-    with pytest.raises(inb.ArgumentError, match="cannot be combined"):
-        inb.adjust(naive_fit("y ~ x", data), [MissingValues(), inb.bridges.RandomEffect()])
-    with quiet():
-        matched = inb.coxph("Surv(time, y > 1) ~ x + strata(pair)", data, engine="numpy")
-    with pytest.raises(inb.DataError, match="matched sets"):
-        inb.adjust(matched, MissingValues())
+    with pytest.raises(inb.ArgumentError, match="given twice"):
+        inb.adjust(naive_fit("y ~ x", data), [MissingValues(), MissingValues()])
