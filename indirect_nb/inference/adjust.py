@@ -108,7 +108,9 @@ def _adjusted(naive: Estimate, bridge: Bridge, options: dict[str, Any]) -> Indir
         return _over_imputations(naive, bridge, options)
     if (steps := bridge.in_turn()) is not None and naive.model is not None and naive.model.weighs:
         with collect_findings():
-            first = _adjusted(naive, steps[0], {"effort": options["effort"]})
+            first = _adjusted(
+                naive, steps[0], dict.fromkeys(options) | {"effort": options["effort"]}
+            )
         if not _joins(steps[1], first):
             report(*(finding for finding in first.findings if finding not in naive.findings))
             return _adjusted(first, steps[1], options)

@@ -195,8 +195,9 @@ class Conditional:
         sizes, axes = np.linalg.eigh(information * np.outer(spreads, spreads))
         root = spreads[:, None] * axes / (1 + sizes.clip(0))
         noise = self.noise(root @ (axes.T * spreads), state)
-        # A symmetric root keeps a draw the same when the axes turn.
-        prior = np.pad(axes @ root.T, ((0, 0), (0, noise.width - len(root))))
+        # The mean at a level that no record shows has only its prior.
+        prior = (axes @ root.T)[self.fitted.model.main_slopes]
+        prior = np.pad(prior, ((0, 0), (0, noise.width - len(root))))
         return noise + Noise({f"prior:{self.unknown.label}": Block(prior)}, noise.width)
 
     def drawn(self, shift: Array, rng: np.random.Generator, state: State) -> Array:

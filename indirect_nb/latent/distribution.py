@@ -31,11 +31,14 @@ from .grids import SHAPE, Evidence, Grid, Lattice
 PIECE = 4000
 # A node is left out of a row if its chance there is below this share of the greatest.
 NEGLIGIBLE = 1e-5
-# The prior standard deviation of a slope of the centre, and the terms that share a prior variance.
-OF_CENTRE, FEW_TERMS = 0.5, 8
-# The prior variance of a slope grows by this many times its square, so large ones are hardly
-# shrunk.
-RELEASE = 4.0
+# The prior standard deviation of a slope of the centre, for exact readings and for noisy ones. In a
+# normal distribution it does what a tilt does, so a loose prior would let the two run apart.
+OF_CENTRE = 0.08, 0.25
+# So many minor terms have their whole prior variance each, and any more share it.
+FEW_TERMS = 8
+# A slope stands out if its square is so many times its variance. Its prior variance then grows by a
+# multiple of the excess. The others' may fall to a share of their first standard deviation.
+STANDS_OUT, RELEASE, LEAST_SHARE = 4.0, 4.0, 0.15
 
 
 class Response(NamedTuple):
@@ -90,7 +93,10 @@ class Distribution:
             sizes = np.multiply(own, shares) if own[0] < 1 else [own[0], own[1] * shares[1]]
             parts += [[10.0 if k < 2 else 1.0], np.repeat(sizes, counts * (own[0] > 0))]
         moves &= isinstance(grid, Lattice)
-        parts += [[OF_CENTRE] * (plain - 1) * moves, [SHAPE] * grid.shapes.shape[1]]
+        parts += [
+            [OF_CENTRE[bool(evidence.as_readings().variances.min())]] * (plain - 1) * moves,
+            [SHAPE] * grid.shapes.shape[1],
+        ]
         return cls(grid, matrix, plain, evidence, weights, moves, np.concatenate(parts))
 
     @cached_property
@@ -106,6 +112,12 @@ class Distribution:
         ends = [0, *np.cumsum(sizes), len(self.spreads)]
         return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
+    @property
+    def main_slopes(self) -> list[int]:
+        """The parameters that tilt the mean by a plain term."""
+        pairs = zip(self.grid.spreads, self.places, strict=False)
+        return [p.start + k for own, p in pairs if own[0] >= 1 for k in range(1, self.plain)]
+
     def pieces(self, every_row: bool = False) -> list[_Piece]:
         """Those with any weight, or all."""
         if self.responding is not None:
@@ -114,15 +126,41 @@ class Distribution:
         return [_Piece(own) for own in np.array_split(rows, -(-len(rows) // PIECE))]
 
     def fitted(self, start: Array | None = None, tolerance: float = 0.01) -> Fitted:
-        """The maximum. From no start, it is found twice, to release the large slopes."""
+        """The maximum. From no start, it is found twice, to let the data set the priors."""
         first = np.zeros(len(self.spreads)) if start is None else start
         rough = 0.2 if start is None else tolerance
         if (top := maximise(lambda values: Fitted(self, values), first, rough)) is None:
             raise ConvergenceError("The distribution of the true values could not be estimated.")
         if start is not None:
             return top
-        released = replace(self, spreads=np.sqrt(self.spreads**2 + RELEASE * top.values**2))
-        return released.fitted(top.values, tolerance)
+        return replace(self, spreads=self._spreads_shown(top)).fitted(top.values, tolerance)
+
+    def _spreads_shown(self, top: Fitted) -> Array:
+        """Empirical Bayes, by MacKay's (1992) updates on the quadratic about a first maximum.
+
+        Each set of minor slopes shares a prior variance, but a plainly large one gets its own.
+        """
+        scores, information = top.derivatives
+        sizes, axes = np.linalg.eigh(information)
+        information = axes * sizes.clip(0) @ axes.T
+        target, sets = information @ top.values + scores.sum(axis=0), []
+        for own, place in zip(self.grid.spreads, self.places, strict=False):
+            plain, rest = np.split(np.arange(place.start, place.stop), [self.plain])
+            sets += [rest] if own[0] >= 1 else [plain[1:], rest]
+        variances = self.spreads**2
+        for _ in range(8):
+            cov = np.linalg.inv(information + np.diag(1 / variances))
+            squares, left = (cov @ target) ** 2, np.diag(cov)
+            free, shown = 1 - left / variances, (squares - STANDS_OUT * left).clip(0)
+            shown[self.places[len(self.grid.spreads)].start :] = 0
+            variances = self.spreads**2
+            for places in filter(len, sets):
+                own = (squares - shown)[places].sum() / max(free[places].sum(), 1e-9)
+                variances[places] = np.clip(
+                    own, LEAST_SHARE**2 * variances[places], variances[places]
+                )
+            variances += RELEASE * shown
+        return np.sqrt(variances)
 
 
 class _Cell(NamedTuple):

@@ -12,6 +12,9 @@ from .predictors import normal_scores, regression, standardised
 
 # The distance between nodes, in true standard deviations, and where it starts to grow.
 SPACING, STRETCH = 0.35, 4.0
+TILT_REACH = 5.0
+# The least blur of a reading, in distances between nodes. With less, its likelihood would ripple.
+KERNEL = 0.75
 # Where the curvature of the log-density may change.
 KNOTS = np.array([-2, -1.4, -0.9, -0.4, 0.2, 1, 2])
 # Prior standard deviations: of such a change, and of a tilt's slope in a term and in any other.
@@ -131,27 +134,31 @@ class Lattice(Grid):
         # A record may equal its gold standard in every validated row.
         whole = max(whole, 1e-8 * evidence.measured[seen].var())
         scale = np.sqrt(max(whole - np.average(variances, weights=weights[seen]), 0.1 * whole))
+        spacing *= 0.75 if variances.min() < (KERNEL * spacing * scale) ** 2 else 1
         # A far reading is partly error.
         reach = np.sign(residuals) * (np.abs(residuals) - np.sqrt(variances)).clip(0) / scale
-        ends = STRETCH * np.arcsinh(
-            np.array([min(reach.min(), -4.5), max(reach.max(), 4.5)]) / STRETCH
-        )
+        # Where no reading has been, nothing would hold down the draws of a row that has none.
+        least = 4.5 if evidence.seen.all() else 2.5
+        ends = np.array([min(reach.min(), -least), max(reach.max(), least)])
+        ends = STRETCH * np.arcsinh(ends / STRETCH)
         even = spacing * np.arange(np.floor(ends[0] / spacing), np.ceil(ends[1] / spacing) + 1)
         t, widths = STRETCH * np.sinh(even / STRETCH), spacing * np.cosh(even / STRETCH)
-        skew = t * (np.sqrt(1 + t**2) - 1) / np.sqrt(1 + t**2 / 9) / 2
+        # Tilts of the spread and the skewness level off, so that no row's mass can run to an end.
+        near = t / np.sqrt(1 + (t / TILT_REACH) ** 2)
+        skew = near * (np.sqrt(1 + near**2) - 1) / 2
         # Far out, a small change in a curvature would otherwise outweigh everything.
         square = np.where(np.abs(t) < 5, t**2 / 2, 5 * np.abs(t) - 12.5)
         beyond = ((t[:, None] - KNOTS) * np.sign(KNOTS)).clip(0)
         return cls(
             np.log(widths) - square,
-            np.column_stack([t, -square, skew]),
+            np.column_stack([t, -(near**2) / 2, skew]),
             [OF_MEAN, OF_SPREAD, OF_SKEW],
-            np.where(beyond < 4, beyond**2 / 2, 4 * beyond - 8),
+            np.column_stack([square, np.where(beyond < 4, beyond**2 / 2, 4 * beyond - 8)]),
             coefficients,
             float(scale),
             scale * t,
             scale * widths,
-            ((scale * widths / 2) ** 2 - variances.min()).clip(0),
+            ((KERNEL * scale * widths) ** 2 - variances.min()).clip(0),
         )
 
     def plainer(self) -> Lattice:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,7 +14,7 @@ from ..core.composite import Wrapped
 from ..core.frames import floats
 from ..core.model import Grouping, Model
 from ..core.noise import Units, constant_within
-from ..core.row_values import differing_columns
+from ..core.row_values import differing_columns, features_of
 from ..core.sampling import Rows
 from ..errors import ArgumentError, DataError, unknown
 from ..models.likelihoods import columns_read
@@ -147,11 +147,18 @@ class Observed(Rows):
         ]
 
     def telling(self, columns: Mapping[str, pd.Series], kept: Array) -> list[str]:
-        """Those that go with being ``kept``, beyond what the Model's sound columns explain."""
+        """Those that tell both who is ``kept`` and what the gaps hold, beyond the sound columns."""
         people, terms = self.sampling.people, self.terms(self.sound(self.gaps), shared=False)
         matrix = Layout.of(terms, 1.0 * kept, people, ()).matrix(terms, people)
-        luck = kept - matrix @ regression(matrix, 1.0 * kept, people)
-        return differing_columns(columns, luck, people)
+
+        def related(names: Iterable[str], target: Array, rows: Array) -> list[str]:
+            left = target - matrix[rows] @ regression(matrix[rows], target, people[rows])
+            return differing_columns({n: columns[n][rows] for n in names}, left, people[rows])
+
+        names = related(columns, 1.0 * kept, np.ones(len(kept), dtype=bool))
+        targets = (own for name in self.gaps for own in features_of(self.column(name)[kept]))
+        found = {name for target in targets if names for name in related(names, target, kept)}
+        return [name for name in names if name in found]
 
     def sound(self, faulty: Collection[str | None]) -> dict[str, pd.Series]:
         """The Model's other columns, but for those that only label groups."""

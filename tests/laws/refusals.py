@@ -83,6 +83,7 @@ NO_FORMULA = fits(
 )
 GENERAL = ("ordinal", "mixed model")
 OTHER_FITS = fits("Other fits than a GLM, GEE or Cox fit", *NO_FORMULA.members, *GENERAL)
+STAGED = fits_but("GLM, independence GEE, Cox", *OTHER_FITS.members, "exchangeable")
 UNWEIGHTED = fits("Mixed models, `analysis`", "mixed model", "analysis")
 COX, IMPUTED = fits("Cox", "Cox"), fits("Imputed fits", "imputed")
 EXCHANGEABLE = fits("GEE with a working correlation", "exchangeable")
@@ -236,6 +237,7 @@ REFUSALS = [
         ("list with Misclassification",),
         "cannot be combined with a bridge for",
         "Its calibration would use a faulty predictor. Validate both columns",
+        STAGED,
         bridges=CALIBRATED,
     ),
     Refusal(
