@@ -1,9 +1,9 @@
 """The calibration study: ``python benchmarks/calibrate.py [part of a name ...]``.
 
-The names ``synthetic``, ``real``, ``thin``, ``gaps``, ``peers`` and ``small`` are groups of cases.
-With no names it runs every case, and rewrites the tables and the figure in the docs. Finished
-pieces are kept in ``.calibration`` until the code changes, so an interrupted run resumes. The
-environment variable ``RUNS`` caps the runs of each case.
+The names ``synthetic``, ``real``, ``thin``, ``gaps``, ``peers``, ``small`` and ``general`` are
+groups of cases. With no names it runs every case, and rewrites the tables and the figure in the
+docs. Finished pieces are kept in ``.calibration`` until the code changes, so an interrupted run
+resumes. The environment variable ``RUNS`` caps the runs of each case.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import any_fit
 import gap_scenarios
 import model_scenarios
 import numpy as np
@@ -187,6 +188,7 @@ def main(names: list[str]) -> int:
     """Run and report; the exit status is 1 if a target was missed."""
     missed = thin(names) + gaps(names)
     studies = {"real": real_errors.study, "peers": real_gaps.study, "small": small_biases.study}
+    studies["general"] = any_fit.study
     for mark, study in studies.items():
         if not names or mark in names:
             table, more = study()

@@ -10,6 +10,7 @@ import sys
 import warnings
 
 import against_peers as peers
+import any_fit
 import averaging
 import corrections
 import graph_search
@@ -32,6 +33,7 @@ BENCHMARKS = {
         *(wrong_edges.wrong_edges, wrong_edges.false_edges, group_sizes.group_sizes),
         *(averaging.averaging, averaging.graph_intervals, averaging.averaging_speed),
         averaging.star_intervals,
+        *(any_fit.against_simex, any_fit.simex_errors, any_fit.large_likelihoods),
         *(wide_models.wide_models, corrections.random_effect, corrections.bias_analysis),
     )
 }

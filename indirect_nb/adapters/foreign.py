@@ -84,11 +84,12 @@ def doubt_numbers_only(kind: str, reason: object, repeatable: bool = False) -> N
 
 def with_likelihood(original: Estimate, design: ModelData, kind: Kind, height: float) -> Estimate:
     """A fit with the log-density of its ``kind``, if that gives the ``height`` reported."""
+    design = design.with_weights(design.weights)[0]
     model = IndexModel(design, kind, original)
     try:
         density = model.density(len(original.names))
         top = LogLikelihood(density, person_weights(design.sampling), original.values)
-        ours = design.weights @ np.where(design.weights == 0, 0, density.log(original.values))
+        ours = design.weights @ density.log(original.values)
         if not np.isclose(ours, height, 1e-7, 1e-4):
             raise DistrustError("its rows do not rebuild its likelihood")
         fit = likelihood_fit(model, original.names, top, model.details)

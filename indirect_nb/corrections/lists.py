@@ -67,6 +67,8 @@ class BridgeList(RedrawnBridge):
 
     def problem(self, naive: Estimate, start: Vector | None) -> Problem:
         """The estimate is found directly."""
+        if (plainer := self.suited_to(naive)) is not self:
+            return plainer.problem(naive, start)
         return general_problem(self.bridges, naive)
 
     def accounts(self, naive: Estimate, problem: Problem) -> list[Account]:

@@ -177,7 +177,8 @@ def _assumptions(bridge: Bridge, findings: Sequence[Finding]) -> Iterator[Findin
 def _over_imputations(naive: ImputedFit, bridge: Bridge, options: dict[str, Any]) -> IndirectFit:
     """Adjust each fit, and combine the results by Rubin's rules."""
     if bridge.gold_standard():
-        return _adjusted(_with_gaps_again(naive), bridge.with_gaps(), options)
+        fit = _adjusted(_with_gaps_again(naive), bridge.with_gaps(), options)
+        return fit.with_details(model=naive.model)
     fits = [_adjusted(part, bridge, options) for part in naive.fits]
     pooled, first = ImputedFit(fits), fits[0]
     if pooled.undefined:

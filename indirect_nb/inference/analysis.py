@@ -35,7 +35,7 @@ from .bootstrap import report_failures
 from .workers import Workers
 
 # The resamples behind each completed data set's variance, of which a correction averages several.
-FEW_RESAMPLES = 8
+FEW_RESAMPLES = 10
 
 
 @records_findings
@@ -172,7 +172,7 @@ class Analysis(Model):
         """Its variance is one of several that will be averaged, so it may be rough."""
         other = self._moved(table, self.everyone, rows)
         other.draws = FEW_RESAMPLES
-        other.seed = int(pd.util.hash_pandas_object(table[self.columns][:50]).sum() % 2**32)
+        other.seed = int(pd.util.hash_pandas_object(table[self.columns]).sum() % 2**32)
         return other
 
     def values(self) -> Array:

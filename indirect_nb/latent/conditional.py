@@ -27,6 +27,8 @@ Responder = Callable[[Array, int, Readings], Response]
 FEWEST_ROWS, ROWS_PER_TERM = 20, 2
 # A sum over fewer nodes than this is too rough.
 FEWEST_NODES = 2.0
+# The gain in log-likelihood that may be left, in a distribution that is only to be drawn from.
+ROUGH = 0.02
 
 
 class Conditional:
@@ -109,7 +111,7 @@ class Conditional:
         state: State | None = None,
         responder: Responder | None = None,
         weights: Array | None = None,
-        tolerance: float = 0.01,
+        tolerance: float = ROUGH,
     ) -> None:
         """Choose the terms and the grid, and find the maximum. ``weights`` are the response's."""
         evidence = self._evidence(Point(), state or {})
@@ -126,7 +128,7 @@ class Conditional:
                 grid = Lattice.of_numbers(evidence, matrix[:, :plain], own, spacing)
                 grid = grid if responder is None else grid.plainer()
             alone = Distribution.of(grid, matrix, plain, evidence, own, responder is None)
-            self.fitted = before = alone.fitted(None, tolerance)
+            self.fitted = before = alone.fitted(None, ROUGH)
             if responder is None:
                 break
             response = responder(matrix, plain, readings)

@@ -125,7 +125,7 @@ class Distribution:
         rows = np.flatnonzero((self.weights > 0) | every_row)
         return [_Piece(own) for own in np.array_split(rows, -(-len(rows) // PIECE))]
 
-    def fitted(self, start: Array | None = None, tolerance: float = 0.01) -> Fitted:
+    def fitted(self, start: Array | None, tolerance: float) -> Fitted:
         """The maximum. From no start, it is found twice, to let the data set the priors."""
         first = np.zeros(len(self.spreads)) if start is None else start
         rough = 0.2 if start is None else tolerance
@@ -189,7 +189,8 @@ class Fitted:
         if isinstance(grid, Lattice):
             centre = terms[:, : model.plain] @ grid.coefficients
             centre += grid.scale * lines.pop() if model.moves else 0
-        logs = np.column_stack(lines) @ grid.tilts.T
+        # Column by column in memory, which makes sums over the nodes several times faster.
+        logs = (grid.tilts @ np.array(lines)).T
         logs += grid.base + grid.shapes @ values[model.places[-2]]
         after = grid.log_likelihood(model.evidence, rows, centre)
         after += logs
@@ -228,14 +229,18 @@ class Fitted:
         model, grid, posterior = self.model, self.model.grid, cell.posterior
         weights, (*wide, shapes, own) = model.weights[piece.rows], model.places
         bases, count = np.hstack([grid.tilts, grid.shapes]), grid.tilts.shape[1]
-        before, after, change = cell.prior @ bases, posterior @ bases, cell.prior - posterior
+        before, after, change = (
+            (bases.T @ cell.prior.T).T,
+            (bases.T @ posterior.T).T,
+            cell.prior - posterior,
+        )
         designs, slopes = (
             [cell.terms[:, c] for c in model.columns],
             list((after - before).T[:count]),
         )
         # For each tilt, and the centre: each row's information between it and every basis.
         bends = [
-            change @ (bases * bases[:, [k]]) - before * before[:, [k]] + after * after[:, [k]]
+            ((bases.T * bases[:, k]) @ change.T).T - before * before[:, [k]] + after * after[:, [k]]
             for k in range(count)
         ]
         if model.moves:

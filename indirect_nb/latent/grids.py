@@ -91,7 +91,7 @@ class Grid:
         """That of these rows' records, at each node."""
         assert isinstance(evidence, Chances)
         with np.errstate(divide="ignore"):
-            return np.log(evidence.table[rows])
+            return np.log(evidence.table[rows], order="F")
 
     def nodes(self, evidence: Evidence, rows: Array, centre: Array, chances: Array) -> Array:
         """The values at which to evaluate a function, to average it with these ``chances``."""
@@ -170,9 +170,8 @@ class Lattice(Grid):
         assert isinstance(evidence, Readings)
         variances = evidence.variances[rows, None]
         variances = variances if np.ptp(np.minimum(variances, 1e300)) else variances[:1]
-        return (evidence.measured[rows] - centre)[:, None] - self.offsets, 1 / (
-            variances + self.kernel
-        )
+        gaps = evidence.measured[rows] - centre - self.offsets[:, None]
+        return gaps.T, (1 / (variances.T + self.kernel[:, None])).T
 
     def log_likelihood(self, evidence: Evidence, rows: Array, centre: Array) -> Array:
         """That of these rows' readings, at each node."""
@@ -186,12 +185,15 @@ class Lattice(Grid):
         """The truth's mean at each node, and the share of the kernel that the reading leaves."""
         gaps, precisions = self.gaps(evidence, rows, centre)
         share = self.kernel * precisions
-        return centre[:, None] + self.offsets + share * gaps, np.broadcast_to(1 - share, gaps.shape)
+        gaps *= share
+        gaps += centre[:, None]
+        gaps += self.offsets
+        return gaps, 1 - share
 
     def nodes(self, evidence: Evidence, rows: Array, centre: Array, chances: Array) -> Array:
         """Those means, moved apart to make up for the variance about them."""
         means, left = self._components(evidence, rows, centre)
-        return _rescaled(means, means, chances, 0.0, (chances * left) @ self.kernel)
+        return _rescaled(means, means, chances, 0.0, _summed(chances, left * self.kernel))
 
     def drawn(
         self, evidence: Evidence, rows: Array, centre: Array, chances: Array, luck: Array
@@ -199,22 +201,29 @@ class Lattice(Grid):
         """The fraction spreads a draw between its nodes, so that it moves smoothly with them."""
         place = super().drawn(evidence, rows, centre, chances, luck)
         (means, left), node = self._components(evidence, rows, centre), place.astype(int)
-        own = np.arange(len(node)), node
         wanted, spread = left * self.kernel, (left * self.widths) ** 2 / 12
-        values = means[own] + left[own] * self.widths[node] * (place - node - 0.5)
+        own = np.arange(len(node)) % len(left), node
+        values = means[np.arange(len(node)), node] + left[own] * self.widths[node] * (
+            place - node - 0.5
+        )
         values += np.sqrt((wanted[own] - spread[own]).clip(0)) * luck[1]
-        sizes = ((chances * v).sum(axis=1) for v in (np.maximum(wanted, spread), wanted))
+        sizes = (_summed(chances, own) for own in (np.maximum(wanted, spread), wanted))
         measured, variances = (part[rows] for part in evidence.as_readings())
         return np.where(
             variances == 0, measured, _rescaled(values[:, None], means, chances, *sizes)[:, 0]
         )
 
 
+def _summed(chances: Array, values: Array) -> Array:
+    """Each row's mean. The values may be the same for all."""
+    return np.einsum("ij,ij->i", chances, np.broadcast_to(values, chances.shape))
+
+
 def _rescaled(
     values: Array, means: Array, chances: Array, present: Array | float, wanted: Array
 ) -> Array:
     """Values whose variance about the nodes' ``means`` is as ``wanted``, not as at ``present``."""
-    centre = (chances * means).sum(axis=1, keepdims=True)
-    between = (chances * (means - centre) ** 2).sum(axis=1) + 1e-300
+    centre = _summed(chances, means)[:, None]
+    between = _summed(chances, (means - centre) ** 2) + 1e-300
     factors = np.sqrt((between + wanted.clip(0)) / (between + present)).clip(max=10)
     return centre + (values - centre) * factors[:, None]

@@ -256,6 +256,8 @@ class IndexModel(RegressionModel):
 
     def fit(self) -> Estimate:
         """Maximise the likelihood."""
+        if not self.model_data.weights.all():
+            return self._with(self.model_data.with_weights(self.model_data.weights)[0]).fit()
         return likelihood_fit(self, self.names, maximum(self, self.names, self.start), self.details)
 
     def values(self) -> Array:

@@ -104,7 +104,11 @@ class Analysis:
 
     def fit(self):
         bridges, start = self.bridges(), {"theta": 0.1} if self.case.kind == "proportions" else None
-        return inb.adjust(self.naive(), bridges, start, draws=DRAWS) if bridges else self.naive()
+        return (
+            inb.adjust(self.naive(), bridges, start, draws=DRAWS, progress=False)
+            if bridges
+            else self.naive()
+        )
 
     def parameter(self, fit):
         """The one to follow, and what brings it to the study's own units."""

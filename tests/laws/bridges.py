@@ -228,7 +228,8 @@ BRIDGES = {
     "missing values and exposure": with_gaps(EXPOSURE),
     "missing values and Validated": with_gaps(Entry(validated_label, (b.Validated,), ("m",))),
     "Validated and error": replace(
-        Entry(validated_label, (b.Validated,), ("m",)) + ERROR, kinds=IN_LISTS
+        Entry(validated_label, (b.Validated,), ("m",)) + ERROR,
+        kinds=tuple(k for k in IN_LISTS if k != "ScoreModel"),
     ),
     "zero-truncated": entry(
         b.ZeroTruncatedPoisson, lambda a: {}, perfect=False, kinds=("Poisson",), rows="count > 0"

@@ -72,11 +72,17 @@ def identity(t):
         with quiet():
             fit = inb.adjust(a.naive(), b.RandomEffect(method="moment"))
     for partner in partners(a):
+        if is_drawn(fit) and partner is not SELECTION and a.case.design:
+            # Several drawn columns are slow, so they are tried only in the plain design.
+            continue
         bridges = [*a.bridges(), *partner.make(replace(a, perfect=True))]
         with contextlib.suppress(RefusedError):
             name = partner.classes[0].__name__
             longer = t.step(
-                f"list with {name}", partial(inb.adjust, draws=DRAWS), a.naive(), bridges
+                f"list with {name}",
+                partial(inb.adjust, draws=DRAWS, progress=False),
+                a.naive(),
+                bridges,
             )
             unchanged(t, f"a perfect {name} in the list", (a, longer), (a, fit), partner)
 

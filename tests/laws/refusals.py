@@ -89,16 +89,16 @@ COX, IMPUTED = fits("Cox", "Cox"), fits("Imputed fits", "imputed")
 EXCHANGEABLE = fits("GEE with a working correlation", "exchangeable")
 RANDOM = bridges("`RandomEffect`", b.RandomEffect)
 BINARY_ROWS = fits("0/1 outcomes", "logistic", "probit")
-CALIBRATED = named(
-    "`MeasurementError` with `validation=` or `nondifferential=True`",
-    "error, internal sample",
-    "error, external sample",
-)
 
 OPAQUE = bridges("Functions, equations and simulators", b.Explicit, b.Implicit, b.Simulated)
 
 NOT_IMPUTED, CONTINUOUS = fits_but("GLM", "imputed"), fits("Linear, Gamma", "linear", "Gamma")
 
+GOLD = (
+    *bridges("", b.Validated).members,
+    *(n for n in BRIDGES if "internal" in n),
+    "outcome sample and selection",
+)
 NAIVE = named("None", "none")
 
 REFUSALS = [
@@ -117,7 +117,7 @@ REFUSALS = [
     ),
     Refusal(
         ADJUST,
-        "Regression calibration is only for",
+        "Regression calibration is only for|only with corr='independence'",
         "It is there for comparison. Use `MeasurementError`",
         Group(
             "Other fits than a GLM, independence GEE or Cox fit",
@@ -232,13 +232,40 @@ REFUSALS = [
         "Each imputation has its own basis, where a term takes knots or scales from an imputed "
         "column. Predict in Python",
         IMPUTED,
+        Group(
+            "Any without a gold standard in the fit's own rows",
+            tuple(n for n in BRIDGES if n not in GOLD),
+        ),
     ),
     Refusal(
         ("list with Misclassification",),
         "cannot be combined with a bridge for",
         "Its calibration would use a faulty predictor. Validate both columns",
         STAGED,
-        bridges=CALIBRATED,
+        named("`MeasurementError` with `validation=`", "error, external sample"),
+    ),
+    Refusal(
+        ("list with Misclassification",),
+        "cannot be combined with a bridge for",
+        "As above",
+        Group(
+            "The same, not imputed", tuple(n for n in STAGED.members if n not in IMPUTED.members)
+        ),
+        named("`MeasurementError` with `nondifferential=True`", "error, internal sample"),
+    ),
+    Refusal(
+        ("standardise",),
+        "does not give the distribution of the true covariates",
+        "The validated rows still have the other error. Use `predict`",
+        named("GLM", "logistic"),
+        named("`Validated` beside a known error", "Validated and error"),
+    ),
+    Refusal(
+        ("survival",),
+        "does not say what the true baseline is",
+        "As above",
+        named("Cox", "Cox"),
+        named("`Validated` beside a known error", "Validated and error"),
     ),
     Refusal(
         ("standardise",),
