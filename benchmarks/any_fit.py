@@ -90,7 +90,7 @@ def other_fault(fitter: Any, fault: str, rng: Rng, n: int) -> tuple[float, pd.Se
 
 
 def diet(rng: Rng, n: int) -> tuple[float, pd.Series]:
-    """Two lognormal intakes by questionnaire, with two recalls of each in 40%; fifths of the first."""
+    """Two lognormal intakes by questionnaire, with two recalls in 40%; fifths of the first."""
 
     def pair(correlation: float) -> np.ndarray:
         return rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], n)

@@ -138,6 +138,19 @@ class Analysis(Model):
                 )
             self.keeps_gaps = self._deals_with_gaps(table[self.columns])
 
+            self.loses_no_row = False
+            with contextlib.suppress(Exception):
+                self._with_every_row(self._complete().used)
+                self.loses_no_row = True
+
+    def _with_every_row(self, rows: pd.DataFrame) -> Array:
+        """A row in which something is undefined would otherwise be left out in silence."""
+        with collect_findings() as findings, np.errstate(invalid="raise"):
+            values = self._result(rows).values
+        if lost := [finding for finding in findings if finding.kind == "dropped rows"]:
+            raise DataError(lost[0].text)
+        return values
+
     def _deals_with_gaps(self, rows: pd.DataFrame) -> bool:
         """Whether the function makes some use of the incomplete rows."""
         if rows.notna().all(axis=None):
@@ -178,7 +191,8 @@ class Analysis(Model):
     def values(self) -> Array:
         """The function's result."""
         with collect_findings():
-            return self._result(self._complete().used).values
+            rows = self._complete().used
+            return self._with_every_row(rows) if self.loses_no_row else self._result(rows).values
 
     @records_findings
     def fit(self, n_jobs: int | None = None, progress: bool = False) -> Estimate:

@@ -19,7 +19,7 @@ from ..stages.inputs import Input, Point
 from .distribution import Distribution, Fitted, Response
 from .grids import SPACING, Chances, Evidence, Grid, Lattice, Readings
 from .predictors import Effect, Layout, Sharing, Term, linear_terms, regression, standardised
-from .unknowns import Observed, State, Unknown
+from .unknowns import Observed, State, Unknown, partly_known
 
 # From the terms, the number of them that are plain and the readings, to a response's density.
 Responder = Callable[[Array, int, Readings], Response]
@@ -40,6 +40,8 @@ class Conditional:
         The groups of rows that have one value between them, as a person's visits may.
     inputs : list of Input
         The bridge's inputs that have noise.
+    given : list of Conditional
+        Those whose draws are among its terms.
     """
 
     fitted: Fitted
@@ -51,6 +53,7 @@ class Conditional:
         self, unknown: Unknown, observed: Observed, terms: Sequence[Term], shared: bool = True
     ) -> None:
         self.unknown, self.observed, self.terms = unknown, observed, list(terms)
+        self.given: list[Conditional] = []
         self.first = unknown.evidence(at := Point(), {})
         sources = dict.fromkeys(key[0] for key in at.memo)
         self.inputs: list[Input] = [own for own in sources if own.direct_noise is not None]
@@ -137,7 +140,8 @@ class Conditional:
             nodes = [np.quantile(fit.effective_nodes(), 0.75) for fit in (before, self.fitted)]
             if isinstance(evidence, Chances) or nodes[1] > min(FEWEST_NODES, 0.8 * nodes[0]):
                 break
-        self._match()
+        self.input_slopes = self._slopes_in_inputs(state or {})
+        self._settle()
 
     def _check(self, terms: Sequence[Term], evidence: Evidence) -> None:
         label, weights = self.unknown.label, self.weights
@@ -171,32 +175,36 @@ class Conditional:
         self.fitted = next((fit for fit in tries if fit.height > here.height), here)
         # A step of about a standard error hardly changes them.
         self.fitted.derivatives = here.derivatives
-        self._match()
+        self._settle()
 
-    def noise(self, gain: Array, state: State) -> Noise:
+    def _slopes_in_inputs(self, state: State) -> Array:
+        """The derivative of the gradient in each of the inputs' values."""
+        slopes, here = [], self.fitted.derivatives[0].sum(axis=0)
+        for source in self.inputs:
+            for step in np.diag(1e-3 * np.sqrt(np.diag(source.noise.cov))):
+                evidence = self._evidence(Point({source: source.values + step}), state)
+                moved = self.fitted.given(evidence).derivatives[0].sum(axis=0)
+                slopes.append((moved - here) / (step.sum() or 1))
+        return np.reshape(slopes, (-1, len(here))).T
+
+    def noise(self, gain: Array) -> Noise:
         """That of ``gain @`` the gradient, and then that of each input."""
-        scores = self.fitted.derivatives[0]
-        total = scores.sum(axis=0)
-        centred = scores - np.outer(
-            self.fitted.model.weights, total / self.fitted.model.weights.sum()
-        )
-        inputs = [own.noise for own in self.inputs]
-        joint = Noise.join([self.observed.units.noise(centred @ gain.T), *inputs])
-        carried, errors = np.eye(joint.width), np.sqrt(np.diag(joint.cov))
-        entries = ((own, k) for own in self.inputs for k in range(len(own.values)))
-        for place, (source, k) in enumerate(entries, len(gain)):
-            if step := 1e-3 * errors[place]:
-                at = Point({source: source.values + step * (np.arange(len(source.values)) == k)})
-                moved = self.fitted.given(self._evidence(at, state)).derivatives[0].sum(axis=0)
-                carried[: len(gain), place] = gain @ (moved - total) / step
+        scores, weights = self.fitted.derivatives[0], self.fitted.model.weights
+        centred = scores - np.outer(weights, scores.sum(axis=0) / weights.sum())
+        own = self.observed.units.noise(centred @ gain.T)
+        if not self.inputs:
+            return own
+        joint = Noise.join([own, *(source.noise for source in self.inputs)])
+        carried = np.eye(joint.width)
+        carried[: len(gain), len(gain) :] = gain @ self.input_slopes
         return joint.map(carried)
 
-    def uncertainty(self, state: State) -> Noise:
+    def _uncertainty(self) -> Noise:
         """That of the parameters and inputs, with what the prior leaves open."""
         spreads, information = self.fitted.model.spreads, self.fitted.derivatives[1]
         sizes, axes = np.linalg.eigh(information * np.outer(spreads, spreads))
         root = spreads[:, None] * axes / (1 + sizes.clip(0))
-        noise = self.noise(root @ (axes.T * spreads), state)
+        noise = self.noise(root @ (axes.T * spreads))
         # The mean at a level that no record shows has only its prior.
         prior = (axes @ root.T)[self.fitted.model.main_slopes]
         prior = np.pad(prior, ((0, 0), (0, noise.width - len(root))))
@@ -217,8 +225,11 @@ class Conditional:
         drawn = Fitted(model, fitted.values + shift[:size]).drawn(luck)
         return (drawn if self.matching is None else self.matching.applied(drawn))[self.stands_for]
 
-    def _match(self) -> None:
-        """A response's own density needs no help, and exact values must stay as they are."""
+    def _settle(self) -> None:
+        """Find what draws need. A response's own density needs no matching of moments."""
+        if not self.observed.drawn:
+            return
+        self.uncertainty = self._uncertainty()
         model = self.fitted.model
         noisy = isinstance(model.evidence, Readings) and self.unknown.recorded is not None
         self.matching = _Matching.of(self.fitted) if noisy and model.responding is None else None
@@ -256,6 +267,42 @@ class _Matching(NamedTuple):
     def applied(self, drawn: Array) -> Array:
         residuals = drawn - self.matrix @ regression(self.matrix, drawn, self.weights)
         return drawn + self.shift + (self.factor - 1) * residuals
+
+
+def in_sequence(
+    unknowns: Sequence[Unknown], observed: Observed, terms: list[Term], hints: list[Term]
+) -> list[Conditional]:
+    """The exact columns, each given the others and the noisy records. Then the noisy ones in turn.
+
+    A noisy one is given the earlier truths and the later records. So no truth is drawn from a model
+    that its own draws were used to fit, which would drift.
+    """
+    noisy = [own for own in unknowns if own.proxy is not None]
+    if len(unknowns) == 1:
+        return [Conditional(unknowns[0], observed, terms + hints * (not noisy))]
+    exact, records, drawn = [own for own in unknowns if own.proxy is None], {}, {}
+    for own in noisy:
+        assert own.proxy is not None
+        label = f"{own.label} as recorded"
+        if own.proxy.notna().all():
+            records[own.label] = observed.terms({label: own.proxy}, shared=True)
+        else:
+            drawn[own.label] = partly_known(label, None, own.proxy, own.proxy.dtype != float)
+    known = [term for own in records.values() for term in own]
+    first = [Conditional(own, observed, terms + hints + known) for own in (*exact, *drawn.values())]
+    for column in first:
+        column.given = [other for other in first if other is not column]
+    stand_ins, columns = dict(zip(drawn, first[len(exact) :], strict=True)), list[Conditional]()
+    for k, own in enumerate(noisy):
+        later = [other.label for other in noisy[k + 1 :]]
+        column = Conditional(own, observed, terms + [t for n in later for t in records.get(n, ())])
+        column.given = [
+            *first[: len(exact)],
+            *columns,
+            *(stand_ins[n] for n in later if n in drawn),
+        ]
+        columns.append(column)
+    return first + columns
 
 
 def _sharing_a_value(readings: Readings, effects: Sequence[Effect]) -> Units | None:

@@ -37,7 +37,7 @@ from .unknowns import Observed, State, Unknown
 MOVE = 0.5
 # The refits that give standard errors too, and those of a first check.
 FULL_FITS, FIRST_CHECKS = 4, 6
-# With several unknowns: the sweeps before the first draw, and those between draws.
+# In a chain: the sweeps before the first draw, and those between draws.
 BURN_IN, APART = 8, 2
 # The chance that right draws fail the check, and the steepest inverse that is believed.
 FALSE_ALARMS, STEEPEST = 0.002, 6.0
@@ -47,57 +47,47 @@ Changes = dict[str, Variable]
 
 
 class Sampler:
-    """Pairs of draws of every unknown. Several are drawn in turn, by chained equations."""
+    """Pairs of draws of every unknown. Those that are given one another form a chain."""
 
     def __init__(
         self, columns: Sequence[Conditional], seed: int, responder: Responder | None
     ) -> None:
-        self.columns, self.seed, self.state = columns, seed, {}
-        if len(columns) == 1:
-            columns[0].fit(responder=responder)
-            return
+        self.columns, self.seed, self.responder = list(columns), seed, responder
+        exact = [own for own in columns if own.unknown.recorded is None]
+        self.chained = len(exact) * (len(exact) > 1)
         rng = np.random.default_rng([seed, 0])
-        self.state = {own.unknown.label: own.start(rng) for own in columns}
+        self.state = {own.unknown.label: own.start(rng) for own in columns[: self.chained]}
         for sweep in range(BURN_IN):
-            self._sweep(columns, self.state, [seed, 1, sweep], 0.0, sweep in (0, BURN_IN // 2))
+            anew = sweep in (0, BURN_IN // 2)
+            self._sweep(columns[: self.chained], self.state, [seed, 1, sweep], 0.0, anew)
+        self._sweep(columns[self.chained :], self.state, [seed, 1, BURN_IN], 0.0, True)
 
-    @staticmethod
     def _sweep(
+        self,
         columns: Sequence[Conditional],
         state: dict[str, Array],
         seed: list[int],
         move: float,
-        anew: bool,
+        anew: bool = False,
     ) -> None:
         shocks, rng = Shocks(np.random.default_rng([*seed, 0])), np.random.default_rng([*seed, 1])
         for own in columns:
-            others = [
-                t for c in columns if c is not own for t in c.as_terms(state[c.unknown.label])
-            ]
-            (own.fit if anew else own.follow)(others, state)
-            size = len(own.fitted.values) + sum(len(source.values) for source in own.inputs)
-            shift = move * shocks.of(own.uncertainty(state)) if move else np.zeros(size)
-            state[own.unknown.label] = own.drawn(shift, rng, state)
+            others = [t for other in own.given for t in other.as_terms(state[other.unknown.label])]
+            if anew:
+                own.fit(others, state, self.responder)
+            elif others:
+                own.follow(others, state)
+            state[own.unknown.label] = own.drawn(move * shocks.of(own.uncertainty), rng, state)
 
     def pairs(self, count: int) -> Iterator[tuple[State, State]]:
         """So many, the same at every call."""
-        if len(self.columns) == 1:
-            (own,) = self.columns
-            noise, label = own.uncertainty({}), own.unknown.label
-            for k in range(count):
-                shift = MOVE * Shocks(np.random.default_rng([self.seed, 2, k])).of(noise)
-                rngs = (np.random.default_rng([self.seed, 3, k]) for _ in range(2))
-                yield (
-                    {label: own.drawn(shift, next(rngs), {})},
-                    {label: own.drawn(-shift, next(rngs), {})},
-                )
-            return
         chains = [(list(map(copy.copy, self.columns)), dict(self.state), m) for m in (MOVE, -MOVE)]
-        for k in range(APART * (count + 1)):
+        for k in range(count):
             for columns, state, move in chains:
-                self._sweep(columns, state, [self.seed, 2, k], move, False)
-            if k >= APART and not (k + 1) % APART:
-                yield dict(chains[0][1]), dict(chains[1][1])
+                for between in range(1, APART * (1 + (not k))):
+                    self._sweep(columns[: self.chained], state, [self.seed, 3, k, between], move)
+                self._sweep(columns, state, [self.seed, 2, k], move)
+            yield dict(chains[0][1]), dict(chains[1][1])
 
 
 def completed(model: Model, rows: Array, changes: Changes) -> Model:
@@ -194,7 +184,9 @@ class Draws:
         failures = [own for own in found if isinstance(own, str)]
         fits = [own for own in found if isinstance(own, Estimate)]
         report_failures(
-            len(failures) if fits else len(found), len(found), f"{failures[:1]}"[2:-2] + UNDEFINED
+            len(failures) if fits else len(found),
+            len(found),
+            "".join(failures[:1]).rstrip(".") + "." + UNDEFINED,
         )
         first = fits[0]
         pairs = _values(found, len(first.names)).reshape(-1, 2, len(first.names))
@@ -215,7 +207,11 @@ class Draws:
 
     def _recorded(self, state: State, seed: int | None) -> State:
         seed = None if seed is None else 10**6 * (self.effort.seed + 1) + seed
-        return {**state, **{u.label: u.recorded(state, seed) for u in self.unknowns if u.recorded}}
+        pairs = ((own.unknown, own.stands_for) for own in self.sampler.columns)
+        return {
+            **state,
+            **{u.label: u.recorded(state, seed)[rows] for u, rows in pairs if u.recorded},
+        }
 
     def _gaps(
         self, states: Sequence[State], seeds: Sequence[int], fitter: Fitter | None, size: int

@@ -30,7 +30,7 @@ from ..numerics.linear import Array
 from ..phases.incomplete_rows import design_columns, incomplete_rows
 from ..stages.inputs import Point
 from . import working
-from .conditional import Conditional, Responder
+from .conditional import Conditional, Responder, in_sequence
 from .distribution import Response
 from .draws import UNDEFINED, Draws, Sampler, completed
 from .grids import Readings
@@ -133,9 +133,9 @@ def _read(bridges: Sequence[Drawable], observed: Observed) -> Unknowns:
             "Compute it within the formula, or within inb.analysis.",
         )
     order = {name: k for k, name in enumerate(observed.table)}
-    return Unknowns(
-        sorted(unknowns.values(), key=lambda own: order.get(own.label, -1)), records, hints
-    )
+    noisy = [own for own in unknowns.values() if own.recorded]
+    exact = [own for own in unknowns.values() if not own.recorded]
+    return Unknowns(sorted(exact, key=lambda own: order.get(own.label, -1)) + noisy, records, hints)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -176,7 +176,7 @@ def integrated_problem(
     information = column.fitted.slopes()[1]
     order = np.roll(np.arange(len(information)), size)
     gain = covariance_at(information[np.ix_(order, order)], naive.names)[:size, np.argsort(order)]
-    noise = column.noise(gain, {})
+    noise = column.noise(gain)
     noise = noise.map(np.eye(size, noise.width))
     if (small := naive.small_sample) is not None:
         fitted = naive.sampling.units
@@ -243,9 +243,7 @@ def _drawn_problem(
         terms += [own for term in outcome for own in term.of_others]
     read = {n: observed.column(n) for b in later for n in b.columns_beside() if n in observed.table}
     hints = observed.terms({**found.hints, **read}, shared=True)
-    columns = [
-        Conditional(u, observed, terms + hints * (u.recorded is None)) for u in found.unknowns
-    ]
+    columns = in_sequence(found.unknowns, observed, terms, hints)
     if responder and columns[0].people is not None:
         terms = observed.terms(observed.sound(names) | design, shared=True)
         columns, responder = [Conditional(found.unknowns[0], observed, terms)], None

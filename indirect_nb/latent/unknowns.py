@@ -196,6 +196,8 @@ class Unknown:
     recorded : callable or None
         From draws and a seed to records made afresh; with no seed, to the real ones, on the same
         scale. None if every value is either exact or missing.
+    proxy : Series or None
+        Its noisy record, less whatever that shares with the errors of earlier unknowns.
     """
 
     label: str
@@ -203,6 +205,7 @@ class Unknown:
     evidence: Callable[[Point, State], Evidence]
     decoded: Callable[[Array, Array], Variable]
     recorded: Callable[[State, int | None], Array] | None = None
+    proxy: pd.Series | None = None
 
 
 @dataclass(frozen=True)

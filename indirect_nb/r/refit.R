@@ -88,7 +88,7 @@ refit_plan <- function(fit) {
   main <- attr(call, "main")
   attr(call, "main") <- NULL
   design <- if (!is.null(call$design)) or_null(eval(call$design, home))
-  if (!is.null(call$design) && is.null(design)) design <- fit$survey.design
+  if (!is.null(call$design) && !inherits(design, c("survey.design", "svyrep.design"))) design <- fit$survey.design
   grouping <- if (inherits(fit, c("lme", "gls"))) attr(or_null(eval(call$data, home)), "formula")
   data <- if (is.null(design)) own_data(fit, home) else design$variables
   if (is.null(data) && !is.null(call$data)) {
@@ -110,6 +110,7 @@ refit_plan <- function(fit) {
     whole <- or_null(suppressWarnings(eval(e, plan$data, home)))
     fewer <- or_null(suppressWarnings(eval(e, plan$data[-1, , drop = FALSE], home)))
     if (is.atomic(whole) && NROW(whole) == nrow(data) && NROW(fewer) != nrow(data) - 1) stop("a term reads rows from elsewhere")
+    if (is.atomic(whole) && NROW(whole) == nrow(data) && !plain_name(e) %in% UNFIXED) plan$computed <- c(plan$computed, e)
   }
   if (is.null(design) && !is.null(call$subset)) {
     chosen <- eval(call$subset, plan$data, home)
@@ -246,6 +247,10 @@ refit <- function(plan, columns, rows, weights, size, in_full) {
   call <- plan$call
   scope <- new.env(parent = plan$home)
   scope$.data <- as_planned(columns, plan)
+  # R would drop a row in which a term is undefined, and say nothing.
+  for (e in plan$computed) {
+    if (anyNA(suppressWarnings(eval(e, scope$.data, plan$home)))) stop(as_code(e), " is undefined in some rows")
+  }
   if (!is.null(plan$grouping)) scope$.data <- nlme::groupedData(plan$grouping, scope$.data, order.groups = FALSE)
   if (is.null(plan$design)) {
     call$data <- quote(.data)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from ...aliases import Table
 from ...core.arguments import as_list
@@ -130,17 +131,22 @@ def _unknowns(errors: Errors, seen: Array, names: list[str], logarithm: bool) ->
         )
         return np.column_stack(errors.measured(at)), cov
 
-    def evidence(k: int, at: Point, state: State) -> Readings:
-        """The other columns' draws show their errors, and so part of this one's."""
+    def apart(k: int, at: Point, true: Sequence[Array]) -> Readings:
+        """A reading, less the part of its error that the earlier columns' errors predict."""
         measured, cov = at_point(at)
         own, variances = measured[:, k], cov[:, k, k]
-        others = [j for j, name in enumerate(names) if j != k and name in state]
-        if cov[:, k, others].any():
-            slopes = np.linalg.solve(cov[:, others][:, :, others], cov[:, others, k, None])[..., 0]
-            known = measured[:, others] - np.column_stack([state[names[j]] for j in others])
-            own = own - (slopes * known).sum(axis=1)
-            variances = variances - (slopes * cov[:, others, k]).sum(axis=1)
+        if true and cov[:, k, :k].any():
+            slopes = np.linalg.solve(cov[:, :k, :k], cov[:, :k, k, None])[..., 0]
+            own = own - (slopes * (measured[:, :k] - np.column_stack(true))).sum(axis=1)
+            variances = variances - (slopes * cov[:, :k, k]).sum(axis=1)
         return Readings(own, np.where(seen[:, k], variances.clip(0), np.inf))
+
+    def evidence(k: int, at: Point, state: State) -> Readings:
+        return apart(k, at, [state[name] for name in names[:k] if state])
+
+    def proxy(k: int) -> pd.Series:
+        centres = [np.full(len(seen), mean) for mean in at_point(Point())[0].mean(axis=0)[:k]]
+        return pd.Series(apart(k, Point(), centres).measured).where(seen[:, k])
 
     def recorded(k: int, state: State, seed: int | None) -> Array:
         (measured, cov), true = at_point(Point()), state[names[k]]
@@ -159,7 +165,7 @@ def _unknowns(errors: Errors, seen: Array, names: list[str], logarithm: bool) ->
 
     return Unknowns(
         [
-            Unknown(name, name, partial(evidence, k), decoded, partial(recorded, k))
+            Unknown(name, name, partial(evidence, k), decoded, partial(recorded, k), proxy(k))
             for k, name in enumerate(names)
         ]
     )

@@ -242,4 +242,7 @@ def misclassified(name: str, values: pd.Series, codes: Array, mistakes: Mistakes
         luck = np.random.default_rng([seed, *name.encode()]).random((len(true), 1))
         return np.where(seen, (ends <= luck).sum(axis=1), true)
 
-    return Unknown(name, name, evidence, lambda drawn, _: examples[drawn.astype(int)], recorded)
+    proxy = pd.Series(pd.Categorical.from_codes(codes, range(len(examples))))
+    return Unknown(
+        name, name, evidence, lambda drawn, _: examples[drawn.astype(int)], recorded, proxy
+    )
