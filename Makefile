@@ -49,7 +49,7 @@ test-variants:
 test-newer-r:
 	@test -x .venv-newer-r/bin/pytest || { \
 		micromamba create -qy -p $(CURDIR)/.venv-newer-r -c conda-forge 'r-base>=4.5' python rpy2 pip \
-			r-fixest r-emmeans r-rms r-survey r-lme4 r-sandwich r-mass && \
+			r-fixest r-ivreg r-pscl r-emmeans r-rms r-survey r-lme4 r-sandwich r-mass && \
 		.venv-newer-r/bin/pip install --quiet --editable . pytest hypothesis; }
 	PATH=$(CURDIR)/.venv-newer-r/bin:$$PATH pytest -q tests/adapters/test_newer_packages.py
 

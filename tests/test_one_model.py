@@ -82,8 +82,13 @@ def test_no_column_is_corrected_twice(rng):
     data = study(rng, 500).assign(true=lambda d: d.w.where(d.gold.notna()) + 0.1)
     with pytest.raises(inb.ArgumentError, match="already reads 'w'"):
         inb.adjust(inb.adjust(FITS["GLM"](data), ERROR), bridges.Validated({"w": "true"}))
-    with pytest.raises(inb.ArgumentError, match="others first"):
-        inb.adjust(FITS["GLM"](data), [ERROR, GOLD])
+
+
+def test_a_gold_standard_in_a_list_comes_last(rng):
+    naive = FITS["GLM"](study(rng, 500))
+    in_turn = inb.adjust(inb.adjust(naive, ERROR), GOLD)
+    for both in ([ERROR, GOLD], [GOLD, ERROR]):
+        close(inb.adjust(naive, both).params, in_turn.params)
 
 
 @pytest.mark.parametrize(
@@ -120,10 +125,9 @@ def with_weights(theta, rows):
 @pytest.mark.parametrize(
     ("psi", "says"),
     [
-        (score(lambda rows: 1 + (rows.w > 1) + rows.w / 100), "bends too sharply|corrected score"),
         (score(lambda rows: rows.w - rows.w.mean()), "in other rows"),
         (score(lambda rows: np.log(rows.w + 5.5)), "undefined"),
-        (score(lambda rows: rows.level), "does not change"),
+        (score(lambda rows: rows.level), "does not use it"),
         (score(lambda rows: rows.w + rows.square), "'square' is a function"),
         (score(y="change", mean=np.asarray), "'change' is a function"),
         (with_weights, "'weight' is a function"),
@@ -136,6 +140,18 @@ def test_a_score_that_cannot_be_corrected_is_refused(rng, psi, says):
         data = data[["y", "w", "z"]].assign(weight=1 + np.exp((1 - 2 * data.z) * data.w / 2))
     with pytest.raises(inb.IndirectError, match=says):
         inb.adjust(inb.m_estimate(psi, data, START), ERROR)
+
+
+def test_a_score_with_a_step_has_its_true_values_drawn(rng):
+    data = study(rng, 4000)
+    data["level"] = data.w + rng.normal(size=len(data))
+    psi = score(lambda rows: 1.0 * (rows.w > 1), y="level", mean=np.asarray)
+    sound = inb.m_estimate(psi, data, START)
+    noisy = data.assign(w=data.w + rng.normal(0, 0.5**0.5, len(data)))
+    fit = inb.adjust(inb.m_estimate(psi, noisy, START), ERROR)
+    assert "drawing the true values" in fit.methods()
+    assert abs(fit.params["w"] - sound.params["w"]) < 2 * fit.bse["w"]
+    assert abs(fit.naive.params["w"] - sound.params["w"]) > 3 * fit.bse["w"]
 
 
 def test_the_manuals_new_fit_is_short_and_equals_gls(R):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -178,7 +179,11 @@ def _over_imputations(naive: ImputedFit, bridge: Bridge, options: dict[str, Any]
     """Adjust each fit, and combine the results by Rubin's rules."""
     if bridge.gold_standard():
         fit = _adjusted(_with_gaps_again(naive), bridge.with_gaps(), options)
-        return fit.with_details(model=naive.model)
+        # Other data would need the user's own imputations.
+        assert fit.model is not None and naive.model is not None
+        model = copy.copy(fit.model)
+        model.obstacle = naive.model.obstacle
+        return fit.with_details(model=model)
     fits = [_adjusted(part, bridge, options) for part in naive.fits]
     pooled, first = ImputedFit(fits), fits[0]
     if pooled.undefined:

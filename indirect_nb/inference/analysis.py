@@ -81,7 +81,7 @@ def analysis(
     ...     means = rows.hba1c.groupby(pd.qcut(rows.sbp1, 5, labels=False)).mean()
     ...     return {"top less bottom": means[4] - means[0]}
     >>> inb.analysis(gap, inb.datasets.nhanes()).params.round(1).tolist()
-    [0.7]
+    [0.6]
     """
     check_function("function", function)
     check_count("draws", draws, 20)

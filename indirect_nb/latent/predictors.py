@@ -162,12 +162,13 @@ class Sharing(NamedTuple):
         residuals = (measured - matrix @ regression(matrix, measured, 1.0 * seen)) * seen
         whole = residuals[seen].var()
         true = max(whole - variances[seen].mean(), 0.05 * whole)
-        found, shared = [], []
+        found, shared, first = [], [], residuals
         for effect in effects:
             between = min(effect.variance(residuals, 1 / (true + variances)), 0.95 * true)
             true -= between
             precisions = 1 / (true + variances)
-            mean = effect.from_others(residuals, precisions, max(between, 0.02 * whole))
+            # Less an earlier effect, the others' residuals would give away the row's own reading.
+            mean = effect.from_others(first, precisions, max(between, 0.02 * whole))
             found.append(Term(standardised(mean, people), False, "", people))
             known = effect.units.spread(effect.units.total(precisions * effect.design**2))
             shared.append(effect.design * np.sqrt(between / (1 + between * known)))

@@ -7,6 +7,9 @@ UNFIXED <- c("|", "||", "s", "te", "ti", "t2", "pspline", "ridge", "strata", "cl
 
 is_formula <- function(e) is.call(e) && identical(e[[1]], quote(`~`))
 
+# fixest's instruments follow a second tilde.
+first_part <- function(formula) if (is_formula(formula[[2]])) first_part(formula[[2]]) else formula
+
 plain_name <- function(e) sub("^.*::", "", called(e))
 
 calls_in <- function(e) if (is.call(e)) c(list(e), unlist(lapply(Filter(is.call, as.list(e)[-1]), calls_in)))
@@ -82,7 +85,7 @@ with_own_columns <- function(call, data, home, size) {
 }
 
 refit_plan <- function(fit) {
-  home <- environment(stats::formula(fit))
+  home <- if (inherits(fit, "fixest")) fit$call_env else environment(stats::formula(fit))
   if (is.null(home)) home <- globalenv()
   call <- call_of(fit, home)
   main <- attr(call, "main")
@@ -141,7 +144,7 @@ groups_of <- function(fit, plan) {
   if (inherits(fit, c("lme", "gls")) && !is.null(by <- nlme::getGroupsFormula(fit))) {
     found <- c(found, grouping(by[[2]], or_null(stats::formula(fit$modelStruct$reStruct)[[1]])))
   }
-  for (name in field(fit, "fixef_vars")) found <- c(found, list(list(columns = all.vars(str2lang(name)))))
+  for (name in field(fit, "fixef_vars")) found <- c(found, list(list(columns = all.vars(str2lang(name)), slopes = character())))
   by <- plan$call$cluster
   if (is.language(by)) found <- c(found, grouping(if (is_formula(by)) by[[2]] else by))
   Filter(function(own) all(own$columns %in% plan$reads), unique(found))
@@ -149,8 +152,7 @@ groups_of <- function(fit, plan) {
 
 # The part of the formula that has plain columns, and those columns.
 describe_fixed <- function(fit, plan, rows) {
-  formula <- plan$written
-  while (is_formula(formula[[2]])) formula <- formula[[2]]
+  formula <- first_part(plan$written)
   right <- formula[[3]]
   while (is.call(right) && called(right) == "|") {
     right <- if (inherits(fit, "zeroinfl")) call("+", right[[2]], right[[3]]) else right[[2]]
@@ -204,7 +206,7 @@ describe_refit <- function(fit, plan) {
   lags <- inherits(fit, "fixest") && grepl("Newey|Driscoll|Conley", c(attr(stats::vcov(fit, attr = TRUE), "type"), "")[1])
   list(
     columns = lapply(Filter(is.atomic, data), plain), labels = attr(data, "row.names"), rows = rows,
-    reads = plan$reads, responses = intersect(all.vars(plan$written[[2]]), plan$reads),
+    reads = plan$reads, responses = intersect(all.vars(first_part(plan$written)[[2]]), plan$reads),
     weights = if (is.null(plan$design)) by_row("weights") else as.numeric(stats::weights(plan$design, "sampling")),
     units = if (inherits(plan$design, "survey.design2")) plain(interaction(plan$design$strata[, 1], plan$design$cluster[, 1], drop = TRUE)),
     survey = !is.null(plan$design), offset = by_row("offset"), groups = groups_of(fit, plan), serial = serial || lags,

@@ -1,6 +1,6 @@
 """Fits whose clusters, offsets and sizes depend on the version of their R package.
 
-`make test-variants` runs this file again on conda-forge's R, which also has fixest.
+`make test-newer-r` runs this file again on conda-forge's R, which also has fixest, ivreg and pscl.
 """
 
 import re
@@ -42,6 +42,36 @@ def test_fixest_takes_a_cluster_by_name(R):
     assert fit.nobs == 12
     own = R("fixest::se(fit, cluster = ~id, ssc = fixest::ssc(K.adj = FALSE, G.adj = FALSE))")
     np.testing.assert_allclose(fit.with_cov("HC0").bse, own)
+
+
+BLURRED = """
+set.seed(2)
+d <- data.frame(id = rep(1:250, each = 8), v = rnorm(2000), u = rnorm(2000))
+d$x <- rexp(2000) + rnorm(250, 0, 0.5)[d$id]
+d$a <- d$v + d$u + d$x / 2
+d$y <- d$x + d$a / 2 + d$u + rnorm(250)[d$id] + rnorm(2000)
+d$n <- rnbinom(2000, 4, mu = exp(0.4 * d$x)) * rbinom(2000, 1, 0.75)
+noisy <- transform(d, x = x + rnorm(2000, 0, 0.7))"""
+
+
+@pytest.mark.newer_r
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        ("fixest::feols(y ~ x + v | id, {}, cluster = ~id)", "x"),
+        ("fixest::feols(y ~ x | id | a ~ v, {})", "x"),
+        ("fixest::fepois(n ~ x, {})", "x"),
+        ("ivreg::ivreg(y ~ a + x | v + x, data = {})", "x"),
+        ("pscl::zeroinfl(n ~ x | 1, {})", "count_x"),
+        ("pscl::zeroinfl(n ~ x | v, {}, dist = 'negbin')", "count_x"),
+    ],
+)
+def test_a_known_error_is_corrected(R, call, name):
+    true = R(f"{BLURRED}; coef({call.format('d')})[['{name}']]")[0]
+    naive = inb.from_r(R(call.format("noisy")))
+    fit = inb.adjust(naive, inb.bridges.MeasurementError("x", error_var=0.49))
+    assert abs(fit.params[name] - true) < 2 * fit.bse[name] < abs(naive.params[name] - true)
+    assert ("integrated" in fit.methods()) == ("zeroinfl" in call)
 
 
 def test_emmeans_keeps_an_offset(R):

@@ -229,7 +229,7 @@ IN_R = [
     likelihood("glmmTMB", "glmmTMB::glmmTMB(count ~ x, d[1:200, ], poisson, ziformula = ~1)"),
     repeats("glmmTMB", "glmmTMB::glmmTMB(normal ~ x, d[1:200, ], dispformula = ~z, REML = TRUE)"),
     repeats("gam", "mgcv::gam(normal ~ x + s(z), data = d[1:60, ])"),
-    repeats("gam", "mgcv::gam(binary ~ s(x, k = 4) + s(ward, bs = 're') + offset(log_fu), binomial, transform(d_global, ward = factor(week %% 5)))"),
+    repeats("gam", "mgcv::gam(binary ~ s(x, k = 4) + s(ward, bs = 're') + offset(log_fu), binomial, transform(d_global, ward = cut(z, 5)))"),
     repeats("rq", "quantreg::rq(normal ~ x + k, 0.7, d, z > -1)"),
     repeats("lmerMod", "lme4::lmer(normal ~ x + splines::ns(z, 2) + gappy + (1 | id), d, weights = uneven)"),
     repeats("coxph.penal", "coxph(Surv(time, event) ~ x + frailty(id, theta = 0.3), d)"),

@@ -5,7 +5,7 @@ from pathlib import Path
 from .analysis import CASES
 from .bridges import BRIDGES
 from .fits import FEATURES, KINDS
-from .refusals import DISAGREEMENTS, REFUSALS
+from .refusals import DISAGREEMENTS, REFUSALS, declared
 
 PATH = Path(__file__).parents[2] / "docs" / "what-works.md"
 INTRODUCTION = """\
@@ -15,7 +15,7 @@ INTRODUCTION = """\
 
 Every fit, design and bridge below is tried with the others, and with every operation. Each of the
 {cases:,} combinations either obeys [the laws](architecture.md#laws), or is refused with an error
-that says why. This page lists those refusals, and the known exception.
+that says why, as {refused:.0%} are. This page lists those refusals, and the known exception.
 
 ## Fits and designs
 
@@ -91,6 +91,7 @@ def text():
     ]
     return INTRODUCTION.format(
         cases=len(CASES),
+        refused=sum(bool(declared(case, "adjust")) for case in CASES) / len(CASES),
         disagreements="\n".join(
             f"- {case.replace(' | ', '; ')}: {why}." for case, why in DISAGREEMENTS.items()
         ),

@@ -80,17 +80,20 @@ def test_near_ties_are_ties(R, rng, engine):
 
 
 @pytest.mark.parametrize(
-    ("call", "message"),
+    "call",
     [
-        ("coxph(Surv(time, status) ~ pspline(age), lung)", "penalised"),
-        ("coxph(Surv(time, status) ~ age + frailty(inst), lung)", "penalised"),
-        ("coxph(Surv(time, status) ~ tt(age), lung, tt = function(x, t, ...) x * t)", r"tt\(\)"),
-        ("coxph(Surv(futime, factor(death + 2 * pstat)) ~ age, mgus2, id = id)", "multi-state"),
+        "coxph(Surv(time, status) ~ pspline(age), lung)",
+        "coxph(Surv(time, status) ~ age + frailty(inst), na.omit(lung))",
+        "coxph(Surv(time, status) ~ tt(age), lung, tt = function(x, t, ...) x * t)",
+        "coxph(Surv(futime, factor(death + 2 * pstat)) ~ age, mgus2, id = id)",
     ],
 )
-def test_unsupported_r_fits_are_refused_by_name(R, call, message):
-    with pytest.raises(inb.IndirectError, match=message):
-        inb.from_r(R(call))
+def test_other_cox_fits_keep_their_numbers_and_have_no_closed_forms(R, call):
+    fit = inb.from_r(R(f"fit <- {call}"))
+    close(fit.values, R("coef(fit)"))
+    close(fit.cov_params(), R("vcov(fit)"))
+    with pytest.raises(inb.IndirectError, match="defined only for"):
+        inb.adjust(fit, inb.bridges.RandomEffect())
 
 
 @pytest.mark.parametrize(
