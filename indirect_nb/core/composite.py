@@ -148,9 +148,9 @@ class Wrapped(Composite):
         """The same around the filled inner Model."""
         return self._around(self.inner.filled(table, rows))
 
-    def completed(self, table: pd.DataFrame, rows: Array) -> Model:
+    def completed(self, table: pd.DataFrame, rows: Array, number: int) -> Model:
         """The same around the completed inner Model."""
-        return self._around(self.inner.completed(table, rows))
+        return self._around(self.inner.completed(table, rows, number))
 
     def _around(self, inner: Model) -> Self:
         other = self._of([inner])

@@ -163,8 +163,8 @@ class Model(Rows):
         other.table = table
         return other
 
-    def completed(self, table: pd.DataFrame, rows: Array) -> Model:
-        """The same, where the table could be the sound data. Its quantiles are then its own."""
+    def completed(self, table: pd.DataFrame, rows: Array, number: int) -> Model:
+        """The same for the draw of that ``number``. It could be sound, so has its own quantiles."""
         return self.filled(table, rows)
 
     def by_rows(self, apart: bool = False) -> Model:

@@ -181,11 +181,11 @@ class Analysis(Model):
         """What the function is given."""
         return self.table[self.columns].iloc[self.rows]
 
-    def completed(self, table: pd.DataFrame, rows: Array) -> Model:
+    def completed(self, table: pd.DataFrame, rows: Array, number: int) -> Model:
         """Its variance is one of several that will be averaged, so it may be rough."""
         other = self._moved(table, self.everyone, rows)
         other.draws = FEW_RESAMPLES
-        other.seed = int(pd.util.hash_pandas_object(table[self.columns]).sum() % 2**32)
+        other.seed = self.seed + 1 + number
         return other
 
     def values(self) -> Array:

@@ -90,13 +90,13 @@ class Sampler:
             yield dict(chains[0][1]), dict(chains[1][1])
 
 
-def completed(model: Model, rows: Array, changes: Changes) -> Model:
+def completed(model: Model, rows: Array, changes: Changes, number: int = 0) -> Model:
     """The Model of some rows, given new values in those. The others get a neighbour's."""
     table = model.table
     if len(rows) < len(table):
         places = np.searchsorted(rows, np.arange(len(table))).clip(max=len(rows) - 1)
         changes = {name: values[places] for name, values in changes.items()}
-    return model.completed(table.assign(**changes), rows)
+    return model.completed(table.assign(**changes), rows, number)
 
 
 @dataclass(frozen=True)
@@ -107,11 +107,11 @@ class _Refit:
     rows: Array
     fitter: Fitter | None
 
-    def __call__(self, job: tuple[Changes, bool]) -> Estimate | Array | str:
-        changes, in_full = job
+    def __call__(self, job: tuple[Changes, int, bool]) -> Estimate | Array | str:
+        changes, number, in_full = job
         try:
             with collect_findings():
-                model = completed(self.model, self.rows, changes)
+                model = completed(self.model, self.rows, changes, number)
                 if not in_full and self.fitter is None:
                     return (
                         values
@@ -170,7 +170,7 @@ class Draws:
         """The first so many pairs are to have one ``full`` fit each."""
         task, effort = _Refit(self.observed.model, self.observed.rows, fitter), self.effort
         jobs = [
-            (self._changes(state), k < 2 * full and not k % 2) for k, state in enumerate(states)
+            (self._changes(state), k, k < 2 * full and not k % 2) for k, state in enumerate(states)
         ]
         workers = Workers(task, None, effort.n_jobs, effort.progress, "Refitting")
         try:

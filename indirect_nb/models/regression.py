@@ -69,7 +69,7 @@ class RegressionModel(Model):
         """That of these rows of a changed table."""
         return self._with(self.model_data.over(table, rows))
 
-    def completed(self, table: pd.DataFrame, rows: Array) -> Self:
+    def completed(self, table: pd.DataFrame, rows: Array, number: int) -> Self:
         """The same, with bands cut at the table's own quantiles."""
         return self._with(self.model_data.over(table, rows, recut=True))
 

@@ -1,6 +1,6 @@
 # Repeating any fit that has a call: what that needs, and its repeats on other data.
 
-MAIN_FORMULAS <- c("formula", "fml", "fixed", "model")
+MAIN_FORMULAS <- c("formula", "fml", "fixed", "model", "x")
 OPERATORS <- c("~", "+", "-", "*", "/", ":", "^", "|", "||", "(", "%in%")
 # Terms that have no plain columns in a design matrix.
 UNFIXED <- c("|", "||", "s", "te", "ti", "t2", "pspline", "ridge", "strata", "cluster", "tt")
@@ -84,7 +84,24 @@ with_own_columns <- function(call, data, home, size) {
   list(call = call, data = data, reads = reads, picked = columns)
 }
 
+# svymean keeps no call, so this finds a design in the workspace that gives the same means.
+call_behind_means <- function(fit) {
+  for (name in ls(globalenv())) {
+    design <- get(name, globalenv())
+    if (!inherits(design, c("survey.design", "svyrep.design"))) next
+    labels <- names(stats::coef(fit))
+    place <- function(column) match(TRUE, labels %in% paste0(column, c("", "TRUE", levels(as.factor(design$variables[[column]])))))
+    places <- sort(vapply(Filter(function(column) any(startsWith(labels, column)), names(design$variables)), place, 0L))
+    formula <- or_null(stats::reformulate(sprintf("`%s`", names(places)), env = globalenv()))
+    call <- bquote(survey::svymean(x = .(formula), design = .(as.name(name)), na.rm = TRUE))
+    same <- function(part) isTRUE(all.equal(part(fit), or_null(part(eval(call, globalenv())))))
+    if (same(stats::coef) && same(stats::vcov)) return(list(call = call, formula = formula))
+  }
+  stop("its design is gone")
+}
+
 refit_plan <- function(fit) {
+  if (inherits(fit, c("svystat", "svrepstat"))) fit <- call_behind_means(fit)
   home <- if (inherits(fit, "fixest")) fit$call_env else environment(stats::formula(fit))
   if (is.null(home)) home <- globalenv()
   call <- call_of(fit, home)

@@ -225,9 +225,8 @@ def from_sexp(value: Any, rinterface: ModuleType) -> Any:
     if kind == types.NILSXP:
         return None
     dtype = float if kind == types.REALSXP else np.int32
-    array = (
-        np.array(value.memoryview(), dtype=dtype, order="F") if len(value) else np.empty(0, dtype)
-    )
+    # Each call of rpy2's memoryview() drops a reference to None, until Python 3.11 crashes.
+    array = np.array(value, dtype=dtype, order="F") if len(value) else np.empty(0, dtype)
     if "dim" in attributes:
         array = array.reshape(tuple(value.do_slot("dim")), order="F")
     if kind == types.REALSXP:

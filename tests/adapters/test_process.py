@@ -1,5 +1,6 @@
 """The process stays usable: joblib, R after Ctrl-C, rpy2's rules, odd installations."""
 
+import gc
 import os
 import shutil
 import subprocess
@@ -111,3 +112,16 @@ def test_an_r_session_survives_collecting_python_objects_during_our_calls():
         ["Rscript", "-"], input=script, capture_output=True, text=True, env=environment
     )
     assert "units 200000" in done.stdout, done.stderr
+
+
+def test_fits_through_r_lose_no_reference_to_none(R):
+    """Python 3.11 stops when the last one goes."""
+    fit = R("glm(breaks ~ tension, poisson, warpbreaks)")
+
+    def references(fits):
+        for _ in range(fits):
+            inb.from_r(fit)
+        gc.collect()
+        return sys.getrefcount(None)
+
+    assert references(3) - references(50) < 50

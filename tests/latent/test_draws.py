@@ -327,3 +327,25 @@ def test_an_interrupt_stops_the_refits():
     calls.append(1)
     with pytest.raises(KeyboardInterrupt):
         inb.adjust(naive, KNOWN)
+
+
+@pytest.mark.r
+def test_nested_effects_do_not_see_a_rows_own_reading(R):
+    data = study(1500).assign(most=lambda d: d.id.mask(d.index == 0, -1))
+    recovers(in_r(R, "lme4::lmer(y ~ w + a + (1 | id) + (1 | most), d)"), data, KNOWN, "w")
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("design", ["des", "survey::as.svrepdesign(des, 'bootstrap')"])
+def test_a_surveys_mean_gets_its_dropped_rows_back(R, design):
+    data = study().assign(weight=lambda d: 1 + d.other)
+    R.put(d=data.assign(gappy=data.y.where(data.luck < expit(2 * data.a - 1 + data.z))))
+    R(f"des <- survey::svydesign(~id, weights = ~weight, data = d); drawn_from <<- {design}")
+    with quiet():
+        try:
+            naive = inb.from_r(R("survey::svymean(~gappy, drawn_from, na.rm = TRUE)"))
+        finally:
+            R("rm(drawn_from, envir = globalenv())")
+        fit = inb.adjust(naive, MissingValues(auxiliary=["a", "z"]), draws=16)
+    true = np.average(data.y, weights=data.weight)
+    assert abs(fit.values[0] - true) < 2 * fit.bse.iloc[0] < abs(naive.values[0] - true)
