@@ -17,6 +17,7 @@ from ..core.noise import Units, constant_within
 from ..core.row_values import differing_columns, features_of
 from ..core.sampling import Rows
 from ..errors import ArgumentError, DataError, unknown
+from ..findings import collect_findings
 from ..models.likelihoods import columns_read
 from ..models.model_data import ModelData
 from ..numerics.linear import Array
@@ -170,6 +171,29 @@ class Observed(Rows):
         return {
             n: self.column(n).astype("category") if self.is_factor(n) else self.column(n)
             for n in names
+        } | {code: own for code, (made_of, own) in self._steps.items() if made_of <= set(names)}
+
+    @cached_property
+    def _steps(self) -> dict[str, tuple[set[str], pd.Series]]:
+        """The formula's bands, as in ``I(y > 0) ~``, with their columns. No curve follows one."""
+        if (formula := self.formula) is None:
+            return {}
+        found = {}
+        for code, values in formula.frame.items():
+            names = set(formula.design.columns_of(code)) & set(self.table)
+            levels = pd.Series(values).nunique() if np.ndim(values) == 1 else np.inf
+            if 1 < levels <= MOST_LEVELS and any(self.column(n).nunique() > levels for n in names):
+                found[code] = names
+        if found and len(self.rows) > len(self.model.rows):
+            table = self.table.assign(**{n: self.table[n].ffill().bfill() for n in self.gaps})
+            with collect_findings():
+                formula = getattr(
+                    innermost(self.model.filled(table, self.rows)), "model_data", None
+                )
+        return {
+            code: (names, pd.Series(values, self.table.index[self.rows]).astype("category"))
+            for code, names in found.items()
+            if formula is not None and len(values := formula.frame.get(code, ())) == len(self.rows)
         }
 
 

@@ -349,3 +349,14 @@ def test_a_surveys_mean_gets_its_dropped_rows_back(R, design):
         fit = inb.adjust(naive, MissingValues(auxiliary=["a", "z"]), draws=16)
     true = np.average(data.y, weights=data.weight)
     assert abs(fit.values[0] - true) < 2 * fit.bse.iloc[0] < abs(naive.values[0] - true)
+
+
+def test_draws_follow_a_step_that_the_formula_makes_of_its_response():
+    data = study(8000, size=1)
+    high, gold = data.y > 0, data.x.where(data.other < 0.3)
+    faulty = {"w": data.w + 1.5 * high, "gold": gold, "z": data.z.where(data.luck < 0.8)}
+
+    def logistic(rows):
+        return inb.glm("I(y > 0) ~ w + z", rows, "binomial", engine="numpy")
+
+    recovers(logistic, data, [MissingValues(), Validated({"w": "gold"})], "w", faulty)
