@@ -226,7 +226,9 @@ def _with_gaps_again(naive: ImputedFit) -> Estimate:
     table = first.copy()
     for name in first if alike else ():
         table[name] = first[name].mask(
-            np.any([own[name].ne(first[name]).fillna(False) for own in others], axis=0)
+            np.any(
+                [own[name].ne(first[name]).to_numpy(bool, na_value=False) for own in others], axis=0
+            )
         )
         # A few draws of a label often agree, and the cell would pass for one that was seen.
         hidden = table[name].count() < first[name].count() and name in (models[0].columns or first)
