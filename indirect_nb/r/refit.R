@@ -94,7 +94,8 @@ call_behind_means <- function(fit) {
     places <- sort(vapply(Filter(function(column) any(startsWith(labels, column)), names(design$variables)), place, 0L))
     formula <- or_null(stats::reformulate(sprintf("`%s`", names(places)), env = globalenv()))
     call <- bquote(survey::svymean(x = .(formula), design = .(as.name(name)), na.rm = TRUE))
-    same <- function(part) isTRUE(all.equal(part(fit), or_null(part(eval(call, globalenv())))))
+    again <- or_null(eval(call, globalenv()))
+    same <- function(part) isTRUE(all.equal(part(fit), or_null(part(again))))
     if (same(stats::coef) && same(stats::vcov)) return(list(call = call, formula = formula))
   }
   stop("its design is gone")
@@ -221,6 +222,7 @@ describe_refit <- function(fit, plan) {
   structure <- class(field(fit, "modelStruct")$corStruct)
   serial <- any(startsWith(structure, "cor")) && !"corCompSymm" %in% structure
   lags <- inherits(fit, "fixest") && grepl("Newey|Driscoll|Conley", c(attr(stats::vcov(fit, attr = TRUE), "type"), "")[1])
+  density <- or_null(describe_density(fit))
   list(
     columns = lapply(Filter(is.atomic, data), plain), labels = attr(data, "row.names"), rows = rows,
     reads = plan$reads, responses = intersect(all.vars(first_part(plan$written)[[2]]), plan$reads),
@@ -228,8 +230,8 @@ describe_refit <- function(fit, plan) {
     units = if (inherits(plan$design, "survey.design2")) plain(interaction(plan$design$strata[, 1], plan$design$cluster[, 1], drop = TRUE)),
     survey = !is.null(plan$design), offset = by_row("offset"), groups = groups_of(fit, plan), serial = serial || lags,
     picked = as.list(plan$picked), smooth = !is.null(plan$smooth),
-    fixed = or_null(describe_fixed(fit, plan, rows)), density = or_null(describe_density(fit)),
-    log_likelihood = if (!is.null(or_null(describe_density(fit)))) as.numeric(stats::logLik(fit))
+    fixed = or_null(describe_fixed(fit, plan, rows)), density = density,
+    log_likelihood = if (!is.null(density)) as.numeric(stats::logLik(fit))
   )
 }
 

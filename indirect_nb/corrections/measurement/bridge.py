@@ -273,9 +273,8 @@ class MeasurementError(RegressionBridge, Drawable):
 
     def columns_beside(self) -> list[str]:
         """The repeats and references."""
-        repeats = self.replicates if isinstance(self.replicates, Mapping) else {"": self.replicates}
-        lists = [*repeats.values(), *(self._references.values() if self.validation is None else ())]
-        return [name for own in lists for name in as_list(own)]
+        references = self._references.values() if self.validation is None else ()
+        return [*self._size.repeats, *(name for own in references for name in own)]
 
     def recalibrates(self) -> bool:
         """The expected true values use every measurement."""
@@ -319,9 +318,7 @@ class MeasurementError(RegressionBridge, Drawable):
         details = [inputs_in_words(inputs)]
         if self.by is not None:
             details.append(f"The error could differ between levels of {self.by!r}.")
-        repeats = self.replicates
-        if isinstance(repeats, Mapping):
-            repeats = [name for own in repeats.values() for name in as_list(own)]
+        repeats = None if self.replicates is None else self._size.repeats
         references = [name for own in self._references.values() for name in own] or None
         samples = {"a gold standard": self.true, "an unbiased reference": references}
         rows = "".join(

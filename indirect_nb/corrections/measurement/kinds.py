@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...aliases import Names, Table, Vector
-from ...core.arguments import positions
+from ...core.arguments import as_list, positions
 from ...core.estimate import Estimate
 from ...errors import ArgumentError, FormulaError, NoClosedFormError, listed
 from ...findings import Cure, checking, chosen, inform, warn
@@ -64,6 +64,13 @@ class ErrorSize:
         """Whether the record is off in its level or its scale."""
         plain = isinstance(self.intercept, Real) and isinstance(self.slope, Real)
         return not (plain and (self.intercept, self.slope) == (0, 1))
+
+    @property
+    def repeats(self) -> list[str]:
+        """The replicates of all the columns."""
+        given = self.replicates
+        lists = given.values() if isinstance(given, Mapping) else [given]
+        return [name for own in lists for name in as_list(own)]
 
     @property
     def simple(self) -> bool:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ...aliases import Table
-from ...core.arguments import as_list
 from ...core.frames import floats
 from ...core.noise import new_source
 from ...errors import ArgumentError, DataError, listed
@@ -102,9 +101,7 @@ def _measured(observed: Observed, columns: Sequence[str], logarithm: bool) -> tu
 def _of_readings(
     size: ErrorSize, observed: Observed, names: list[str], columns: list[str]
 ) -> Unknowns:
-    repeats = size.replicates if isinstance(size.replicates, Mapping) else {"": size.replicates}
-    further = [label for own in repeats.values() for label in as_list(own)]
-    if shared := {*further, *set(columns) - set(names)} & set(observed.read):
+    if shared := {*size.repeats, *set(columns) - set(names)} & set(observed.read):
         raise DataError(
             f"The fit itself reads {listed(sorted(shared))}, so that cannot be a repeat."
         )
