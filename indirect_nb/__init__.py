@@ -42,6 +42,7 @@ from .models.gmm import GMMFit, gmm, godambe
 from .models.likelihoods import likelihood
 from .models.m_estimation import MFit, ScoreModel, m_estimate
 from .models.statistics import moments
+from .models.time_series import AutoregressionFit
 from .networks.average import GraphAverage, average_graphs
 from .networks.compare import GraphComparison, compare_graphs
 from .networks.fit import GraphFit, fit_graph
@@ -58,6 +59,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "ArgumentError",
+    "AutoregressionFit",
     "BiasAnalysis",
     "Bootstrap",
     "CentralityStability",

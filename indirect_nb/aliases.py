@@ -14,6 +14,8 @@ Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 Data: TypeAlias = Table | pd.Series | ArrayLike
 # A column's name, or a value for each row.
 PerRow: TypeAlias = str | pd.Series | ArrayLike
+# Each row's time. True is the order of the rows, False none, and None leaves it to the data.
+Time: TypeAlias = PerRow | bool | None
 # One name or several.
 Names: TypeAlias = str | Sequence[str]
 # Numbers by name.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import numbers
 from collections.abc import Iterable
+from typing import Any
 
 from .findings import Finding
 from .findings import IndirectWarning as IndirectWarning
@@ -12,7 +13,18 @@ from .findings import doubt as doubt
 
 
 class IndirectError(ValueError):
-    """Base class of every error that the caller can mend."""
+    """Base class of every error that the caller can mend.
+
+    Attributes
+    ----------
+    best : Series or None
+        After a failed search, the parameters that came closest.
+    trace : DataFrame or None
+        The points that it tried, each with its distance ``H``.
+    """
+
+    best: Any = None
+    trace: Any = None
 
 
 class ArgumentError(IndirectError):
@@ -43,6 +55,10 @@ class ConvergenceError(IndirectError):
     """An iteration ended without a solution."""
 
 
+class BudgetError(ConvergenceError):
+    """A simulated bridge has used all the evaluations that it was allowed."""
+
+
 class IdentificationError(IndirectError):
     """The equations do not determine every parameter."""
 
@@ -57,6 +73,10 @@ class SingularCovarianceError(IndirectError):
 
 class SimulationError(IndirectError):
     """A user's simulator or statistic failed."""
+
+
+class WorkerError(SimulationError):
+    """A process that ran replicates died."""
 
 
 class RError(IndirectError):

@@ -7,8 +7,11 @@ from .models.other_regressions import (
     nonlinear_least_squares,
 )
 from .models.statistics import mean_cov, mean_variance, moments, proportions, ratio, shares
+from .models.time_series import autoregression, garch, vector_autoregression
 
 __all__ = [
+    "autoregression",
+    "garch",
     "hodges_lehmann",
     "huber_location",
     "huber_regression",
@@ -22,4 +25,5 @@ __all__ = [
     "quantiles",
     "ratio",
     "shares",
+    "vector_autoregression",
 ]

@@ -17,8 +17,8 @@ Verdict: TypeAlias = Literal["no problem found", "caution", "unreliable"]
 Kind: TypeAlias = Literal[
     "method", "chosen", "assumption", "exact inputs", "approximation", "curvature",
     "reading", "import", "R", "dropped rows", "aliased terms", "weights", "clusters",
-    "separation", "convergence", "boundary", "leverage", "few units", "thin evidence",
-    "standard errors", "goodness of fit", "independence", "scale",
+    "separation", "convergence", "several roots", "boundary", "leverage", "few units",
+    "thin evidence", "standard errors", "goodness of fit", "independence", "scale",
     "true variance", "equal spread", "skewness", "drift", "error rates",
     "validation design", "typical sample", "gold standard", "wild rows", "agreement",
     "prediction", "missing values",

@@ -8,7 +8,7 @@ from typing import Any, TypeGuard
 import numpy as np
 import pandas as pd
 
-from ..aliases import Matrix, Named, Vector
+from ..aliases import Bounds, Matrix, Named, Vector
 from ..errors import ArgumentError, listed, unknown
 from ..numerics.linear import Array, numbers
 
@@ -118,3 +118,28 @@ def covariance_for(names: Sequence[str], cov: Matrix, what: str = "cov") -> Arra
     if np.linalg.eigvalsh(correlation)[0] < -1e-8:
         raise ArgumentError(f"{what} is not positive semi-definite. Check its covariances.")
     return (matrix + matrix.T) / 2
+
+
+def read_bounds(
+    names: Sequence[str], bounds: Bounds | None, widest: Array | None = None
+) -> tuple[Array, Array]:
+    """Read ``(low, high)`` by name or in order, within any ``widest`` pairs. None is no bound."""
+    ends = np.tile([-np.inf, np.inf], (len(names), 1)) if widest is None else widest.copy()
+    if bounds is not None and not isinstance(bounds, Mapping):
+        pairs: list[Any] = list(bounds) if np.iterable(bounds) else []
+        if len(names) == 1 and len(pairs) == 2:
+            pairs = [pairs]
+        if len(pairs) != len(names):
+            raise ArgumentError(f"bounds needs a (low, high) for each of {listed(names)}.")
+        bounds = dict(zip(names, pairs, strict=True))
+    for name, pair in (bounds or {}).items():
+        (k,) = positions(names, [name])
+        pair = [None, None] if pair is None else as_list(pair)
+        if len(pair) != 2:
+            raise ArgumentError(f"The bounds of {name!r} must be a pair (low, high).")
+        filled = [old if new is None else new for new, old in zip(pair, ends[k], strict=True)]
+        low, high = numbers(filled, "bounds")
+        ends[k] = max(low, ends[k, 0]), min(high, ends[k, 1])
+        if not (low < high and ends[k, 0] < ends[k, 1]):
+            raise ArgumentError(f"The bounds of {name!r} leave no room. To hold it, use fixed=.")
+    return ends[:, 0], ends[:, 1]

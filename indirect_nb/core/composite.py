@@ -31,6 +31,7 @@ class Composite(Model):
     def __init__(self, parts: Sequence[Model], combine: Callable[..., Estimate]) -> None:
         self.parts, self.combine = list(parts), combine
         self.obstacle = max(part.obstacle for part in parts)
+        self.by_score = any(part.by_score for part in parts) and self.offers("newton_step")
 
     @cached_property
     def data(self) -> Any:
@@ -218,7 +219,9 @@ def joint_sampling(samplings: Sequence[Sampling]) -> Sampling:
     """The design that a bootstrap of all the parts must respect: that of the coarsest units."""
     coarsest = max(
         samplings,
-        key=lambda s: [part is not None for part in (s.second, s.survey, s.clusters, s.counts)],
+        key=lambda s: [
+            part is not None for part in (s.order, s.second, s.survey, s.clusters, s.counts)
+        ],
     )
     return coarsest.with_df(*(sampling.df for sampling in samplings))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import ArgumentError, DataError, check_count
 from ..numerics.linear import Array
-from .noise import MAIN, Noise
+from .noise import MAIN, Noise, Units
 
 # --------------------------------------------------------------------------------------------------
 # Small-sample and serial-correlation versions of the sandwich.
@@ -48,6 +48,9 @@ def corrected(noise: Noise, kind: str, lags: int | None, breads: Callable[[], Ar
     if kind == "HAC":
         if block.counts is not None:
             raise ArgumentError("The HAC covariance needs a row for each time, not frequency=.")
+        if lags is None:
+            return Noise({MAIN: block.correlated()}, size) + others
+        rows = rows if block.times is None else Units.clusters(block.times).total(rows)
         return Noise.from_cov(_newey_west(rows, lags)) + others
     if units <= size:
         raise DataError(f"The {kind} correction needs more units ({units}) than parameters.")
@@ -58,9 +61,7 @@ def corrected(noise: Noise, kind: str, lags: int | None, breads: Callable[[], Ar
     return Noise({MAIN: replace(block, rows=rows)}, size) + others
 
 
-def _newey_west(rows: Array, lags: int | None) -> Array:
-    if lags is None:
-        lags = int(4 * (len(rows) / 100) ** (2 / 9))
+def _newey_west(rows: Array, lags: int) -> Array:
     check_count("lags", lags, 0)
     if lags >= len(rows):
         raise ArgumentError(f"lags must be below the number of units, {len(rows)}.")

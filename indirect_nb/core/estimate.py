@@ -383,10 +383,11 @@ class Estimate(Reportable):
             ``"robust"`` (the sandwich, widened for leverage), ``"HC0"`` (the plain sandwich),
             ``"model"``, ``"reported"`` (an imported fit's own), ``"observed"`` (a GLM's sandwich
             with the observed information), ``"HC1"`` to ``"HC3"``, ``"MD"`` (Mancl-DeRouen),
-            ``"KC"`` (Kauermann-Carroll), ``"FG"`` (Fay-Graubard) or ``"HAC"`` (Newey-West, for
-            units in time order).
+            ``"KC"`` (Kauermann-Carroll), ``"FG"`` (Fay-Graubard) or ``"HAC"`` (for serial
+            correlation, in units that are in time order).
         lags : int, optional
-            The last lag used by ``"HAC"``; by default ``floor(4 (n/100)^(2/9))``.
+            Makes ``"HAC"`` Newey and West's, with this last lag. By default it is prewhitened, and
+            the data choose its bandwidth.
         """
         cov = self._noise_of(kind, lags).cov.copy()
         undefined = [name in self.undefined for name in self.names]
@@ -447,9 +448,12 @@ class Estimate(Reportable):
             }
             given = next((sources[n] for n in sources if self.noise.only(n).blocks), "as supplied")
             widened = ", allowing for leverage" * self.noise.is_widened
+            widened = ", allowing for serial correlation" if self.noise.is_serial else widened
             kind = f"sandwich{widened}" if self.noise.units else given
         noun = "clusters" if block is not None and block.kind == "cluster" else "units"
-        count = f"{self.nobs} independent {noun}. " if self.nobs else ""
+        timed = self.noise.is_serial or self.sampling.order is not None
+        noun = "rows in time order" if timed else f"independent {noun}"
+        count = f"{self.nobs} {noun}. " if self.nobs else ""
         uneven = " or more" * (len(set(self.parameter_df)) > 1)
         reference = f", t on {self.t_df}{uneven} df" if self.t_df else ""
         text = f"{count}Standard errors: {kind}{reference}. Intervals: {100 * (1 - alpha):g}%."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ import pandas as pd
 
 from ..errors import ArgumentError, DataError, listed, unknown
 from ..numerics.linear import Array, numbers
-from .noise import Units
 
 # --------------------------------------------------------------------------------------------------
 # Reading users' data sets and the options that give a value per row.
@@ -108,7 +107,7 @@ def check_weights(weights: Array) -> None:
         raise DataError("weights must be finite and not negative, and some must be positive.")
 
 
-def check_enough_units(units: Units, rows: int, parameters: int, nested: int = 0) -> None:
+def check_enough_units(units: Sized, rows: int, parameters: int, nested: int = 0) -> None:
     """Refuse a fit with too few units. Effects ``nested`` in clusters use up none of those."""
     if rows <= parameters:
         raise DataError(

@@ -67,6 +67,8 @@ class Model(Rows):
         Whether the fit itself needs the clusters, and not only its standard errors.
     weighs : bool
         Whether its fit heeds weights and shows each row's influence, as two phases need.
+    by_score : bool
+        Whether a simulated bridge should use its ``newton_step``, as a refit is far slower.
     groups : list of Grouping
         Sets of rows that share a random or fixed effect.
     responses : list of str or None
@@ -85,7 +87,7 @@ class Model(Rows):
     corrected: frozenset[str] = frozenset()
     responses: list[str] | None = None
     groups: Sequence[Grouping] = ()
-    smooth, clustered, weighs = True, False, True
+    smooth, clustered, weighs, by_score = True, False, True, False
     note = obstacle = working = ""
     restore: Callable[[], Estimate] | None = None
 
@@ -169,6 +171,7 @@ class Model(Rows):
 
     def by_rows(self, apart: bool = False) -> Model:
         """The Model whose parts to fit, with a cluster's rows together or ``apart``."""
+        self.everyone.check_no_order("This correction", "Use bridges.Simulated")
         if len(self.table) != len(self.everyone):
             raise ArgumentError("For this, the estimating function must keep every row.")
         return self

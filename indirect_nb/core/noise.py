@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike
 from ..errors import DataError
 from ..findings import note, report, warn
 from ..numerics.linear import Array
+from ..numerics.long_run import long_run
+from .time_order import TimeOrder
 
 # --------------------------------------------------------------------------------------------------
 # Sampling noise, kept by independent source so that estimates can be combined.
@@ -50,6 +52,9 @@ class Block:
     rows are then a square root of it. A row that stands for ``counts`` like units holds one
     unit's contribution times the root of their number. ``freedom`` has each fit that says how
     steady their variance is, with the matrix from that fit's coordinates to these columns.
+
+    Units with ``times`` may be serially correlated. If they are, ``serial`` is a square root of
+    their long-run covariance.
     """
 
     rows: Array
@@ -57,6 +62,28 @@ class Block:
     kind: str = "row"
     counts: Array | None = None
     freedom: tuple[tuple[Freedom, Array], ...] = ()
+    times: Array | None = None
+    serial: Array | None = None
+
+    @property
+    def root(self) -> Array:
+        """Rows whose cross-product is its covariance."""
+        return self.rows if self.serial is None else self.serial
+
+    def correlated(self) -> Block:
+        """The same, allowing for serial correlation. The units of one time are added up."""
+        rows, times, undated = self.rows, self.times, self.rows[:0]
+        if times is not None and not (np.diff(times) > 0).all():
+            dated = ~np.isnan(times)
+            rows, undated = Units.clusters(times[dated]).total(rows[dated]), rows[~dated]
+        if len(rows) < (fewest := 2 * rows.shape[1] + 4):
+            raise DataError(
+                f"There are {len(rows)} different times, and serial correlation needs at least "
+                f"{fewest}. Use cluster= for rows that share a time, or time=False."
+            )
+        cov, df = long_run(rows)
+        freedom = ((_FixedFreedom(df), np.eye(len(cov))),)
+        return replace(self, serial=_root(cov + undated.T @ undated), freedom=freedom)
 
     @property
     def units(self) -> int:
@@ -64,6 +91,15 @@ class Block:
         if self.labels is None:
             return 0
         return len(self.rows) if self.counts is None else int(self.counts.sum())
+
+
+def _root(cov: Array) -> Array:
+    if not np.isfinite(cov).all():
+        return np.full(cov.shape, np.nan)
+    scale = np.sqrt(np.diag(cov))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(cov / np.outer(safe, safe))
+    return np.sqrt(values.clip(0))[:, None] * vectors.T * scale
 
 
 class Noise:
@@ -86,7 +122,13 @@ class Noise:
         blocks = (self._plain or self).blocks
         if not any(block.freedom for block in blocks.values()):
             return self._plain or self
-        return Noise({key: replace(own, freedom=()) for key, own in blocks.items()}, self.width)
+        apart = {key: replace(own, freedom=(), serial=None) for key, own in blocks.items()}
+        return Noise(apart, self.width)
+
+    @property
+    def is_serial(self) -> bool:
+        """Whether it allows for serial correlation."""
+        return any(block.serial is not None for block in self.blocks.values())
 
     def df(self, contrasts: Array) -> Array:
         """The degrees of freedom for each of a stack of matrices, whose rows are tested together.
@@ -114,7 +156,7 @@ class Noise:
             return 1.0
         whole, own = (
             contrasts @ cov @ contrasts.swapaxes(1, 2)
-            for cov in (self.cov, block.rows.T @ block.rows)
+            for cov in (self.cov, block.root.T @ block.root)
         )
         sizes = np.sqrt(np.einsum("bss->bs", whole).clip(min=1e-150))
         sizes = sizes[:, :, None] * sizes[:, None]
@@ -129,11 +171,7 @@ class Noise:
     @classmethod
     def from_cov(cls, cov: Array, name: str = "covariance") -> Noise:
         """Noise that is independent of everything else and has covariance ``cov``."""
-        scale = np.sqrt(np.diag(cov))
-        safe = np.where(scale > 0, scale, 1.0)
-        values, vectors = np.linalg.eigh(cov / np.outer(safe, safe))
-        root = np.sqrt(values.clip(0))[:, None] * vectors.T * scale
-        return cls({new_source(name): Block(root)}, len(cov))
+        return cls({new_source(name): Block(_root(cov))}, len(cov))
 
     @classmethod
     def of_sample(cls, deviations: Array, name: str, df: int) -> Noise:
@@ -156,7 +194,7 @@ class Noise:
         """The covariance matrix. This is the project's one sandwich."""
         total = np.zeros((self.width, self.width))
         for block in self.blocks.values():
-            total += block.rows.T @ block.rows
+            total += block.root.T @ block.root
         return total
 
     def map(self, matrix: Array) -> Noise:
@@ -166,6 +204,7 @@ class Noise:
             source: replace(
                 block,
                 rows=(matrix @ block.rows.T).T,
+                serial=None if block.serial is None else block.serial @ matrix.T,
                 freedom=tuple((fit, matrix @ own) for fit, own in block.freedom),
             )
             for source, block in self.blocks.items()
@@ -207,7 +246,8 @@ class Noise:
         for source, block in other.blocks.items():
             if (own := blocks.get(source)) is not None:
                 both = _combine_by_label(own, block, operation)
-                blocks[source] = replace(both, freedom=_merged(own, block, operation))
+                both = replace(both, freedom=_merged(own, block, operation))
+                blocks[source] = _in_time(both, own, block)
             else:
                 rows = block.rows if operation is np.add else -block.rows
                 blocks[source] = replace(block, rows=rows)
@@ -244,9 +284,9 @@ class Shocks:
         """The error that a Noise has in this draw."""
         total = np.zeros(noise.width)
         for source, block in noise.blocks.items():
-            size = len(block.rows)
+            size = len(block.root)
             shock = self._drawn.setdefault((source, size), self.rng.standard_normal(size))
-            total += shock @ block.rows
+            total += shock @ block.root
         return total
 
 
@@ -260,6 +300,17 @@ def _merged(first: Block, second: Block, operation: np.ufunc) -> tuple[tuple[Fre
             *(np.pad(m, ((0, 0), (0, width - m.shape[1]))) for m in (own, matrix))
         )
     return tuple(found.items())
+
+
+def _in_time(both: Block, *parts: Block) -> Block:
+    """Two series may be correlated at any lag, so their long-run covariance is found afresh."""
+    times = np.full(len(both.rows), np.nan)
+    for part in parts:
+        if part.times is not None and part.labels is not None and both.labels is not None:
+            same = part.labels.equals(both.labels)
+            times[slice(None) if same else both.labels.get_indexer(part.labels)] = part.times
+            both = replace(both, times=times)
+    return both.correlated() if any(part.serial is not None for part in parts) else both
 
 
 def _combine_by_label(first: Block, second: Block, operation: np.ufunc) -> Block:
@@ -351,6 +402,7 @@ class Units:
     source: str = MAIN
     counts: Array | None = None
     strata: Strata | None = None
+    order: TimeOrder | None = None
 
     @classmethod
     def clusters(cls, ids: ArrayLike) -> Units:
@@ -385,6 +437,9 @@ class Units:
         if self.strata is not None:
             totals = self.strata.centred(totals)
         block = Block(totals, self.labels, self.kind, self.counts)
+        if self.order is not None:
+            block = replace(block, times=self.order.times)
+            block = block.correlated() if self.order.correlated else block
         return Noise({self.source: block}, rows.shape[1])
 
 

@@ -93,6 +93,10 @@ def checks_in_words(findings: Sequence[Finding]) -> Iterator[str]:
 # The works that a methods paragraph may cite, each by its form in the text.
 
 REFERENCES = {
+    "Andrews and Monahan, 1992": (
+        "Andrews DWK, Monahan JC (1992). An improved heteroskedasticity and autocorrelation "
+        "consistent covariance matrix estimator. Econometrica 60, 953-966."
+    ),
     "Bell and McCaffrey, 2002": (
         "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression "
         "with multi-stage samples. Survey Methodology 28, 169-181."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -11,11 +12,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError
+from ..errors import ArgumentError, DataError
+from ..findings import chosen
 from ..numerics.linear import Array
+from ..numerics.long_run import is_correlated
 from .frames import as_frame, check_weights, count_rows, row_labels, take_rows, with_column
 from .noise import Block, Noise, Strata, Units
 from .row_values import RowValues, same_rows
+from .time_order import TimeOrder, shows_order
 
 # --------------------------------------------------------------------------------------------------
 # Sampling: whom the rows of a fit stand for.
@@ -47,6 +51,8 @@ class Sampling:
     chances : array or None
         Each row's chance in selections that its weight does not allow for.
     second : SecondPhase or None
+    order : TimeOrder or None
+        The rows' times, if they form a series.
     df : int or None
         The degrees of freedom, if intervals and tests refer to t.
     row_kind : str
@@ -62,6 +68,7 @@ class Sampling:
     second: SecondPhase | None = None
     df: int | None = None
     row_kind: str = "row"
+    order: TimeOrder | None = None
 
     @classmethod
     def read(
@@ -72,15 +79,45 @@ class Sampling:
         frequency: object = None,
         weights: object = None,
         cluster: object = None,
+        time: object = False,
     ) -> Sampling:
         """Read a fit's arguments, each a column of ``data`` or a value for each of its ``rows``."""
         labels = row_labels(data, rows)
-        return cls(
+        if cluster is not None and time is not None and time is not False:
+            raise ArgumentError(
+                "Give time= or cluster=, not both. Clusters allow for any dependence within them."
+            )
+        sampling = cls(
             labels,
             RowValues.read(data, frequency, "frequency", labels),
             RowValues.read(data, weights, "weights", labels),
             RowValues.read(data, cluster, "cluster", labels, numeric=False),
         )
+        order = TimeOrder.read(data, rows, time if cluster is None else False)
+        return sampling.in_order(data, order)
+
+    def in_order(self, data: object, order: TimeOrder | None) -> Sampling:
+        """The same rows as a series. If lags lost some, the rest keep their own labels."""
+        if order is None:
+            return self
+        with contextlib.suppress(TypeError, ValueError):
+            if (count := count_rows(data)) > len(self):
+                return replace(self, order=order, labels=row_labels(data, count)[-len(self) :])
+        return replace(self, order=order)
+
+    def as_shown(self, data: object, scores: Array) -> Sampling:
+        """The same, but as a series if the rows' ``scores`` show that they are one."""
+        known = self.clusters or self.counts or (self.order and self.order.correlated)
+        if known or not (is_correlated(scores) if self.order else shows_order(data, scores)):
+            return self
+        chosen(
+            "Neighbouring rows are plainly correlated, so they were taken as a time series. If "
+            "they are only sorted, pass time=False; if they are grouped, cluster=."
+            if self.order is None
+            else "The model leaves some serial correlation, for which the standard errors allow."
+        )
+        order = self.order or TimeOrder.read(data, len(self), True)
+        return self.in_order(data, order and replace(order, correlated=True))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -130,7 +167,7 @@ class Sampling:
         """The independent units."""
         if self.clusters is None:
             counts = None if self.counts is None else self.people
-            return Units(self.labels, kind=self.row_kind, counts=counts)
+            return Units(self.labels, kind=self.row_kind, counts=counts, order=self.order)
         if self.survey is not None:
             codes = np.asarray(self.clusters.values, dtype=int)
             return Units(self.survey.labels, codes, "cluster", strata=self.survey.strata)
@@ -156,7 +193,8 @@ class Sampling:
     def take(self, rows: Array) -> Sampling:
         """The rows at some positions. A survey keeps all its units, as for a subpopulation."""
         chances = None if self.chances is None else self.chances[rows]
-        return self._each(lambda part: part.take(rows), labels=self.labels[rows], chances=chances)
+        own = {"labels": self.labels[rows], "order": self.order and self.order.take(rows)}
+        return self._each(lambda part: part.take(rows), chances=chances, **own)
 
     def selected(self, chances: Array) -> Sampling:
         """The same rows, given that they also passed a selection with these chances."""
@@ -184,7 +222,7 @@ class Sampling:
             kind = self.row_kind if labels.equals(self.labels) else "row"
             return self._each(
                 lambda part: part.on(data, labels, self.labels), labels=labels, row_kind=kind
-            )
+            ).in_order(data, self.order and self.order.on(data, rows))
         same = self.take(same_rows(labels, self.labels)) if rows == len(self) else None
         if same is None or not _same_weights(same.weights, data, labels):
             raise DataError(
@@ -203,8 +241,17 @@ class Sampling:
         found = self._each(lambda part: part.found_in(table, table.index))
         return Sampling(table.index, found.counts, found.weights, found.clusters)
 
+    def check_no_order(self, purpose: str, cure: str) -> None:
+        """Refuse a series, for work that would break up its order."""
+        if self.order is not None:
+            raise ArgumentError(
+                f"{purpose} takes rows as independent, and these form a time series. {cure}. If "
+                "they are independent, fit with time=False."
+            )
+
     def drawer(self, by_cluster: bool) -> Drawer:
         """A function that draws bootstrap samples."""
+        self.check_no_order("Resampling", "Use the fit's own standard errors, or pass simulate=")
         if by_cluster and self.clusters is not None:
             ids = np.asarray(self.clusters.values)
             if self.survey is not None:

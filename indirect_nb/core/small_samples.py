@@ -290,9 +290,12 @@ class SmallSample:
     def of_means(cls, sampling: Sampling) -> SmallSample | None:
         """For statistics in which each unit's leverage is its share of the weight.
 
-        Here and below, a survey keeps the covariance and degrees of freedom of its design.
+        Here and below, a survey keeps the covariance and degrees of freedom of its design. So does
+        a correlated series.
         """
-        return None if sampling.survey else cls(sampling, np.empty((0, 0)), None, Noise.none(0))
+        if sampling.survey or (sampling.order and sampling.order.correlated):
+            return None
+        return cls(sampling, np.empty((0, 0)), None, Noise.none(0))
 
     @classmethod
     def of_design(

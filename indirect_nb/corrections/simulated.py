@@ -2,38 +2,48 @@
 
 from __future__ import annotations
 
-import copy
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from os import PathLike
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..aliases import Simulator, Vector
 from ..core.estimate import Estimate, check_estimate
-from ..core.frames import count_rows
 from ..core.hypotheses import whitener
 from ..core.noise import Noise
-from ..core.refits import Refits
-from ..errors import ArgumentError, DataError, check_choice, check_count
-from ..findings import collect_findings, is_separated, report, warn
+from ..errors import (
+    ArgumentError,
+    BudgetError,
+    DataError,
+    SingularCovarianceError,
+    check_choice,
+    check_count,
+)
+from ..findings import chosen, is_separated, report, warn
 from ..inference.adjust import adjust
-from ..inference.bootstrap import MOST_FAILURES, check_refit, report_failures, run_simulator
-from ..inference.bridge import Account, Bridge, Problem, Replicates, Review, remembered
+from ..inference.bootstrap import check_refit
+from ..inference.bridge import Account, Bridge, Problem, Replicates, Review, Scouting, remembered
 from ..inference.fit import IndirectFit
-from ..inference.function_bridges import check_covariance, read_start, read_statistic
+from ..inference.function_bridges import check_covariance, read_start
+from ..inference.likelihood import distance, standardiser
 from ..inference.workers import Workers
 from ..models.families import NEGATIVE_BINOMIAL
 from ..models.simulators import ResponseSimulator
 from ..numerics.linear import Array
+from .simulator_cache import Cache
+from .simulator_runs import Replicate, Runs
 from .small_sample_bias import FitSimulator, SimulatedFits, bias_problem, what_was_done
 
 # Data sets behind a rough bridge's Jacobian, and behind a simulated covariance.
 JACOBIAN_DRAWS, COVARIANCE_DRAWS = 300, 500
+# Draws in hand that exceed chance by so many standard errors earn the naive covariance a closer
+# look. It is contradicted if the full draws have this ratio of variances along some axis.
+DOUBTED, CONTRADICTED = 1.0, 1.4
 _COVARIANCE_BATCH, _TEST_BATCH, _SCATTERED_BATCH = 10**6, 10**6 + 1, 10**6 + 2
 
 
@@ -58,11 +68,16 @@ class Simulated(Bridge):
     executor : Executor or Dask client, optional
     n_jobs : int, optional
         The number of local processes; -1 for one per core.
-    form : {"estimate", "score"}
+    form : {"auto", "estimate", "score"}
         ``"score"`` evaluates the naive estimating function on each data set, with no refit.
+        ``"auto"`` does so for a GARCH fit, and refits any other.
     cov : {"auto", "naive", "simulated"}
-        Where the statistic's covariance comes from. ``"simulated"`` suits time series, and needs
-        data sets of the real one's size; ``"auto"`` uses it if the naive estimate has none.
+        Where the statistic's covariance comes from. ``"simulated"`` needs data sets of the real
+        one's size. ``"auto"`` uses it if the naive estimate has none, or the draws contradict it.
+    budget : int, optional
+        The most evaluations of the bridge, of ``draws`` data sets each, that ``adjust`` may use.
+    cache : str or Path, optional
+        A folder that keeps the statistics, so that an interrupted run resumes. It may be deleted.
     progress : bool
         Show a bar once the work has taken two seconds.
 
@@ -84,8 +99,10 @@ class Simulated(Bridge):
     seed: int = 0
     executor: Executor | None = None
     n_jobs: int | None = None
-    form: str = "estimate"
+    form: str = "auto"
     cov: str = "auto"
+    budget: int | None = None
+    cache: str | PathLike[str] | None = None
     progress: bool = True
 
     def __post_init__(self) -> None:
@@ -93,7 +110,11 @@ class Simulated(Bridge):
             raise ArgumentError("simulate, and statistic if given, must be functions.")
         check_count("draws", self.draws, 1)
         check_count("seed", self.seed, 0)
-        check_choice("form", self.form, ("estimate", "score"))
+        check_choice("form", self.form, ("auto", "estimate", "score"))
+        if self.budget is not None:
+            check_count("budget", self.budget, 1)
+        if not isinstance(self.cache, str | PathLike | None):
+            raise ArgumentError("cache must be the path of a folder.")
         check_choice("cov", self.cov, ("auto", "naive", "simulated"))
         if self.form == "score" and self.statistic is not None:
             raise ArgumentError("form='score' uses the naive fit's own equations; omit statistic.")
@@ -123,7 +144,7 @@ class Simulated(Bridge):
     def resampled(self, rng: np.random.Generator) -> Bridge:
         """Use fresh draws, in the bootstrap's own worker."""
         return self.with_inputs(
-            seed=int(rng.integers(2**62)), executor=None, n_jobs=None, progress=False
+            seed=int(rng.integers(2**62)), executor=None, n_jobs=None, progress=False, cache=None
         )
 
     def check(self, naive: Estimate) -> None:
@@ -142,11 +163,20 @@ class Simulated(Bridge):
             statistic = self._statistic_for(naive)
             check_refit(naive, lambda: statistic(own.data), "A Simulated bridge")
 
+    @property
+    def _refits(self) -> bool:
+        return self.statistic is None and self.form != "score"
+
+    def suited_to(self, naive: Estimate) -> Bridge:
+        """By the score, if the naive fit is slow and has one that serves as well."""
+        left_open = self.form == "auto" and self.statistic is None
+        scored = left_open and naive.model is not None and naive.model.by_score
+        return self.with_inputs(form="score") if scored else self
+
     def _simulator_of(self, naive: Estimate) -> ResponseSimulator | None:
         """The naive fit's, if that is what is simulated and refitted."""
         own = self.simulate
-        plain = self.statistic is None and self.form == "estimate"
-        return own.model_of(naive) if plain and isinstance(own, FitSimulator) else None
+        return own.model_of(naive) if self._refits and isinstance(own, FitSimulator) else None
 
     def keeps_covariance(self, naive: Estimate) -> bool:
         """A separated fit has no sandwich to correct."""
@@ -155,9 +185,15 @@ class Simulated(Bridge):
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
         """Say what was done, and check the usual intervals against the draws."""
-        runs, poor = problem.detail, {}
-        if isinstance(fit, IndirectFit) and problem.replicates:
-            poor = dict.fromkeys(fit.profiles.poorly_covered(self.executor), "inversion")
+        runs, poor = problem.detail, dict[str, str]()
+        try:
+            if isinstance(fit, IndirectFit) and problem.replicates:
+                poor = fit.profiles.poorly_covered(self.executor)
+        except BudgetError:
+            poor = dict.fromkeys(fit.names, "profile")
+            warn("standard errors", "The budget ran out before the intervals could be checked.")
+        if isinstance(runs, Runs):
+            runs.budget = None
         if not isinstance(runs, SimulatedFits):
             return Review(intervals=poor)
         report(*what_was_done(runs))
@@ -167,7 +203,7 @@ class Simulated(Bridge):
         if self.statistic is not None:
             return self.statistic
         model = naive.require_model("A Simulated bridge without statistic=")
-        if self.form == "estimate":
+        if self._refits:
             return lambda data: model.on(data).values()
         if not model.offers("newton_step"):
             raise ArgumentError(
@@ -197,37 +233,21 @@ class Simulated(Bridge):
     def _general_problem(
         self, naive: Estimate, names: list[str], theta: Array, workers: Callable[..., Workers]
     ) -> Problem:
-        own_cov = self.cov == "naive" or (self.cov == "auto" and not naive.undefined)
-        if own_cov:
-            check_covariance(naive)
         statistic, model = self._statistic_for(naive), naive.model
-        plain = self.statistic is None and self.form == "estimate"
-        many = model.fit_each if plain and model and model.offers("fit_each") else None
+        many = model.fit_each if self._refits and model and model.offers("fit_each") else None
         task = Replicate(self.simulate, statistic, many, self.seed, names, naive.names)
-        runs = Runs(workers(task), self.draws, many is not None)
-
-        @remembered
-        def noises(point: Array) -> tuple[Noise, Noise]:
-            """The noise of the real statistic, and of the simulated mean."""
-            real, sample = naive.noise, runs.latest
-            if not own_cov:
-                sample = runs.at(point, _COVARIANCE_BATCH, max(COVARIANCE_DRAWS, 20 * real.width))
-                real = Noise.from_cov(_covariance(sample), "statistic")
-                whitener(real.cov, naive.names, "The simulated covariance")
-            single = _covariance(sample) if len(sample) > 4 else real.cov
-            return real, Noise.from_cov(single / len(runs.latest), "simulation")
-
-        def weight(point: Array) -> Array:
-            # One factor for all statistics, so that the draws' scatter cannot tilt the weights.
-            real, simulated = noises(point)
-            return real.cov * (1 + np.trace(np.linalg.solve(real.cov, simulated.cov)) / real.width)
+        runs = Runs(workers(task), len(naive.names), self.draws, self.budget)
+        if self.cache is not None:
+            own = self.statistic or (self.form, naive.title, naive.values)
+            runs.cache = Cache(self.cache, [self.simulate, own, self.seed, names, naive.names])
+        spread = _Spread(naive, runs, self.cov)
 
         def scattered(points: Array) -> Array:
-            return naive.values - runs.each(points, _SCATTERED_BATCH)[0]
+            return naive.values - runs.each(points, _SCATTERED_BATCH).values
 
         replicates = Replicates(
             lambda point, count: naive.values - runs.at(point, _TEST_BATCH, count),
-            lambda _: naive.values - runs.latest,
+            lambda point: naive.values - runs.near(point),
             runs.workers,
             scattered=scattered if names == naive.names else None,
             objection=lambda: runs.other_size(naive),
@@ -236,14 +256,107 @@ class Simulated(Bridge):
             names,
             theta,
             lambda point, batch=0: naive.values - runs.mean(point, batch),
-            lambda point: noises(point)[0] + noises(point)[1],
+            remembered(spread.noise),
             lambda point: pd.Series(runs.at(point, 0, self.draws).mean(axis=0), naive.names),
-            weight=weight,
-            passes=1 if own_cov else 2,
+            weight=spread.weight,
+            passes=1,
+            detail=runs,
+            scouting=Scouting(
+                lambda point: naive.values - runs.sketch(point),
+                (runs.few, self.draws),
+                spread.guess,
+                not spread.has_own,
+                lambda: runs.failure,
+            ),
             batches=-(-JACOBIAN_DRAWS // self.draws),
             finish=runs.finish,
             replicates=replicates,
         )
+
+
+class _Spread:
+    """The noise of the real statistic: the naive fit's own, or that of simulated ones."""
+
+    def __init__(self, naive: Estimate, runs: Runs, choice: str) -> None:
+        self.naive, self.runs, self.checks = naive, runs, choice == "auto"
+        self.has_own = choice == "naive" or (choice == "auto" and not naive.undefined)
+        try:
+            if self.has_own:
+                check_covariance(naive)
+        except SingularCovarianceError:
+            # Functions of fewer parameters, as impulse responses are, bend apart in simulation.
+            if choice == "naive" or naive.model is None:
+                raise
+            self.has_own = False
+        self._found: list[tuple[Array, Noise]] = []
+
+    def guess(self, point: Array) -> Array:
+        """A covariance that is good enough to search with."""
+        if self.has_own:
+            return self.naive.noise.cov
+        values = self.naive.values
+        vague = np.diag(np.where(values == 0, 1, values / 10) ** 2)
+        if len(sample := self.runs.tried(point, _COVARIANCE_BATCH, 20 + 2 * len(values))) < 10:
+            return vague
+        cov = _covariance(sample)
+        return 0.9 * cov + 0.1 * np.diag(np.where(np.diag(cov) > 0, np.diag(cov), np.diag(vague)))
+
+    def _real(self, point: Array) -> Noise:
+        """What was found at one point serves while the mean statistic stays about the same."""
+        centre = (sample := self.runs.near(point)).mean(axis=0)
+        for mean, noise in self._found:
+            if distance(centre - mean, noise.cov) < 1 + len(mean) / 2:
+                return noise
+        noise = self.naive.noise
+        if not self.has_own:
+            noise = Noise.from_cov(self._simulated(point), "statistic")
+        elif self.checks and self._is_doubted(sample):
+            noise = self._checked(self._simulated(point))
+        self._found.append((centre, noise))
+        return noise
+
+    def _simulated(self, point: Array) -> Array:
+        count = max(COVARIANCE_DRAWS, 20 * len(self.naive.names))
+        cov = _covariance(self.runs.at(point, _COVARIANCE_BATCH, count))
+        whitener(cov, self.naive.names, "The simulated covariance")
+        return cov
+
+    def _ratios(self, cov: Array) -> tuple[Array, Array]:
+        """A covariance over the naive one, along their common axes; and those axes."""
+        white = standardiser(self.naive.noise.cov)
+        ratios, axes = np.linalg.eigh(white @ cov @ white.T)
+        return ratios, np.linalg.solve(white, axes)
+
+    def _is_doubted(self, sample: Array) -> bool:
+        """Whether the draws in hand vary more, beyond what chance gives their widest axis."""
+        if len(sample) < 5 or self.runs.other_size(self.naive):
+            return False
+        chance = (np.sqrt(sample.shape[1]) + DOUBTED) / np.sqrt(len(sample) - 1)
+        return bool(np.sqrt(self._ratios(_covariance(sample))[0][-1]) > 1 + chance)
+
+    def _checked(self, cov: Array) -> Noise:
+        ratios, axes = self._ratios(cov)
+        if ratios[-1] < CONTRADICTED:
+            return self.naive.noise
+        chosen(
+            f"The simulated statistics vary up to {ratios[-1]:.2g} times as much as the naive "
+            "fit's covariance allows, so theirs was used."
+        )
+        # Where the real data vary far more, the model may be wrong, and the sandwich stays.
+        return Noise.from_cov(axes * np.where(ratios < 0.25, 1, ratios) @ axes.T, "statistic")
+
+    def _of_mean(self, point: Array) -> Array:
+        sample = self.runs.near(point)
+        return (_covariance(sample) if len(sample) > 4 else self._real(point).cov) / len(sample)
+
+    def noise(self, point: Array) -> Noise:
+        """With that of the simulated mean."""
+        return self._real(point) + Noise.from_cov(self._of_mean(point), "simulation")
+
+    def weight(self, point: Array) -> Array:
+        """The same with one factor for all, so that the draws' scatter cannot tilt the weights."""
+        cov = self._real(point).cov
+        return cov * (1 + np.trace(np.linalg.solve(cov, self._of_mean(point))) / len(cov))
 
 
 def _covariance(sample: Array) -> Array:
@@ -282,195 +395,3 @@ def bias_correct(
     return adjust(
         fit, Simulated(simulate or FitSimulator(fit), draws=draws, **options), bounds=bounds
     )
-
-
-# --------------------------------------------------------------------------------------------------
-# Running a user's simulator, and keeping the statistics of its data sets.
-
-# Data sets that are refitted together: at most so many, with about so many rows in all, and few
-# enough to keep the progress bar moving. No result depends on which go together.
-CHUNK_DRAWS, CHUNK_ROWS, CHUNK_SECONDS = 50, 50_000, 0.5
-
-
-class Outcome(NamedTuple):
-    """One draw's statistic, and whether a penalty made it finite; or why it has none."""
-
-    values: Array
-    penalised: bool = False
-    failure: str = ""
-    rows: int | None = None
-
-
-@dataclass(frozen=True)
-class Replicate:
-    """The task of some draws, each with its own ``theta`` and stream of random numbers."""
-
-    simulate: Simulator
-    statistic: Callable[..., object]
-    many: Callable[[Sequence[object]], Refits] | None
-    seed: int
-    names: list[str]
-    labels: list[str]
-
-    def _data(self, theta: Array, batch: int, draw: int) -> object:
-        rng = np.random.default_rng([self.seed, draw, batch + 1])
-        return run_simulator(self.simulate, theta, self.names, rng)
-
-    def __call__(self, item: tuple[Array, int, int]) -> list[Outcome]:
-        """The outcomes at some points, given their batch and the number of the first draw."""
-        points, batch, first = item
-        outcomes, waiting = [], []
-        with np.errstate(all="ignore"), collect_findings():
-            for draw, theta in enumerate(points, first):
-                data = self._data(theta, batch, draw)
-                # A simulator may overwrite one table, while earlier draws still wait for their fit.
-                waiting.append(data if self.many is None else copy.deepcopy(data))
-                if self.many is None or draw == first + len(points) - 1 or _is_full(waiting):
-                    rows = _rows_of(waiting[0])
-                    outcomes += [one._replace(rows=rows) for one in self._together(waiting)]
-                    waiting = []
-        return outcomes
-
-    def _together(self, tables: list[object]) -> list[Outcome]:
-        if self.many is None:
-            return list(map(self._alone, tables))
-        refits = self.many(tables)
-        return [
-            Outcome(values, penalised) if np.isfinite(values).all() else self._alone(table)
-            for table, values, penalised in zip(
-                tables, refits.values, refits.penalised, strict=True
-            )
-        ]
-
-    def _alone(self, data: object) -> Outcome:
-        try:
-            result, penalised = self.statistic(data), False
-            if isinstance(result, Estimate) and (finite := _penalised(result)) is not None:
-                result, penalised = dict(zip(result.names, finite, strict=True)), True
-            values = read_statistic(result, self.labels, "The statistic")
-        except Exception as error:  # Any fit may fail on an unlucky data set.
-            return Outcome(
-                np.full(len(self.labels), np.nan), False, f"{type(error).__name__}: {error}"
-            )
-        return Outcome(values, penalised, "the statistic was NaN" * bool(np.isnan(values).any()))
-
-
-def _rows_of(data: object) -> int | None:
-    try:
-        return count_rows(data)
-    except (TypeError, ValueError):
-        return None
-
-
-def _is_full(tables: list[object]) -> bool:
-    return (_rows_of(tables[-1]) or CHUNK_ROWS) * len(tables) >= CHUNK_ROWS
-
-
-def _penalised(fit: Estimate) -> Array | None:
-    """The finite values of a separated fit that a user's statistic returned."""
-    model, separated = fit.model, is_separated(fit.findings)
-    if not (separated and model and model.offers("fit_each") and model.data is not None):
-        return None
-    values = model.fit_each([model.data]).values[0]
-    return values if np.isfinite(values).all() else None
-
-
-class Runs:
-    """Evaluates the bridge, and keeps count. Only statistics are kept, never data sets."""
-
-    def __init__(self, workers: Workers, draws: int, together: bool) -> None:
-        self.workers, self.draws, self.together = workers, draws, together
-        self.evaluations, self.simulated, self.failed, self.example = 0, 0, 0, ""
-        self.penalised, self.infinite = 0, 0
-        self._rows: list[int] = []
-        self._chunk = CHUNK_DRAWS // 5
-        self.latest, self._latest_at = np.empty((0, 0)), b""
-
-    def each(self, points: Array, batch: int) -> tuple[Array, list[str]]:
-        """A draw's statistic at each point, NaN if it has none, and the reasons for those."""
-        size = min(self._chunk, self.workers.share_of(len(points))) if self.together else 1
-        began = time.perf_counter()
-        items = [(points[k : k + size], batch, k) for k in range(0, len(points), size)]
-        sizes = [len(item[0]) for item in items] if self.together else ()
-        outcomes = [one for part in self.workers.map(items, sizes=sizes) for one in part]
-        pace = max(time.perf_counter() - began, 1e-9) / len(points)
-        self._chunk = int(np.clip(CHUNK_SECONDS / pace, 1, CHUNK_DRAWS))
-        sample = np.array([outcome.values for outcome in outcomes])
-        failures = [outcome.failure for outcome in outcomes if outcome.failure]
-        sample[np.isnan(sample).any(axis=1)] = np.nan
-        infinite = int(np.isinf(sample).any(axis=1).sum())
-        if infinite and infinite + len(failures) == len(points):
-            sample[np.isinf(sample).any(axis=1)] = np.nan
-            failures += ["the statistic was infinite; use one that is always finite"] * infinite
-        elif infinite:
-            finite = np.where(np.isinf(sample), np.nan, sample)
-            sample = sample.clip(np.fmin.reduce(finite), np.fmax.reduce(finite))
-            self.infinite += infinite
-        self.evaluations, self.simulated = self.evaluations + 1, self.simulated + len(points)
-        if failures and len(failures) <= MOST_FAILURES * len(points):
-            # With more, the point is not used at all.
-            self.failed, self.example = self.failed + len(failures), self.example or failures[0]
-        self.penalised += sum(outcome.penalised for outcome in outcomes)
-        self._rows = [outcome.rows for outcome in outcomes if outcome.rows is not None]
-        return sample, failures
-
-    def other_size(self, naive: Estimate) -> str:
-        """Say so, if the data sets are known to be much larger or smaller than the real one."""
-        model = naive.model
-        if model is None or model.everyone.counts is not None:
-            return ""
-        if not (self._rows and (real := _rows_of(model.data))):
-            return ""
-        if min(real, naive.nobs or real) / 1.25 <= (rows := np.median(self._rows)) <= 1.25 * real:
-            return ""
-        return (
-            f"The simulator gives {rows:.0f} rows, and the real data have {real}. Simulate as many."
-        )
-
-    def _sample(self, theta: Array, batch: int, draws: int) -> tuple[Array, list[str]]:
-        sample, failures = self.each(np.broadcast_to(theta, (draws, len(theta))), batch)
-        return sample[~np.isnan(sample[:, 0])], failures
-
-    def at(self, theta: Array, batch: int, draws: int) -> Array:
-        """The statistics, or an error if too many draws fail."""
-        sample, failures = self._sample(theta, batch, draws)
-        if len(failures) > MOST_FAILURES * draws:
-            report_failures(len(failures), draws, f"{failures[0]} (at theta = {theta.tolist()})")
-        return sample
-
-    def mean(self, theta: Array, batch: int) -> Array:
-        """The mean statistic. After the start, too many failures only mark a point as unusable."""
-        if not self.latest.size:
-            self.latest, self._latest_at = self.at(theta, 0, self.draws), theta.tobytes()
-        if batch == 0 and theta.tobytes() == self._latest_at:
-            return self.latest.mean(axis=0)
-        sample, failures = self._sample(theta, batch, self.draws)
-        if len(failures) > MOST_FAILURES * self.draws:
-            return np.full(self.latest.shape[1], np.nan)
-        if batch == 0:
-            self.latest, self._latest_at = sample, theta.tobytes()
-        return sample.mean(axis=0)
-
-    def finish(self) -> list[str]:
-        """Release the workers, and report."""
-        self.workers.close()
-        if self.failed:
-            warn(
-                "failed replicates",
-                f"{self.failed} of {self.simulated} replicates failed and were left out, which "
-                f"can bias the result. The first: {self.example}",
-            )
-        if self.infinite:
-            warn(
-                "failed replicates",
-                f"The statistic was infinite in {self.infinite} of {self.simulated} replicates. "
-                "They were kept, at the most extreme finite value, which can bias the result.",
-                "Use a statistic that is always finite.",
-                grave=self.infinite > MOST_FAILURES * self.simulated,
-            )
-        notes = [f"{self.evaluations} evaluations of the bridge, on {self.simulated} data sets."]
-        if self.penalised:
-            notes.append(
-                f"{self.penalised} of them had no finite fit, and were fitted with Firth's penalty."
-            )
-        return notes

@@ -67,6 +67,22 @@ def nhanes() -> pd.DataFrame:
     return _read("nhanes")
 
 
+def treasury_bills() -> pd.DataFrame:
+    """US ``inflation`` and the three-month Treasury bill ``rate``, by quarter from 1959 to 2009.
+
+    Both are percentages a year, and the rate is the quarter's mean. The index holds each quarter's
+    first day. They are public-domain figures from FRED, of the Federal Reserve Bank of St. Louis,
+    as Skipper Seabold compiled them for statsmodels.
+
+    Examples
+    --------
+    >>> inb.datasets.treasury_bills().shape
+    (202, 2)
+    """
+    table = _read("treasury_bills")
+    return table.set_index(pd.to_datetime(table.pop("quarter")))
+
+
 def politeness() -> pd.DataFrame:
     """Whether 5,480 requests are polite, by ``human`` raters and by a language model.
 

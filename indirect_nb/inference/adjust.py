@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ..adapters.as_estimate import as_estimate
-from ..aliases import Bounds, Named, Vector
-from ..core.arguments import as_list, is_named, named_vector, positions, vector_for
+from ..aliases import Bounds, Matrix, Named, Vector
+from ..core.arguments import is_named, named_vector, positions, read_bounds, vector_for
 from ..core.combining import ImputedFit, stack
 from ..core.composite import Wrapped
 from ..core.estimate import Estimate
@@ -22,9 +22,10 @@ from ..core.noise import Noise, report_allowance
 from ..core.sampling import Changes, Draw, Sampling
 from ..core.scale import Scale
 from ..core.summary import records_findings
+from ..core.weighting import Weighting
 from ..errors import ArgumentError, ContradictionError, DataError, UnreachableError, listed
 from ..findings import Cure, Finding, chosen, collect_findings, inform, merged, note, report, warn
-from ..numerics.linear import Array, numbers
+from ..numerics.linear import Array
 from .bridge import CONTRADICTION, INDIRECT, Account, Bridge, BridgeLike, Problem
 from .fit import IndirectFit
 from .function_bridges import Explicit
@@ -55,6 +56,7 @@ def adjust(
     *,
     bounds: Bounds | None = None,
     fixed: Named | None = None,
+    weighting: str | Matrix = "optimal",
     draws: int = 40,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -80,6 +82,9 @@ def adjust(
         ``(low, high)`` by name or for each parameter; None means no bound.
     fixed : dict, optional
         Parameters to hold at given values.
+    weighting : {"optimal", "diagonal", "identity"} or array_like
+        With more statistics than parameters, what takes the place of ``V^-1``. A vector is its
+        diagonal. Standard errors and tests allow for the choice.
     draws, seed, n_jobs, progress
         For a fit with no closed form, whose true values are drawn: how many times, from which
         seed, on how many cores, and whether long work shows a bar.
@@ -96,6 +101,7 @@ def adjust(
     """
     naive, bridge = as_estimate(naive), as_bridge(bridge)
     options: dict[str, Any] = {"start": start, "bounds": bounds, "fixed": fixed}
+    options["weighting"] = Weighting.read(weighting, naive.names)
     return _adjusted(naive, bridge, options | {"effort": Effort(draws, seed, n_jobs, progress)})
 
 
@@ -119,7 +125,7 @@ def _adjusted(naive: Estimate, bridge: Bridge, options: dict[str, Any]) -> Indir
         bridge = bridge.suited_to(naive)
         bridge.check(naive)
         _refuse_contradictions(findings)
-        fit = _at_edge(naive, bridge, options) or invert(naive, bridge, **options)
+        fit = _at_edge(naive, bridge, options) or invert(naive, bridge, **options, thorough=True)
         fit.findings = merged(fit.findings, findings)
         report_allowance(fit.noise)
         problem = fit.likelihood.problem
@@ -255,8 +261,10 @@ def invert(
     bounds: Bounds | None = None,
     fixed: Named | None = None,
     effort: Effort | None = None,
+    weighting: Weighting | None = None,
+    thorough: bool = False,
 ) -> IndirectFit:
-    """:func:`adjust` without the bridge's review, for replicates."""
+    """:func:`adjust` without the bridge's review. Only a ``thorough`` one seeks a second root."""
     if naive.origin is not None and not bridge.keeps_covariance(naive):
         inform(
             "standard errors",
@@ -273,19 +281,23 @@ def invert(
     likelihood = Likelihood(problem, *_bounds(problem, bounds), {})
     likelihood = likelihood.holding(likelihood.read_values({} if fixed is None else fixed, "fixed"))
     try:
-        fit = solved(naive, bridge, likelihood)
+        fit = solved(naive, bridge, likelihood, weighting, thorough)
     finally:
         notes = problem.finish() if problem.finish else ()
     model = None
+    options: dict[str, Any] = {
+        "start": start,
+        "bounds": bounds,
+        "fixed": fixed,
+        "effort": effort,
+        "weighting": weighting,
+    }
     if whole.model is not None:
         finite = np.isfinite(fit.values).all() and not fit.at_boundary
-        options = {"start": fit.params if finite else start, "bounds": bounds, "fixed": fixed}
-        model = Corrected(whole, bridge, options | {"effort": effort})
+        model = Corrected(whole, bridge, options | {"start": fit.params if finite else start})
         model.weighs &= not problem.drawn
     fit = fit.with_details(findings=merged(fit.findings, map(note, notes)), model=model)
-    fit.redo = partial(
-        invert, bridge=bridge, start=start, bounds=bounds, fixed=fixed, effort=effort
-    )
+    fit.redo = partial(invert, bridge=bridge, **options)
     return fit
 
 
@@ -314,23 +326,8 @@ def _with_start(problem: Problem, start: Vector) -> Array:
 
 def _bounds(problem: Problem, bounds: Bounds | None) -> tuple[Array, Array]:
     ends = np.array([problem.bounds.get(name, (-np.inf, np.inf)) for name in problem.names], float)
-    if bounds is not None and not isinstance(bounds, Mapping):
-        pairs: list[Any] = list(bounds) if np.iterable(bounds) else []
-        if len(problem.shown) == 1 and len(pairs) == 2:
-            pairs = [pairs]
-        if len(pairs) != len(problem.shown):
-            raise ArgumentError(f"bounds needs a (low, high) for each of {listed(problem.shown)}.")
-        bounds = dict(zip(problem.shown, pairs, strict=True))
-    for name, pair in (bounds or {}).items():
-        (k,) = positions(problem.shown, [name])
-        pair = [None, None] if pair is None else as_list(pair)
-        if len(pair) != 2:
-            raise ArgumentError(f"The bounds of {name!r} must be a pair (low, high).")
-        filled = [old if new is None else new for new, old in zip(pair, ends[k], strict=True)]
-        low, high = numbers(filled, "bounds")
-        ends[k] = max(low, ends[k, 0]), min(high, ends[k, 1])
-        if not (low < high and ends[k, 0] < ends[k, 1]):
-            raise ArgumentError(f"The bounds of {name!r} leave no room. To hold it, use fixed=.")
+    size = len(problem.shown)
+    ends[:size] = np.column_stack(read_bounds(problem.shown, bounds, ends[:size]))
     working = np.sort([problem.to_working(column) for column in ends.T], axis=0)
     return working[0], working[1]
 

@@ -86,6 +86,29 @@ class Replicates:
     comparable: bool = True
 
 
+@dataclass(frozen=True)
+class Scouting:
+    """How to search a user's simulator cheaply.
+
+    Attributes
+    ----------
+    sketch : callable
+        ``theta`` to the residual of only a few draws.
+    draws : tuple of int
+        Those few, and the bridge's own number.
+    covariance : callable
+        ``theta`` to a cheap stand-in for the residual's. It is ``guessed`` if it is simulated too.
+    failure : callable
+        Gives the error with which the simulator first failed, if it did.
+    """
+
+    sketch: Callable[[Array], Array]
+    draws: tuple[int, int]
+    covariance: Callable[[Array], Array]
+    guessed: bool
+    failure: Callable[[], Exception | None]
+
+
 @dataclass
 class Problem:
     """Equations that link the true parameters to the data.
@@ -124,6 +147,9 @@ class Problem:
         Nonzero for a simulated residual, which then takes a batch number as well.
     replicates : Replicates, optional
         The draws behind a simulated residual, for tests that do not assume it normal.
+    scouting : Scouting, optional
+    unfamiliar : bool
+        Whether its shape is unknown, so that a root may lie anywhere, and there may be two.
     finish : callable, optional
         Called once the fit is made, to report on the work; returns notes for the summary.
     prevalence : callable, optional
@@ -168,6 +194,8 @@ class Problem:
     drawn: bool = False
     nobs: int | None = None
     review: Review | None = None
+    scouting: Scouting | None = None
+    unfamiliar: bool = False
 
     @property
     def shown(self) -> list[str]:

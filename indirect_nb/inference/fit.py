@@ -23,6 +23,7 @@ from ..findings import Cure, collect_findings, merged, note, warn
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import Array, inverse, numbers
 from .bridge import Bridge, Problem, Review
+from .likelihood import standardiser
 from .profiles import Minimum, Profiles
 
 
@@ -279,6 +280,42 @@ class IndirectFit(Estimate):
             model is right, ``se**2`` is about ``se_ml**2 + se_gap**2``.
         """
         return compare_with_likelihood(self, self.one_step(score, data))
+
+    @inherits_findings
+    def statistics(self) -> pd.DataFrame:
+        """Each naive statistic beside what the fitted model gives for it.
+
+        Returns
+        -------
+        DataFrame
+            ``observed``, its standard error ``se``, ``fitted``, and the t-ratio ``t`` of their
+            gap. That allows for the fit's having closed some of each gap, so a large one shows
+            where the model fails. It is NaN for a gap that the fit always closes.
+
+        Examples
+        --------
+        >>> naive = inb.moments(inb.datasets.rats().tumors, time=False)
+        >>> fit = inb.adjust(naive, lambda t: [t[0], t[0] + 2 * t[0] ** 2 / 3 + t[0] ** 2], [4.0])
+        >>> list(fit.statistics())
+        ['observed', 'se', 'fitted', 't']
+        """
+        problem, theta, naive = self.likelihood.problem, self.working, self.naive
+        fitted, noise = problem.forward(theta), problem.noise(theta)
+        names, gaps = list(fitted.index), naive.params[fitted.index] - fitted
+        errors, ratios = naive.bse[names], np.full(len(names), np.nan)
+        if noise.only("statistic").blocks and noise.width == len(names):
+            errors = np.sqrt(np.diag(noise.only("statistic").cov))
+        if (self.df or self.at_boundary or self.likelihood.held) and noise.width == len(names):
+            guide, white = self._minimum.interior.guide, standardiser(self._minimum.weight)
+            assert guide is not None
+            slopes = guide[:, self._minimum.interior.free]
+            left = np.linalg.solve(white, white - slopes @ inverse(slopes) @ white)
+            variances = np.diag(left @ noise.cov @ left.T)
+            # An implicit bridge's equations are not the gaps, but near the fit they go with them.
+            scale = np.where(variances > 1e-8 * np.diag(noise.cov), variances, np.nan) ** 0.5
+            ratios = np.abs(problem.residual(theta)) / scale * np.sign(gaps)
+        columns = {"observed": naive.params[names], "se": errors, "fitted": fitted, "t": ratios}
+        return pd.DataFrame(columns, names)
 
     def auxiliary_sensitivity(self, standardised: bool = False) -> pd.DataFrame:
         """How each parameter (row) moves with each naive statistic (column).

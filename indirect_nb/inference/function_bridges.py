@@ -120,6 +120,7 @@ class Explicit(Bridge):
             lambda _: naive.noise,
             lambda point: pd.Series(bridge(point), naive.names),
             passes=1,
+            unfamiliar=True,
         )
 
     def _edge(self, naive: Estimate, solve: Solve) -> Edge | None:
@@ -205,4 +206,11 @@ class Implicit(Bridge):
             found = solve(lambda s: expected(point, s), naive.values, lambda _: cov)
             return pd.Series(found.check(naive.names, "F").x, naive.names)
 
-        return Problem(names, theta, lambda point: expected(point, naive.values), noise, forward)
+        return Problem(
+            names,
+            theta,
+            lambda point: expected(point, naive.values),
+            noise,
+            forward,
+            unfamiliar=True,
+        )

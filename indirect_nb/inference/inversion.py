@@ -10,38 +10,63 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from ..core import covariances
 from ..core.arguments import level, positions
 from ..core.estimate import Estimate
 from ..core.hypotheses import OtherInterval
 from ..core.noise import Noise
-from ..errors import IdentificationError, SingularCovarianceError, listed
-from ..findings import checking, note, report, warn
+from ..core.weighting import Weighting, as_efficient
+from ..errors import ConvergenceError, IdentificationError, SingularCovarianceError, listed
+from ..findings import checking, chosen, warn
+from ..models.inverted_moments import report_boundary
 from ..numerics.linear import Array, inverse
 from ..numerics.solver import Solution
-from .bridge import Bridge, Edge, Problem
+from .bridge import Bridge, Edge, Problem, Scouting
 from .fit import IndirectFit
 from .likelihood import Likelihood, check_real_root, distance, standardiser
 from .profiles import Minimum
 
-# The level at which a bridge is said not to fit, and chi-square's point for it on 1 df.
-MISFIT_LEVEL, FAR_FROM_BOUNDARY = 0.001, 10.8
+# The level at which a bridge is said not to fit.
+MISFIT_LEVEL = 0.001
 
 
-def _search(likelihood: Likelihood, bridge: Bridge) -> tuple[Solution, Array | None]:
-    """Minimise H, updating its covariance; also return the last one, if one was needed."""
+def _search(
+    likelihood: Likelihood, bridge: Bridge, thorough: bool
+) -> tuple[Solution, Array | None]:
+    """Minimise H; also return the covariance that defines it, if one was needed."""
     problem = likelihood.problem
     theta = likelihood.filled(np.clip(problem.start, likelihood.lower, likelihood.upper))
-    with np.errstate(all="ignore"):
-        first = problem.residual(theta)
-    free = [problem.names[k] for k in likelihood.free]
-    if len(first) < len(free):
+    if problem.scouting is not None and likelihood.free:
+        found, cov = _by_simulation(likelihood, problem.scouting, theta, thorough)
+    else:
+        found, cov = _from_start(likelihood, theta)
+        if problem.unfamiliar and likelihood.free and (thorough or found.status != "converged"):
+            found, cov = _further(likelihood, theta, found, cov, thorough)
+    _as_reported(problem, found).check(problem.names, "The bridge", bridge.advice)
+    return found, cov
+
+
+def _as_reported(problem: Problem, found: Solution) -> Solution:
+    return replace(found, x=problem.to_reported(found.x))
+
+
+def _check_count(likelihood: Likelihood, statistics: int) -> None:
+    if statistics < len(free := [likelihood.problem.names[k] for k in likelihood.free]):
         raise IdentificationError(
-            f"There are {len(free)} parameters ({listed(free)}) but only {len(first)} naive "
+            f"There are {len(free)} parameters ({listed(free)}) but only {statistics} naive "
             "statistics, too few to identify them. Stack more statistics, or hold some with fixed=."
         )
+
+
+def _from_start(likelihood: Likelihood, theta: Array) -> tuple[Solution, Array | None]:
+    """The nearest minimum, with its covariance updated until it settles."""
+    problem = likelihood.problem
+    with np.errstate(all="ignore"):
+        first = problem.residual(theta)
+    _check_count(likelihood, len(first))
     if not np.isfinite(first).all():
         Solution(theta, first, first, "undefined", theta != 0).check(problem.names, "The bridge")
-    if len(first) == len(free) and not problem.batches:
+    if len(first) == len(likelihood.free) and not problem.batches:
         found = likelihood.minimise(theta, problem.rough_cov)
         if found.status == "converged" and not _on_bounds(likelihood, found.x):
             return found, None
@@ -52,9 +77,8 @@ def _search(likelihood: Likelihood, bridge: Bridge) -> tuple[Solution, Array | N
         found = likelihood.minimise(theta, cov)
         if found.status != "converged":
             found = likelihood.onto_bound(found, cov) or found
-        replace(found, x=problem.to_reported(found.x)).check(
-            problem.names, "The bridge", bridge.advice
-        )
+        if found.status != "converged":
+            break
         moved = distance(found.jacobian @ (found.x - theta)[likelihood.free], cov)
         theta = found.x
         if moved < 1e-10:
@@ -62,22 +86,108 @@ def _search(likelihood: Likelihood, bridge: Bridge) -> tuple[Solution, Array | N
     return found, cov
 
 
+def _further(
+    likelihood: Likelihood, start: Array, first: Solution, cov: Array | None, thorough: bool
+) -> tuple[Solution, Array | None]:
+    """Look elsewhere, for a better solution or a second one."""
+    try:
+        best = likelihood.search(
+            start, likelihood.problem.covariance(first.x) if cov is None else cov, first, thorough
+        )
+    except SingularCovarianceError:
+        return first, cov
+    if best.status != "converged" or np.array_equal(best.x, first.x):
+        return best, cov
+    found, cov = _from_start(likelihood, best.x)
+    return found.after(best), cov
+
+
+def _by_simulation(
+    likelihood: Likelihood, scouting: Scouting, theta: Array, thorough: bool
+) -> tuple[Solution, Array]:
+    """Search with a cheap covariance, and go on with the one that the draws at the end give."""
+    problem, cov = likelihood.problem, scouting.covariance(theta)
+    _check_count(likelihood, len(cov))
+    near = theta
+    for _ in range(2 * scouting.guessed):
+        cov = scouting.covariance(near := likelihood.scouted(near, cov))
+    first = None
+    if problem.replicates and problem.replicates.scattered and not scouting.guessed:
+        # The statistics estimate these very parameters, so the start is near the root.
+        first = likelihood.minimise(theta, cov)
+        gaps = standardiser(cov) @ (first.jacobian + np.eye(len(cov))[:, likelihood.free])
+        thorough &= not np.abs(gaps * np.sqrt(np.diag(cov))[likelihood.free]).max() < 1
+    found = best = likelihood.search(near, cov, first, thorough)
+    if found.status == "undefined" and (error := scouting.failure()) is not None:
+        raise error
+    for _ in range(3):
+        if found.status != "converged":
+            break
+        before, cov = cov, problem.covariance(found.x)
+        exact = len(cov) == len(likelihood.free) and distance(found.residual, cov) < 1e-2
+        if exact or np.allclose(before / before[0, 0], cov / cov[0, 0], rtol=1e-9, atol=0):
+            break
+        own = replace(likelihood, rough=found.rough)
+        again = own.minimise(found.x, cov, guess=standardiser(cov) @ found.jacobian)
+        found = own.search(theta, cov, again, False)
+    return found.after(best), cov
+
+
+def _weighted(
+    likelihood: Likelihood, found: Solution, weighting: Weighting
+) -> tuple[Solution, Array]:
+    """The minimum under a user's weights, and the covariance that makes it the efficient one."""
+    problem, likelihood = likelihood.problem, replace(likelihood, rough=found.rough)
+    cov, slopes = problem.noise(found.x).cov, found.jacobian
+    weights = weighting.given(cov)
+
+    def minimise(start: Array, own: Array) -> Solution:
+        return likelihood.minimise(start, own, guess=standardiser(own) @ slopes)
+
+    rough = minimise(found.x, inverse(weights) * np.trace(weights @ cov) / len(cov))
+    theta, slopes = rough.x, rough.jacobian
+    for _ in range(12):
+        cov = as_efficient(problem.noise(theta).cov, weights, slopes)
+        last = minimise(theta, cov).check(problem.names, "The weighted bridge")
+        moved = distance(last.jacobian @ (last.x - theta)[likelihood.free], cov)
+        theta, slopes = last.x, last.jacobian
+        if moved < (1 if last.rough else 1e-3 if problem.batches else 1e-8):
+            cov = as_efficient(problem.noise(theta).cov, weights, slopes)
+            return last.after(found), cov
+    raise ConvergenceError("The search did not settle under these weights. Use the optimal ones.")
+
+
 def _on_bounds(likelihood: Likelihood, theta: Array) -> dict[int, float]:
     ends = likelihood.lower, likelihood.upper
     return {k: theta[k] for k in likelihood.free if theta[k] in (ends[0][k], ends[1][k])}
 
 
-def solved(naive: Estimate, bridge: Bridge, likelihood: Likelihood) -> IndirectFit:
+def solved(
+    naive: Estimate,
+    bridge: Bridge,
+    likelihood: Likelihood,
+    weighting: Weighting | None,
+    thorough: bool,
+) -> IndirectFit:
     """Search, set aside what ended on a bound, and carry the equations' noise to the estimate."""
     problem = likelihood.problem
-    found, weight = _search(likelihood, bridge)
+    found, weight = _search(likelihood, bridge, thorough)
     height, df = 0.0, len(found.residual) - len(likelihood.free)
+    if df and likelihood.free and weighting is not None:
+        found, weight = _weighted(likelihood, found, weighting)
+        chosen(
+            f"The statistics had {weighting.name} weights, and the standard errors are a sandwich."
+        )
+    elif problem.batches:
+        # A simulated weight is known only once there are draws at the estimate.
+        weight = problem.covariance(found.x)
+    found.report_others(problem.names)
+    likelihood = replace(likelihood, rough=found.rough)
     pinned = _on_bounds(likelihood, found.x)
     if weight is not None:
-        # A simulated weight is known only once there are draws at the estimate.
-        weight = problem.covariance(found.x) if problem.batches else weight
-        # An exact inversion leaves only rounding.
-        height = distance(found.residual, weight) if df or pinned else 0.0
+        height = distance(found.residual, weight)
+        # An exact inversion leaves only rounding, unless the bridge turns back short of the data.
+        height *= bool(df or pinned or (problem.scouting and height > 1e-3))
     inner, rows, theta, slopes = _off_the_bounds(likelihood, found, pinned, weight)
     raw = problem.noise(theta)
     weight = raw.cov if weight is None else weight
@@ -94,6 +204,9 @@ def solved(naive: Estimate, bridge: Bridge, likelihood: Likelihood) -> IndirectF
         noise = raw
     else:
         noise = raw.map(_gain(inner, theta, guide, white) @ np.eye(raw.width)[rows])
+    if noise.is_serial and naive.cov_kind == "HAC":
+        # The bandwidth is chosen for the estimate, as it would be without the correction.
+        noise = covariances.corrected(noise.plain, "HAC", None, naive.unit_breads)
     likelihood, inner = (
         replace(likelihood, guide=guide, slopes=found.jacobian),
         replace(inner, guide=guide),
@@ -101,8 +214,9 @@ def solved(naive: Estimate, bridge: Bridge, likelihood: Likelihood) -> IndirectF
     if not problem.batches:
         check_real_root(inner, theta, weight, bridge.advice)
     fit = IndirectFit(naive, bridge, Minimum(likelihood, inner, theta, weight, height), noise, df)
-    for k in pinned:
-        _report_boundary(problem.names[k], problem.to_reported(theta)[k], height)
+    report_boundary(
+        [problem.names[k] for k in pinned], problem.to_reported(theta)[list(pinned)], height
+    )
     if df:
         checking("goodness of fit", f"the bridge's fit, at the {MISFIT_LEVEL:.1%} level")
     if fit.gof_pvalue < MISFIT_LEVEL:
@@ -127,18 +241,6 @@ def _off_the_bounds(
     inner = replace(inner, rows=rows)
     rest = inner.minimise(found.x, weight).check(problem.names, "The bridge")
     return inner, rows, rest.x, rest.jacobian
-
-
-def _report_boundary(name: str, value: float, height: float) -> None:
-    text = (
-        f"{name!r} is on its boundary, {value:g}, so it has an interval but no standard error, "
-        "and the others' standard errors take it as known."
-    )
-    if height > FAR_FROM_BOUNDARY:
-        cure = "The naive estimate is far from any that the bridge can reach, so check the model."
-        warn("boundary", text, cure, grave=True)
-    else:
-        report(note(text, "boundary"))
 
 
 def _gain(likelihood: Likelihood, theta: Array, guide: Array, white: Array) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy
@@ -14,8 +15,10 @@ from ..core.arguments import is_named, number, positions
 from ..core.hypotheses import whitener
 from ..errors import ArgumentError, SingularCovarianceError, UnreachableError
 from ..findings import warn
+from ..numerics.descent import sizes_of
 from ..numerics.linear import Array, inverse
-from ..numerics.simulated_solver import iterate, scattered_slopes, solve_noisy
+from ..numerics.search import Search, solve_widely
+from ..numerics.simulated_solver import NoisyProblem, iterate, scattered_slopes
 from ..numerics.solver import Solution, solve
 from .bridge import Problem
 
@@ -31,6 +34,8 @@ class Likelihood:
     at the estimate, which tells the free parameters how to follow when another is moved.
     ``slopes`` is the plain Jacobian there, in all the free parameters, even those on a bound.
     If ``updating``, the least H is measured by the covariance at the point that attains it.
+    ``rough`` says whether a simulated residual jumps, once that is known. A least H is
+    ``rescaled``, given its solution, if the statistics' spread changes with the truth.
     """
 
     problem: Problem
@@ -41,6 +46,8 @@ class Likelihood:
     guide: Array | None = None
     slopes: Array | None = None
     updating: bool = False
+    rough: bool | None = None
+    rescaled: Callable[[Solution, float], float] | None = None
 
     def height(self, residual: Array, cov: Array) -> float:
         """H for a solution's residual, given the covariance of all the equations."""
@@ -94,11 +101,15 @@ class Likelihood:
         start: Array,
         cov: Array | None,
         penalty: Callable[[Array], Array] | None = None,
+        *,
+        guess: Array | None = None,
+        height_only: bool = False,
     ) -> Solution:
         """Minimise H, returning all parameters and the Jacobian in the free ones.
 
         ``cov`` None leaves the scale to the problem, for exact inversion. ``penalty`` adds
-        standardised equations.
+        standardised equations. A simulated bridge gains from a ``guess`` at its standardised
+        Jacobian, and from being wanted for its ``height_only``.
         """
         problem, free = self.problem, self.free
         analytic = problem.jacobian or getattr(problem.residual, "jacobian", None)
@@ -133,34 +144,94 @@ class Likelihood:
             white = standardiser(covariance(start[free]))
             if analytic and penalty is None:
                 found = iterate(residual, jacobian, start[free], white, low, high)
+            elif height_only:
+                guess = None if self.guide is None or penalty else self.guide[:, free]
+                found = self._noisy(residual, start, white).lowest(start[free], guess)
             else:
-                found = self._simulated(residual, start[free], white, penalty is None)
+                found = self._simulated(self._noisy(residual, start, white), start[free], guess)
         else:
             exact = jacobian if analytic and penalty is None else None
             found = solve(residual, start[free], covariance, lower=low, upper=high, jacobian=exact)
-        weak = np.zeros(len(start), dtype=bool)
-        weak[free] = found.weak
-        return replace(found, x=self.filled(start, found.x), weak=weak)
+        return self._in_full(found, start)
 
-    def _simulated(
-        self, residual: Callable[..., Array], start: Array, white: Array, plain: bool
-    ) -> Solution:
+    def _in_full(self, found: Solution, theta: Array) -> Solution:
+        """A solution for the free parameters, as one for them all."""
+        weak, trace = np.zeros(len(theta), dtype=bool), found.trace
+        weak[self.free] = found.weak
+        if trace is not None and self.held:
+            trace = np.array([[*self.filled(theta, row[:-1]), row[-1]] for row in trace])
+        others = tuple((self.filled(theta, x), height) for x, height in found.others)
+        return replace(found, x=self.filled(theta, found.x), weak=weak, others=others, trace=trace)
+
+    def _in_part(self, found: Solution) -> Solution:
+        return replace(found, x=found.x[self.free], weak=found.weak[self.free])
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """The bounds of the free parameters."""
+        return self.lower[self.free], self.upper[self.free]
+
+    def _noisy(self, residual: Callable[..., Array], start: Array, white: Array) -> NoisyProblem:
+        problem, typical = self.problem, sizes_of(start, self.problem.start)[self.free]
+        jitter = problem.scouting.draws[1] ** -0.5 if problem.scouting else 0.1
+        return NoisyProblem(
+            residual, white, self.ends, typical, jitter, problem.batches, self.rough
+        )
+
+    def _simulated(self, noisy: NoisyProblem, start: Array, guess: Array | None) -> Solution:
         """Solve a simulated bridge that brings no Jacobian."""
-        replicates, ends = self.problem.replicates, (self.lower[self.free], self.upper[self.free])
-        whole = plain and not self.held and self.rows is None
-        each = replicates.scattered if replicates and whole else None
-        if each is not None and len(start) > MOST_SWEPT:
-            slopes = partial(scattered_slopes, each, np.linalg.inv(white), *ends)
-            if (found := iterate(residual, slopes, start, white, *ends)).status == "converged":
-                return found
-        guess = None if each is None else -np.eye(len(start))
-        return solve_noisy(residual, start, white, *ends, self.problem.batches, guess)
+        replicates, white = self.problem.replicates, noisy.white
+        each = replicates.scattered if replicates and not self.held and self.rows is None else None
+        if each is not None and guess is None:
+            guess = -white
+            if len(start) > MOST_SWEPT:
+                slopes = partial(scattered_slopes, each, np.linalg.inv(white), *self.ends)
+                found = iterate(lambda x: noisy.residual(x, 0), slopes, start, white, *self.ends)
+                if found.status == "converged":
+                    return replace(found, rough=True)
+        return noisy.solve(start, guess)
+
+    def search(self, start: Array, cov: Array, first: Solution | None, thorough: bool) -> Solution:
+        """The least H anywhere, going on from any ``first`` try. If ``thorough``, its rivals."""
+        white, first = standardiser(cov), first and self._in_part(first)
+
+        def polish(part: Array, guess: Array | None = None) -> Solution:
+            found = self.minimise(self.filled(start, part), cov, guess=guess)
+            if found.status != "converged" and not self.problem.batches:
+                found = self.onto_bound(found, cov) or found
+            return self._in_part(found)
+
+        def residual(part: Array) -> Array:
+            return self.problem.residual(self.filled(start, part))
+
+        if first is not None and self.problem.scouting is None:
+            found = solve_widely(
+                residual, polish, white, start[self.free], self.ends, first, thorough
+            )
+        else:
+            found = self._scouts(start, white, polish).run(first, thorough)
+        return self._in_full(found, start)
+
+    def _scouts(self, start: Array, white: Array, polish: Any = None) -> Search:
+        scouting = self.problem.scouting
+        assert scouting is not None
+        return Search(
+            lambda part: scouting.sketch(self.filled(start, part)),
+            polish, white, start[self.free], self.ends, scouting.draws[0] ** -0.5,
+        )  # fmt: skip
+
+    def scouted(self, start: Array, cov: Array) -> Array:
+        """Where one rough descent ends."""
+        with np.errstate(all="ignore"):
+            return self.filled(
+                start, self._scouts(start, standardiser(cov)).scout(start[self.free]).x
+            )
 
     def lowest(
         self, start: Array, cov: Array, penalty: Callable[[Array], Array] | None = None
     ) -> tuple[float, Solution]:
         """The least H, found even where the bridge flattens out at a bound."""
-        found = self.minimise(start, cov, penalty=penalty)
+        found = self.minimise(start, cov, penalty=penalty, height_only=penalty is None)
         if found.status != "converged" and penalty is None:
             found = self.onto_bound(found, cov) or found
         # Where another parameter runs off, H has levelled out at the value that was reached.
@@ -168,7 +239,8 @@ class Likelihood:
             found.check(self.problem.names, "The restricted bridge")
         if self.updating:
             return replace(self, updating=False).lowest(start, self.problem.covariance(found.x))
-        return self.height(found.residual, cov), found
+        height = self.height(found.residual, cov)
+        return height if self.rescaled is None else self.rescaled(found, height), found
 
     def onto_bound(self, failed: Solution, cov: Array) -> Solution | None:
         """A solution with a parameter on its bound, if that fits as well as the failed search.
@@ -202,8 +274,13 @@ class Likelihood:
         """Where the profile of H in parameter ``k`` reaches ``level``, on the side of ``step``."""
         bound, start = (self.upper if step > 0 else self.lower)[k], theta
 
+        noisy, known = bool(self.problem.batches), dict[float, float]()
+
         def excess(value: float) -> float:
-            return self.holding({k: value}).lowest(start, cov)[0] - level
+            if value not in known:
+                known[value] = self.holding({k: value}).lowest(start, cov)[0]
+            # The root of H is nearly straight.
+            return np.sqrt(known[value]) - np.sqrt(level)
 
         inner, failures, first_step, before = theta[k], 0, abs(step), -np.inf
         for _ in range(40):
@@ -211,11 +288,14 @@ class Likelihood:
             try:
                 height, found = self.holding({k: outer}).lowest(start, cov)
                 # Under a linear bridge the first step lands on the end, give or take rounding.
-                if abs(height - level) <= 1e-9 * level:
+                if abs(height - level) <= (0.01 if noisy else 1e-9) * level:
                     return outer
+                known[outer] = height
                 if height >= level:
                     ends = sorted([inner, outer])
-                    return scipy.optimize.brentq(excess, *ends, xtol=1e-7 * abs(step))
+                    return scipy.optimize.brentq(
+                        excess, *ends, xtol=(0.01 if noisy else 1e-7) * abs(step)
+                    )
             except ValueError:
                 step, failures = step / 4, failures + 1
                 if failures > 5:

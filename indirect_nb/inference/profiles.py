@@ -26,9 +26,13 @@ from ..core.summary import TestResult
 from ..errors import ArgumentError, IndirectError, SimulationError, listed
 from ..findings import checking, collect_findings, note, report, warn
 from ..models.estimating_functions import null_values
+from ..numerics.descent import sizes_of
 from ..numerics.linear import Array, inverse
-from ..numerics.solver import bounded_step
+from ..numerics.solver import Solution, bounded_step
 from .likelihood import Likelihood, standardiser
+
+# The draws that show how a simulated statistic's spread changes along a profile.
+SPREAD_DRAWS = 200
 
 
 @dataclass(frozen=True)
@@ -120,10 +124,29 @@ class Profiles:
         """
         interior = self.minimum.interior
         if interior.rows is None:
-            return self.likelihood, self.minimum.theta, self.minimum.height
+            own = (
+                replace(self.likelihood, rescaled=self._rescaled)
+                if self.likelihood.problem.scouting
+                else self.likelihood
+            )
+            return own, self.minimum.theta, self.minimum.height
         part = self.likelihood if set(asked) & set(interior.held) else interior
         floor, found = part.lowest(self.minimum.theta, self.minimum.weight)
         return part, found.x, floor
+
+    def _rescaled(self, found: Solution, height: float) -> float:
+        """A rise over the growth in the draws' variance, along the way that their mean moved."""
+        minimum, replicates = self.minimum, self.likelihood.problem.replicates
+        assert replicates is not None
+        if (key := ("draws",)) not in minimum.found:
+            own = replicates.at(minimum.theta, SPREAD_DRAWS)
+            minimum.found[key] = own, replicates.in_hand(minimum.theta).mean(axis=0)
+        (here, centre), rise = minimum.found[key], height - minimum.height
+        axis = np.linalg.solve(minimum.weight, found.residual - centre)
+        with contextlib.suppress(SimulationError):
+            if rise > 0.1 and (there := (replicates.at(found.x, SPREAD_DRAWS) @ axis).var()) > 0:
+                return minimum.height + rise * (here @ axis).var() / there
+        return height
 
     def _penalty(self, constraint: ParameterFunction) -> Callable[[Array], Array]:
         """Equations so precise that minimising H must satisfy them."""
@@ -149,8 +172,8 @@ class Profiles:
             kinds = dict.fromkeys(near, "inversion" if problem.batches else "profile")
             kinds |= self.chosen
         chosen = {k: kinds[name] for k, name in enumerate(self.names) if name in kinds}
-        if problem.batches and "inversion" in chosen.values():
-            return self._by_simulation(list(chosen), interval != "auto")
+        tested = [k for k in chosen if problem.batches and chosen[k] == "inversion"]
+        simulated = self._by_simulation(tested, interval != "auto") if tested else {}
         return {
             self.names[k]: self._remembered(
                 k,
@@ -159,7 +182,8 @@ class Profiles:
                 partial(self._profile_pvalue, k, kind == "inversion"),
             )
             for k, kind in chosen.items()
-        }
+            if k not in tested
+        } | simulated
 
     def _near_bounds(self) -> list[str]:
         """The parameters that are on a bound, or whose 95% Wald interval would cross one."""
@@ -244,6 +268,10 @@ class Profiles:
                     power * self.fit.values[k] ** (power - 1) * self.fit.bse.iloc[k]
                 )
                 step = step if step > 0 else 0.01 * (abs(problem.start[k] - theta[k]) or 1.0)
+                if problem.scouting:
+                    # At a fold, or on a bound, the standard error is no guide.
+                    size = sizes_of(theta, problem.start)[k]
+                    step = min(step if self.fit.bse.iloc[k] > 0 else size / 20, size / 2)
                 part, centre, floor = self._reference([k])
                 part, level = replace(part, updating=updating), floor + critical**2
                 for side, sign in enumerate((-1, 1)):
@@ -264,7 +292,7 @@ class Profiles:
             return np.nan
         return float(2 * scipy.special.stdtr(self.fit.parameter_df[k], -np.sqrt(rise)))
 
-    def _by_simulation(self, chosen: list[int], asked: bool) -> Mapping[str, OtherInterval]:
+    def _by_simulation(self, chosen: list[int], asked: bool) -> dict[str, OtherInterval]:
         tests = InvertedTests(self.likelihood, self.minimum.theta, self.minimum.weight)
         if objection := tests.replicates.objection():
             if asked:
@@ -287,13 +315,33 @@ class Profiles:
             for k in filter(tests.covers, chosen)
         }
 
-    def poorly_covered(self, executor: Executor | None) -> list[str]:
-        """The parameters whose Wald intervals a simulated bridge's draws show to be poor."""
+    def poorly_covered(self, executor: Executor | None) -> dict[str, str]:
+        """The parameters whose Wald intervals a simulated bridge shows to be poor, and the cure."""
         tests = InvertedTests(self.likelihood, self.minimum.theta, self.minimum.weight)
-        if tests.replicates.objection():
-            return []
+        wald = self.fit.interval_ends(0.05, {}).to_numpy()
         with tests.replicates.workers.reopened("Checking the intervals", executor):
-            return tests.poor(self.fit.interval_ends(0.05, {}).to_numpy(), self.fit.bse.to_numpy())
+            kinds = dict.fromkeys(
+                self._bent(tests) if self.likelihood.problem.scouting else (), "profile"
+            )
+            if not tests.replicates.objection():
+                errors = self.fit.bse.mask(self.fit.bse.index.isin(list(kinds)))
+                kinds |= dict.fromkeys(tests.poor(wald, errors.to_numpy()), "inversion")
+        return kinds
+
+    def _bent(self, tests: InvertedTests) -> list[str]:
+        """Those along whose interval the bridge is far from straight, or meets a bound."""
+        free = self.likelihood.free
+        stuck = self.minimum.at_boundary or (not self.fit.df and self.minimum.height)
+        bent = [self.names[k] for k in free if stuck or tests.bends(k)]
+        if len(free) == 1 and self.minimum.at_boundary and tests.covers(free[0]):
+            return []
+        if bent:
+            text = (
+                "The bridge is far from straight within the usual interval, or meets a bound, so "
+                f"the interval and p-value of {listed(bent)} follow the rise in H."
+            )
+            report(note(text, "curvature"))
+        return bent
 
 
 # --------------------------------------------------------------------------------------------------
@@ -315,6 +363,9 @@ SKEWED, WIDER, POOR_TAILS, CHECK_DRAWS, MOST_CHECKED = 0.5, 1.15, 0.11, 400, 3
 AMPLE_DRAWS = 200
 # It is poor too if one tail alone, which should be 2.5%, exceeds this.
 POOR_TAIL = 0.08
+# A bridge bends if it is so many standard errors from its tangent at an interval's ends. That is
+# judged from these numbers of draws in turn.
+BENT, BEND_DRAWS = 0.45, (5, 50)
 
 
 def _draws_for(alpha: float) -> int:
@@ -344,6 +395,30 @@ class InvertedTests:
         """Whether the draws can test a parameter."""
         tested = self.replicates.tested
         return k in self.moving and (tested is None or self.likelihood.problem.names[k] in tested)
+
+    def bends(self, k: int) -> bool:
+        """Whether the bridge leaves its tangent along a parameter's usual interval.
+
+        The draws' own second differences say how sure that is, so a few often settle it.
+        """
+        theta, likelihood = self.theta, self.likelihood
+        move = 1.96 * self.spread[k] / np.sqrt(self.spread[k, k])
+        points = [theta - move, theta, theta + move]
+        if not all(((own >= likelihood.lower) & (own <= likelihood.upper)).all() for own in points):
+            return True
+        for count in BEND_DRAWS:
+            try:
+                samples = [self.replicates.at(point, count) @ self.white.T for point in points]
+            except SimulationError:
+                return True
+            if any(len(own) < count for own in samples):
+                samples = [own[: min(map(len, samples))] for own in samples]
+            bends = (samples[0] + samples[2]) / 2 - samples[1]
+            noise = bends.var(axis=0, ddof=1).sum() / len(bends)
+            size = np.sqrt(max((bends.mean(axis=0) ** 2).sum() - noise, 0))
+            if abs(size - BENT) > 1.5 * np.sqrt(noise):
+                break
+        return bool(size > BENT)
 
     def _point(self, k: int, value: float) -> Array:
         """All the parameters, with the others about where they fit best given this value."""

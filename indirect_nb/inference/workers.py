@@ -24,7 +24,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import r
-from ..errors import ArgumentError, SimulationError, check_count
+from ..errors import ArgumentError, WorkerError, check_count
 from ..findings import inform
 
 # Tasks that this worker has received, by token.
@@ -106,7 +106,9 @@ class Workers:
         """End the progress bar, and let go of the executor, which the user may now shut down."""
         if self._bar is not None:
             self._bar.close()
-        self.executor, self.progress, self._sent, self._bar = None, False, None, None
+        self.executor, self.progress, self._bar = None, False, None
+        # A file serves any later pool, but what Dask holds goes with its client.
+        self._sent = self._sent if isinstance(self._sent, tuple) else None
 
     @contextlib.contextmanager
     def reopened(self, label: str, executor: Executor | None = None) -> Iterator[None]:
@@ -161,7 +163,7 @@ class Workers:
                 yield from self._collect(executor, futures, batches)
         except died as error:
             _POOLS.clear()
-            raise SimulationError(
+            raise WorkerError(
                 f"A worker died ({error}), perhaps for want of memory. Use fewer workers; a Dask "
                 "client survives an occasional loss."
             ) from error
@@ -203,7 +205,7 @@ class Workers:
     def _submit(self, executor: Any, batch: Sequence[object], inline: bool) -> Future[Any]:
         if isinstance(executor, ThreadPoolExecutor):
             return executor.submit(_run, self.task, batch)
-        if self._sent is None:
+        if self._sent is None or isinstance(self._sent, tuple) == _is_dask(executor):
             self._sent = self._send(executor)
         if _is_dask(executor):
             return executor.submit(_run, self._sent, batch, pure=False)

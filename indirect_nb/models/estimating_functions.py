@@ -16,7 +16,7 @@ from ..core.estimate import Estimate
 from ..core.frames import check_enough_units, row_labels
 from ..core.hypotheses import whitener, with_names
 from ..core.noise import MAIN, Noise
-from ..core.sampling import Sampling, SamplingOf
+from ..core.sampling import Sampling, SamplingOf, known
 from ..core.small_samples import MANY_PEOPLE, SmallSample
 from ..core.summary import TestResult
 from ..errors import ArgumentError, DataError, IdentificationError, check_function, listed
@@ -102,6 +102,13 @@ class Equations:
         self._last = theta.tobytes(), rows
         return rows
 
+    def as_shown(self, theta: Array) -> Equations:
+        """The same, but as a series if the rows at this point show that they are one."""
+        sampling = self.sampling.as_shown(self.data, self.rows(theta))
+        if sampling is self.sampling:
+            return self
+        return Equations(self.psi, self.data, self.names, theta, known(sampling), square=False)
+
     def mean(self, theta: Array) -> Array:
         """The weighted mean row."""
         return self.shares @ self.rows(theta)
@@ -153,7 +160,12 @@ def small_sample_of(
 ) -> SmallSample | None:
     """For an estimate with this ``noise``, which solves ``gain @ equations = 0``."""
     sampling, size, count = equations.sampling, len(theta), len(equations.units.labels)
-    if sampling.survey or count > MANY_PEOPLE or count * size * equations.width > MOST_NUMBERS:
+    if (
+        sampling.survey
+        or sampling.order
+        or count > MANY_PEOPLE
+        or count * size * equations.width > MOST_NUMBERS
+    ):
         return SmallSample.of_means(sampling)
     breads = gain @ equations.unit_jacobians(theta, noise.cov)
     bread = breads.sum(axis=0)

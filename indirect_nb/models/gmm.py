@@ -2,27 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..aliases import PerRow, RowFunction, Vector
-from ..core.arguments import named_vector
+from ..aliases import Bounds, Matrix, PerRow, RowFunction, Time, Vector
+from ..core.arguments import named_vector, read_bounds
 from ..core.estimate import Estimate
 from ..core.frames import snapshot
 from ..core.hypotheses import whitener
 from ..core.model import FunctionModel
 from ..core.sampling import Sampling, SamplingOf
-from ..core.summary import TestResult, records_findings
+from ..core.small_samples import SmallSample
+from ..core.summary import records_findings
+from ..core.weighting import Weighting, as_efficient
 from ..errors import ConvergenceError, check_choice, listed
 from ..findings import note, warn
 from ..numerics.linear import Array, inverse
-from ..numerics.solver import solve
+from ..numerics.solver import Solution, solve
 from .estimating_functions import Equations, small_sample_of, weight_left_out
+from .inverted_moments import FEEBLE, Ends, lowest_of, on_bounds, referred, standardised_by
+from .moment_solving import (
+    gain_of,
+    solved,
+    standardised,
+    strengths_of,
+    whitener_at,
+    with_intervals,
+)
 
 
 class GMMFit(Estimate):
@@ -34,26 +44,47 @@ class GMMFit(Estimate):
         Hansen's test of the overidentifying restrictions.
     """
 
-    def __init__(self, equations: Equations, theta: Array, white: Array, method: str) -> None:
-        final = _whitener(equations, theta)
-        gain = inverse(final @ equations.linearised(theta).jacobian) @ final
-        gap = white @ equations.mean(theta)
-        test = TestResult.chi_square("J test", gap @ gap, equations.width - len(theta))
-        self.j_test = test
-        text = f"J = {test.statistic:.4f} on {test.df} df, p = {test.pvalue:.4f}."
-        moments = equations.noise(theta)
+    def __init__(
+        self, equations: Equations, found: Solution, white: Array, how: _Method, feeble: bool
+    ) -> None:
+        theta, held = found.x, on_bounds(found.x, how.bounds)
+        final, moments = whitener_at(equations, theta), equations.noise(theta)
+        if how.weighting is not None:
+            cov = as_efficient(
+                moments.cov, how.weighting.given(moments.cov), found.jacobian[:, ~held]
+            )
+            white = final = whitener(cov, _labels(equations))
+        gain, gap = gain_of(final, found.jacobian, held), white @ equations.mean(theta)
+        spare, df = equations.width - len(theta), moments.column_df.min()
+        height = gap @ gap
+        if feeble:
+            # At a poor estimate J is too large. Its least value keeps its size.
+            errors = np.sqrt(np.diag(gain @ moments.cov @ gain.T))
+            height = min(
+                height, lowest_of(partial(standardised, equations), errors)(theta, how.bounds)[0]
+            )
+        self.j_test = test = referred("J test", height, spare, df if spare else np.inf)
         noise = moments.map(-gain)
-        small = small_sample_of(equations, theta, noise, gain)
-        if test.df and small is not None:
+        small = (
+            SmallSample.of_means(equations.sampling)
+            if held.any()
+            else small_sample_of(equations, theta, noise, gain)
+        )
+        if spare and how.weighting is None and moments.is_serial:
+            # Weights from a noisy covariance add to the variance (Hwang and Sun, 2017).
+            noise = moments.map(-gain * np.sqrt((df + test.statistic) / max(df - spare, df / 4)))
+        elif spare and how.weighting is None and small is not None:
             noise = weight_left_out(noise, moments.map(final))
+        text = f"J = {test.statistic:.4f} on {test.df} df, p = {test.pvalue:.4f}."
         self._complete(
             equations.names,
             theta,
             noise,
-            title=f"GMM ({method})",
+            title=f"GMM ({how.name if how.weighting is None else f'{how.weighting.name} weights'})",
             findings=(note(text),) if test.df else (),
             sampling=equations.sampling,
             small_sample=small,
+            undefined=frozenset(np.array(equations.names)[held].tolist()),
         )
         if test.pvalue < 0.001:
             warn(
@@ -62,10 +93,87 @@ class GMMFit(Estimate):
                 grave=True,
             )
 
+    def with_cov(self, kind: str, *, lags: int | None = None) -> Estimate:
+        """As for any Estimate. The weights and J stay as they were, so a series needs ``time=``."""
+        other = super().with_cov(kind, lags=lags)
+        if kind != "HAC" or self.noise.is_serial:
+            return other
+        # That J test took the rows as independent.
+        kept = (f for f in other.findings if f.kind != "goodness of fit" and f.text[:4] != "J = ")
+        return other.with_details(findings=tuple(kept))
 
-def _whitener(equations: Equations, theta: Array) -> Array:
-    labels = [f"moment {k}" for k in range(equations.width)]
-    return whitener(equations.cov(theta), labels, "The covariance of the moments")
+
+@dataclass(frozen=True)
+class _Method:
+    """How the moments are weighted, and where the parameters may lie."""
+
+    name: str
+    bounds: Ends
+    weighting: Weighting | None
+
+    def _white(self, equations: Equations, theta: Array) -> Array:
+        if self.weighting is None:
+            return whitener_at(equations, theta)
+        weights = self.weighting.given(cov := equations.cov(theta))
+        return np.linalg.cholesky(weights * len(cov) / np.trace(weights @ cov)).T
+
+    def _minimum(
+        self, equations: Equations, theta: Array, white: Array, thorough: bool = False
+    ) -> Solution:
+        found = solved(equations, theta, self.bounds, white, thorough=thorough)
+        return found.check(equations.names, "The moment function")
+
+    def first_step(self, equations: Equations, theta: Array) -> Array:
+        """With weights that need no good start."""
+        variances = np.diag(equations.cov(theta))
+        if self.name == "two-step":
+            variances = np.full(len(variances), variances.mean())
+        white = np.diag(np.where(variances > 0, variances, 1.0) ** -0.5)
+        return self._minimum(equations, theta, white).x
+
+    def from_first_step(
+        self, equations: Equations, theta: Array, thorough: bool
+    ) -> tuple[Solution, Array]:
+        """The solution, and the weights that give it."""
+        found, white = self._iterated(equations, theta)
+        if thorough:
+            best = self._minimum(equations, found.x, white, True)
+            if np.linalg.norm(white @ found.jacobian @ (best.x - found.x)) > 1:
+                found, white = self._iterated(equations, best.x)
+            found = found.after(best)
+        if self.name != "cue" or self.weighting is not None:
+            return found, white
+
+        def updated(point: Array) -> Array:
+            return standardised_by(
+                white @ equations.mean(point), white @ equations.cov(point) @ white.T
+            )
+
+        identity, (lower, upper) = np.eye(equations.width), self.bounds
+        last = solve(updated, found.x, lambda _: identity, lower=lower, upper=upper)
+        theta = last.check(equations.names, "The moment function").x
+        slopes = (
+            found.jacobian
+            if on_bounds(theta, self.bounds).any()
+            else equations.linearised(theta).jacobian
+        )
+        return replace(found, x=theta, jacobian=slopes), whitener_at(equations, theta)
+
+    def _iterated(self, equations: Equations, theta: Array) -> tuple[Solution, Array]:
+        for step in range(200):
+            white, before = self._white(equations, theta), equations.mean(theta)
+            theta = (found := self._minimum(equations, theta, white)).x
+            moved = np.linalg.norm(white @ (equations.mean(theta) - before))
+            # A bandwidth that the data choose can jump, and keep the steps from ever shrinking.
+            jumps = step > 20 and equations.sampling.order is not None and moved < 0.5
+            if self.name != "iterated" or moved < 1e-7 or jumps:
+                return found, white
+        names = listed(equations.names)
+        raise ConvergenceError(f"Iterated GMM did not settle for {names}. Try 'two-step'.")
+
+
+def _labels(equations: Equations) -> list[str]:
+    return [f"moment {k}" for k in range(equations.width)]
 
 
 def gmm(
@@ -76,19 +184,27 @@ def gmm(
     cluster: PerRow | None = None,
     method: str = "iterated",
     weights: PerRow | None = None,
+    time: Time = None,
+    bounds: Bounds | None = None,
+    weighting: str | Matrix = "optimal",
 ) -> GMMFit:
     """Minimise ``g' V^-1 g``, for mean moments ``g`` with covariance ``V`` (Hansen, 1982).
+
+    For a series, one long-run covariance gives the weights, the standard errors and J. Where the
+    moments say little of a parameter, its interval inverts a test, and may be unbounded.
 
     Parameters
     ----------
     moments : callable
         ``moments(theta, data)`` returns a row per observation, with at least as many columns as
         parameters.
-    data, start, cluster, weights
+    data, start, cluster, weights, time, bounds
         As for :func:`~indirect_nb.m_estimate`.
     method : {"iterated", "two-step", "cue"}
         ``"two-step"`` starts from the identity weight, as R's gmm does, so it alone depends on
         the units of the moments. ``"cue"`` updates the weight continuously.
+    weighting : {"optimal", "diagonal", "identity"} or array_like
+        What takes the place of ``V^-1``, as for :func:`~indirect_nb.adjust`.
 
     Returns
     -------
@@ -103,53 +219,42 @@ def gmm(
     1
     """
     check_choice("method", method, ("two-step", "iterated", "cue"))
-    return _gmm(
-        moments, data, start, partial(Sampling.read, cluster=cluster, weights=weights), method
-    )
+    sampling = partial(Sampling.read, cluster=cluster, weights=weights, time=time)
+    return _gmm(moments, data, start, sampling, method, bounds, weighting, True, time is None)
 
 
 @records_findings
 def _gmm(
-    moments: RowFunction, data: object, start: Vector, sampling: SamplingOf, method: str
+    moments: RowFunction,
+    data: object,
+    start: Vector,
+    sampling: SamplingOf,
+    method: str,
+    bounds: Bounds | None,
+    weighting: str | Matrix,
+    thorough: bool = False,
+    seeks_order: bool = False,
 ) -> GMMFit:
     names, theta = named_vector(start, "start")
-    data = snapshot(data)
-    equations = Equations(moments, data, names, theta, sampling, square=False)
-    identity = np.eye(equations.width)
-
-    def minimise(residual: Callable[[Array], Array]) -> Array:
-        return solve(residual, theta, lambda _: identity).check(names, "The moment function").x
-
-    def weighted(white: Array) -> Array:
-        return minimise(lambda point: white @ equations.mean(point))
-
-    variances = np.diag(equations.cov(theta))
-    if method == "two-step":
-        variances = np.full(len(variances), variances.mean())
-    theta = weighted(np.diag(np.where(variances > 0, variances, 1.0) ** -0.5))
-    for _ in range(200):
-        white, before = _whitener(equations, theta), equations.mean(theta)
-        theta = weighted(white)
-        if method != "iterated" or np.linalg.norm(white @ (equations.mean(theta) - before)) < 1e-7:
-            break
-    else:
-        raise ConvergenceError(f"Iterated GMM did not settle for {listed(names)}. Try 'two-step'.")
-    if method == "cue":
-
-        def updated(point: Array) -> Array:
-            try:
-                root = np.linalg.cholesky(white @ equations.cov(point) @ white.T)
-            except np.linalg.LinAlgError:
-                return np.full(equations.width, np.nan)
-            return np.linalg.solve(root, white @ equations.mean(point))
-
-        theta = minimise(updated)
-        white = _whitener(equations, theta)
-    fit = GMMFit(equations, theta, white, method)
+    data, ends = snapshot(data), read_bounds(names, bounds)
+    equations = Equations(
+        moments, data, names, theta := np.clip(theta, *ends), sampling, square=False
+    )
+    how = _Method(method, ends, Weighting.read(weighting, _labels(equations)))
+    theta = how.first_step(equations, theta)
+    found, white = how.from_first_step(equations, theta, thorough)
+    if seeks_order and (series := equations.as_shown(found.x)) is not equations:
+        found, white = how.from_first_step(equations := series, theta, thorough)
+    found.report_others(names)
+    strengths = (
+        None if on_bounds(found.x, ends).any() else strengths_of(equations, found.x, found.jacobian)
+    )
+    fit = GMMFit(equations, found, white, how, strengths is not None and strengths.min() < FEEBLE)
+    fit = with_intervals(fit, equations, ends, found.jacobian, strengths)
     estimate = fit.params
 
     def again(new: object, theirs: SamplingOf) -> Estimate:
-        return _gmm(moments, new, estimate, theirs, method)
+        return _gmm(moments, new, estimate, theirs, method, bounds, weighting)
 
     return fit.with_details(model=FunctionModel(again, data, fit.sampling))
 
@@ -200,7 +305,7 @@ def godambe(
     equations = Equations(
         functions, data, names, point, partial(Sampling.read, cluster=cluster), square=False
     )
-    white = _whitener(equations, point) / np.sqrt(len(equations.units))
+    white = whitener_at(equations, point) / np.sqrt(len(equations.units))
     bread = -white @ equations.linearised(point).jacobian
     weights = bread.T @ white
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from ..aliases import Names, PerRow, Table, Vector
-from ..core.arguments import as_list, named_vector
+from ..aliases import Bounds, Names, PerRow, Table, Vector
+from ..core.arguments import as_list, named_vector, read_bounds
 from ..core.covariances import Reported
 from ..core.estimate import Details, Estimate
 from ..core.frames import as_frame, check_enough_units, column, take_rows
@@ -29,8 +29,9 @@ from ..errors import (
     check_function,
     listed,
 )
-from ..numerics.densities import Density, maximise
+from ..numerics.densities import Density, maximise, maximise_within
 from ..numerics.linear import Array, inverse, numbers
+from .inverted_moments import Ends, Inversion, near_bounds, on_bounds, report_boundary, scale_of
 
 # The gain in log-likelihood that is left at a maximum.
 TOLERANCE = 1e-12
@@ -60,14 +61,21 @@ def person_weights(sampling: Sampling) -> Array:
     return weights * (sampling.people.sum() / weights.sum())
 
 
-def maximum(model: Model, names: Sequence[str], start: Array) -> LogLikelihood:
+def maximum(
+    model: Model, names: Sequence[str], start: Array, bounds: Ends | None = None
+) -> LogLikelihood:
     """A Model's likelihood at its maximum."""
     density, weights = model.density(len(names)), person_weights(model.sampling)
-    top = maximise(lambda values: LogLikelihood(density, weights, values), start, TOLERANCE)
+    at = partial(LogLikelihood, density, weights)
+    top = (
+        maximise(at, start, TOLERANCE)
+        if bounds is None
+        else maximise_within(at, start, TOLERANCE, bounds)
+    )
     if top is None:
         raise ConvergenceError(
             f"No maximum of the likelihood was found for {listed(names)}. Give another start, or "
-            "write a parameter that must be positive as an exponential."
+            "bounds=."
         )
     return top
 
@@ -86,15 +94,24 @@ def covariance_at(information: Array, names: Sequence[str]) -> Array:
 
 
 def likelihood_fit(
-    model: Model, names: Sequence[str], top: LogLikelihood, details: Details
+    model: Model,
+    names: Sequence[str],
+    top: LogLikelihood,
+    details: Details,
+    held: Array | None = None,
 ) -> Estimate:
-    """The estimate at the ``top``, with its sandwich."""
+    """The estimate at the ``top``, with its sandwich. Those ``held`` on a bound have none."""
     sampling, (scores, information) = model.sampling, top.derivatives
     check_enough_units(sampling.units, int(sampling.people.sum()), len(names))
-    cov = covariance_at(information, names)
-    influence = (scores * top.weights[:, None]) @ cov
+    free, cov = np.ones(len(names), bool) if held is None else ~held, np.zeros(information.shape)
+    if free.any():
+        cov[np.ix_(free, free)] = covariance_at(
+            information[np.ix_(free, free)], np.array(names)[free].tolist()
+        )
+    influence = (scores[:, free] * top.weights[:, None]) @ cov[free]
     own = Details(sampling=sampling, model=model, reported=Reported(cov))
     own["small_sample"] = SmallSample.of_influence(sampling, influence)
+    own["undefined"] = frozenset(np.array(names)[~free].tolist())
     own |= details
     return Estimate.from_noise(names, top.values, sampling.units.noise(influence), **own)
 
@@ -117,6 +134,7 @@ def likelihood(
     response: Names | None = None,
     cluster: PerRow | None = None,
     weights: PerRow | None = None,
+    bounds: Bounds | None = None,
 ) -> Estimate:
     """Maximise a likelihood of your own. A correction integrates a faulty covariate out of it.
 
@@ -133,6 +151,8 @@ def likelihood(
         The columns whose density it is, such as a time and its event. By default they are found
         from the scores, which depend on a response and not on a covariate.
     cluster, weights : str or array_like, optional
+    bounds : dict or sequence, optional
+        ``(low, high)`` by name or for each parameter. Near one, intervals follow the likelihood.
 
     Returns
     -------
@@ -150,7 +170,7 @@ def likelihood(
     check_function("log_density", log_density)
     table, (names, values) = as_frame(data), named_vector(start, "start")
     sampling = Sampling.read(table, len(table), cluster=cluster, weights=weights)
-    model = OwnLikelihood(log_density, table, sampling, names, values)
+    model = OwnLikelihood(log_density, table, sampling, names, values, read_bounds(names, bounds))
     if response is not None:
         model.responses = [column(table, name).name for name in as_list(response)]
     fit = model.fit()
@@ -173,10 +193,18 @@ class OwnLikelihood(Model):
         sampling: Sampling,
         names: list[str],
         start: Array,
+        bounds: Ends,
     ) -> None:
         super().__init__(table, sampling)
-        self.function, self.names, self.start = function, names, start
-        self.columns = columns_read(lambda rows: self._call(start, rows), table)
+        self.function, self.names, self.bounds = function, names, bounds
+        self.start = np.clip(start, *bounds)
+        self.columns = columns_read(lambda rows: self._call(self.start, rows), table)
+
+    def offers(self, method: str) -> bool:
+        """A likelihood with the truth integrated out would not keep to the bounds."""
+        return super().offers(method) and (
+            method != "log_density" or bool(np.isinf(self.bounds).all())
+        )
 
     def _call(self, values: Array, rows: pd.DataFrame) -> Array:
         with np.errstate(all="ignore"):
@@ -200,6 +228,8 @@ class OwnLikelihood(Model):
 
     def log_density(self, values: Array) -> Array:
         """The user's function, in the rows in use."""
+        if (values < self.bounds[0]).any() or (values > self.bounds[1]).any():
+            return np.full(len(self.rows), np.nan)
         return self._call(values, self._used)
 
     @records_findings
@@ -211,9 +241,11 @@ class OwnLikelihood(Model):
                 f"The log-density is NaN or infinite at the start in {(~finite).sum()} rows "
                 f"({listed(model.sampling.labels[~finite], 5)}). Give another start."
             )
-        top = maximum(model, self.names, self.start)
-        model.start = top.values
-        return likelihood_fit(model, self.names, top, Details(title="Maximum likelihood"))
+        top = maximum(model, self.names, self.start, self.bounds)
+        model.start, held = top.values, on_bounds(top.values, self.bounds)
+        fit = likelihood_fit(model, self.names, top, Details(title="Maximum likelihood"), held)
+        report_boundary(np.array(self.names)[held], top.values[held], 0)
+        return _with_profiles(fit, top, self.bounds)
 
     def check_rows_apart(self) -> None:
         """Refuse a function in which one row's value depends on the others."""
@@ -234,9 +266,8 @@ class OwnLikelihood(Model):
         step, found = max(len(self.rows) // ENOUGH_ROWS, 1), []
         rows = np.arange(len(self.rows))[::step]
         part = self.part(rows, {}, self.sampling.take(rows))
-        scores = _orthonormal(
-            part.density(len(self.names)).derivatives(fit.values, np.ones(len(rows)))[0]
-        )
+        scores = part.density(len(self.names)).derivatives(fit.values, np.ones(len(rows)))[0]
+        scores = _orthonormal(np.nan_to_num(scores, posinf=0, neginf=0))
         for name in self.columns:
             features = _orthonormal(np.column_stack([*features_of(part.column(name)), 0 * rows]))
             cross = scores.T @ features
@@ -246,6 +277,30 @@ class OwnLikelihood(Model):
                 return None
             found += [name] * bool(share >= OF_A_RESPONSE)
         return found or None
+
+
+def _with_profiles(fit: Estimate, top: LogLikelihood, bounds: Ends) -> Estimate:
+    """Profile intervals near a bound, widened where the sandwich exceeds the model's variance."""
+    if not (near := near_bounds(fit, bounds)).any():
+        return fit
+    variances = np.diag(fit.reported.cov) if fit.reported.cov is not None else 0
+    factors = (np.diag(fit.noise.cov) / np.maximum(variances, 1e-300)).clip(min=1)
+
+    def lowest(factor: float, start: Array, ends: Ends) -> tuple[float, Array]:
+        found = maximise_within(partial(LogLikelihood, top.density, top.weights), start, 1e-8, ends)
+        return (
+            (np.inf, start)
+            if found is None
+            else (2 * (top.height - found.height) / factor, found.values)
+        )
+
+    cov, intervals = scale_of(fit), {}
+    for k in np.flatnonzero(near):
+        own, df = partial(lowest, factors[k]), fit.parameter_df[k]
+        intervals[fit.names[k]] = Inversion(
+            own, top.values, cov, bounds, 0, df, kind="profile"
+        ).interval(k)
+    return fit.with_details(kept_intervals=intervals)
 
 
 def _orthonormal(columns: Array) -> Array:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..aliases import Hypothesis, Matrix, PerRow, RowFunction, Table, Vector
-from ..core.arguments import named_vector, positions
+from ..aliases import Bounds, Hypothesis, Matrix, PerRow, RowFunction, Table, Time, Vector
+from ..core.arguments import named_vector, positions, read_bounds
 from ..core.composite import Composite
 from ..core.estimate import Estimate, check_estimate
 from ..core.frames import as_frame, snapshot
@@ -20,7 +20,7 @@ from ..core.noise import Noise
 from ..core.sampling import Sampling, SamplingOf, known
 from ..core.small_samples import SmallSample
 from ..core.summary import TestResult, inherits_findings, records_findings
-from ..errors import ArgumentError, check_function, listed
+from ..errors import ArgumentError, DataError, check_function, listed
 from ..findings import lasting, merged, warn
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import Array, inverse, numbers
@@ -34,6 +34,8 @@ from .estimating_functions import (
     null_values,
     small_sample_of,
 )
+from .inverted_moments import on_bounds
+from .moment_solving import gain_of, solved, whitener_at, with_intervals
 
 
 class MFit(Estimate):
@@ -47,15 +49,22 @@ class MFit(Estimate):
 
     title = "M-estimate"
 
-    def __init__(self, equations: Equations, theta: Array, bread: Array, smooth: bool) -> None:
+    def __init__(
+        self, equations: Equations, theta: Array, bread: Array, smooth: bool, held: Array
+    ) -> None:
         self._equations, self._smooth = equations, smooth
         self.bread = pd.DataFrame(bread, equations.names, equations.names)
-        noise = equations.noise(theta).map(inverse(bread))
-        small = SmallSample.of_means(equations.sampling)
-        if smooth:
+        gain = gain_of(whitener_at(equations, theta), bread, held) if held.any() else inverse(bread)
+        noise, small = equations.noise(theta).map(gain), SmallSample.of_means(equations.sampling)
+        if smooth and not held.any():
             small = small_sample_of(equations, theta, noise, np.eye(len(theta)))
         self._complete(
-            equations.names, theta, noise, sampling=equations.sampling, small_sample=small
+            equations.names,
+            theta,
+            noise,
+            sampling=equations.sampling,
+            small_sample=small,
+            undefined=frozenset(np.array(equations.names)[held].tolist()),
         )
 
     @property
@@ -112,6 +121,8 @@ def m_estimate(
     *,
     cluster: PerRow | None = None,
     weights: PerRow | None = None,
+    time: Time = None,
+    bounds: Bounds | None = None,
     jacobian: Callable[..., Matrix] | None = None,
     solve: bool = True,
     bread: Matrix | None = None,
@@ -130,6 +141,12 @@ def m_estimate(
         Passed to ``psi``. The index of a DataFrame or Series labels the units.
     start : dict or sequence
     cluster, weights : str or array_like, optional
+    time : str, array_like or bool, optional
+        Each row's time, or True for the order of the rows. The standard errors then allow for
+        serial correlation. By default they do if the index holds dates, or if neighbouring rows
+        are plainly correlated. False takes the rows as independent.
+    bounds : dict or sequence, optional
+        ``(low, high)`` by name or for each parameter; None means no bound.
     jacobian : callable, optional
         ``jacobian(theta, data)`` returns the derivative of the mean row of ``psi``, or of every
         row. It is checked once against a numerical derivative.
@@ -154,8 +171,10 @@ def m_estimate(
     >>> fit.params.round(3).tolist()
     [4.417, 12.368]
     """
-    sampling = partial(Sampling.read, cluster=cluster, weights=weights)
-    return solve_equations(psi, data, start, sampling, jacobian, solve, bread, given)
+    sampling = partial(Sampling.read, cluster=cluster, weights=weights, time=time)
+    return solve_equations(
+        psi, data, start, sampling, jacobian, solve, bread, given, bounds, True, time is None
+    )
 
 
 @records_findings
@@ -168,9 +187,16 @@ def solve_equations(
     solve: bool = True,
     bread: Matrix | None = None,
     given: Estimate | None = None,
+    bounds: Bounds | None = None,
+    thorough: bool = False,
+    seeks_order: bool = False,
 ) -> Estimate:
-    """:func:`m_estimate`, for any Sampling."""
+    """:func:`m_estimate`, for any Sampling. A refit seeks neither a second root nor an order."""
     names, theta = named_vector(start, "start")
+    ends = read_bounds(names, bounds)
+    if bounds is not None and not solve:
+        raise ArgumentError("bounds= limits the search, so it does not go with solve=False.")
+    theta = np.clip(theta, *ends)
     if bread is not None and (solve or jacobian is not None):
         raise ArgumentError("bread= goes with solve=False, and replaces jacobian=.")
     data = snapshot(data)
@@ -181,8 +207,8 @@ def solve_equations(
     equations = Equations(bound, data, names, theta, sampling)
     slope = None if jacobian is None else _checked_jacobian(jacobian, equations, first, theta)
     if solve:
-        found = find_root(equations.mean, theta, equations.cov, jacobian=slope)
-        found.check(names, "The estimating function", ROUGH)
+        found = solved(equations, theta, ends, jacobian=slope, thorough=thorough)
+        found.check(names, "The estimating function", ROUGH).report_others(names)
         theta, matrix = found.x, -found.jacobian
     elif bread is not None:
         matrix = np.atleast_2d(numbers(bread, "bread"))
@@ -191,7 +217,14 @@ def solve_equations(
             raise ArgumentError(f"bread must be an invertible matrix for {listed(names)}.")
     else:
         matrix = -slope(theta) if slope else -equations.linearised(theta).jacobian
-    fit = MFit(equations, theta, matrix, smooth=bread is None)
+    equations = equations.as_shown(theta) if seeks_order else equations
+    fit = MFit(equations, theta, matrix, bread is None, held := on_bounds(theta, ends))
+    if held.any() and given is not None:
+        raise DataError(
+            f"{listed(sorted(fit.undefined))} is on its bound, where a first stage's noise "
+            "cannot be carried. Solve both stages in one psi."
+        )
+    fit = with_intervals(fit, equations, ends)
     if not solve and (np.abs(inverse(matrix) @ equations.mean(theta)) > fit.bse + 1e-9).any():
         warn(
             "convergence",
@@ -202,24 +235,31 @@ def solve_equations(
         both = _with_first_stage(fit, equations, psi, given, smooth=bread is None)
         if given.model is None or not solve:
             return both
-        second = partial(solve_equations, psi, start=fit.params, jacobian=jacobian)
+        second = partial(solve_equations, psi, start=fit.params, jacobian=jacobian, bounds=bounds)
         return both.with_details(model=_TwoStages([given.model, Model(data, fit.sampling)], second))
-    return fit.with_details(model=MModel(psi, data, fit, jacobian)) if solve else fit
+    return fit.with_details(model=MModel(psi, data, fit, jacobian, bounds)) if solve else fit
 
 
 class MModel(Model):
     """The Model of an estimating function. Its fits start from the ``original`` one."""
 
     def __init__(
-        self, psi: RowFunction, data: Any, original: MFit, jacobian: Callable[..., Matrix] | None
+        self,
+        psi: RowFunction,
+        data: Any,
+        original: MFit,
+        jacobian: Callable[..., Matrix] | None,
+        bounds: Bounds | None,
     ) -> None:
         super().__init__(data, original.sampling)
-        self.psi, self.jacobian, self.estimate = psi, jacobian, original.params
+        self.psi, self.jacobian, self.estimate, self.bounds = psi, jacobian, original.params, bounds
         self.bread, self.errors = original.bread.to_numpy(), original.bse.to_numpy()
 
     def fit(self) -> Estimate:
         """Solve the equations."""
-        return solve_equations(self.psi, self.data, self.estimate, self.sampling_for, self.jacobian)
+        return solve_equations(
+            self.psi, self.data, self.estimate, self.sampling_for, self.jacobian, bounds=self.bounds
+        )
 
     def on(self, data: Any) -> Model:
         """The same, for other data."""
@@ -239,7 +279,16 @@ class MModel(Model):
 
     def values(self) -> Array:
         """The root, found with the original derivative if that will do."""
-        return _chord(self._equations, self.estimate.to_numpy(), self.bread, self.errors)
+        equations, theta = self._equations, self.estimate.to_numpy()
+        ends = read_bounds(equations.names, self.bounds)
+        found = (
+            None
+            if np.isnan(self.errors).any()
+            else _chord(equations, theta, self.bread, self.errors)
+        )
+        if found is not None and np.array_equal(found, np.clip(found, *ends)):
+            return found
+        return solved(equations, theta, ends).check(equations.names, "The estimating function").x
 
     def scores(self, values: Array) -> Array:
         """Each row of ``psi``, times its share of the weight."""
@@ -247,6 +296,8 @@ class MModel(Model):
 
     def newton_step(self) -> Array:
         """One step towards the root."""
+        if np.isnan(self.errors).any():
+            raise ArgumentError("The estimate is on a bound, and is no root. Use form='estimate'.")
         theta = self.estimate.to_numpy()
         return theta + inverse(self.bread) @ self._equations.mean(theta)
 
@@ -341,7 +392,7 @@ class _TwoStages(Composite):
         return self.combine(second.data, sampling=second.sampling_for, given=first.fit())
 
 
-def _chord(equations: Equations, theta: Array, bread: Array, errors: Array) -> Array:
+def _chord(equations: Equations, theta: Array, bread: Array, errors: Array) -> Array | None:
     """Re-solve on similar data with the old bread, which usually spares every derivative."""
     gain = inverse(bread)
 
@@ -356,10 +407,7 @@ def _chord(equations: Equations, theta: Array, bread: Array, errors: Array) -> A
         return there if size(there[1]) < 0.6 * size(step) else None
 
     found = newton(at(theta), lambda at: None if size(at[1]) < 1e-6 else at[1], move, halvings=1)
-    if found is not None:
-        return found[0] + found[1]
-    solution = find_root(equations.mean, theta, equations.cov)
-    return solution.check(equations.names, "The estimating function").x
+    return None if found is None else found[0] + found[1]
 
 
 def _checked_jacobian(

@@ -21,7 +21,6 @@ from ..core.scale import Scale
 from ..core.small_samples import SmallSample
 from ..core.summary import records_findings
 from ..errors import ConvergenceError, DataError, IdentificationError, listed
-from ..findings import warn
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import CHUNK, Array, conditioned, independent_columns, inverse, numbers
 from ..numerics.newton import newton
@@ -30,10 +29,12 @@ from .families import Family
 from .m_estimation import solve_equations
 from .model_data import ModelData, Source
 from .regression import RegressionModel
+from .weak_instruments import with_weak_intervals
 
 # From the rows to the names, the values and the influence values; and to a design matrix.
 _Solve = Callable[[ModelData], tuple[list[str], Array, Array]]
 _Design = Callable[[ModelData], Array]
+_Review = Callable[[Estimate, ModelData], Estimate]
 
 
 def _response(model: ModelData) -> Array:
@@ -49,11 +50,12 @@ def _regression(
     fit: _Solve,
     title: str,
     design: _Design = lambda model: model.x,
+    review: _Review = lambda fit, _: fit,
 ) -> Estimate:
     """``design`` gives the columns from which the rows' leverages come."""
     units = model.units()
     names, values, rows = fit(model)
-    return Estimate.from_noise(
+    estimate = Estimate.from_noise(
         names,
         values,
         units.noise(rows * (model.weights / model.weights.sum())[:, None]),
@@ -62,21 +64,24 @@ def _regression(
         small_sample=SmallSample.of_design(model.sampling, design(model), model.weights),
         scale=Scale("identity", transform=model.design.response_transform),
         terms={label: group for label, group in model.terms().items() if group[0] in names},
-        model=_FormulaModel(model, fit, title, design),
+        model=_FormulaModel(model, fit, title, design, review),
     )
+    return review(estimate, model)
 
 
 class _FormulaModel(RegressionModel):
     """The Model of such a regression."""
 
-    def __init__(self, model_data: ModelData, solve: _Solve, title: str, design: _Design) -> None:
+    def __init__(
+        self, model_data: ModelData, solve: _Solve, title: str, design: _Design, review: _Review
+    ) -> None:
         super().__init__(model_data)
-        self.solve, self.title, self.design = solve, title, design
+        self.solve, self.title, self.design, self.review = solve, title, design, review
         self.working = "location-scale" * title.startswith("Huber")
 
     def fit(self) -> Estimate:
         """Fit, with standard errors."""
-        return _regression(self.model_data, self.solve, self.title, self.design)
+        return _regression(self.model_data, self.solve, self.title, self.design, self.review)
 
     def values(self) -> Array:
         """Fit, without them."""
@@ -181,6 +186,8 @@ def instrumental_variables(
 ) -> Estimate:
     """Two-stage least squares: ``psi = fitted x * (y - x'beta)``.
 
+    If the instruments are weak, the intervals are Anderson and Rubin's, and may be unbounded.
+
     Parameters
     ----------
     formula : str
@@ -222,25 +229,16 @@ def instrumental_variables(
                 f"The instruments do not identify {listed(np.array(new.names)[~identified])}. List "
                 "every exogenous covariate, and an instrument for each other one."
             )
-        _check_strength(replace(new, x=root * new.x), basis, tools.names)
         y, gain = _response(new), change @ inverse(fitted.T @ x)
         coef = gain @ (y @ (root * fitted))
         return new.names, coef, (fitted / root * (y - new.x @ coef)[:, None]) @ gain.T * len(y)
 
-    return _regression(model, fit, f"Instrumental variables: {formula}", predicted)
+    def review(estimate: Estimate, new: ModelData) -> Estimate:
+        root, basis = first_stage(new)
+        columns = root * np.column_stack([_response(new), new.x])
+        return with_weak_intervals(estimate, columns, np.isin(new.names, tools.names), basis)
 
-
-def _check_strength(model: ModelData, basis: Array, instruments: list[str]) -> None:
-    shared = np.isin(model.names, instruments)
-    own, others = np.linalg.qr(model.x[:, shared])[0], model.x[:, ~shared]
-    full, partial = (((others - q @ (q.T @ others)) ** 2).sum(axis=0) for q in (basis, own))
-    extra, spare = basis.shape[1] - own.shape[1], len(basis) - basis.shape[1]
-    if (weak := (partial - full) * spare < 10 * extra * full).any():
-        names = listed(np.array(model.names)[~shared][weak])
-        warn(
-            "thin evidence",
-            f"The instruments for {names} are weak (first-stage F below 10); intervals may miss.",
-        )
+    return _regression(model, fit, f"Instrumental variables: {formula}", predicted, review)
 
 
 @records_findings

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..aliases import Data, PerRow, Table, Vector
+from ..aliases import Data, PerRow, Table, Time, Vector
 from ..core import frames
 from ..core.arguments import as_list, named_vector
 from ..core.estimate import Estimate
@@ -20,6 +20,7 @@ from ..core.sampling import Sampling, SamplingOf
 from ..core.scale import Scale
 from ..core.small_samples import SmallSample
 from ..core.summary import records_findings
+from ..core.time_order import TimeOrder
 from ..data.formula_values import as_factor, read_column, refuse_spellings
 from ..errors import ArgumentError, DataError, check_count, check_text, listed
 from ..findings import inform, warn
@@ -46,20 +47,33 @@ def mean_of(values: Array, shares: Array) -> Array:
 
 
 def from_curve(
-    curve: Curve, title: str, data: Data, cluster: PerRow | None, smooth: bool = True
+    curve: Curve,
+    title: str,
+    data: Data,
+    cluster: PerRow | None,
+    smooth: bool = True,
+    time: Time = False,
 ) -> Estimate:
     """Drop incomplete rows, apply ``curve``, and remember how to repeat it."""
     data = in_pandas(data)
-    if isinstance(cluster, str) and isinstance(data, pd.DataFrame):
-        ids = per_row(data, cluster, "cluster", data.index)
-        data, cluster = data.drop(columns=cluster), ids
+    roles = {"cluster": cluster, "time": time}
+    for role, name in roles.items():
+        if isinstance(name, str) and isinstance(data, pd.DataFrame):
+            roles[role], data = per_row(data, name, role, data.index), data.drop(columns=name)
     table = numeric_table(data)
-    return _applied(curve, title, table, Sampling.read(table, len(table), cluster=cluster), smooth)
+    return _applied(
+        curve, title, table, Sampling.read(table, len(table), **roles), smooth, time is None
+    )
 
 
 @records_findings
 def _applied(
-    curve: Curve, title: str, table: pd.DataFrame, everyone: Sampling, smooth: bool
+    curve: Curve,
+    title: str,
+    table: pd.DataFrame,
+    everyone: Sampling,
+    smooth: bool,
+    seeks_order: bool = False,
 ) -> Estimate:
     missing = {name: values.isna().to_numpy() for name, values in table.items()}
     kept = np.flatnonzero(report_dropped(missing, len(table), table))
@@ -71,7 +85,9 @@ def _applied(
     shares = shares / shares.sum()
     names, values, rows = curve(used, shares)
     _doubt_constant(used, len(sampling.units))
-
+    if seeks_order and sampling.as_shown(used, rows) is not sampling:
+        everyone = everyone.in_order(table, TimeOrder.read(table, len(table), True))
+        sampling = everyone.take(kept)
     return Estimate.from_noise(
         names,
         values,
@@ -127,7 +143,13 @@ class _CurveModel(Model):
         """The statistic alone."""
         if self.is_weighted:
             return self.fit().values
-        kept = self._picked().dropna()
+        data = self.data
+        if isinstance(data, np.ndarray) and data.dtype == float and np.isfinite(data).all():
+            # Simulated arrays come by the thousand, and need none of the checks of a user's table.
+            fits = data.shape[1:] == (len(self.labels),) or (data.ndim == len(self.labels) == 1)
+            kept = pd.DataFrame(data, columns=self.labels, copy=False) if fits else self._picked()
+        else:
+            kept = self._picked().dropna()
         return np.asarray(self.curve(kept, np.full(len(kept), 1 / len(kept)))[1])
 
     newton_step = values
@@ -151,7 +173,11 @@ MEAN_COV = "Means and covariances"
 
 
 def moments(
-    data: Data, orders: int | Sequence[int] = (1, 2), *, cluster: PerRow | None = None
+    data: Data,
+    orders: int | Sequence[int] = (1, 2),
+    *,
+    cluster: PerRow | None = None,
+    time: Time = None,
 ) -> Estimate:
     """Raw sample moments, ``mean(y**k)``, named ``m1``, ``m2`` and so on.
 
@@ -163,6 +189,8 @@ def moments(
     orders : int or sequence of int
         The powers: ``2`` means the second moment alone.
     cluster : str or array_like, optional
+    time : str, array_like or bool, optional
+        As for :func:`m_estimate`.
 
     Examples
     --------
@@ -179,10 +207,10 @@ def moments(
         names = [f"{prefix}m{power}" for prefix in prefixes for power in powers]
         return names, mean_of(rows, shares), rows - mean_of(rows, shares)
 
-    return from_curve(curve, "Sample moments", data, cluster)
+    return from_curve(curve, "Sample moments", data, cluster, time=time)
 
 
-def mean_variance(y: Data, *, cluster: PerRow | None = None) -> Estimate:
+def mean_variance(y: Data, *, cluster: PerRow | None = None, time: Time = None) -> Estimate:
     """The mean and the variance with divisor n: ``psi = (y - mean, (y - mean)**2 - variance)``.
 
     Examples
@@ -195,7 +223,7 @@ def mean_variance(y: Data, *, cluster: PerRow | None = None) -> Estimate:
         one_column(table)
         return ["mean", "variance"], *_mean_cov(table, shares)[1:]
 
-    return from_curve(curve, "Mean and variance", y, cluster)
+    return from_curve(curve, "Mean and variance", y, cluster, time=time)
 
 
 def mean_cov(data: Data, *, cluster: PerRow | None = None) -> Estimate:

@@ -64,6 +64,7 @@ class Density:
 
     def _differences(self, at: list[Array], k: int, here: Array, weights: Array) -> Array:
         """The rises to each side in one index, with a step that suits its scale."""
+        undefined = False
         for _ in range(12):
             with np.errstate(invalid="ignore"):
                 rises = np.array([self._moved(at, [k], sign) - here for sign in (1, -1)])
@@ -72,9 +73,11 @@ class Density:
             factor = (
                 CHANGE / change if np.isfinite(rises).all() and change else 0.01 if change else 100
             )
-            if 0.1 < factor < 10:
+            # Near the edge of the model, a step stays as short as it had to be made.
+            undefined |= not np.isfinite(rises).all()
+            if 0.1 < factor < 10 or (undefined and factor > 1):
                 break
-            self.steps[k] *= np.clip(factor, 1e-3, 1e3)
+            self.steps[k] = max(self.steps[k] * np.clip(factor, 1e-3, 1e3), 1e-140)
         return rises
 
     def derivatives(self, values: Array, weights: Array) -> tuple[Array, Array]:
@@ -133,22 +136,57 @@ def ascent(gradient: Array, information: Array) -> Array:
 
 
 def maximise(
-    at: Callable[[Array], At], start: Array, tolerance: float, steps: int = 200
+    at: Callable[[Array], At],
+    start: Array,
+    tolerance: float,
+    steps: int = 200,
+    bounds: tuple[Array, Array] | None = None,
 ) -> At | None:
     """The point from which a step would gain less than ``tolerance``; None if none is reached."""
+    lower, upper = bounds or (np.full(len(start), -np.inf), np.full(len(start), np.inf))
 
     def step_from(point: At) -> Array | None:
         gradient, information = point.slopes()
-        if not np.isfinite(information).all():
+        edges, free = 1 * (point.values >= upper) - (point.values <= lower), lower < upper
+        gradient = np.where(free, gradient, 0)
+        if not np.isfinite(information[np.ix_(free, free)]).all():
             return np.full(len(gradient), np.nan)
-        step = ascent(gradient, information)
+        step = gradient
+        # A parameter stays on its bound if the slope, or the step of those left, points beyond it.
+        while step is gradient or (edges * step > 0).any():
+            free, step = free & ~(edges * step > 0), np.zeros(len(step))
+            if free.any():
+                step[free] = ascent(gradient[free], information[np.ix_(free, free)])
         return None if step @ gradient < 2 * tolerance else step
 
     def move(point: At, step: Array) -> At | None:
         if not np.isfinite(step).all():
             return None
-        there = at(point.values + step)
+        there = at(np.clip(point.values + step, lower, upper))
         # Near the top, rounding hides the gain.
         return there if there.height > point.height - 1e-12 * abs(point.height) else None
 
-    return newton(at(start), step_from, move, steps, 30)
+    return newton(at(np.clip(start, lower, upper)), step_from, move, steps, 30)
+
+
+def maximise_within(
+    at: Callable[[Array], At], start: Array, tolerance: float, bounds: tuple[Array, Array]
+) -> At | None:
+    """The same, for a function that may have no slope on a bound, or be undefined beyond it.
+
+    It is maximised a little inside the bounds, and what presses against them is then put on them.
+    """
+    lower, upper = bounds
+    sizes = np.minimum(upper - lower, np.where(start == 0, 1, np.abs(start)))
+    for margin in (1e-3 * sizes, 1e-6 * sizes, 1e-9 * sizes):
+        low, high = lower + margin, upper - margin
+        if (top := maximise(at, start, tolerance, bounds=(low, high))) is None:
+            return None
+        start, pressed = top.values, (top.values == low) | (top.values == high)
+        if not (pressed & (margin > 0)).any():
+            break
+        edge = np.where(start == low, lower, upper)
+        held = np.where(pressed, edge, low), np.where(pressed, edge, high)
+        if (other := maximise(at, start, tolerance, bounds=held)) and other.height >= top.height:
+            return other
+    return top

@@ -1,237 +1,177 @@
-"""The solver for simulated bridges, which are costly to evaluate and may be rough.
-
-General optimisers difference over tiny steps, and on a step function they see zero or noise.
-This one travels on secants several standard errors long, tests whether the function is smooth,
-and if it is not, averages wide differences over fresh draws.
-"""
+"""The solvers for simulated bridges, whose rank and convergence are judged against their noise."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .descent import WIDE, Descent, height_of
 from .linear import Array
-from .solver import Solution, bounded_step, inverse_of_basis, orthonormal_basis, weakest_direction
+from .solver import Solution, bounded_step, weakest_direction
 
-# Step lengths in standard errors.
-NARROW, WIDE, CLOSE_ENOUGH = 0.05, 2.0, 0.01
+# In standard errors: a step that is the last.
+CLOSE_ENOUGH = 0.01
 # The relative error at which a rough function's Jacobian needs no more draws.
 PRECISE = 0.02
+# Chi-square's 0.1% point on 1 df. So far from a root, no noise of the data explains the gap.
+OUT_OF_REACH = 10.8
+# A standard error of so many times a parameter's reach calls for a test that it is identified.
+VAGUE = 3.0
 
 
-def solve_noisy(
-    residual: Callable[..., Array],
-    start: Array,
-    white: Array,
-    lower: Array,
-    upper: Array,
-    batches: int,
-    guess: Array | None = None,
-) -> Solution:
-    """Minimise ``|white @ residual(x)|``.
+@dataclass(frozen=True)
+class NoisyProblem:
+    """Minimising ``|white @ residual(x, batch)|``, where each batch has its own draws.
 
-    ``residual(x, batch)`` uses an independent set of draws for each ``batch``; a rough
-    function's Jacobian is averaged over at most ``batches`` of them. A ``guess`` at the Jacobian
-    saves the first sweep, and is dropped if it leads nowhere.
+    A rough function's Jacobian is averaged over at most so many ``batches``. ``typical``,
+    ``jitter`` and ``rough`` are as for a Descent.
     """
-    search = _NoisySearch(lambda *point: white @ residual(*point), start, lower, upper, batches)
-    status = search.run(None if guess is None else white @ guess)
-    if status != "converged" and guess is not None:
-        return solve_noisy(residual, start, white, lower, upper, batches)
-    back = np.linalg.inv(white)
-    weak = weakest_direction(search.slopes)[1]
-    return Solution(search.x, back @ search.value, back @ search.slopes, status, weak, search.why())
 
+    residual: Callable[[Array, int], Array]
+    white: Array
+    bounds: tuple[Array, Array]
+    typical: Array
+    jitter: float
+    batches: int
+    rough: bool | None = None
 
-class _NoisySearch:
-    def __init__(
-        self, function: Callable[..., Array], start: Array, lower: Array, upper: Array, batches: int
-    ) -> None:
-        self.function, self.lower, self.upper, self.batches = function, lower, upper, batches
-        self.bounded = np.isfinite(lower) | np.isfinite(upper)
-        self.x = np.clip(start, lower, upper)
-        self.value = function(self.x)
-        self.slopes = np.zeros((len(self.value), len(start)))
-        # A start of zero may carry rounding error, which is no guide to its scale.
-        self.axis_steps = 0.1 * np.where(np.abs(self.x) < 1e-10, 1.0, np.abs(self.x))
-        self.rough = False
+    def _descent(self, start: Array, guess: Array | None) -> Descent:
+        own = Descent(
+            lambda x, batch: self.white @ self.residual(x, batch),
+            start, self.bounds, self.typical, self.jitter, self.rough,
+        )  # fmt: skip
+        if guess is not None:
+            own.guess(guess)
+        return own
 
-    def run(self, guess: Array | None) -> str:
-        if not np.isfinite(self.value).all():
-            return "undefined"
-        if guess is None:
-            self.secants()
-        else:
-            self.slopes = guess
-        if weakest_direction(self.slopes)[0] < 1e-8:
-            return "deficient"
-        travelled = self.travel(fresh=guess is None)
-        for _ in range(6):
-            if not self.linearise():
-                missed = len(self.value) == len(self.x) and np.linalg.norm(self.value) > 1
-                return "stalled" if missed and travelled else "deficient"
-            if np.linalg.norm(self.slopes @ self.step()) > WIDE:
-                self.travel()
-            elif self.settle():
-                return "converged"
-        return "unconverged"
+    def _ended(
+        self, own: Descent, status: str, weak: Array | None = None, why: str = ""
+    ) -> Solution:
+        back = np.linalg.inv(self.white)
+        weak = weakest_direction(own.slopes)[1] if weak is None else weak
+        return Solution(own.x, back @ own.value, back @ own.jacobian, status, weak, why, own.rough)
 
-    def why(self) -> str:
-        """What keeps the search from converging."""
-        gap = np.linalg.norm(self.value)
-        if len(self.value) == len(self.x) and gap > WIDE:
-            return (
-                f"The simulated statistics stayed {gap:.2g} standard errors from the observed "
-                "ones, so the simulator may be unable to produce data like these."
-            )
-        return (
+    def lowest(self, start: Array, guess: Array | None) -> Solution:
+        """The least height, where neither the slopes nor the rank matter."""
+        with np.errstate(all="ignore"):
+            own = self._descent(start, guess)
+            own.travel(0.1)
+            if own.rough and own.height < np.inf:
+                _settle(own, 2)
+        return self._ended(own, "converged" if own.height < np.inf else "undefined")
+
+    def solve(self, start: Array, guess: Array | None) -> Solution:
+        """The solution, given any ``guess`` at the standardised Jacobian."""
+        with np.errstate(all="ignore"):
+            own = self._descent(start, guess)
+            if own.height == np.inf:
+                return self._ended(own, "undefined")
+            settled = any(self._settles(own) for _ in range(3))
+            if (vague := self._if_vague(own, start)) is not None:
+                return vague
+        inside = ((own.x > self.bounds[0]) & (own.x < self.bounds[1])).all()
+        if len(own.value) == len(start) and inside and own.height > OUT_OF_REACH:
+            return self._ended(own, "stalled")
+        why = (
             "The mean of the simulated statistics jumps about from one step to the next. Use more "
             "draws, and take all randomness from rng."
+            if own.rough
+            else "The simulated statistics were still coming closer, but only slowly."
+        )
+        return self._ended(own, "converged" if settled else "unconverged", why=why)
+
+    def _settles(self, own: Descent) -> bool:
+        arrived = own.travel(CLOSE_ENOUGH)
+        if not own.rough:
+            step = own.step(min(own.radius, 0.03))
+            if arrived and own.fall(step) < 0.1:
+                own.move(step, own.value + own.slopes @ step)
+            return arrived
+        own.measure_precisely(self.batches, PRECISE)
+        origin = own.u
+        _settle(own, 6)
+        return bool(np.linalg.norm(own.slopes @ (own.u - origin)) < WIDE)
+
+    def _if_vague(self, own: Descent, start: Array) -> Solution | None:
+        """Follow the flattest direction, to tell a fold from a ridge, a plateau and a bound."""
+        free = np.flatnonzero((own.x > self.bounds[0]) & (own.x < self.bounds[1]))
+        if not len(free):
+            return None
+        _, sizes, axes = np.linalg.svd((own.slopes * own.reach())[:, free], full_matrices=False)
+        if sizes[-1] > 1 / VAGUE:
+            return None
+        direction = np.zeros(len(start))
+        direction[free] = axes[-1] / np.abs(axes[-1]).max()
+        k, weak = int(np.abs(direction).argmax()), np.abs(direction) > 0.05
+        noise = self.jitter * np.sqrt(own.height + len(own.value) * self.jitter**2) * 2
+        level = own.height + (noise if own.rough else 0) + 1e-3
+        ends = [own.coordinates.point(own.u + sign * direction * own.reach()) for sign in (1, -1)]
+        flat = [x for x in ends if height_of(self.white @ self._held(own, k, x).residual) < level]
+        if len(flat) == 2:
+            moved = not np.allclose(own.x, start) and own.height > OUT_OF_REACH
+            return self._ended(own, "stalled" if moved else "deficient", weak)
+        for x in flat:
+            x[k] = self.bounds[int(x[k] > own.x[k])][k]
+            if not np.isfinite(x[k]):
+                return self._ended(own, "stalled", weak)
+            found = self._held(own, k, x, precisely=True)
+            if found.status == "converged" and height_of(self.white @ found.residual) < level:
+                return found
+        return None
+
+    def _held(self, own: Descent, k: int, x: Array, precisely: bool = False) -> Solution:
+        """The solution with one parameter held where it is in ``x``."""
+        rest = np.delete(np.arange(len(x)), k)
+        if not len(rest):
+            value = self.residual(x, 0)
+            return Solution(x, value, np.linalg.inv(self.white) @ own.jacobian, "converged", x == x)
+        part = replace(
+            self,
+            residual=lambda point, batch: self.residual(np.insert(point, k, x[k]), batch),
+            bounds=(self.bounds[0][rest], self.bounds[1][rest]),
+            typical=self.typical[rest],
+            rough=own.rough,
+        )
+        found = (part.solve if precisely else part.closest)(x[rest], own.jacobian[:, rest])
+        column = np.linalg.solve(self.white, own.jacobian[:, k])
+        return replace(
+            found,
+            x=np.insert(found.x, k, x[k]),
+            jacobian=np.insert(found.jacobian, k, column, axis=1),
+            weak=np.insert(found.weak, k, False),
         )
 
-    def step(self) -> Array:
-        """The Gauss-Newton step, within the bounds."""
-        scale = np.linalg.norm(self.slopes, axis=0).clip(1e-300)
-        low, high = (self.lower - self.x) * scale, (self.upper - self.x) * scale
-        return bounded_step(self.slopes / scale, -self.value, low, high) / scale
+    def closest(self, start: Array, guess: Array) -> Solution:
+        """The least height, as exactly as the draws allow."""
+        own = self._descent(start, guess)
+        own.travel(CLOSE_ENOUGH)
+        return self._ended(own, "converged")
 
-    def feasible(self, step: Array) -> float:
-        """The share of ``step`` that stays within the bounds."""
-        room = np.where(step > 0, self.upper - self.x, self.lower - self.x)
-        return float(min([1.0, *(room[step != 0] / step[step != 0])]))
 
-    def at(self, step: Array, batch: int = 0) -> Array:
-        return self.function(np.clip(self.x + step, self.lower, self.upper), batch)
-
-    def secants(self) -> None:
-        """Slopes along the axes, over steps long enough to rise above the noise."""
-        most = max(30.0, float(np.linalg.norm(self.value)))
-        for k, axis in enumerate(np.eye(len(self.x))):
-            for _ in range(5):
-                step = self.axis_steps[k] * axis
-                step = max((s * self.feasible(s) for s in (step, -step)), key=np.linalg.norm)
-                change = self.at(step) - self.value
-                size = float(np.linalg.norm(change))
-                if 1 <= size <= most or (size < 1 and abs(step[k]) < self.axis_steps[k]):
-                    break
-                self.axis_steps[k] *= (
-                    np.clip(3 / max(size, 1e-9), 1e-3, 30) if size < np.inf else 0.1
-                )
-            self.slopes[:, k] = np.nan_to_num(change / step[k])
-
-    def travel(self, fresh: bool = True) -> bool:
-        """Broyden steps until within about a standard error; say whether any helped."""
-        moved = False
-        for _ in range(60):
-            step = self.step()
-            short = np.linalg.norm(self.slopes @ step) < 1
-            for _ in range(6 if fresh and not short else 1):
-                trial = self.at(step)
-                if np.linalg.norm(trial) < np.linalg.norm(self.value):
-                    break
-                step = step / 3
-            else:
-                if fresh or short:
-                    break
-                self.secants()
-                fresh = True
-                continue
-            predicted = self.slopes @ step
-            if predicted @ predicted > 1:
-                surprise = trial - self.value - predicted
-                self.slopes += np.outer(surprise, predicted @ self.slopes) / (predicted @ predicted)
-            self.x, self.value = np.clip(self.x + step, self.lower, self.upper), trial
-            fresh, moved = False, True
-            if short:
-                break
-        return moved
-
-    def linearise(self) -> bool:
-        """Take an accurate Jacobian; say whether it has full rank."""
-        for _ in range(3):
-            if weakest_direction(self.slopes)[0] < 1e-8:
-                return False
-            basis = orthonormal_basis(self.slopes, self.bounded, 0.0)
-            along = None if self.rough else self.narrow_slopes(basis)
-            if along is None:
-                self.rough = True
-                along = self.wide_slopes(basis)
-            expected = np.linalg.pinv(self.slopes @ basis)
-            self.slopes = np.nan_to_num(along) @ inverse_of_basis(basis)
-            stretch = np.linalg.svd(expected @ np.nan_to_num(along), compute_uv=False)
-            limit = 1.6 if self.rough else 10
-            if stretch[0] < limit and stretch[-1] > 1 / limit:
-                return True
-        return False
-
-    def narrow_slopes(self, basis: Array) -> Array | None:
-        """Nearly exact derivatives, or None if the function proves rough."""
-        columns = []
-        for direction in basis.T:
-            # Unequal steps, so that equal numbers of jumps cannot pass for a straight line.
-            ahead, behind = NARROW, -0.618 * NARROW
-            if self.feasible(ahead * direction) < 1:
-                ahead = -NARROW
-            elif self.feasible(behind * direction) < 1:
-                behind = -behind
-            first, second = ((self.at(h * direction) - self.value) / h for h in (ahead, behind))
-            if not np.linalg.norm(first - second) < 0.02 * np.linalg.norm(first):
-                return None
-            columns.append((ahead * second - behind * first) / (ahead - behind))
-        along, mix = np.column_stack(columns), np.full(len(basis), len(basis) ** -0.5)
-        # Jumps too sparse to show over narrow steps do show over a long one.
-        mix = max((m * self.feasible(basis @ m) for m in (mix, -mix)), key=np.linalg.norm)
-        miss = np.linalg.norm(self.at(basis @ mix) - self.value - along @ mix)
-        return along if miss <= 0.2 * np.linalg.norm(along @ mix) else None
-
-    def wide_slopes(self, basis: Array) -> Array:
-        """Differences over fresh batches of draws, until their mean is precise enough."""
-        widths, rounds = np.full(len(basis), WIDE), []
-        for batch in range(self.batches):
-            columns = []
-            for k, direction in enumerate(basis.T):
-                slope = self.wide_slope(direction, widths[k], batch)
-                while not np.isfinite(slope).all() and widths[k] > WIDE / 8:
-                    widths[k] /= 2
-                    slope = self.wide_slope(direction, widths[k], batch)
-                columns.append(slope)
-            rounds.append(np.column_stack(columns))
-            mean = np.mean(rounds, axis=0)
-            if batch * len(basis) ** 2 >= 4 and np.isfinite(mean).all():
-                scatter = np.linalg.pinv(mean) @ (np.array(rounds) - mean)
-                if np.mean(scatter**2) / batch < PRECISE**2 and weakest_direction(mean)[0] > 1e-8:
-                    break
-        return mean
-
-    def wide_slope(self, direction: Array, width: float, batch: int) -> Array:
-        ahead, behind = (h * self.feasible(h * direction) for h in (width, -width))
-        change = self.at(ahead * direction, batch) - self.at(behind * direction, batch)
-        return change / (ahead - behind)
-
-    def settle(self) -> bool:
-        """The iterative bootstrap with a fixed Jacobian; noise that remains is averaged out."""
-        origin, points, values = self.x, [], []
-        for _ in range(12):
-            step = self.step()
-            if np.linalg.norm(self.slopes @ step) < CLOSE_ENOUGH:
-                break
-            value = self.at(step)
-            if not np.isfinite(value).all():
-                return False
-            self.x, self.value = np.clip(self.x + step, self.lower, self.upper), value
-            points.append(self.x)
-            values.append(value)
-        else:
-            self.x = np.clip(np.mean(points[2:], axis=0), self.lower, self.upper)
-            self.value = np.mean(values[2:], axis=0)
-            step = self.step()
-        size = np.linalg.norm(self.slopes @ step)
-        near = [np.isclose(step, bound - self.x, atol=0) for bound in (self.lower, self.upper)]
-        self.x = np.select(near, [self.lower, self.upper], self.x + step)
-        self.value = self.value + self.slopes @ step
-        drift = np.linalg.norm(self.slopes @ (self.x - origin))
-        return bool(drift < (WIDE if self.rough else 0.5) and size < (0.5 if self.rough else 0.1))
+def _settle(own: Descent, steps: int) -> None:
+    """The iterative bootstrap, with fixed slopes. The mean of its targets has less noise."""
+    targets, values = [], []
+    for left in reversed(range(steps + 1)):
+        step = own.step(0.7)
+        change = own.slopes @ step
+        if np.linalg.norm(change) < WIDE / 2 or not left:
+            targets.append(own.u + step)
+            values.append(own.value + change)
+        if not left or np.linalg.norm(change) < 3 * CLOSE_ENOUGH:
+            break
+        trials = ((step / 2**k, own.at(step / 2**k)) for k in range(3))
+        most = (np.sqrt(own.height) + 3 * own.jitter) ** 2
+        if (taken := next((trial for trial in trials if height_of(trial[1]) < most), None)) is None:
+            return
+        own.move(*taken)
+    # Targets that a bound has stopped are not noise about a point.
+    steady = (targets[-1] <= own.coordinates.least + 1e-9) | (
+        targets[-1] >= own.coordinates.most - 1e-9
+    )
+    kept = slice(-1, None) if steady.any() else slice(len(targets) // 3, None)
+    own.move(np.mean(targets[kept], axis=0) - own.u, np.mean(values[kept], axis=0))
 
 
 # --------------------------------------------------------------------------------------------------

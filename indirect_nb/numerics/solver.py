@@ -8,13 +8,22 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy
 
-from ..errors import ArgumentError, ConvergenceError, IdentificationError, UnreachableError, listed
+from ..errors import (
+    ArgumentError,
+    ConvergenceError,
+    IdentificationError,
+    IndirectError,
+    UnreachableError,
+    listed,
+)
+from ..findings import checking, warn
 from .derivatives import STEP, Function, has_jumps, slopes_along
 from .linear import Array
 
@@ -38,6 +47,16 @@ class Solution:
         The parameters involved in the worst determined direction.
     why : str
         What kept a search from converging, if that is known.
+    rough : bool or None
+        Whether a simulated residual proved to jump.
+    others : tuple
+        Other points that fit as well, each with its height.
+    searched : bool
+        Whether such points were looked for.
+    strayed : bool
+        Whether it was found only from another start, and has another sign than the user's.
+    trace : array or None
+        After a failed search, each point that was tried, followed by its height.
     """
 
     x: Array
@@ -46,33 +65,76 @@ class Solution:
     status: str
     weak: Array
     why: str = ""
+    rough: bool | None = None
+    others: tuple[tuple[Array, float], ...] = ()
+    searched: bool = False
+    strayed: bool = False
+    trace: Array | None = None
 
     def check(self, names: Sequence[str], what: str, advice: str = "") -> Solution:
         """Return the solution if it is one; otherwise explain why ``what`` was not solved."""
         if self.status == "converged":
             return self
-        point = ", ".join(
-            f"{name} = {value:.6g}" for name, value in zip(names, self.x, strict=True)
-        )
+        error = self._error(names, what, advice)
+        error.best = pd.Series(self.x, list(names))
+        if self.trace is not None:
+            error.trace = pd.DataFrame(self.trace, columns=[*names, "H"])
+        raise error
+
+    def after(self, search: Solution) -> Solution:
+        """The same, with what an earlier, wider search found."""
+        return replace(self, others=search.others, searched=search.searched, strayed=search.strayed)
+
+    def report_others(self, names: Sequence[str]) -> None:
+        """Name any other solutions, between which only the user can choose."""
+        if self.searched:
+            checking("several roots", "no second solution was found from other starts")
+        if self.strayed:
+            warn(
+                "convergence",
+                "No solution was found near the start. This one was found elsewhere, and differs "
+                f"from the start in sign: {described(names, self.x, 3)}.",
+                "If the model does not allow that, say so with bounds=.",
+            )
+        if self.others:
+            points = "; ".join(described(names, x, 3) for x, _ in self.others)
+            warn(
+                "several roots",
+                f"The data fit more than one solution. This is {described(names, self.x, 3)}, and "
+                f"its intervals may leave out {points}.",
+                "Choose one with bounds=, or add a statistic that tells them apart.",
+            )
+
+    def _error(self, names: Sequence[str], what: str, advice: str) -> IndirectError:
+        point = described(names, self.x)
+        if self.trace is not None and len(self.trace) > 1:
+            advice += f" The error's trace holds the {len(self.trace)} points that were tried."
         weak = listed(np.array(names)[self.weak])
         if self.status == "undefined":
-            raise ArgumentError(f"{what} is not finite at the start ({point}). Give another start.")
+            return ArgumentError(
+                f"{what} is not finite at the start ({point}). Give another start."
+            )
         if self.status == "deficient":
-            raise IdentificationError(
+            return IdentificationError(
                 f"{what} is rank-deficient: it does not identify {weak} at {point}. Fix or remove "
                 f"a parameter or, if it is merely flat there, give a better start.{advice}"
             )
         if self.status == "stalled":
-            raise UnreachableError(
+            return UnreachableError(
                 f"{what} cannot reach the observed values: no value of {weak} that was found "
                 f"solves the equations (the closest is {point}). The model may not fit these "
                 f"data; check it, or give another start or bounds.{advice}"
             )
-        raise ConvergenceError(
+        return ConvergenceError(
             f"The search did not converge for {listed(names)}; it ended at {point}. "
             f"{self.why or f'{what} may be rough or have no solution.'} Give a better start, or "
             f"bounds.{advice}"
         )
+
+
+def described(names: Sequence[str], x: Array, digits: int = 6) -> str:
+    """A point, for a message."""
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in zip(names, x, strict=True))
 
 
 class _RootFoundError(Exception):

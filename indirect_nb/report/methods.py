@@ -40,7 +40,7 @@ OTHER_MODELS = {
 COVARIANCES = {
     "model": "model-based",
     "observed": "robust (sandwich), with the observed information",
-    "HAC": "Newey and West's, which allow for autocorrelation",
+    "HAC": "robust to serial correlation",
     "HC0": "robust (sandwich)",
     "reported": "those of the package that made the fit",
 }
@@ -163,7 +163,9 @@ def _inference(study: Study, fit: Estimate) -> str:
         }
         kind = next((sources[n] for n in reversed(sources) if fit.noise.only(n).blocks), kind)
     text = f"Standard errors are {kind}"
-    if fit.noise.is_widened:
+    if fit.noise.is_serial:
+        text += " with a prewhitened long-run covariance (Andrews and Monahan, 1992)"
+    elif fit.noise.is_widened:
         text += " with a correction for leverage (Bell and McCaffrey, 2002)"
     if fit.sampling.clusters is not None and fit.cov_kind != "model":
         text += (

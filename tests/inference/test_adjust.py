@@ -146,7 +146,7 @@ def test_badly_scaled_parameters_from_a_poor_start(scale):
             "cannot reach.*'y'",
         ),
         (
-            lambda t: [t[0], 1 - 1 / t[1]],
+            lambda t: [t[0], 1 - 1 / abs(t[1])],
             {"x": 1, "y": 1},
             inb.UnreachableError,
             "cannot reach.*'y'",
