@@ -1,9 +1,10 @@
 """The calibration study: ``python benchmarks/calibrate.py [part of a name ...]``.
 
-The names ``synthetic``, ``real``, ``thin``, ``gaps``, ``peers``, ``small`` and ``general`` are
-groups of cases. With no names it runs every case, and rewrites the tables and the figure in the
-docs. Finished pieces are kept in ``.calibration`` until the code changes, so an interrupted run
-resumes. The environment variable ``RUNS`` caps the runs of each case.
+The names ``synthetic``, ``real``, ``thin``, ``gaps``, ``peers``, ``small``, ``general``,
+``structural`` and ``moments`` are groups of cases. With no names it runs every case, and rewrites
+the tables and the figure in the docs. Finished pieces are kept in ``.calibration`` until the code
+changes, so an interrupted run resumes. The environment variable ``RUNS`` caps the runs of each
+case.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ import real_errors
 import real_gaps
 import scenarios
 import small_biases
+import structural
 import thin_scenarios
 import untidy_scenarios
 from matplotlib.figure import Figure
@@ -188,7 +190,8 @@ def main(names: list[str]) -> int:
     """Run and report; the exit status is 1 if a target was missed."""
     missed = thin(names) + gaps(names)
     studies = {"real": real_errors.study, "peers": real_gaps.study, "small": small_biases.study}
-    studies["general"] = any_fit.study
+    studies |= {"general": any_fit.study, "structural": structural.study}
+    studies["moments"] = structural.moment_study
     for mark, study in studies.items():
         if not names or mark in names:
             table, more = study()

@@ -17,6 +17,7 @@ import graph_search
 import group_sizes
 import scaling
 import small_samples
+import structural
 import wide_models
 import wrong_edges
 
@@ -29,7 +30,7 @@ BENCHMARKS = {
         peers.auxiliary,
         *(peers.validated, peers.reading, peers.simulation, peers.importing, peers.widgets),
         *(graph_search.proofs, graph_search.large_graphs, graph_search.recovery, scaling.scaling),
-        small_samples.small_samples,
+        *(small_samples.small_samples, structural.against_estimagic),
         *(wrong_edges.wrong_edges, wrong_edges.false_edges, group_sizes.group_sizes),
         *(averaging.averaging, averaging.graph_intervals, averaging.averaging_speed),
         averaging.star_intervals,

@@ -23,14 +23,6 @@ FILES = [Path(own) for own in (__file__, moment_cases.__file__, structural_cases
 DRAWS, COVARIANCE_DRAWS = 50, 500
 
 
-def covers(fit: inb.Estimate, name: str, truth: float) -> bool:
-    """By the test that the interval inverts, which is far quicker than finding its ends."""
-    if (own := fit.other_intervals().get(name)) is not None:
-        return bool(own.pvalue(truth) > 0.05)
-    low, high = fit.interval_ends(0.05, {}).loc[name]
-    return bool(low < truth < high)
-
-
 def one_run(case: Case, number: int) -> list[float]:
     """Whether it solved, and then whether each interval covers. A grave misfit is no solution."""
     with warnings.catch_warnings(action="ignore"):
@@ -38,8 +30,8 @@ def one_run(case: Case, number: int) -> list[float]:
             fit = case.adjusted(number)
         except inb.IndirectError:
             return [0.0] + [np.nan] * len(case.parameters)
-        covered = [covers(fit, name, own[0]) for name, own in case.parameters.items()]
-    return [fit.verdict != "unreliable", *covered]
+        (low, high), truth = fit.conf_int().to_numpy().T, case.table[0]
+    return [fit.verdict != "unreliable", *((low <= truth) & (truth <= high))]
 
 
 def summarise(case: Case, results: Any) -> dict[str, str]:
@@ -113,6 +105,8 @@ SMOOTH_OPTIMISERS = ("scipy_ls_trf", "scipy_ls_dogbox", "scipy_lbfgsb")
 ROUGH_OPTIMISERS = ("scipy_ls_trf", "scipy_neldermead", "scipy_cobyla", "pounders")
 # A search has failed if its distance exceeds the least that any found by so much.
 WORSE = 3.84
+# It has failed too if it takes more evaluations than this, as some never stop on a rough bridge.
+MOST_EVALUATIONS = 600
 
 
 class Trial:
@@ -145,6 +139,8 @@ class Trial:
 
     def bridge(self, theta: Any) -> np.ndarray:
         """The mean statistic."""
+        if self.count > MOST_EVALUATIONS * DRAWS:
+            raise TimeoutError
         return np.nanmean(self._statistics(np.asarray(theta)), axis=0)
 
     def ours(self) -> np.ndarray:
@@ -177,6 +173,7 @@ class Trial:
                 theta = None
             cost = [self.count + setup[0], time.perf_counter() - began + setup[1]]
             if theta is not None:
+                self.count = 0
                 gap = self.naive.values - self.bridge(theta)
                 height = np.nan_to_num(gap @ np.linalg.solve(self.cov, gap), nan=np.inf)
         return [height, *cost]

@@ -136,7 +136,7 @@ def _is_key(steps: Array) -> bool:
     steps = steps[~np.isnan(steps)]
     if not steps.any() or ((steps > 0).any() and (steps < 0).any()):
         # A table of counts that was expanded has a few long runs, in any order.
-        return 0 < np.count_nonzero(steps) <= min(FEW_RUNS, len(steps) / 10)
+        return 0 < int(np.count_nonzero(steps)) <= min(FEW_RUNS, len(steps) / 10)
     # A clock ticks in every row, at a nearly even pace.
     sizes = np.abs(steps)
     return not (sizes.all() and np.mean(np.isclose(sizes, np.median(sizes), 0.15, 0)) > 0.6)

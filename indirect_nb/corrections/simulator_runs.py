@@ -60,22 +60,22 @@ class Replicate:
     def __call__(self, item: tuple[Array, int, int]) -> list[Outcome]:
         """The outcomes at some points, given their batch and the number of the first draw."""
         points, batch, first = item
-        outcomes, waiting = [], []
+        outcomes, waiting, rows = [], [], None
         with np.errstate(all="ignore"), collect_findings():
             for draw, theta in enumerate(points, first):
                 data = self._data(theta, batch, draw)
+                rows = _rows_of(data) if draw == first else rows
+                if self.many is None:
+                    outcomes.append(self._alone(data))
+                    continue
                 # A simulator may overwrite one table, while earlier draws still wait for their fit.
-                waiting.append(data if self.many is None else copy.deepcopy(data))
-                if self.many is None or draw == first + len(points) - 1 or _is_full(waiting):
-                    rows = _rows_of(waiting[0])
-                    outcomes += [one._replace(rows=rows) for one in self._together(waiting)]
+                waiting.append(copy.deepcopy(data))
+                if draw == first + len(points) - 1 or _is_full(waiting):
+                    outcomes += self._together(waiting, self.many(waiting))
                     waiting = []
-        return outcomes
+        return [outcomes[0]._replace(rows=rows), *outcomes[1:]]
 
-    def _together(self, tables: list[object]) -> list[Outcome]:
-        if self.many is None:
-            return list(map(self._alone, tables))
-        refits = self.many(tables)
+    def _together(self, tables: list[object], refits: Refits) -> list[Outcome]:
         return [
             Outcome(values, penalised) if np.isfinite(values).all() else self._alone(table)
             for table, values, penalised in zip(
@@ -93,7 +93,7 @@ class Replicate:
             return Outcome(
                 np.full(len(self.labels), np.nan), False, f"{type(error).__name__}: {error}"
             )
-        return Outcome(values, penalised, "the statistic was NaN" * bool(np.isnan(values).any()))
+        return Outcome(values, penalised)
 
 
 def _rows_of(data: object) -> int | None:
@@ -129,8 +129,11 @@ class Sample(NamedTuple):
     def of(cls, outcomes: Sequence[Outcome]) -> Sample:
         """An infinite statistic is kept at the most extreme finite one."""
         values = np.array([outcome.values for outcome in outcomes])
-        failures = [outcome.failure for outcome in outcomes if outcome.failure]
-        values[np.isnan(values).any(axis=1)] = np.nan
+        lost = np.flatnonzero(np.isnan(values).any(axis=1)).tolist()
+        failures, values[lost] = (
+            [outcomes[k].failure or "the statistic was NaN" for k in lost],
+            np.nan,
+        )
         infinite = int(np.isinf(values).any(axis=1).sum())
         if infinite and infinite + len(failures) == len(values):
             values[np.isinf(values).any(axis=1)] = np.nan

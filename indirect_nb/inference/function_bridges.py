@@ -32,6 +32,8 @@ def read_start(naive: Estimate, start: Vector | None) -> tuple[list[str], Array]
 
 def read_statistic(value: Any, names: list[str], what: str) -> Array:
     """A user's vector that should match the naive estimate, by name if it has those names."""
+    if type(value) is np.ndarray and value.shape == (len(names),) and value.dtype == float:
+        return value.copy()
     if isinstance(value, Estimate):
         value = value.params
     if is_named(value):

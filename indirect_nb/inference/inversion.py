@@ -36,6 +36,7 @@ def _search(
     """Minimise H; also return the covariance that defines it, if one was needed."""
     problem = likelihood.problem
     theta = likelihood.filled(np.clip(problem.start, likelihood.lower, likelihood.upper))
+    cov: Array | None
     if problem.scouting is not None and likelihood.free:
         found, cov = _by_simulation(likelihood, problem.scouting, theta, thorough)
     else:

@@ -183,7 +183,7 @@ class Likelihood:
         replicates, white = self.problem.replicates, noisy.white
         each = replicates.scattered if replicates and not self.held and self.rows is None else None
         if each is not None and guess is None:
-            guess = -white
+            guess, noisy = -white, replace(noisy, rough=None)
             if len(start) > MOST_SWEPT:
                 slopes = partial(scattered_slopes, each, np.linalg.inv(white), *self.ends)
                 found = iterate(lambda x: noisy.residual(x, 0), slopes, start, white, *self.ends)
@@ -196,7 +196,7 @@ class Likelihood:
         white, first = standardiser(cov), first and self._in_part(first)
 
         def polish(part: Array, guess: Array | None = None) -> Solution:
-            found = self.minimise(self.filled(start, part), cov, guess=guess)
+            found = replace(self, rough=None).minimise(self.filled(start, part), cov, guess=guess)
             if found.status != "converged" and not self.problem.batches:
                 found = self.onto_bound(found, cov) or found
             return self._in_part(found)
@@ -270,17 +270,23 @@ class Likelihood:
         moved = self.holding({k: found.x[k] + inward}).minimise(found.x, cov)
         return self.height(moved.residual, cov) > self.height(found.residual, cov) + 1e-9
 
-    def profile_end(self, theta: Array, cov: Array, k: int, step: float, level: float) -> float:
+    def profile_end(
+        self, theta: Array, cov: Array, k: int, step: float, floor: float, level: float
+    ) -> float:
         """Where the profile of H in parameter ``k`` reaches ``level``, on the side of ``step``."""
         bound, start = (self.upper if step > 0 else self.lower)[k], theta
 
-        noisy, known = bool(self.problem.batches), dict[float, float]()
+        noisy, known = bool(self.problem.batches), {float(theta[k]): (floor, theta)}
 
         def excess(value: float) -> float:
             if value not in known:
-                known[value] = self.holding({k: value}).lowest(start, cov)[0]
+                # Between two solutions, the others start on the line that joins them.
+                points = np.array([known[own][1] for own in sorted(known)])
+                near = np.array([np.interp(value, points[:, k], own) for own in points.T])
+                height, found = self.holding({k: value}).lowest(near, cov)
+                known[value] = height, found.x
             # The root of H is nearly straight.
-            return np.sqrt(known[value]) - np.sqrt(level)
+            return np.sqrt(max(known[value][0] - floor, 0)) - np.sqrt(level - floor)
 
         inner, failures, first_step, before = theta[k], 0, abs(step), -np.inf
         for _ in range(40):
@@ -290,11 +296,11 @@ class Likelihood:
                 # Under a linear bridge the first step lands on the end, give or take rounding.
                 if abs(height - level) <= (0.01 if noisy else 1e-9) * level:
                     return outer
-                known[outer] = height
+                known[outer] = height, found.x
                 if height >= level:
                     ends = sorted([inner, outer])
                     return scipy.optimize.brentq(
-                        excess, *ends, xtol=(0.01 if noisy else 1e-7) * abs(step)
+                        excess, *ends, xtol=(0.02 if noisy else 1e-7) * abs(outer - inner)
                     )
             except ValueError:
                 step, failures = step / 4, failures + 1

@@ -276,7 +276,7 @@ class Profiles:
                 part, level = replace(part, updating=updating), floor + critical**2
                 for side, sign in enumerate((-1, 1)):
                     ends[side] = part.profile_end(
-                        centre, self.minimum.weight, k, sign * step, level
+                        centre, self.minimum.weight, k, sign * step, floor, level
                     )
             low, high = (ends ** (1 / power))[:: int(np.sign(power))]
         return float(low), float(high)
@@ -331,7 +331,9 @@ class Profiles:
     def _bent(self, tests: InvertedTests) -> list[str]:
         """Those along whose interval the bridge is far from straight, or meets a bound."""
         free = self.likelihood.free
-        stuck = self.minimum.at_boundary or (not self.fit.df and self.minimum.height)
+        stuck = self.minimum.at_boundary or (
+            len(self.minimum.weight) == len(free) and self.minimum.height
+        )
         bent = [self.names[k] for k in free if stuck or tests.bends(k)]
         if len(free) == 1 and self.minimum.at_boundary and tests.covers(free[0]):
             return []
@@ -365,7 +367,9 @@ AMPLE_DRAWS = 200
 POOR_TAIL = 0.08
 # A bridge bends if it is so many standard errors from its tangent at an interval's ends. That is
 # judged from these numbers of draws in turn.
-BENT, BEND_DRAWS = 0.45, (5, 50)
+BENT, BEND_DRAWS = 0.45, (4, 30)
+# A slope that changes with the other parameters does harm at a smaller size, by this factor.
+TWISTED = 1.6
 
 
 def _draws_for(alpha: float) -> int:
@@ -390,6 +394,9 @@ class InvertedTests:
         gain = np.zeros(self.guide.T.shape)
         gain[self.moving] = -inverse(self.guide[:, self.moving])
         self.gain, self.spread = gain @ self.white, gain @ gain.T
+        self._drawn = cache(
+            lambda point, count: replicates.at(np.array(point), count) @ self.white.T
+        )
 
     def covers(self, k: int) -> bool:
         """Whether the draws can test a parameter."""
@@ -399,26 +406,44 @@ class InvertedTests:
     def bends(self, k: int) -> bool:
         """Whether the bridge leaves its tangent along a parameter's usual interval.
 
-        The draws' own second differences say how sure that is, so a few often settle it.
+        It is followed with the others a standard error to each side, as they may change its slope.
+        The draws' own second differences say how sure the answer is, so a few often settle it.
         """
-        theta, likelihood = self.theta, self.likelihood
-        move = 1.96 * self.spread[k] / np.sqrt(self.spread[k, k])
-        points = [theta - move, theta, theta + move]
-        if not all(((own >= likelihood.lower) & (own <= likelihood.upper)).all() for own in points):
+        theta, likelihood, error = self.theta, self.likelihood, np.sqrt(self.spread[k, k])
+        move, others = self.spread[k] / error, [j for j in self.moving if j != k]
+        given = (self.spread - np.outer(move, move))[np.ix_(others, others)]
+        aside, sizes = np.zeros(len(theta)), np.sqrt(np.diag(self.spread))[others]
+        lengths, axes = np.linalg.eigh(given / np.outer(sizes, sizes))
+        aside[others] = (
+            sizes * (axes * lengths.clip(0) ** 0.5 @ axes.T).sum(axis=1) / np.sqrt(len(others) or 1)
+        )
+        ends = theta + 1.96 * np.array([move, -move])
+        if (ends[:, k] < likelihood.lower[k]).any() or (ends[:, k] > likelihood.upper[k]).any():
+            return True
+        points = np.array([*(ends + aside), *(ends - aside)][: 4 if others else 2])
+        inside = points.clip(likelihood.lower, likelihood.upper)
+        # Where another parameter's bound is in the way, its tangent stands in for the bridge.
+        lost = (points - inside) @ self.guide.T
+        if np.linalg.norm(lost, axis=1).max() > 1:
             return True
         for count in BEND_DRAWS:
             try:
-                samples = [self.replicates.at(point, count) @ self.white.T for point in points]
+                samples = [self._drawn(tuple(point), count) for point in (theta, *inside)]
             except SimulationError:
                 return True
-            if any(len(own) < count for own in samples):
-                samples = [own[: min(map(len, samples))] for own in samples]
-            bends = (samples[0] + samples[2]) / 2 - samples[1]
-            noise = bends.var(axis=0, ddof=1).sum() / len(bends)
-            size = np.sqrt(max((bends.mean(axis=0) ** 2).sum() - noise, 0))
-            if abs(size - BENT) > 1.5 * np.sqrt(noise):
+            centre, *around = (own[: min(map(len, samples))] for own in samples)
+            gaps = np.array(around) + lost[:, None] - centre
+            bends = [gaps.mean(axis=0)]
+            if others:
+                # Only a change in its own estimate matters, of all that the others do.
+                own = self.gain[k] @ np.linalg.inv(self.white) / error
+                bends.append(TWISTED * (gaps[0] - gaps[1] - gaps[2] + gaps[3]) @ own[:, None] / 4)
+            noises = np.array([own.var(axis=0, ddof=1).sum() / len(own) for own in bends])
+            sizes = np.sqrt(([(own.mean(axis=0) ** 2).sum() for own in bends] - noises).clip(0))
+            doubts = np.sqrt(noises / [own.shape[1] for own in bends]) * 2
+            if (sizes - doubts > BENT).any() or (sizes + doubts < BENT).all():
                 break
-        return bool(size > BENT)
+        return bool((sizes > BENT).any())
 
     def _point(self, k: int, value: float) -> Array:
         """All the parameters, with the others about where they fit best given this value."""

@@ -24,8 +24,9 @@ from ..findings import note, warn
 from ..numerics.linear import Array, inverse
 from ..numerics.solver import Solution, solve
 from .estimating_functions import Equations, small_sample_of, weight_left_out
-from .inverted_moments import FEEBLE, Ends, lowest_of, on_bounds, referred, standardised_by
+from .inverted_moments import Ends, lowest_of, on_bounds, referred, standardised_by
 from .moment_solving import (
+    FEEBLE_MOMENTS,
     gain_of,
     solved,
     standardised,
@@ -249,7 +250,9 @@ def _gmm(
     strengths = (
         None if on_bounds(found.x, ends).any() else strengths_of(equations, found.x, found.jacobian)
     )
-    fit = GMMFit(equations, found, white, how, strengths is not None and strengths.min() < FEEBLE)
+    fit = GMMFit(
+        equations, found, white, how, strengths is not None and strengths.min() < FEEBLE_MOMENTS
+    )
     fit = with_intervals(fit, equations, ends, found.jacobian, strengths)
     estimate = fit.params
 

@@ -206,7 +206,9 @@ def is_weak(strength: Array, instruments: int) -> Array:
     return strength < max(STRONG, 6 * (instruments - 2) ** 2 / instruments)
 
 
-def report_strength(names: Sequence[str], strengths: Array, weak: Array) -> None:
+def report_strength(
+    names: Sequence[str], strengths: Array, weak: Array, feeble: float = FEEBLE
+) -> None:
     """Say which parameters are weakly identified, and what was done."""
     checking("thin evidence", "the parameters are identified well enough to be estimated")
     if not weak.any():
@@ -218,7 +220,7 @@ def report_strength(names: Sequence[str], strengths: Array, weak: Array) -> None
             f"identification (effective F = {least:.3g})."
         )
     )
-    if least < FEEBLE:
+    if least < feeble:
         warn(
             "thin evidence",
             f"The instruments or moments are weak (effective F = {least:.2g}), so the estimates "

@@ -295,7 +295,7 @@ def _with_profiles(fit: Estimate, top: LogLikelihood, bounds: Ends) -> Estimate:
         )
 
     cov, intervals = scale_of(fit), {}
-    for k in np.flatnonzero(near):
+    for k in np.flatnonzero(near).tolist():
         own, df = partial(lowest, factors[k]), fit.parameter_df[k]
         intervals[fit.names[k]] = Inversion(
             own, top.values, cov, bounds, 0, df, kind="profile"

@@ -35,6 +35,8 @@ from .inverted_moments import (
 Fit = TypeVar("Fit", bound=Estimate)
 # In larger data, a second root is sought among so many rows first.
 SCOUTING_ROWS = 2000
+# The instruments' own noise counts in this F, unlike a first stage's, so less of it will do.
+FEEBLE_MOMENTS = 5.0
 
 
 def whitener_at(equations: Equations, theta: Array) -> Array:
@@ -124,23 +126,17 @@ def _onto_bound(
 ) -> Solution:
     """Equations in the square of a parameter have no slope at zero, which is no failure."""
     nearest = np.where(failed.x - bounds[0] < bounds[1] - failed.x, *bounds)
-    for k in np.flatnonzero(np.isfinite(nearest) & failed.weak):
-        rest, cov = np.delete(np.arange(len(nearest)), k), covariance(failed.x)
+    cov = covariance(failed.x)
+    for k in np.flatnonzero(np.isfinite(nearest) & failed.weak).tolist():
+        rest = np.delete(np.arange(len(nearest)), k)
 
         def mean(part: Array, k: int = k) -> Array:
             return equations.mean(np.insert(part, k, nearest[k]))
 
-        found = Solution(
-            rest * 1.0, mean(failed.x[rest]), np.empty((equations.width, 0)), "converged", rest > 0
-        )
+        part, (lower, upper) = failed.x[rest], (end[rest] for end in bounds)
+        found = Solution(part, mean(part), failed.jacobian[:, rest], "converged", failed.weak)
         if len(rest):
-            found = solve(
-                mean,
-                failed.x[rest],
-                lambda _, cov=cov: cov,
-                lower=bounds[0][rest],
-                upper=bounds[1][rest],
-            )  # type: ignore[misc]
+            found = solve(mean, part, lambda _: cov, lower=lower, upper=upper)
         here, before = (height_of(standardised_by(own.residual, cov)) for own in (found, failed))
         if found.status == "converged" and 1e-12 < here < before + 1e-4:
             x, slopes = np.insert(found.x, k, nearest[k]), np.insert(found.jacobian, k, 0, axis=1)
@@ -169,8 +165,7 @@ def strengths_of(equations: Equations, theta: Array, jacobian: Array) -> Array:
         changes = (changes - equations.shares @ changes) * equations.shares[:, None]
         noise = white @ equations.units.noise(np.nan_to_num(changes)).cov @ white.T
         found.append(1 / max(along @ noise @ along + np.trace(spare @ noise), 1e-300))
-    # The instruments' own noise counts here, and about halves the F of a first stage.
-    return 2 * np.array(found)
+    return np.array(found)
 
 
 def with_intervals(
@@ -191,7 +186,7 @@ def with_intervals(
             0 if spare else height_of(standardised(equations, theta)),
         )
     elif strengths is not None:
-        report_strength(fit.names, strengths, weak := is_weak(strengths, spare + 1))
+        report_strength(fit.names, strengths, weak := is_weak(strengths, spare + 1), FEEBLE_MOMENTS)
         inverted |= weak
     if not inverted.any():
         return fit
@@ -207,5 +202,5 @@ def with_intervals(
         lowest_of(partial(standardised, equations), errors), theta, cov, bounds, spare, df, linear
     )
     return fit.with_details(
-        kept_intervals={fit.names[k]: tests.interval(k) for k in np.flatnonzero(inverted)}
+        kept_intervals={fit.names[k]: tests.interval(k) for k in np.flatnonzero(inverted).tolist()}
     )

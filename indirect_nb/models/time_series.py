@@ -19,7 +19,7 @@ from ..core.model import Model
 from ..core.sampling import Sampling
 from ..core.summary import inherits_findings, records_findings
 from ..core.time_order import TimeOrder
-from ..errors import ArgumentError, ConvergenceError, DataError, check_count, listed
+from ..errors import ArgumentError, ConvergenceError, DataError, check_choice, check_count, listed
 from ..findings import note, report
 from ..numerics.densities import maximise
 from ..numerics.linear import Array, independent_columns, inverse
@@ -193,7 +193,7 @@ class Autoregression(Statistic):
             return ["(Intercept)", *lags, "sigma"]
         terms = ["(Intercept)", *(f"{name}.{lag}" for lag in lags for name in columns)]
         names = [f"{name}: {term}" for name in columns for term in terms]
-        pairs = zip(*np.tril_indices(len(columns)), strict=True)
+        pairs = np.argwhere(np.tri(len(columns))).tolist()
         return names + [f"chol({columns[j]}, {columns[k]})" for j, k in pairs]
 
     def _fitted(self, series: Array) -> tuple[Array, Array, Array, Array]:
@@ -322,7 +322,9 @@ class AutoregressionFit(Estimate):
         assert isinstance(statistic, Autoregression)
         if (horizon + 1) * len(labels) * len(as_list(shocks) or labels) > MOST_PARAMETERS:
             raise ArgumentError(f"That is over {MOST_PARAMETERS} responses. Ask for fewer.")
-        return statistic, Responses(horizon, positions(labels, as_list(shocks) or labels))
+        for name in (wanted := as_list(shocks) or labels):
+            check_choice("series", name, labels)
+        return statistic, Responses(horizon, positions(labels, wanted))
 
     @inherits_findings
     def impulse_responses(self, horizon: int, shocks: Names | None = None) -> Estimate:

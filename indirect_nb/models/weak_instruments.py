@@ -112,6 +112,6 @@ def with_weak_intervals(fit: Estimate, columns: Array, exogenous: Array, basis: 
     return fit.with_details(
         kept_intervals={
             fit.names[k]: OtherInterval("inversion", partial(form.ends, k), partial(form.pvalue, k))
-            for k in np.flatnonzero(weak)
+            for k in np.flatnonzero(weak).tolist()
         }
     )

@@ -19,7 +19,7 @@ from .solver import bounded_step, inverse_of_basis, orthonormal_basis
 
 # In standard errors: the differences of a smooth function and of a rough one; the step across which
 # a smooth one keeps its slope; and how far a Jacobian serves.
-NARROW, WIDE, ACROSS, SERVES = 0.01, 2.0, 0.3, 0.15
+NARROW, WIDE, ACROSS, SERVES = 0.01, 2.0, 0.3, 0.2
 STEPS = 80
 
 
@@ -141,7 +141,7 @@ class Descent:
         self.u = self.coordinates.of(self.x)
         gone = self.u - self._measured_at
         near = np.linalg.norm(self.slopes @ gone) < (WIDE / 2 if self.rough else SERVES)
-        self.fresh &= bool(near and (np.abs(gone) < self.reach(0.3 if self.rough else 0.03)).all())
+        self.fresh &= bool(near and (np.abs(gone) < self.reach(0.3 if self.rough else 0.05)).all())
 
     def step(self, radius: float) -> Array:
         """The best step within the bounds and about that radius, were the function linear."""
@@ -286,7 +286,8 @@ class Descent:
         first, second = (self._secant(direction, h, 0) for h in (ahead, behind))
         # This mean of the two is exact for a parabola.
         slope = (ahead * second - behind * first) / (ahead - behind)
-        return bool(np.linalg.norm(slope - along @ shares) < 0.1 * np.linalg.norm(slope))
+        size = max(map(np.linalg.norm, (first, second)))
+        return bool(np.linalg.norm(slope - along @ shares) < 0.1 * size)
 
     def measure_precisely(self, batches: int, precision: float) -> None:
         """Average a rough function's central differences over fresh batches of draws."""

@@ -29,9 +29,10 @@ def long_run(rows: Array) -> tuple[Array, float]:
     slopes = np.linalg.lstsq(before.T @ before, before.T @ rows[1:], rcond=1e-11)[0]
     # A root at 1 would make the variance infinite.
     slopes /= max(np.abs(np.linalg.eigvals(slopes)).max() / (1 - 2 / count), 1)
-    left, bandwidth = _kernel_sum(rows[1:] - before @ slopes)
-    back = np.linalg.inv(np.eye(width) - slopes) * sizes[live]
-    cov[np.ix_(live, live)] = back.T @ left @ back * count / max(count - width, 1)
+    recoloured = (rows[1:] - before @ slopes) @ np.linalg.inv(np.eye(width) - slopes)
+    summed, bandwidth = _kernel_sum(recoloured)
+    cov[np.ix_(live, live)] = summed * np.outer(sizes[live], sizes[live])
+    cov *= count / max(count - width, 1)
     # The second term is the delta method's variance of 1 / (1 - rho)^2.
     rho = np.einsum("ti,ti->i", before, rows[1:]).max().clip(-0.5, 1 - 2 / count)
     return cov, max(count / (max(bandwidth, 1) + 2 * (1 + rho) / (1 - rho)), 2.0)

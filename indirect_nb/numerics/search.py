@@ -48,7 +48,9 @@ class Search:
         self.sketch, self.polish, self.white, self.jitter = sketch, polish, white, jitter
         self.start, self.bounds, self.typical = np.clip(start, *bounds), bounds, sizes_of(start)
         self.trace: list[Array] = []
-        self.scouts: list[Descent] = []
+        self.restarted = False
+        # Where scouts have ended or solutions lie; those not yet solved; and every scout's end.
+        self.known: list[Descent] = []
         self.waiting: list[Descent] = []
         self.solutions: list[Solution] = []
         self.arrivals: list[Descent] = []
@@ -87,7 +89,7 @@ class Search:
         others = [own for own in good if own is not best and self._height(own) < least + ALIKE]
         found = tuple((own.x, self._height(own)) for own in others)
         flipped = (best.x * self.start < 0) & np.isinf(self.bounds).all(axis=0)
-        strayed = first is not None and first.status != "converged" and bool(flipped.any())
+        strayed = bool(flipped.any()) and (self.restarted or (first or best).status != "converged")
         return replace(best, others=found, searched=thorough and complete, strayed=strayed)
 
     def _good(self) -> list[Solution]:
@@ -106,14 +108,19 @@ class Search:
     def _rounds(self, thorough: bool) -> Iterator[None]:
         if not self._good():
             self.scout(self.start)
-        self._polish_waiting()
-        if not thorough:
+        near = [own for own in self.known if self._is_promising(own)]
+        self.restarted = not near
+        if near and not thorough:
             yield
-        centre = min(self._good(), key=self._height).x if self._is_done() else self.start
+        centre = near[0].x if near else self.start
         for point in self._scattered(centre, SCOUTS):
             self.scout(point)
         yield
         points = self._scattered(self.start, SCREENED * len(self.start))
+        if any(row[-1] < np.inf for row in self.trace):
+            # Nothing was found with the signs of the start, so other signs get a turn.
+            flips = self.rng.random(points.shape) < np.isinf(self.bounds).all(axis=0) / 4
+            points = np.where(flips, -points, points)
         for point in sorted(points, key=lambda x: height_of(self._function(x)))[: SCOUTS + 2]:
             self.scout(point)
         yield
@@ -134,17 +141,21 @@ class Search:
         def is_known() -> bool:
             return any(
                 self._is_at(own.x, other.x, other.jacobian, 2) and own.height < other.height + 9
-                for other in self.scouts
+                for other in self.known
             )
 
-        if self.scouts and self._follows_line(own, self.scouts[0]):
-            self.arrivals.append(self.scouts[0])
+        if self.known and self._follows_line(own, self.known[0]):
+            self.arrivals.append(self.known[0])
             return own
         own.travel(0.5, is_known, rooted=True)
         self.arrivals.append(own)
         if own.height < np.inf and not is_known():
             self.waiting.append(own)
+            self.known.append(own)
         return own
+
+    def _is_promising(self, own: Descent) -> bool:
+        return own.height < self.acceptable + self.jitter**2 * len(self.white)
 
     @staticmethod
     def _follows_line(own: Descent, known: Descent) -> bool:
@@ -163,16 +174,13 @@ class Search:
         )
 
     def _polish_waiting(self) -> None:
-        waiting, self.waiting = sorted(self.waiting, key=lambda own: own.height), []
+        """Scouts share their draws, so their heights compare well. The user's start is first."""
+        waiting, self.waiting = self.waiting, []
+        least = min((own.height for own in self.known), default=np.inf)
+        most = least + ALIKE + 6 * self.jitter
         for own in waiting:
-            least = min(map(self._height, self._good()), default=waiting[0].height)
-            slack = np.sqrt(ALIKE) + 2 * self.jitter * np.sqrt(len(self.white))
-            known = any(self._is_at(own.x, other.x, other.jacobian, 2) for other in self.scouts)
-            hopeless = own.height > 100 * self.acceptable and self.solutions and not self._good()
-            lowest = min(map(self._height, self.solutions), default=np.inf)
-            if known or (hopeless and own.height > lowest / 2):
-                continue
-            if np.sqrt(own.height) < np.sqrt(least) + slack:
+            # Where nothing fits, one solution says as much as several.
+            if own.height == least or (own.height < most and self._is_promising(own)):
                 self._keep(self.polish(own.x, own.jacobian), own)
 
     def _keep(self, found: Solution, scout: Descent | None = None) -> None:
@@ -188,7 +196,10 @@ class Search:
             value = self.white @ found.residual
             mark = Descent(self._function, found.x, self.bounds, self.typical, value=value)
             mark.guess(self.white @ found.jacobian)
-            self.scouts += [mark] if scout is None else [mark, scout]
+            self.known.append(mark)
+        elif scout is not None:
+            # It must not stand in the way of scouts that end a little higher.
+            self.known.remove(scout)
         self.solutions.append(found)
 
     def _scattered(self, centre: Array, count: int) -> Array:

@@ -14,7 +14,7 @@ from .solver import Solution, bounded_step, weakest_direction
 # In standard errors: a step that is the last.
 CLOSE_ENOUGH = 0.01
 # The relative error at which a rough function's Jacobian needs no more draws.
-PRECISE = 0.02
+PRECISE = 0.035
 # Chi-square's 0.1% point on 1 df. So far from a root, no noise of the data explains the gap.
 OUT_OF_REACH = 10.8
 # A standard error of so many times a parameter's reach calls for a test that it is identified.
@@ -56,18 +56,28 @@ class NoisyProblem:
     def lowest(self, start: Array, guess: Array | None) -> Solution:
         """The least height, where neither the slopes nor the rank matter."""
         with np.errstate(all="ignore"):
+            # A bound may be a fold, from which no slope would lead away.
+            inside = 0.05 * np.minimum(self.typical, self.bounds[1] - self.bounds[0])
+            start = start + inside * (1 * (start <= self.bounds[0]) - (start >= self.bounds[1]))
             own = self._descent(start, guess)
-            own.travel(0.1)
+            own.travel(0.15)
             if own.rough and own.height < np.inf:
                 _settle(own, 2)
         return self._ended(own, "converged" if own.height < np.inf else "undefined")
 
     def solve(self, start: Array, guess: Array | None) -> Solution:
-        """The solution, given any ``guess`` at the standardised Jacobian."""
+        """The solution, given any ``guess`` at the standardised Jacobian.
+
+        If the roughness is known, an earlier solution has measured that guess at this start.
+        """
         with np.errstate(all="ignore"):
             own = self._descent(start, guess)
             if own.height == np.inf:
                 return self._ended(own, "undefined")
+            own.fresh = measured = guess is not None and self.rough is not None
+            if measured and own.rough and own.fall(own.step(1)) < 1:
+                _settle(own, 2)
+                return self._ended(own, "converged")
             settled = any(self._settles(own) for _ in range(3))
             if (vague := self._if_vague(own, start)) is not None:
                 return vague
@@ -83,7 +93,8 @@ class NoisyProblem:
         return self._ended(own, "converged" if settled else "unconverged", why=why)
 
     def _settles(self, own: Descent) -> bool:
-        arrived = own.travel(CLOSE_ENOUGH)
+        # A rough function is measured precisely in a moment, so it need only be near.
+        arrived = own.travel(CLOSE_ENOUGH, lambda: bool(own.rough) and own.fall(own.step(1)) < 1)
         if not own.rough:
             step = own.step(min(own.radius, 0.03))
             if arrived and own.fall(step) < 0.1:
@@ -91,7 +102,7 @@ class NoisyProblem:
             return arrived
         own.measure_precisely(self.batches, PRECISE)
         origin = own.u
-        _settle(own, 6)
+        _settle(own, 4)
         return bool(np.linalg.norm(own.slopes @ (own.u - origin)) < WIDE)
 
     def _if_vague(self, own: Descent, start: Array) -> Solution | None:
@@ -134,7 +145,9 @@ class NoisyProblem:
             typical=self.typical[rest],
             rough=own.rough,
         )
-        found = (part.solve if precisely else part.closest)(x[rest], own.jacobian[:, rest])
+        found = (replace(part, rough=None).solve if precisely else part.closest)(
+            x[rest], own.jacobian[:, rest]
+        )
         column = np.linalg.solve(self.white, own.jacobian[:, k])
         return replace(
             found,

@@ -102,6 +102,40 @@ def forest(
     return ax
 
 
+def fitted_statistics(fit: IndirectFit, *, ax: Axes | None = None) -> Axes:
+    """Each naive statistic as observed and as fitted, from :meth:`IndirectFit.statistics`.
+
+    The statistics differ in their units, so each is measured in its own standard errors from its
+    fitted value. The margin has the numbers, and the t-ratio of their gap.
+
+    Examples
+    --------
+    >>> naive = inb.moments(inb.datasets.rats().tumors, time=False)
+    >>> fit = inb.adjust(naive, lambda t: [t[0], t[0] + 5 * t[0] ** 2 / 3], [4.0])
+    >>> ax = inb.plots.fitted_statistics(fit)
+    """
+    if not isinstance(fit, IndirectFit):
+        raise ArgumentError("fitted_statistics needs the result of inb.adjust.")
+    table = fit.statistics()
+    ax, rows = axes(ax, (7, 1.5 + 0.32 * len(table))), np.arange(len(table))
+    gaps = (table.observed - table.fitted) / table.se
+    ax.axvline(0, color=BLUE, label="fitted")
+    ax.errorbar(gaps, rows, xerr=1.96, fmt="s", color=ORANGE, label="observed, with 95% interval")
+    ax.set_yticks(rows, map(short, table.index), **LITERAL)
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="observed less fitted, in standard errors")
+    texts = [
+        f"{own.observed:.3g} against {own.fitted:.3g}"
+        + f", t = {own.t:.1f}" * bool(np.isfinite(own.t))
+        for own in table.itertuples()
+    ]
+    margin = ax.secondary_yaxis("right")
+    margin.set_ticks(rows, texts, fontsize="small")
+    margin.tick_params(length=0)
+    margin.spines[:].set_visible(False)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderpad=0)
+    return ax
+
+
 def _draw_bars(ax: Axes, bars: Sequence[tuple[Array, Array, str]], ratios: bool) -> None:
     """Each fit's intervals. An open end reaches past all the others, and has an arrow."""
     forth, back = (np.log, np.exp) if ratios else (np.asarray, np.asarray)
