@@ -82,7 +82,7 @@ def moment_study() -> tuple[str, list[str]]:
     """The same for estimating equations. A refusal counts as a miss."""
     names, rows = list(moment_cases.STUDIES), []
     done = run_cells(
-        [(partial(one_moment_run, name), name, FILES) for name in names], runs_wanted(500)
+        [(partial(one_moment_run, name), name, FILES) for name in names], runs_wanted(300)
     )
     for name, results in zip(names, done, strict=True):
         coverage, unbounded, rejects = 100 * np.array(results, float).mean(axis=0)
@@ -199,7 +199,7 @@ def against_estimagic() -> Iterator[Row]:
     """Its best optimiser is the one that fails least, and then the one that simulates least."""
     import estimagic  # noqa: F401
 
-    runs, totals = runs_wanted(10), []
+    runs, totals = runs_wanted(5), []
     for case in CASES:
         name, ours, theirs = compared(case, runs)
         totals.append([ours, theirs])

@@ -182,6 +182,35 @@ def small_var(theta: Any, rng: Rng) -> np.ndarray:
     return np.column_stack([first[1:] + theta[3] * shocks[2, 1:], second])[49:]
 
 
+def jump_diffusion(theta: Any, rng: Rng) -> np.ndarray:
+    """2,000 returns with a Poisson number of normal jumps (Merton, 1976)."""
+    shocks = rng.normal(size=(2, 2000))
+    return theta[0] * shocks[0] + theta[2] * np.sqrt(rng.poisson(theta[1], 2000)) * shocks[1]
+
+
+def size_moments(returns: np.ndarray) -> np.ndarray:
+    """The logarithms of four absolute moments."""
+    root = np.sqrt(np.abs(returns))
+    return np.log([root.mean(), (root**2).mean(), (root**4).mean(), (root**6).mean()])
+
+
+def queue(theta: Any, rng: Rng) -> np.ndarray:
+    """500 gaps between departures from an M/G/1 queue (Heggland and Frigessi, 2004)."""
+    services = theta[0] + theta[1] * rng.random(500)
+    arrivals, work = rng.exponential(size=500).cumsum() / theta[2], services.cumsum()
+    return np.diff(work + np.maximum.accumulate(arrivals - work + services), prepend=0)
+
+
+def gap_statistics(gaps: np.ndarray) -> np.ndarray:
+    """The mean, and four quantiles."""
+    return np.append(gaps.mean(), np.sort(gaps)[[24, 99, 199, 299]])
+
+
+def censored_autoregression(theta: Any, rng: Rng) -> np.ndarray:
+    """400 steps of a latent series that is seen only above zero (Zeger and Brookmeyer, 1986)."""
+    return (theta[0] + _stationary(theta[1], theta[2] * rng.normal(size=400))).clip(min=0)
+
+
 def _lags(count: int) -> Callable[[Any], inb.Estimate]:
     return lambda series: autoregression(series, count)
 
@@ -251,4 +280,24 @@ CASES = [
     ),
 ]
 # These were written after the solver was settled.
-HELD_OUT: list[Case] = []
+HELD_OUT = [
+    Case(
+        "Jump diffusion",
+        {"sd": SPREAD, "rate": (0.1, 0.005, 1), "jump": (3, 0.5, 10)},
+        jump_diffusion,
+        statistic=size_moments,
+        rough=True,
+    ),
+    Case(
+        "Queue",
+        {"least": (1, 0, 10), "range": (4, 0.1, 10), "rate": (0.2, 0.02, 0.33)},
+        queue,
+        statistic=gap_statistics,
+    ),
+    Case(
+        "Censored autoregression",
+        {"mean": (0.3, -3, 3), "rho": (0.7, -0.99, 0.99), "sd": SPREAD},
+        censored_autoregression,
+        _lags(2),
+    ),
+]

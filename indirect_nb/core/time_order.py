@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from ..errors import ArgumentError, DataError
 from ..numerics.linear import Array, centre_within
@@ -92,7 +93,7 @@ def _as_numbers(times: pd.Series) -> Array:
 def shows_order(data: Any, scores: Array) -> bool:
     """Whether some scores are plainly serially correlated, and not by the way rows were sorted."""
     scores = scores[:ENOUGH_ROWS]
-    if not is_correlated(scores):
+    if not (is_correlated(scores) and is_correlated(_without_trend(scores))):
         return False
     try:
         table = in_pandas(data)
@@ -108,6 +109,12 @@ def shows_order(data: Any, scores: Array) -> bool:
     return not starts.any() or is_correlated(
         _beyond_rounding(centre_within(scores, starts.cumsum()), scores), only_positive=True
     )
+
+
+def _without_trend(scores: Array) -> Array:
+    """Rows sorted by something unseen, such as a total, follow a smooth curve in their rank."""
+    curves = np.vander(scipy.special.ndtri((np.arange(len(scores)) + 0.5) / len(scores)), 4)
+    return scores - curves @ np.linalg.lstsq(curves, scores, rcond=None)[0]
 
 
 def _beyond_rounding(left: Array, whole: Array) -> Array:

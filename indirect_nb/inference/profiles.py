@@ -143,9 +143,14 @@ class Profiles:
             minimum.found[key] = own, replicates.in_hand(minimum.theta).mean(axis=0)
         (here, centre), rise = minimum.found[key], height - minimum.height
         axis = np.linalg.solve(minimum.weight, found.residual - centre)
+
+        def variance(draws: Array) -> float:
+            """Only that on the side of the real data, so that the other tail does not count."""
+            return float(np.mean((draws @ axis - (draws @ axis).mean()).clip(max=0) ** 2))
+
         with contextlib.suppress(SimulationError):
-            if rise > 0.1 and (there := (replicates.at(found.x, SPREAD_DRAWS) @ axis).var()) > 0:
-                return minimum.height + rise * (here @ axis).var() / there
+            if rise > 0.1 and (there := variance(replicates.at(found.x, SPREAD_DRAWS))) > 0:
+                return minimum.height + rise * variance(here) / there
         return height
 
     def _penalty(self, constraint: ParameterFunction) -> Callable[[Array], Array]:

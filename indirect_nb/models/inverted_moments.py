@@ -210,8 +210,8 @@ def report_strength(
     names: Sequence[str], strengths: Array, weak: Array, feeble: float = FEEBLE
 ) -> None:
     """Say which parameters are weakly identified, and what was done."""
-    checking("thin evidence", "the parameters are identified well enough to be estimated")
     if not weak.any():
+        checking("thin evidence", "the instruments or moments are strong")
         return
     least, which = strengths[weak].min(), listed(np.array(names)[weak], 5)
     report(

@@ -9,6 +9,7 @@ The residual is standardised, so its length is in standard errors.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -289,28 +290,36 @@ class Descent:
         size = max(map(np.linalg.norm, (first, second)))
         return bool(np.linalg.norm(slope - along @ shares) < 0.1 * size)
 
-    def measure_precisely(self, batches: int, precision: float) -> None:
-        """Average a rough function's central differences over fresh batches of draws."""
+    def measure_precisely(self, batches: int, precision: float) -> bool:
+        """Average a rough function's central differences over fresh batches of draws.
+
+        Say whether the slopes stand clear of their noise, and suit the steps that measured them.
+        """
+        fresh = itertools.count(1)
 
         def along(batch: int) -> Array:
             return np.column_stack([self._secant(own, 1, -1, batch) for own in basis.T])
 
+        def stretch() -> float:
+            sizes = scipy.linalg.svdvals(inverse_of_basis(basis) @ self._basis(WIDE, 0.7))
+            return max(sizes[0], 1 / sizes[-1])
+
         # A slope that was only noise made its step too short to show that. So steps must settle.
         for _ in range(5):
             basis = self._basis(WIDE, 0.7)
-            self._take(basis, first := along(0))
-            stretch = scipy.linalg.svdvals(inverse_of_basis(basis) @ self._basis(WIDE, 0.7))
-            if stretch[0] < 1.7 and stretch[-1] > 0.6:
+            self._take(basis, first := along(next(fresh)))
+            if stretch() < 1.7:
                 break
-        rounds = []
-        for batch in range(batches):
-            rounds.append(along(batch) if batch else first)
+        rounds, noise = [first], 0.0
+        for spare in range(1, batches):
+            rounds.append(along(next(fresh)))
             mean = np.mean(rounds, axis=0)
-            scatter = np.linalg.pinv(mean) @ (np.array(rounds) - mean)
-            enough = batch * len(basis) ** 2 >= 4 and np.linalg.matrix_rank(mean) == len(basis)
-            if enough and np.mean(scatter**2) / batch < precision**2:
+            noise = np.mean((np.linalg.pinv(mean) @ (np.array(rounds) - mean)) ** 2) / spare
+            enough = spare * len(basis) ** 2 >= 4 and np.linalg.matrix_rank(mean) == len(basis)
+            if enough and noise < precision**2:
                 break
-        self._take(basis, mean)
+        self._take(basis, np.mean(rounds, axis=0))
+        return bool(stretch() < 2.5 and noise < 0.3**2)
 
 
 def height_of(value: Array) -> float:

@@ -100,10 +100,9 @@ class NoisyProblem:
             if arrived and own.fall(step) < 0.1:
                 own.move(step, own.value + own.slopes @ step)
             return arrived
-        own.measure_precisely(self.batches, PRECISE)
-        origin = own.u
+        measured, origin = own.measure_precisely(self.batches, PRECISE), own.u
         _settle(own, 4)
-        return bool(np.linalg.norm(own.slopes @ (own.u - origin)) < WIDE)
+        return measured and bool(np.linalg.norm(own.slopes @ (own.u - origin)) < WIDE)
 
     def _if_vague(self, own: Descent, start: Array) -> Solution | None:
         """Follow the flattest direction, to tell a fold from a ridge, a plateau and a bound."""
@@ -120,7 +119,7 @@ class NoisyProblem:
         level = own.height + (noise if own.rough else 0) + 1e-3
         ends = [own.coordinates.point(own.u + sign * direction * own.reach()) for sign in (1, -1)]
         flat = [x for x in ends if height_of(self.white @ self._held(own, k, x).residual) < level]
-        if len(flat) == 2:
+        if len(flat) == 2 or (not flat and 0 < sizes[-1] < 1e-9 * sizes[0]):
             moved = not np.allclose(own.x, start) and own.height > OUT_OF_REACH
             return self._ended(own, "stalled" if moved else "deficient", weak)
         for x in flat:

@@ -265,13 +265,14 @@ def test_a_simulated_bridge_that_cannot_be_solved_says_so(simulate):
         inb.adjust(NAIVE, Simulated(simulate, np.mean), {"a": 0.3})
 
 
-def test_an_unidentified_rough_bridge_says_so():
+@pytest.mark.parametrize("seed", [0, 9])
+def test_an_unidentified_rough_bridge_says_so(seed):
     def simulate(theta, rng):
         return rng.poisson(np.exp((theta[0] + theta[1]).clip(-9, 9)), 500)
 
     with pytest.raises(inb.IndirectError, match="'a', 'b'"):
         inb.adjust(
-            inb.moments(simulate([np.float64(1), 1], np.random.default_rng(0))),
+            inb.moments(simulate([np.float64(1), 1], np.random.default_rng(seed))),
             Simulated(simulate, lambda y: [y.mean(), (y**2).mean()]),
             {"a": 1, "b": 0.5},
         )

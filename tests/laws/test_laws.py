@@ -85,7 +85,7 @@ OUTSIDE = {
     ],
     "They need a function or a truth from the user": [
         *("forward", "one_step", "efficiency", "auxiliary_sensitivity", "godambe"),
-        *("conditional_score", "voter_transitions"),
+        *("conditional_score", "voter_transitions", "statistics"),
     ],
     "They take a data set and no fit": [
         *("compare_graphs", "fit_graph", "select_graph", "read_table", "quote_name"),

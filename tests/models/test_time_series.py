@@ -236,3 +236,7 @@ def test_the_laws_of_a_fit_to_a_series(rng, kind):
     with quiet():
         assert fit.title in fit.methods()
         assert f"{fit.values[-1]:.2f}" in str(inb.journal_table(fit))
+
+
+def test_rows_sorted_by_an_unseen_total_are_no_series():
+    assert not inb.moments(inb.datasets.marks()).noise.is_serial
