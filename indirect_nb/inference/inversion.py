@@ -14,10 +14,11 @@ from ..core import covariances
 from ..core.arguments import level, positions
 from ..core.estimate import Estimate
 from ..core.hypotheses import OtherInterval
-from ..core.noise import Noise
+from ..core.noise import MAIN, Noise
 from ..core.weighting import Weighting, as_efficient
 from ..errors import ConvergenceError, IdentificationError, SingularCovarianceError, listed
 from ..findings import checking, chosen, warn
+from ..models.estimating_functions import weight_left_out
 from ..models.inverted_moments import report_boundary
 from ..numerics.linear import Array, inverse
 from ..numerics.solver import Solution
@@ -205,6 +206,8 @@ def solved(
         noise = raw
     else:
         noise = raw.map(_gain(inner, theta, guide, white) @ np.eye(raw.width)[rows])
+    if df and problem.scouting and weighting is None and MAIN in raw.blocks and not raw.is_serial:
+        noise = weight_left_out(noise, raw.map(white))
     if noise.is_serial and naive.cov_kind == "HAC":
         # The bandwidth is chosen for the estimate, as it would be without the correction.
         noise = covariances.corrected(noise.plain, "HAC", None, naive.unit_breads)

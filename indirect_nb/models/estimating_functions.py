@@ -234,7 +234,7 @@ def weight_left_out(noise: Noise, moments: Noise) -> Noise:
         1 if block.counts is None else block.counts
     )
     rows = block.rows / (1 - squares.clip(max=MOST_LEVERAGE / 2))[:, None]
-    return Noise({MAIN: replace(block, rows=rows)}, noise.width, noise)
+    return Noise({**noise.blocks, MAIN: replace(block, rows=rows)}, noise.width, noise.plain)
 
 
 # --------------------------------------------------------------------------------------------------
