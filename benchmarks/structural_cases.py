@@ -14,6 +14,8 @@ import indirect_nb as inb
 from indirect_nb.models.time_series import autoregression, garch, vector_autoregression
 
 Rng = np.random.Generator
+# The solver was developed on other seeds.
+SEED = 39
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Case:
 
     def study(self, number: int) -> tuple[inb.Estimate, np.ndarray]:
         """A naive fit to synthetic data, and a start from anywhere in 90% of each range."""
-        rng, (truth, lower, upper) = np.random.default_rng([38, number]), self.table
+        rng, (truth, lower, upper) = np.random.default_rng([SEED, number]), self.table
         data = self.simulate(truth, rng)
         naive = self.naive(data) if self.naive else inb.Estimate(self.statistic(data), None)
         return naive, lower + (upper - lower) * rng.uniform(0.05, 0.95, len(truth))

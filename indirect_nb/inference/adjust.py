@@ -388,6 +388,10 @@ class Corrected(Wrapped):
 class _Pooling(Explicit):
     """Several estimates of the same parameters."""
 
+    def problem(self, naive: Estimate, start: Vector | None) -> Problem:
+        """It is linear, so there is nothing to search for."""
+        return replace(super().problem(naive, start), unfamiliar=False)
+
     def accounts(self, naive: Estimate, problem: Problem) -> list[Account]:
         """Nothing is biased, but the estimates are more than the parameters."""
         method = f"pooling them with the weights of least variance, which is a case of {INDIRECT}"

@@ -21,6 +21,7 @@ from ..findings import checking, chosen, warn
 from ..models.estimating_functions import weight_left_out
 from ..models.inverted_moments import report_boundary
 from ..numerics.linear import Array, inverse
+from ..numerics.search import ALIKE
 from ..numerics.solver import Solution
 from .bridge import Bridge, Edge, Problem, Scouting
 from .fit import IndirectFit
@@ -119,20 +120,37 @@ def _by_simulation(
         first = likelihood.minimise(theta, cov)
         gaps = standardiser(cov) @ (first.jacobian + np.eye(len(cov))[:, likelihood.free])
         thorough &= not np.abs(gaps * np.sqrt(np.diag(cov))[likelihood.free]).max() < 1
-    found = best = likelihood.search(near, cov, first, thorough)
-    if found.status == "undefined" and (error := scouting.failure()) is not None:
+    best = likelihood.search(near, cov, first, thorough)
+    if best.status == "undefined" and (error := scouting.failure()) is not None:
         raise error
+    found, own = _reweighted(likelihood, theta, best, cov)
+    if scouting.guessed and best.others and found.status == "converged":
+        # A guessed covariance favours the place where it was guessed.
+        rival, theirs = _reweighted(
+            likelihood, theta, likelihood.minimise(best.others[0][0], cov), cov
+        )
+        height = distance(found.residual, own)
+        if rival.status == "converged" and distance(rival.residual, theirs) < height - ALIKE / 2:
+            others = ((found.x, height), *best.others[1:])
+            return rival.after(replace(best, others=others)), theirs
+    return found.after(best), own
+
+
+def _reweighted(
+    likelihood: Likelihood, start: Array, found: Solution, cov: Array
+) -> tuple[Solution, Array]:
+    """Go on from a solution under ``cov``, until it is one under its own covariance."""
     for _ in range(3):
         if found.status != "converged":
             break
-        before, cov = cov, problem.covariance(found.x)
+        before, cov = cov, likelihood.problem.covariance(found.x)
         exact = len(cov) == len(likelihood.free) and distance(found.residual, cov) < 1e-2
         if exact or np.allclose(before / before[0, 0], cov / cov[0, 0], rtol=1e-9, atol=0):
             break
         own = replace(likelihood, rough=found.rough)
         again = own.minimise(found.x, cov, guess=standardiser(cov) @ found.jacobian)
-        found = own.search(theta, cov, again, False)
-    return found.after(best), cov
+        found = own.search(start, cov, again, False)
+    return found, cov
 
 
 def _weighted(
@@ -206,7 +224,9 @@ def solved(
         noise = raw
     else:
         noise = raw.map(_gain(inner, theta, guide, white) @ np.eye(raw.width)[rows])
-    if df and problem.scouting and weighting is None and MAIN in raw.blocks and not raw.is_serial:
+    by_rows = MAIN in raw.blocks and not raw.is_serial and naive.cov_kind == "robust"
+    if df and by_rows and weighting is None and (problem.scouting or problem.unfamiliar):
+        # The rows that gave the statistics gave their weights too.
         noise = weight_left_out(noise, raw.map(white))
     if noise.is_serial and naive.cov_kind == "HAC":
         # The bandwidth is chosen for the estimate, as it would be without the correction.
@@ -219,7 +239,7 @@ def solved(
         check_real_root(inner, theta, weight, bridge.advice)
     fit = IndirectFit(naive, bridge, Minimum(likelihood, inner, theta, weight, height), noise, df)
     report_boundary(
-        [problem.names[k] for k in pinned], problem.to_reported(theta)[list(pinned)], height
+        [problem.names[k] for k in pinned], problem.to_reported(theta)[list(pinned)], height, df
     )
     if df:
         checking("goodness of fit", f"the bridge's fit, at the {MISFIT_LEVEL:.1%} level")

@@ -150,7 +150,9 @@ class Profiles:
 
         with contextlib.suppress(SimulationError):
             if rise > 0.1 and (there := variance(replicates.at(found.x, SPREAD_DRAWS))) > 0:
-                return minimum.height + rise * variance(here) / there
+                # A smaller spread comes with a skewness that this misses, so it is half believed.
+                ratio = variance(here) / there
+                return minimum.height + rise * min(ratio, np.sqrt(ratio))
         return height
 
     def _penalty(self, constraint: ParameterFunction) -> Callable[[Array], Array]:

@@ -28,7 +28,7 @@ from ..errors import listed
 from ..findings import checking, note, report, warn
 from ..numerics.descent import Descent, height_of, sizes_of
 from ..numerics.linear import Array
-from ..numerics.simulated_solver import OUT_OF_REACH
+from ..numerics.search import UNLIKELY
 
 # The values that are tested first, in standard errors from the estimate.
 LADDER = np.array([1, 2, 3, 4.5, 7, 11, 18, 30, 60, 150, 1e3, 1e5])
@@ -249,14 +249,16 @@ def scale_of(fit: Estimate) -> Array:
     return cov + np.diag((np.diag(cov) == 0) * (sizes_of(fit.values) / 50) ** 2)
 
 
-def report_boundary(names: Collection[str], values: Collection[float], height: float) -> None:
-    """Say that some parameters ended on their bounds, where the equations have this height."""
+def report_boundary(
+    names: Collection[str], values: Collection[float], height: float, spare: int = 0
+) -> None:
+    """Say that some parameters ended on their bounds, at this height with ``spare`` equations."""
     for name, value in zip(names, values, strict=True):
         text = (
             f"{str(name)!r} is on its boundary, {value:g}, so it has an interval but no standard "
             "error, and the others' standard errors take it as known."
         )
-        if height > OUT_OF_REACH:
+        if height > scipy.special.chdtri(spare + 1, UNLIKELY):
             cure = (
                 "The data are far from any that it can reach within its bounds, so check the model."
             )

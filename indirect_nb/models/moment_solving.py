@@ -183,7 +183,8 @@ def with_intervals(
         report_boundary(
             np.array(fit.names)[held],
             theta[held],
-            0 if spare else height_of(standardised(equations, theta)),
+            height_of(standardised(equations, theta)),
+            spare,
         )
     elif strengths is not None:
         report_strength(fit.names, strengths, weak := is_weak(strengths, spare + 1), FEEBLE_MOMENTS)

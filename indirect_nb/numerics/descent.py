@@ -257,7 +257,7 @@ class Descent:
             basis = self._basis(scale, 0.3)
             along = np.column_stack([self._secant(own, NARROW, 0) for own in basis.T])
             if self.rough is None:
-                self.rough = not self._is_smooth(basis, along)
+                self.rough = not self._is_smooth(basis, along, scale)
         if self.rough:
             basis = self._basis(max(WIDE, 2 * scale, 8 * self.jitter), 0.5)
             along = np.column_stack([self._secant(own, 1, 0) for own in basis.T])
@@ -278,17 +278,26 @@ class Descent:
                     return slope
         return np.zeros(len(self.value))
 
-    def _is_smooth(self, basis: Array, along: Array) -> bool:
+    def _is_smooth(self, basis: Array, along: Array, scale: float) -> bool:
         """Whether the narrow slopes hold across a long step, in which sparse jumps would show."""
         shares = np.sqrt(np.linspace(1, 2, len(basis)) / 1.5 / len(basis))
-        direction = basis @ shares
-        ahead = ACROSS * self._feasible(ACROSS * direction)
-        behind = -0.618 * ahead if self._feasible(-ahead * direction) == 1 else 0.382 * ahead
-        first, second = (self._secant(direction, h, 0) for h in (ahead, behind))
-        # This mean of the two is exact for a parabola.
-        slope = (ahead * second - behind * first) / (ahead - behind)
-        size = max(map(np.linalg.norm, (first, second)))
-        return bool(np.linalg.norm(slope - along @ shares) < 0.1 * size)
+        direction, narrow = basis @ shares, along @ shares
+        ahead = ACROSS / max(np.linalg.norm(narrow) / scale, 1)
+        ahead *= self._feasible(ahead * direction)
+        behind = -0.618 if self._feasible(-ahead * direction) == 1 else 0.382
+        lengths, secants = [], []
+        # Secants are carried to length zero by a line, or failing that by a cubic. A sharp bend
+        # yields to that, and a jump does not.
+        for share, tolerance in ((1, 0.1), (0.5, 0.03)):
+            lengths += [share, share * behind]
+            secants += [self._secant(direction, ahead * own, 0) for own in lengths[-2:]]
+            slope = np.linalg.solve(np.vander(lengths), np.array(secants))[-1]
+            miss = np.linalg.norm(slope - narrow) / np.linalg.norm(secants, axis=1).max(
+                initial=1e-300
+            )
+            if not tolerance < miss < 0.6:
+                break
+        return bool(miss <= tolerance and np.any(secants))
 
     def measure_precisely(self, batches: int, precision: float) -> bool:
         """Average a rough function's central differences over fresh batches of draws.

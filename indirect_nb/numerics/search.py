@@ -103,7 +103,9 @@ class Search:
         agreed = sum(
             self._is_at(own.x, best.x, self.white @ best.jacobian, 4) for own in self.arrivals
         )
-        return self._height(best) < self.acceptable or agreed > SCOUTS / 2
+        # A corner of the bounds draws in scouts from far around, wherever the solution lies.
+        inside = self.spare > 0 and not (best.x == np.array(self.bounds)).any()
+        return self._height(best) < self.acceptable or (inside and agreed > SCOUTS / 2)
 
     def _rounds(self, thorough: bool) -> Iterator[None]:
         if not self._good():
@@ -139,8 +141,11 @@ class Search:
         )
 
         def is_known() -> bool:
+            # On a plateau everywhere seems near, so the residual must agree too.
             return any(
-                self._is_at(own.x, other.x, other.jacobian, 2) and own.height < other.height + 9
+                self._is_at(own.x, other.x, other.jacobian, 2)
+                and own.height > other.height - 2
+                and height_of(own.value - other.value) < 9
                 for other in self.known
             )
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -117,8 +117,16 @@ class NoisyProblem:
         k, weak = int(np.abs(direction).argmax()), np.abs(direction) > 0.05
         noise = self.jitter * np.sqrt(own.height + len(own.value) * self.jitter**2) * 2
         level = own.height + (noise if own.rough else 0) + 1e-3
-        ends = [own.coordinates.point(own.u + sign * direction * own.reach()) for sign in (1, -1)]
-        flat = [x for x in ends if height_of(self.white @ self._held(own, k, x).residual) < level]
+
+        def level_with(sizes: Iterable[float]) -> list[Array]:
+            ends = (own.coordinates.point(own.u + size * direction * own.reach()) for size in sizes)
+            return [
+                x for x in ends if height_of(self.white @ self._held(own, k, x).residual) < level
+            ]
+
+        # Close to a bound, the reach is too short to climb out of a fold.
+        if len(flat := level_with((1, -1))) == 2 and own.coordinates.bounded[k]:
+            flat = level_with((3, -3))
         if len(flat) == 2 or (not flat and 0 < sizes[-1] < 1e-9 * sizes[0]):
             moved = not np.allclose(own.x, start) and own.height > OUT_OF_REACH
             return self._ended(own, "stalled" if moved else "deficient", weak)
