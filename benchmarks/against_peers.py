@@ -252,7 +252,7 @@ def simulation() -> Iterator[Row]:
         return _moving_average(theta, rng)
 
     fit = inb.adjust(naive, inb.bridges.Simulated(counted, _autoregression, draws=20), [0.1, 1.2])
-    seeds, points = calls[:20], []
+    seeds, points = [[0, draw, 1] for draw in range(20)], []
 
     def bridge(theta: Any) -> np.ndarray:
         points.append(theta)

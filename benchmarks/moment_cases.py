@@ -92,7 +92,7 @@ STUDIES: dict[str, Study] = {
     "gmm, F of 23": partial(by_gmm, 0, 0.21, 0.9),
     **{
         f"Two stages, F of {f}": partial(by_two_stages, ((f - 1) / 500) ** 0.5, 4, "x")
-        for f in (1, 2, 10, 23, 50, 70)
+        for f in (1, 2, 10, 23, 50, 100, 150)
     },
     "Two stages, F of 2: the intercept": partial(by_two_stages, 0.045, 4, "(Intercept)"),
     "Two stages, one instrument, F of 5": partial(by_two_stages, 0.09, 1, "x"),

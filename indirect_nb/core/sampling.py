@@ -246,7 +246,7 @@ class Sampling:
         if self.order is not None:
             raise ArgumentError(
                 f"{purpose} takes rows as independent, and these form a time series. {cure}. If "
-                "they are independent, fit with time=False."
+                "they are independent, give gmm, m_estimate or moments time=False."
             )
 
     def drawer(self, by_cluster: bool) -> Drawer:

@@ -1,4 +1,4 @@
-"""Weights other than the optimal ones, for more statistics than parameters."""
+"""The weights of more statistics than parameters."""
 
 from __future__ import annotations
 
@@ -46,13 +46,18 @@ class Weighting:
         return self.matrix
 
 
+def standardiser(cov: Array) -> Array:
+    """The whitening matrix of some equations, which gives them their optimal weights."""
+    return whitener(cov, [f"equation {k}" for k in range(len(cov))], "The equations' covariance")
+
+
 def as_efficient(cov: Array, weights: Array, jacobian: Array) -> Array:
     """A covariance under which the estimate that these ``weights`` give is the efficient one.
 
     It whitens, apart, the combinations that the estimate solves and those that no parameter moves.
     So the usual formulas give the sandwich, and H is Newey's (1985) valid test of fit.
     """
-    white = whitener(cov, [f"equation {k}" for k in range(len(cov))], "The equations' covariance")
+    white = standardiser(cov)
     root, slopes = np.linalg.inv(white), jacobian[:, jacobian.any(axis=0)]
     solved = np.linalg.qr(root.T @ weights @ slopes)[0]
     spare = scipy.linalg.qr(white @ slopes)[0][:, slopes.shape[1] :]

@@ -16,6 +16,7 @@ from ..aliases import Simulator, Vector
 from ..core.estimate import Estimate, check_estimate
 from ..core.hypotheses import whitener
 from ..core.noise import Noise
+from ..core.weighting import standardiser
 from ..errors import (
     ArgumentError,
     BudgetError,
@@ -30,7 +31,7 @@ from ..inference.bootstrap import check_refit
 from ..inference.bridge import Account, Bridge, Problem, Replicates, Review, Scouting, remembered
 from ..inference.fit import IndirectFit
 from ..inference.function_bridges import check_covariance, read_start
-from ..inference.likelihood import distance, standardiser
+from ..inference.likelihood import distance
 from ..inference.workers import Workers
 from ..models.families import NEGATIVE_BINOMIAL
 from ..models.simulators import ResponseSimulator

@@ -18,12 +18,12 @@ from ..core.noise import MAIN, Noise
 from ..core.sampling import Sampling
 from ..core.scale import Scale
 from ..core.summary import Summary, TestResult, chi_square_tail, inherits_findings
+from ..core.weighting import standardiser
 from ..errors import ArgumentError, check_choice, listed
 from ..findings import Cure, collect_findings, merged, note, warn
 from ..numerics.derivatives import delta_jacobian
 from ..numerics.linear import Array, inverse, numbers
 from .bridge import Bridge, Problem, Review
-from .likelihood import standardiser
 from .profiles import Minimum, Profiles
 
 

@@ -15,7 +15,7 @@ from ..core.arguments import level, positions
 from ..core.estimate import Estimate
 from ..core.hypotheses import OtherInterval
 from ..core.noise import MAIN, Noise
-from ..core.weighting import Weighting, as_efficient
+from ..core.weighting import Weighting, as_efficient, standardiser
 from ..errors import ConvergenceError, IdentificationError, SingularCovarianceError, listed
 from ..findings import checking, chosen, warn
 from ..models.estimating_functions import weight_left_out
@@ -25,7 +25,7 @@ from ..numerics.search import ALIKE
 from ..numerics.solver import Solution
 from .bridge import Bridge, Edge, Problem, Scouting
 from .fit import IndirectFit
-from .likelihood import Likelihood, check_real_root, distance, standardiser
+from .likelihood import Likelihood, check_real_root, distance
 from .profiles import Minimum
 
 # The level at which a bridge is said not to fit.

@@ -12,7 +12,7 @@ import scipy
 
 from ..aliases import Named
 from ..core.arguments import is_named, number, positions
-from ..core.hypotheses import whitener
+from ..core.weighting import standardiser
 from ..errors import ArgumentError, SingularCovarianceError, UnreachableError
 from ..findings import warn
 from ..numerics.descent import sizes_of
@@ -318,11 +318,6 @@ class Likelihood:
             before = height
             inner, start, step = outer, found.x, 2 * step
         return bound
-
-
-def standardiser(cov: Array) -> Array:
-    """The whitening matrix of the bridge's equations."""
-    return whitener(cov, [f"equation {k}" for k in range(len(cov))], "The equations' covariance")
 
 
 def distance(residual: Array, cov: Array) -> float:

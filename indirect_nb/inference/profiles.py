@@ -23,13 +23,14 @@ from ..core.arguments import is_named, level
 from ..core.estimate import Estimate
 from ..core.hypotheses import OtherInterval, critical_values, named_function, whitener
 from ..core.summary import TestResult
+from ..core.weighting import standardiser
 from ..errors import ArgumentError, IndirectError, SimulationError, listed
 from ..findings import checking, collect_findings, note, report, warn
 from ..models.estimating_functions import null_values
 from ..numerics.descent import sizes_of
 from ..numerics.linear import Array, inverse
 from ..numerics.solver import Solution, bounded_step
-from .likelihood import Likelihood, standardiser
+from .likelihood import Likelihood
 
 # The draws that show how a simulated statistic's spread changes along a profile.
 SPREAD_DRAWS = 200

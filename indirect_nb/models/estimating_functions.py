@@ -102,6 +102,11 @@ class Equations:
         self._last = theta.tobytes(), rows
         return rows
 
+    @property
+    def labels(self) -> list[str]:
+        """Names for the columns."""
+        return [f"moment {k}" for k in range(self.width)]
+
     def as_shown(self, theta: Array) -> Equations:
         """The same, but as a series if the rows at this point show that they are one."""
         sampling = self.sampling.as_shown(self.data, self.rows(theta))

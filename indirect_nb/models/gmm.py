@@ -54,7 +54,7 @@ class GMMFit(Estimate):
             cov = as_efficient(
                 moments.cov, how.weighting.given(moments.cov), found.jacobian[:, ~held]
             )
-            white = final = whitener(cov, _labels(equations))
+            white = final = whitener(cov, equations.labels)
         gain, gap = gain_of(final, found.jacobian, held), white @ equations.mean(theta)
         spare, df = equations.width - len(theta), moments.column_df.min()
         height = gap @ gap
@@ -173,10 +173,6 @@ class _Method:
         raise ConvergenceError(f"Iterated GMM did not settle for {names}. Try 'two-step'.")
 
 
-def _labels(equations: Equations) -> list[str]:
-    return [f"moment {k}" for k in range(equations.width)]
-
-
 def gmm(
     moments: RowFunction,
     data: object,
@@ -241,7 +237,7 @@ def _gmm(
     equations = Equations(
         moments, data, names, theta := np.clip(theta, *ends), sampling, square=False
     )
-    how = _Method(method, ends, Weighting.read(weighting, _labels(equations)))
+    how = _Method(method, ends, Weighting.read(weighting, equations.labels))
     theta = how.first_step(equations, theta)
     found, white = how.from_first_step(equations, theta, thorough)
     if seeks_order and (series := equations.as_shown(found.x)) is not equations:

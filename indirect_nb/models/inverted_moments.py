@@ -34,9 +34,9 @@ from ..numerics.search import UNLIKELY
 LADDER = np.array([1, 2, 3, 4.5, 7, 11, 18, 30, 60, 150, 1e3, 1e5])
 # Unless the moments are linear, no value is tried beyond one with this rise.
 FAR = 60.0
-# Below the first effective F, a choice of Wald's interval leaves under 93% coverage at worst. Below
-# the second, the estimate itself is not to be trusted (Montiel Olea and Pflueger, 2013).
-STRONG, FEEBLE = 50.0, 10.0
+# Below the first effective F, Wald's interval can fail (Lee, McCrary, Moreira and Porter, 2022).
+# Below the second, the estimate itself is not to be trusted (Montiel Olea and Pflueger, 2013).
+STRONG, FEEBLE = 100.0, 10.0
 
 Ends = tuple[Array, Array]
 # From a start, and bounds that are equal for any held parameter, to the least height and its place.
@@ -201,9 +201,9 @@ class Inversion:
         return OtherInterval(self.kind, partial(self.ends, k), partial(self.pvalue, k))
 
 
-def is_weak(strength: Array, instruments: int) -> Array:
+def is_weak(strength: Array, instruments: int, strong: float = STRONG) -> Array:
     """Many instruments need a greater effective F, to keep the bias under half a standard error."""
-    return strength < max(STRONG, 6 * (instruments - 2) ** 2 / instruments)
+    return strength < max(strong, 6 * (instruments - 2) ** 2 / instruments)
 
 
 def report_strength(

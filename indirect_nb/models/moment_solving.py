@@ -20,6 +20,8 @@ from ..numerics.search import ALIKE, solve_widely
 from ..numerics.solver import Solution, solve
 from .estimating_functions import Equations
 from .inverted_moments import (
+    FEEBLE,
+    STRONG,
     Ends,
     Inversion,
     is_weak,
@@ -36,13 +38,12 @@ Fit = TypeVar("Fit", bound=Estimate)
 # In larger data, a second root is sought among so many rows first.
 SCOUTING_ROWS = 2000
 # The instruments' own noise counts in this F, unlike a first stage's, so less of it will do.
-FEEBLE_MOMENTS = 5.0
+STRONG_MOMENTS, FEEBLE_MOMENTS = STRONG / 2, FEEBLE / 2
 
 
 def whitener_at(equations: Equations, theta: Array) -> Array:
     """That of the mean's covariance."""
-    labels = [f"moment {k}" for k in range(equations.width)]
-    return whitener(equations.cov(theta), labels, "The covariance of the moments")
+    return whitener(equations.cov(theta), equations.labels, "The covariance of the moments")
 
 
 def solved(
@@ -187,7 +188,8 @@ def with_intervals(
             spare,
         )
     elif strengths is not None:
-        report_strength(fit.names, strengths, weak := is_weak(strengths, spare + 1), FEEBLE_MOMENTS)
+        weak = is_weak(strengths, spare + 1, STRONG_MOMENTS)
+        report_strength(fit.names, strengths, weak, FEEBLE_MOMENTS)
         inverted |= weak
     if not inverted.any():
         return fit

@@ -39,8 +39,8 @@ def read_series(data: Data, time: PerRow | None) -> pd.DataFrame:
     if isinstance(time, str) and isinstance(data, pd.DataFrame):
         time, data = per_row(data, time, "time", data.index), data.drop(columns=time)
     table = numeric_table(data)
-    order = TimeOrder.read(table, len(table), True if time is None else time)
-    assert order is not None
+    if (order := TimeOrder.read(table, len(table), True if time is None else time)) is None:
+        raise ArgumentError("This fit is to a series, so it needs an order. Leave out time=False.")
     if len(np.unique(order.times)) < len(table):
         raise DataError("Some times repeat. Give one series, with one row for each time.")
     table = table.iloc[np.argsort(order.times)]

@@ -151,6 +151,7 @@ def test_lags_keep_their_dates(rng):
         ),
         (lambda d: autoregression(d.mask(d == d.iloc[9])), "gaps, at '2001-01-10"),
         (lambda d: autoregression(pd.concat([d, d])), "times repeat"),
+        (lambda d: autoregression(d, time=False), "needs an order"),
         (lambda d: autoregression(d, 30), "fewer lags"),
         (lambda d: autoregression(d * 0), "constant"),
         (lambda d: autoregression(d.assign(other=1)), "one series"),

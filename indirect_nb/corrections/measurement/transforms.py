@@ -19,13 +19,14 @@ import scipy.special
 
 from ...core.estimate import Estimate
 from ...core.noise import Block, Noise, new_source
+from ...core.weighting import standardiser
 from ...data.design import Coding
 from ...data.formula_syntax import quote_name
 from ...data.formula_values import evaluate
 from ...errors import ConvergenceError, DataError, NoClosedFormError, listed
 from ...findings import chosen, collect_findings
 from ...inference.bridge import DirectProblem, Problem, remembered
-from ...inference.likelihood import Likelihood, distance, standardiser
+from ...inference.likelihood import Likelihood, distance
 from ...models.glm import fit_glm
 from ...models.model_data import ModelData
 from ...models.regression import Regression
