@@ -625,8 +625,7 @@ class Estimate(Reportable):
         count = size if count is None else count
         if df >= limit:
             return TestResult.referred(name, statistic, count, limit if limit < np.inf else None)
-        spare = max(df - count + 1, 1)
-        return TestResult.referred(name, statistic, count, spare, spare / (spare + count - 1))
+        return TestResult.hotelling(name, statistic, count, df)
 
     # For a report. Each import is made late, as those modules are built on this one.
 

@@ -178,6 +178,14 @@ class TestResult(Reportable):
         reference = f"{scaled}statistic / df against F({df}, {round(t_df, 1):.10g})"
         return cls(name, float(statistic), df, chance, reference)
 
+    @classmethod
+    def hotelling(cls, name: str, statistic: float, count: int, df: float) -> TestResult:
+        """Refer it to Hotelling's distribution, for a covariance on ``df`` degrees of freedom."""
+        if not df < np.inf:
+            return cls.chi_square(name, statistic, count)
+        spare = max(df - count + 1, 1)
+        return cls.referred(name, statistic, count, spare, spare / (spare + count - 1))
+
     def summary(self) -> Summary:
         """Report the statistic, its degrees of freedom and the p-value."""
         row = {"statistic": [self.statistic], "df": [self.df], "p": [self.pvalue]}

@@ -45,12 +45,8 @@ def _search(
         found, cov = _from_start(likelihood, theta)
         if problem.unfamiliar and likelihood.free and (thorough or found.status != "converged"):
             found, cov = _further(likelihood, theta, found, cov, thorough)
-    _as_reported(problem, found).check(problem.names, "The bridge", bridge.advice)
+    replace(found, x=problem.to_reported(found.x)).check(problem.names, "The bridge", bridge.advice)
     return found, cov
-
-
-def _as_reported(problem: Problem, found: Solution) -> Solution:
-    return replace(found, x=problem.to_reported(found.x))
 
 
 def _check_count(likelihood: Likelihood, statistics: int) -> None:

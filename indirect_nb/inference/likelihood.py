@@ -145,7 +145,7 @@ class Likelihood:
             if analytic and penalty is None:
                 found = iterate(residual, jacobian, start[free], white, low, high)
             elif height_only:
-                guess = None if self.guide is None or penalty else self.guide[:, free]
+                guess = None if self.guide is None else self.guide[:, free]
                 found = self._noisy(residual, start, white).lowest(start[free], guess)
             else:
                 found = self._simulated(self._noisy(residual, start, white), start[free], guess)

@@ -17,14 +17,14 @@ from ..core.hypotheses import whitener
 from ..core.model import FunctionModel
 from ..core.sampling import Sampling, SamplingOf
 from ..core.small_samples import SmallSample
-from ..core.summary import records_findings
+from ..core.summary import TestResult, records_findings
 from ..core.weighting import Weighting, as_efficient
 from ..errors import ConvergenceError, check_choice, listed
 from ..findings import note, warn
 from ..numerics.linear import Array, inverse
 from ..numerics.solver import Solution, solve
 from .estimating_functions import Equations, small_sample_of, weight_left_out
-from .inverted_moments import Ends, lowest_of, on_bounds, referred, standardised_by
+from .inverted_moments import Ends, lowest_of, on_bounds, standardised_by
 from .moment_solving import (
     FEEBLE_MOMENTS,
     gain_of,
@@ -32,6 +32,7 @@ from .moment_solving import (
     standardised,
     strengths_of,
     whitener_at,
+    whitener_of,
     with_intervals,
 )
 
@@ -49,7 +50,8 @@ class GMMFit(Estimate):
         self, equations: Equations, found: Solution, white: Array, how: _Method, feeble: bool
     ) -> None:
         theta, held = found.x, on_bounds(found.x, how.bounds)
-        final, moments = whitener_at(equations, theta), equations.noise(theta)
+        moments = equations.noise(theta)
+        final = whitener_of(equations, moments.cov)
         if how.weighting is not None:
             cov = as_efficient(
                 moments.cov, how.weighting.given(moments.cov), found.jacobian[:, ~held]
@@ -64,7 +66,7 @@ class GMMFit(Estimate):
             height = min(
                 height, lowest_of(partial(standardised, equations), errors)(theta, how.bounds)[0]
             )
-        self.j_test = test = referred("J test", height, spare, df if spare else np.inf)
+        self.j_test = test = TestResult.hotelling("J test", height, spare, df if spare else np.inf)
         noise = moments.map(-gain)
         small = (
             SmallSample.of_means(equations.sampling)
@@ -76,13 +78,13 @@ class GMMFit(Estimate):
             noise = moments.map(-gain * np.sqrt((df + test.statistic) / max(df - spare, df / 4)))
         elif spare and how.weighting is None and small is not None:
             noise = weight_left_out(noise, moments.map(final))
-        text = f"J = {test.statistic:.4f} on {test.df} df, p = {test.pvalue:.4f}."
+        self._j_note = note(f"J = {test.statistic:.4f} on {test.df} df, p = {test.pvalue:.4f}.")
         self._complete(
             equations.names,
             theta,
             noise,
             title=f"GMM ({how.name if how.weighting is None else f'{how.weighting.name} weights'})",
-            findings=(note(text),) if test.df else (),
+            findings=(self._j_note,) if test.df else (),
             sampling=equations.sampling,
             small_sample=small,
             undefined=frozenset(np.array(equations.names)[held].tolist()),
@@ -100,7 +102,7 @@ class GMMFit(Estimate):
         if kind != "HAC" or self.noise.is_serial:
             return other
         # That J test took the rows as independent.
-        kept = (f for f in other.findings if f.kind != "goodness of fit" and f.text[:4] != "J = ")
+        kept = (f for f in other.findings if f.kind != "goodness of fit" and f != self._j_note)
         return other.with_details(findings=tuple(kept))
 
 

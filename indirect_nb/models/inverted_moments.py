@@ -72,18 +72,6 @@ def standardised_by(mean: Array, cov: Array) -> Array:
         return np.full(len(mean), np.nan)
 
 
-def referred(name: str, statistic: float, count: int, df: float) -> TestResult:
-    """To Hotelling's distribution, for a covariance on ``df`` degrees of freedom."""
-    spare = max(df - count + 1, 1)
-    return TestResult.referred(
-        name,
-        statistic,
-        count,
-        spare if df < np.inf else None,
-        spare / (spare + count - 1) if df < np.inf else 1,
-    )
-
-
 class _Tested(NamedTuple):
     """The least ``height`` with one parameter at a ``value``, and the ``point`` that has it."""
 
@@ -148,7 +136,7 @@ class Inversion:
         if (rise := height - self._least[0]) <= 0 or height == np.inf:
             return float(rise <= 0)
         if not self.spare:
-            return referred("", rise, 1, self.df).pvalue
+            return TestResult.hotelling("", rise, 1, self.df).pvalue
         heights = [own.height for side in (-1, 1) for own in self._ladder(k, side)]
         strength = max(height, *(own for own in heights if own < np.inf)) - rise
         # Andrews, Moreira and Stock's (2007) integral, over an angle.

@@ -43,7 +43,12 @@ STRONG_MOMENTS, FEEBLE_MOMENTS = STRONG / 2, FEEBLE / 2
 
 def whitener_at(equations: Equations, theta: Array) -> Array:
     """That of the mean's covariance."""
-    return whitener(equations.cov(theta), equations.labels, "The covariance of the moments")
+    return whitener_of(equations, equations.cov(theta))
+
+
+def whitener_of(equations: Equations, cov: Array) -> Array:
+    """The same, where that covariance is in hand."""
+    return whitener(cov, equations.labels, "The covariance of the moments")
 
 
 def solved(
