@@ -1,10 +1,10 @@
 """The calibration study: ``python benchmarks/calibrate.py [part of a name ...]``.
 
 The names ``synthetic``, ``real``, ``thin``, ``gaps``, ``peers``, ``small``, ``general``,
-``structural`` and ``moments`` are groups of cases. With no names it runs every case, and rewrites
-the tables and the figure in the docs. Finished pieces are kept in ``.calibration`` until the code
-changes, so an interrupted run resumes. The environment variable ``RUNS`` caps the runs of each
-case.
+``structural``, ``moments`` and ``effects`` are groups of cases. With no names it runs every case,
+and rewrites the tables and the figure in the docs. Finished pieces are kept in ``.calibration``
+until the code changes, so an interrupted run resumes. The environment variable ``RUNS`` caps the
+runs of each case.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import any_fit
+import effects
 import gap_scenarios
 import model_scenarios
 import numpy as np
@@ -191,7 +192,7 @@ def main(names: list[str]) -> int:
     missed = thin(names) + gaps(names)
     studies = {"real": real_errors.study, "peers": real_gaps.study, "small": small_biases.study}
     studies |= {"general": any_fit.study, "structural": structural.study}
-    studies["moments"] = structural.moment_study
+    studies |= {"moments": structural.moment_study, "effects": effects.study}
     for mark, study in studies.items():
         if not names or mark in names:
             table, more = study()

@@ -13,6 +13,7 @@ import against_peers as peers
 import any_fit
 import averaging
 import corrections
+import effects
 import graph_search
 import group_sizes
 import scaling
@@ -33,7 +34,7 @@ BENCHMARKS = {
         *(small_samples.small_samples, structural.against_estimagic),
         *(wrong_edges.wrong_edges, wrong_edges.false_edges, group_sizes.group_sizes),
         *(averaging.averaging, averaging.graph_intervals, averaging.averaging_speed),
-        averaging.star_intervals,
+        *(averaging.star_intervals, effects.treatment_effects),
         *(any_fit.against_simex, any_fit.simex_errors, any_fit.large_likelihoods),
         *(wide_models.wide_models, corrections.random_effect, corrections.bias_analysis),
     )

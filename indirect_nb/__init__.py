@@ -6,6 +6,7 @@ from types import ModuleType
 from . import bridges, datasets, estimators
 from .adapters.as_estimate import as_estimate
 from .adapters.r_fits import from_r
+from .causal.effect import TreatmentEffect
 from .core.combining import ImputedFit, pool_imputations, stack
 from .core.estimate import Estimate
 from .core.model import Model
@@ -50,6 +51,7 @@ from .networks.select import GraphSelection, select_graph
 from .networks.stability import CentralityStability, GraphStability
 from .phases.planning import ValidationPlan, plan_validation
 from .report.bias_analysis import BiasAnalysis, bias_analysis
+from .report.confounding import Confounding
 from .report.journal_table import journal_table
 from .report.sensitivity import Sensitivity, sensitivity
 from .report.side_by_side import side_by_side
@@ -63,6 +65,7 @@ __all__ = [
     "BiasAnalysis",
     "Bootstrap",
     "CentralityStability",
+    "Confounding",
     "ContradictionError",
     "ConvergenceError",
     "CoxFit",
@@ -99,6 +102,7 @@ __all__ = [
     "SingularCovarianceError",
     "Summary",
     "TestResult",
+    "TreatmentEffect",
     "UnreachableError",
     "ValidationPlan",
     "adjust",

@@ -1,5 +1,6 @@
 """Ready-made estimators. Each returns an Estimate with influence values."""
 
+from .causal.effect import treatment_effect
 from .models.location import hodges_lehmann, huber_location, mean_deviation, quantiles
 from .models.other_regressions import (
     huber_regression,
@@ -25,5 +26,6 @@ __all__ = [
     "quantiles",
     "ratio",
     "shares",
+    "treatment_effect",
     "vector_autoregression",
 ]

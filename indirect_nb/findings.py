@@ -21,7 +21,7 @@ Kind: TypeAlias = Literal[
     "thin evidence", "standard errors", "goodness of fit", "independence", "scale",
     "true variance", "equal spread", "skewness", "drift", "error rates",
     "validation design", "typical sample", "gold standard", "wild rows", "agreement",
-    "prediction", "missing values",
+    "prediction", "missing values", "overlap", "balance",
     "failed replicates", "assumed values", "search", "graph weight", "correlations", "other",
 ]  # fmt: skip
 NO_PROBLEM: Final = "no problem found"

@@ -63,6 +63,8 @@ fi
 wanted="$(cksum <pyproject.toml) $PWD $*"
 if [ "$(cat "$venv/.installed-$profile" 2>/dev/null)" != "$wanted" ]; then
     "$venv/bin/pip" install --quiet --editable ".$extras" "$@"
+    # A peer that would bring all of Jupyter, though it needs only what the tests already have.
+    [ "$extras" != '[test]' ] || "$venv/bin/pip" install --quiet --no-deps PySensemakr
     echo "$wanted" >"$venv/.installed-$profile"
 fi
 

@@ -15,7 +15,8 @@ import indirect_nb as inb
 ROOT = Path(__file__).parent.parent
 FLOORS = [
     ["findings"], ["errors", "aliases"], ["numerics"], ["core"], ["r"], ["data"], ["models"],
-    ["adapters", "estimators", "datasets"], ["inference"], ["stages", "networks"], ["phases"],
+    ["adapters"], ["causal"], ["estimators", "datasets"], ["inference"],
+    ["stages", "networks"], ["phases"],
     ["latent"], ["corrections"], ["report", "bridges"], ["plots"], ["widgets"],
 ]  # fmt: skip
 RANK = {name: rank for rank, floor in enumerate(FLOORS) for name in floor}
@@ -26,7 +27,8 @@ REPORTS = {
     ("core/estimate.py", f"indirect_nb.report.{name}")
     for name in (
         *("prediction.predict", "standardising.standardise", "survival.survival"),
-        *("sensitivity.e_value", "to_r.to_r", "methods.methods"),
+        *("e_values.e_value", "e_values.tipping_points", "to_r.to_r", "methods.methods"),
+        *("confounding.confounding", "confounding.Confounding"),
     )
 }
 

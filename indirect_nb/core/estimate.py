@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Self, TypedDict, Unpack, get_args
+from typing import TYPE_CHECKING, Self, TypedDict, Unpack, get_args
 
 import numpy as np
 import pandas as pd
@@ -36,9 +36,12 @@ from .model import Model
 from .noise import MAIN, Noise
 from .paragraph import Methods
 from .sampling import Sampling
-from .scale import Scale, slopes_of_terms
+from .scale import RATIOS, Scale, slopes_of_terms
 from .small_samples import SmallSample
 from .summary import Reportable, Summary, TestResult, inherits_findings, records_findings
+
+if TYPE_CHECKING:
+    from ..report.confounding import Confounding
 
 
 class Details(TypedDict, total=False):
@@ -228,6 +231,54 @@ class Estimate(Reportable):
         small = SmallSample.of_means(sampling)
         return cls.from_noise(
             names, values, noise, title=title, sampling=sampling, small_sample=small
+        )
+
+    @staticmethod
+    @records_findings
+    def from_interval(
+        estimate: float,
+        lower: float,
+        upper: float,
+        *,
+        kind: str,
+        name: str = "effect",
+        alpha: float = 0.05,
+        df: int | None = None,
+    ) -> Estimate:
+        """Make an Estimate from one that a paper prints with its interval, which it keeps.
+
+        Parameters
+        ----------
+        estimate, lower, upper : float
+            As printed. A ratio is stored as its logarithm.
+        kind : str
+            ``"difference"``, ``"risk ratio"``, ``"odds ratio"``, ``"hazard ratio"``, ``"rate
+            ratio"`` or ``"ratio of means"``.
+        name : str
+        alpha : float
+        df : int, optional
+            The residual degrees of freedom, which :meth:`confounding` needs.
+
+        Examples
+        --------
+        >>> paper = inb.Estimate.from_interval(3.9, 1.8, 8.7, kind="risk ratio")
+        >>> paper.e_value("effect").round(1).tolist()
+        [7.3, 3.0]
+        """
+        check_choice("kind", kind, ("difference", *RATIOS))
+        check_text("name", name)
+        if df is not None:
+            check_count("df", df, 2)
+        ratio = None if kind == "difference" else kind
+        value, se, own = hypotheses.printed_interval(estimate, lower, upper, bool(ratio), alpha, df)
+        return Estimate.from_noise(
+            [name],
+            np.array([value]),
+            Noise.from_cov(np.array([[se**2]]), "published"),
+            title=f"Published {'log ' * bool(ratio)}{kind}",
+            sampling=Sampling(df=df),
+            scale=Scale(None if ratio else "identity", ratio, published=True),
+            kept_intervals={name: own},
         )
 
     # Standard errors and intervals
@@ -551,7 +602,7 @@ class Estimate(Reportable):
             self.noise.map(np.eye(len(self.names))[index]),
             undefined=self.undefined & set(kept),
             kept_intervals={n: own for n, own in self.other_intervals().items() if n in kept},
-            scale=replace(self.scale, slopes=frozenset(self.slopes)),
+            scale=replace(self.scale, slopes=frozenset(self.slopes), derived=None),
             model=self._then(lambda fit: fit.subset(kept), lambda v: v[index]),
         ).with_package_df({name: df for name, df in self.package_df.items() if name in kept})
 
@@ -707,15 +758,17 @@ class Estimate(Reportable):
         alpha: float = 0.05,
         kind: str | None = None,
         interval: Interval = "auto",
+        sd: float | None = None,
     ) -> pd.Series:
-        """How strong an unmeasured confounder must be to explain a ratio away.
+        """How strong an unmeasured confounder must be to explain a ratio or a difference away.
 
         That is its least risk ratio with both exposure and outcome (VanderWeele and Ding, 2017).
 
         Parameters
         ----------
         parameter : str
-            A log ratio. Published numbers are taken as log risk ratios.
+            A log ratio, a linear fit's slope or a treatment effect. Bare published numbers are
+            taken as log risk ratios.
         per : float
             The change in the covariate to compare.
         rare : bool, optional
@@ -728,6 +781,9 @@ class Estimate(Reportable):
             means"``, for an estimate that does not know its link.
         interval : {"auto", "wald", "profile"}
             As for :meth:`ratios`.
+        sd : float, optional
+            A difference of d times this counts as a risk ratio of ``exp(0.91 d)``. By default it is
+            the outcome's standard deviation.
 
         Returns
         -------
@@ -739,9 +795,87 @@ class Estimate(Reportable):
         >>> inb.Estimate({"smoking": np.log(3.9)}, 0.1).e_value("smoking").round(2).tolist()
         [7.26, 3.62]
         """
-        from ..report.sensitivity import e_value
+        from ..report.e_values import e_value
 
-        return e_value(self, parameter, per, rare, alpha, kind, interval)
+        return e_value(self, parameter, per, rare, alpha, kind, interval, sd)
+
+    @inherits_findings
+    def tipping_points(
+        self,
+        parameter: str,
+        imbalance: ArrayLike | None = None,
+        *,
+        shares: ArrayLike | None = None,
+        per: float = 1.0,
+        rare: bool | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The effect on the outcome at which a hidden confounder would undo a result.
+
+        Parameters
+        ----------
+        parameter : str
+        imbalance : float or array_like, optional
+            For a normal confounder, its mean in the treated less that in the untreated, in standard
+            deviations and given the covariates. By default from 0.1 to 1.
+        shares : pair or list of pairs, optional
+            For a binary confounder, the shares of the untreated and of the treated who have it.
+        per, rare, alpha
+            As for :meth:`e_value`.
+
+        Returns
+        -------
+        DataFrame
+            The difference or risk ratio that brings the ``estimate``, or the nearer end of the
+            ``interval``, to no effect. NaN if none can.
+
+        Examples
+        --------
+        >>> paper = inb.Estimate.from_interval(2.0, 1.0, 3.0, kind="difference")
+        >>> paper.tipping_points("effect", 0.5).to_numpy().tolist()
+        [[4.0, 2.0]]
+        """
+        from ..report.e_values import tipping_points
+
+        return tipping_points(self, parameter, imbalance, shares, per, rare, alpha)
+
+    @inherits_findings
+    def confounding(
+        self,
+        term: str,
+        *,
+        benchmark: Names | None = None,
+        times: ArrayLike = (1, 2, 3),
+        alpha: float = 0.05,
+    ) -> Confounding:
+        """How much variance a hidden confounder must explain to undo a result.
+
+        After a correction, the variances are those of the true values. ``with_cov("model")``
+        reproduces the intervals of Cinelli and Hazlett (2020); by default they are robust.
+
+        Parameters
+        ----------
+        term : str
+            A coefficient of a linear regression, or a treatment effect's ``"difference"``.
+        benchmark : str or list of str, optional
+            Measured covariates to compare it with, one at a time, each with all of its terms.
+        times : float or array_like
+            How many times as strong as a benchmark it is, for both treatment and outcome.
+        alpha : float
+
+        Returns
+        -------
+        Confounding
+
+        Examples
+        --------
+        >>> fit = inb.glm("statistics ~ algebra + vectors", inb.datasets.marks())
+        >>> round(fit.confounding("algebra", benchmark="vectors", times=1).robustness_value, 2)
+        0.5
+        """
+        from ..report.confounding import confounding
+
+        return confounding(self, term, benchmark, times, alpha)
 
     @inherits_findings
     def predict(
@@ -772,9 +906,14 @@ class Estimate(Reportable):
 
     @inherits_findings
     def standardise(
-        self, column: str, levels: Sequence[object] | None = None, *, alpha: float = 0.05
+        self,
+        column: str,
+        levels: Sequence[object] | None = None,
+        *,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """A GLM's mean or risk, were everyone at each level of one covariate.
+        """The mean, risk or survival, were everyone at each level of one covariate.
 
         It averages over the true values of the other covariates and over any unseen terms.
 
@@ -783,13 +922,17 @@ class Estimate(Reportable):
         column : str
         levels : sequence, optional
             By default all those of a categorical column. The first is the reference.
+        times : float or array_like, optional
+            For a Cox or parametric survival fit. By default, four that span the follow-up.
         alpha : float
 
         Returns
         -------
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper`` of each level's ``mean``, and of its
-            ``difference`` from the reference and ``ratio`` to it.
+            ``difference`` from the reference and ``ratio`` to it. A survival fit has, for each
+            time, the ``survival``, ``risk difference``, ``risk ratio``, ``restricted mean`` (the
+            time lived until then) and ``restricted mean difference``.
 
         Examples
         --------
@@ -799,7 +942,7 @@ class Estimate(Reportable):
         """
         from ..report.standardising import standardise
 
-        return standardise(self, column, levels, alpha)
+        return standardise(self, column, levels, times, alpha)
 
     @inherits_findings
     def survival(
@@ -877,7 +1020,7 @@ class Estimate(Reportable):
 
 def ratio_names(fit: Estimate) -> list[str]:
     """The parameters that are shown as ratios: the slopes, if their scale is known to be a log."""
-    return fit.slopes if fit.ratio else []
+    return fit.slopes if fit.ratio and not fit.scale.derived else []
 
 
 def check_estimate(value: object, what: str) -> None:

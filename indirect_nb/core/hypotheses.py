@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from ..aliases import Hypothesis, Matrix, Named, ParameterFunction, PerRow
 from ..errors import ArgumentError, SingularCovarianceError, check_function, listed
+from ..findings import warn
 from ..numerics.linear import Array
 from . import arguments
-from .arguments import level, named_vector, positions
+from .arguments import level, named_vector, number, positions
 from .noise import Noise
 from .sampling import Sampling
 
@@ -152,6 +153,36 @@ class OtherInterval(NamedTuple):
     ends: Callable[[float], tuple[float, float]]
     pvalue: Callable[[float], float]
     slow: bool = False
+
+
+def printed_interval(
+    estimate: float, lower: float, upper: float, ratio: bool, alpha: float, df: int | None
+) -> tuple[float, float, OtherInterval]:
+    """A printed estimate, its standard error, and an interval that is as lopsided as its own."""
+    low, value, high = (number(own, "Each of the three") for own in (lower, estimate, upper))
+    if not low < value < high or (ratio and low <= 0):
+        raise ArgumentError(
+            "Give the estimate, then the lower end, then the upper, with the estimate between "
+            "them. A ratio's must be positive, as printed, and not logarithms."
+        )
+    low, value, high = np.log([low, value, high]) if ratio else (low, value, high)
+    freedom = np.array(df or np.inf)
+    errors = np.array([value - low, high - value]) / critical_values(alpha, freedom)
+    if errors.max() > 2 * errors.min():
+        warn(
+            "scale",
+            f"The estimate is far from the middle of its interval{', on the log scale' * ratio}.",
+            "Check the three numbers, and their kind.",
+        )
+
+    def ends(own: float) -> tuple[float, float]:
+        below, above = errors * critical_values(own, freedom)
+        return value - below, value + above
+
+    def pvalue(null: float) -> float:
+        return 2 * scipy.special.stdtr(freedom, -abs(value - null) / errors[int(null > value)])
+
+    return value, errors.mean(), OtherInterval("published", ends, pvalue)
 
 
 def describe_intervals(kinds: Mapping[str, str]) -> str:

@@ -109,6 +109,14 @@ REFERENCES = {
         "Chen Y-H, Chen H (2000). A unified approach to regression analysis under double-sampling "
         "designs. Journal of the Royal Statistical Society, Series B 62, 449-460."
     ),
+    "Chernozhukov and others, 2022": (
+        "Chernozhukov V, Cinelli C, Newey W, Sharma A, Syrgkanis V (2022). Long story short: "
+        "omitted variable bias in causal machine learning. NBER Working Paper 30302."
+    ),
+    "Cinelli and Hazlett, 2020": (
+        "Cinelli C, Hazlett C (2020). Making sense of sensitivity: extending omitted variable "
+        "bias. Journal of the Royal Statistical Society, Series B 82, 39-67."
+    ),
     "Efron, 2016": "Efron B (2016). Empirical Bayes deconvolution estimates. Biometrika 103, 1-20.",
     "Epskamp, Borsboom and Fried, 2018": (
         "Epskamp S, Borsboom D, Fried EI (2018). Estimating psychological networks and their "
@@ -145,6 +153,10 @@ REFERENCES = {
     "Lash, Fox and Fink, 2009": (
         "Lash TL, Fox MP, Fink AK (2009). Applying Quantitative Bias Analysis to Epidemiologic "
         "Data. New York: Springer."
+    ),
+    "Li, Morgan and Zaslavsky, 2018": (
+        "Li F, Morgan KL, Zaslavsky AM (2018). Balancing covariates via propensity score "
+        "weighting. Journal of the American Statistical Association 113, 390-400."
     ),
     "Liang and Zeger, 1986": (
         "Liang K-Y, Zeger SL (1986). Longitudinal data analysis using generalized linear models. "

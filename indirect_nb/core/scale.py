@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..numerics.linear import Array
+
 # An outcome rarer than this makes odds and hazard ratios close to risk ratios.
 RARE = 0.15
+RATIOS = ("risk ratio", "odds ratio", "hazard ratio", "rate ratio", "ratio of means")
 GIVEN_OFFSET = "offset="
 
 
@@ -38,6 +41,9 @@ class Scale:
         Whether the user typed the numbers in. E-values then take them as log risk ratios.
     shares : str or None
         The column whose levels' shares they are, if they are.
+    derived : callable or None
+        If the first few parameters fix the others: from the values to those that they should be,
+        and the derivatives of these in the first few.
     """
 
     link: str | None = None
@@ -50,6 +56,7 @@ class Scale:
     prevalence: float | None = None
     published: bool = False
     shares: str | None = None
+    derived: Callable[[Array], tuple[Array, Array]] | None = None
 
     def transformed(self) -> Scale:
         """That of any function of the coefficients."""
@@ -96,6 +103,7 @@ class Scale:
             prevalence=float(np.mean(shares)) if agreed else None,
             published=all(s.published for s in scales),
             shares=first.shares if all(s.shares for s in scales) else None,
+            derived=None,
         )
 
 

@@ -67,6 +67,26 @@ def nhanes() -> pd.DataFrame:
     return _read("nhanes")
 
 
+def nhefs() -> pd.DataFrame:
+    """Whether 1,629 smokers ``quit`` from 1971 to 1982, their ``weight_gain``, and who ``died``.
+
+    The gain is in kilograms, and is missing for 63. ``months`` runs from January 1983 to death, or
+    to the end of 1992. The other columns are from 1971: ``cigarettes`` a day, ``years_smoked``,
+    ``weight``, and codes for ``education`` (1 to 5, rising), ``exercise`` and ``active`` (0 to 2,
+    falling).
+
+    The NHANES I Epidemiologic Follow-up Study is by the US National Center for Health Statistics
+    and is in the public domain. This is Hernan and Robins' (2020) subset, from the Python package
+    causaldata 0.1.5 (MIT licence).
+
+    Examples
+    --------
+    >>> inb.datasets.nhefs()[["quit", "died"]].sum().tolist()
+    [428, 318]
+    """
+    return _read("nhefs")
+
+
 def treasury_bills() -> pd.DataFrame:
     """US ``inflation`` and the three-month Treasury bill ``rate``, by quarter from 1959 to 2009.
 
@@ -231,6 +251,7 @@ __all__ = [
     "free_throws",
     "marks",
     "nhanes",
+    "nhefs",
     "no2",
     "politeness",
     "rats",

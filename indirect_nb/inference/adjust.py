@@ -26,7 +26,7 @@ from ..core.weighting import Weighting
 from ..errors import ArgumentError, ContradictionError, DataError, UnreachableError, listed
 from ..findings import Cure, Finding, chosen, collect_findings, inform, merged, note, report, warn
 from ..numerics.linear import Array
-from .bridge import CONTRADICTION, INDIRECT, Account, Bridge, BridgeLike, Problem
+from .bridge import CONTRADICTION, INDIRECT, Account, Bridge, BridgeLike, DirectProblem, Problem
 from .fit import IndirectFit
 from .function_bridges import Explicit
 from .inversion import edge_fit, edge_problem, solved
@@ -275,6 +275,8 @@ def invert(
     whole = bridge.all_rows(naive)
     with (effort or Effort()).applied():
         problem = bridge.problem(whole, start)
+    if naive.scale.derived is not None and isinstance(problem, DirectProblem):
+        problem.derive(naive.scale.derived)
     effort = effort and replace(effort, n_jobs=None, progress=False)
     if start is not None:
         problem.start = _with_start(problem, start)

@@ -507,6 +507,13 @@ class DirectProblem(Problem):
             **{"forward": no_forward, "passes": 1, **fields},
         )
 
+    def derive(self, derived: Callable[[Array], tuple[Array, Array]]) -> None:
+        """Parameters that were corrected one by one must still agree with one another."""
+        values, slopes = derived(self.start)
+        noise = self.noise(self.start).map(slopes @ np.eye(*slopes.shape).T)
+        own = self.of(Estimate.from_noise(self.names, values, noise))
+        self.start, self.residual, self.noise = own.start, own.residual, own.noise
+
     @cached_property
     def stack(self) -> Any:
         """A StageStack, or None for a fit that is no regression."""

@@ -326,7 +326,7 @@ class GLMFit(MeanModelFit):
     @property
     def leverage(self) -> pd.Series:
         """The diagonal of the hat matrix."""
-        return pd.Series(_leverage(self._state), index=self.model_data.labels)
+        return pd.Series(self._state.leverage, index=self.model_data.labels)
 
     @inherits_findings
     def anova(self, smaller: GLMFit | None = None) -> pd.DataFrame:
@@ -363,11 +363,6 @@ class GLMFit(MeanModelFit):
         ``hypothesis`` names them, or is a dict of coefficient to value.
         """
         return score_test(self.regression(), null_values(self, hypothesis))
-
-
-def _leverage(state: State) -> Array:
-    x = state.model.x
-    return np.einsum("ij,ij->i", x @ inverse(state.information), x) * state.working_weights
 
 
 @records_findings

@@ -86,6 +86,12 @@ class State:
         rows = model.weights * model.family.observed_weights(model.y, self.eta, self.mean)
         return weighted_cross(model.x, rows, model.x)
 
+    @property
+    def leverage(self) -> Array:
+        """The diagonal of the hat matrix."""
+        x = self.model.x.T
+        return np.einsum("ij,ij->j", inverse(self.information) @ x, x) * self.working_weights
+
     @cached_property
     def step(self) -> Array:
         """The scoring step."""

@@ -11,6 +11,7 @@ from .adjustment import (
     sensitivity_contour,
 )
 from .curves import diagnostics, dose_response, survival
+from .effects import balance, confounding, overlap, standardised_survival
 from .fields import confidence_region, quasi_likelihood, vector_field
 from .graphs import (
     centrality,
@@ -26,12 +27,14 @@ from .graphs import (
 )
 
 __all__ = [
+    "balance",
     "baseline",
     "bias_distribution",
     "bridge_curve",
     "centrality",
     "centrality_stability",
     "confidence_region",
+    "confounding",
     "diagnostics",
     "dose_response",
     "edge_stability",
@@ -44,10 +47,12 @@ __all__ = [
     "graph_window",
     "histograms",
     "model_costs",
+    "overlap",
     "quasi_likelihood",
     "sensitivity_band",
     "sensitivity_contour",
     "spring_layout",
+    "standardised_survival",
     "survival",
     "vector_field",
 ]

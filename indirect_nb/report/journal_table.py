@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -11,6 +11,9 @@ import pandas as pd
 import scipy
 
 from ..aliases import Interval, Named
+from ..causal.effect import NAMES
+from ..causal.estimator import METHOD_NAMES
+from ..causal.overlap import POPULATIONS
 from ..core.arguments import named_vector
 from ..core.estimate import Estimate, ratio_names
 from ..core.hypotheses import ENDS
@@ -20,6 +23,7 @@ from ..core.summary import Summary, with_findings
 from ..errors import ArgumentError, unknown
 from ..findings import Cure, Finding, failures, is_separated, note
 from ..models.regression import MeanModelFit
+from .confounding import Confounding
 from .study import Row, Study, rows_of, size_of
 
 
@@ -36,7 +40,7 @@ class Draws(Protocol):
 
 @dataclass(frozen=True)
 class Measure:
-    """What a table's numbers are, and how a row of coefficients becomes cells."""
+    """What a table's numbers are, and how a row becomes cells. Some rows may have their ``own``."""
 
     name: str
     title: str
@@ -44,10 +48,15 @@ class Measure:
     from_link: Callable[..., np.ndarray] = np.asarray
     reference: str = "0 (reference)"
     tested: bool = True
+    own: Mapping[str | None, Measure] = field(default_factory=dict)
+
+    def of(self, row: Row) -> Measure:
+        """That of one row."""
+        return self.own.get(row.parameter, self)
 
 
 def journal_table(
-    fit: Estimate | Draws,
+    fit: Estimate | Draws | Confounding,
     *,
     per: Named | None = None,
     labels: Mapping[str, str] | None = None,
@@ -61,7 +70,7 @@ def journal_table(
 
     Parameters
     ----------
-    fit : Estimate or BiasAnalysis
+    fit : Estimate, BiasAnalysis or Confounding
     per : dict, optional
         By coefficient, the change in its covariate to compare; 1 by default.
     labels : dict, optional
@@ -82,6 +91,10 @@ def journal_table(
     >>> inb.journal_table(fit, per={"no2": 10}).table.iloc[0].tolist()
     ['1.27 (1.01 to 1.60)', '1.31 (1.01 to 1.70)', '0.044']
     """
+    if isinstance(fit, Confounding):
+        if per is not None or interval != "auto" or alpha not in (0.05, fit.alpha):
+            raise ArgumentError("This table takes only labels=. Give alpha= to confounding.")
+        return _of_confounding(fit, Study.of(fit.fit, labels))
     drawn = fit if isinstance(fit, Draws) else None
     if drawn is not None and interval != "auto":
         raise ArgumentError("A bias analysis has only the interval of its draws. Omit interval=.")
@@ -101,14 +114,36 @@ def journal_table(
             heading = f"Uncorrected {measure.name} ({100 * (1 - alpha):g}% CI)"
             columns = {heading: (naive, naive.to_frame(alpha))} | columns
     sources, tables = zip(*columns.values(), strict=True)
-    body = [*(_cells(row, tables, measure, units) for row in rows), list(map(_count, sources))]
+    body = [
+        *(_cells(row, tables, measure.of(row), units) for row in rows),
+        list(map(_count, sources)),
+    ]
     index = pd.MultiIndex.from_tuples([*(row[:2] for row in rows), ("N", "")])
     table = pd.DataFrame(body, index.set_names(["variable", "level"]), list(columns))
     if measure.tested and drawn is None:
-        table["p"] = [*(p_cell(found.p.get(row.parameter, np.nan)) for row in rows), ""]
+        tested = (row.parameter if measure.of(row).tested else None for row in rows)
+        table["p"] = [*(p_cell(found.p.get(name, np.nan)) for name in tested), ""]
     notes = [*_corrections(study), *_remarks(study, rows, apart, found, drawn is not None)]
     findings = [replace(f, text=study.labelled(f.text)) for f in fit.findings]
     return JournalTable.laid_out(measure.title, table, list(map(study.labelled, notes)), findings)
+
+
+def _of_confounding(result: Confounding, study: Study) -> JournalTable:
+    own = result.fit.to_frame(result.alpha).loc[result.term, ENDS]
+    body = {("No hidden confounder", ""): ["", "", estimate_cell(*own)]}
+    for (name, times), row in result.bounds.iterrows():
+        label = f"A confounder compared with {study.column(name)}", f"{times:g} \u00d7 as strong"
+        body[label] = [
+            f"{row.r2_treatment:.1%}",
+            f"{row.r2_outcome:.1%}",
+            estimate_cell(*row[ENDS]),
+        ]
+    headings = [f"Partial R\u00b2 with {role}" for role in ("treatment", "outcome")]
+    index = pd.MultiIndex.from_tuples(body, names=["variable", "level"])
+    table = pd.DataFrame(body.values(), index, [*headings, f"Estimate ({1 - result.alpha:.0%} CI)"])
+    notes = [*_corrections(study), *result.sentences, "CI, confidence interval."]
+    title = study.labelled(f"Hidden confounding of {result.subject}")
+    return JournalTable.laid_out(title, table, list(map(study.labelled, notes)), result.findings)
 
 
 def _pooled_naive(fit: Estimate) -> Estimate:
@@ -123,6 +158,13 @@ def _measure(study: Study, fit: Estimate) -> Measure:
     percent = Measure("%", f"Percentages at each level of {outcome}", percent_cells, tested=False)
     if fit.scale.shares is not None:
         return percent
+    if (plan := study.plan) is not None and fit.scale.derived:
+        name = study.column(plan.treatment, true=True)
+        title = f"Effect of {name} on {outcome}, in {POPULATIONS[plan.target]}"
+        mean = Measure("", "", estimate_cells, tested=False)
+        own: dict[str | None, Measure] = dict.fromkeys(NAMES[1:3], mean)
+        own[NAMES[3]] = Measure(str(fit.ratio).capitalize(), "", ratio_cells, np.exp)
+        return Measure("estimate", title, estimate_cells, own=own)
     # A random effect or an omitted covariate would make the intercept conditional on it.
     alone = model is not None and model.x.shape[1] == 1 and not model.design.formula.terms
     if alone and model is not None and fit.names == model.names:
@@ -158,7 +200,7 @@ def _units(per: Named | None, fit: Estimate, measure: Measure) -> dict[str, floa
     if per is None:
         return {}
     names, sizes = named_vector(per, "per")
-    slopes = fit.scale.slopes_among(fit.names) if measure.tested else []
+    slopes = fit.scale.slopes_among(fit.names) if measure.tested and not measure.own else []
     for name, size in zip(names, sizes, strict=True):
         if name not in slopes:
             raise ArgumentError(f"In per: {unknown('slope', name, slopes)}")
@@ -174,6 +216,11 @@ def _chosen(
     if not measure.tested:
         named = study.outcome(true=True) or ""
         return rows if fit.scale.shares else [row._replace(variable=named) for row in rows], []
+    if measure.own:
+        return [
+            row._replace(variable=measure.of(row).name) if row.parameter == NAMES[3] else row
+            for row in rows
+        ], []
     if fit.ratio is None or measure.name != fit.ratio:
         return rows, []
     slopes = ratio_names(fit)
@@ -232,7 +279,12 @@ def _remarks(
         yield f"The {'uncorrected ' * bool(study.corrections)}fit has {events:,} events."
     if study.first.sampling.clusters is not None:
         yield f"Its rows are in {study.first.nobs:,} clusters."
-    if study.model is not None and any(len(t) > 1 for t in study.model.design.formula.terms):
+    if (plan := study.plan) is not None:
+        yield (
+            f"Estimates are by {METHOD_NAMES[plan.method]}, and compare {plan.levels[1]} with "
+            f"{plan.levels[0]}."
+        )
+    elif study.model is not None and any(len(t) > 1 for t in study.model.design.formula.terms):
         yield "A variable's own row is for 0, or the reference, in those that it interacts with."
     if drawn:
         yield "Corrected values are medians of a bias analysis; intervals include random error."

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from ..causal.effect import ASSUMED, TreatmentEffect
+from ..causal.estimator import DOUBLY_ROBUST, METHOD_NAMES, STANDARDISATION, WEIGHTING, Plan
+from ..causal.overlap import POPULATIONS
 from ..core.estimate import Estimate
 from ..core.paragraph import Methods, checks_in_words, in_words
+from ..data.formula_syntax import quote_name
 from ..findings import Finding
 from ..models.families import NEGATIVE_BINOMIAL
 from ..models.gee import GEEFit
@@ -91,6 +95,8 @@ def what_was_assumed(study: Study, findings: Sequence[Finding]) -> Iterator[str]
     """The bridges' assumptions, and whatever else qualifies the result."""
     if clauses := [clause for fit in study.corrections for clause in fit.bridge.assumptions()]:
         yield f"The correction rests on these assumptions: {'; '.join(clauses)}."
+    if study.corrections and study.plan is not None:
+        yield ASSUMED
     # A subset or a transform no longer has its bridge, but keeps what that assumed.
     kinds = QUALIFYING if study.corrections else (*QUALIFYING, "assumption", "exact inputs")
     yield from (f.text for f in findings if f.outcome == "information" and f.kind in kinds)
@@ -100,6 +106,8 @@ def _model(study: Study) -> str:
     first, model, outcome = study.first, study.model, study.outcome()
     if first.scale.shares is not None:
         return f"We estimated the share of each level of {outcome}."
+    if study.plan is not None:
+        return _effect(study, study.plan)
     if model is None:
         return f"We began from this estimate: {first.title}, of {in_words(first.names[:12])}."
     name = "Cox proportional hazards model"
@@ -109,11 +117,9 @@ def _model(study: Study) -> str:
     if isinstance(first, MeanModelFit):
         if model.is_one_share and first.link == "identity" and not isinstance(first, GEEFit):
             return f"We estimated the mean of {outcome}."
-        other = f"generalised linear model ({first.family} family, {first.link} link)"
-        name = MODELS.get((first.family, first.link), other)
+        name = _glm_name(first.family, first.link)
     formula = model.design.formula
-    terms = [" \u00d7 ".join(map(study.variable, term)) for term in formula.terms]
-    text = f"We fitted a {name} of {outcome} on {in_words(terms) or 'an intercept alone'}"
+    text = f"We fitted a {name} of {outcome} on {_terms(study, formula.terms)}"
     if not isinstance(first, RegressionFit):
         # Its random effects, smooths and instruments have no plain terms.
         return f"We fitted a {name} of {outcome}, with the formula {formula.text}."
@@ -130,6 +136,48 @@ def _model(study: Study) -> str:
             "(Liang and Zeger, 1986)"
         )
     return f"{text}."
+
+
+def _glm_name(family: str, link: str) -> str:
+    return MODELS.get((family, link), f"generalised linear model ({family} family, {link} link)")
+
+
+def _terms(study: Study, terms: Iterable[Sequence[str]]) -> str:
+    named = in_words(" \u00d7 ".join(map(study.variable, term)) for term in terms)
+    return named or "an intercept alone"
+
+
+def _effect(study: Study, plan: Plan) -> str:
+    """The estimator, its two models, and how alike the weighted arms are."""
+    first = study.first
+    assert isinstance(first, TreatmentEffect)
+    source = {DOUBLY_ROBUST: " (Robins, Rotnitzky and Zhao, 1994)"}.get(plan.method, "")
+    whom = POPULATIONS[plan.target] + " (Li, Morgan and Zaslavsky, 2018)" * (
+        plan.target == "overlap"
+    )
+    sentences = [
+        f"We estimated the effect of {plan.treatment!r} ({plan.levels[1]} against "
+        f"{plan.levels[0]}) on {study.outcome()} in {whom}, by {METHOD_NAMES[plan.method]}{source}."
+    ]
+    models = {"treatment": plan.propensity} if plan.method != STANDARDISATION else {}
+    models |= {"outcome": plan.outcome} if plan.method != WEIGHTING else {}
+    for role, (design, _, family) in models.items():
+        arm, terms = quote_name(plan.treatment), design.formula.terms
+        plain = [term for term in terms if arm not in term]
+        apart = set(terms) == {(arm,), *plain, *((arm, *term) for term in plain)} and plain
+        sentences.append(
+            f"The {role} was modelled by a {_glm_name(family.name, family.link.name)}"
+            f"{' in each arm' * bool(apart)} on {_terms(study, plain if apart else terms)}."
+        )
+    if "treatment" in models and len(gaps := first.balance()[["before", "after"]].abs()):
+        sizes = first.overlap().effective
+        sentences.append(
+            f"Weighting took the largest standardised difference in the recorded covariates from "
+            f"{gaps.before.max():.2f} to {gaps.after.max():.2f}, and left effective sample sizes "
+            f"of {sizes.treated:,.0f} treated and {sizes.untreated:,.0f} untreated. No weight was "
+            "trimmed."
+        )
+    return " ".join(sentences)
 
 
 def _rows(study: Study) -> Iterator[str]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..core.arguments import as_list
 from ..core.combining import ImputedFit
@@ -17,40 +18,47 @@ from ..core.noise import Noise
 from ..corrections.measurement.transforms import Curved
 from ..errors import ArgumentError, DataError, check_text, listed
 from ..inference.fit import IndirectFit
-from ..models.model_data import doubt_inestimable
+from ..models.model_data import ModelData, doubt_inestimable
 from ..numerics.dual import Number, chain, total, value_of
 from ..stages.covariates import codes_among, columns_with, uses_of
 from ..stages.inputs import Point, noise_through, slopes_of
 from ..stages.normal_means import normal_mean
 from ..stages.stack import Setting, StageStack, Truth
 from .prediction import require_regression
+from .standardised_survival import standardised_survival, timed_rows
 from .survival import draws_behind, stack_behind
 
 MOST_LEVELS = 12
 
 
 def standardise(
-    fit: Estimate, column: str, levels: Sequence[object] | None, alpha: float
+    fit: Estimate,
+    column: str,
+    levels: Sequence[object] | None,
+    times: ArrayLike | None,
+    alpha: float,
 ) -> pd.DataFrame:
     """See :meth:`Estimate.standardise`."""
-    regression = require_regression(fit, "standardise")
-    if regression.risk_sets is not None:
-        raise ArgumentError("A Cox fit has no mean to standardise. Use its survival method.")
+    timed = timed_rows(fit)
+    model = timed or require_regression(fit, "standardise").model
     check_text("column", column)
-    uses_of(regression.model, column)
+    if not any(code.startswith("strata(") for code in model.variables_using(column)):
+        uses_of(model, column)
     if levels is None:
-        levels = list(pd.factorize(regression.model.column(column), sort=True)[1])
+        levels = list(pd.factorize(model.column(column), sort=True)[1])
         if len(levels) > MOST_LEVELS:
             raise ArgumentError(f"{column!r} has many values. Give those to compare as levels=.")
-    levels, numeric = as_list(levels), regression.model.column(column).dtype.kind in "fiub"
+    levels, numeric = as_list(levels), model.column(column).dtype.kind in "fiub"
     if not levels or not all(map(_is_finite if numeric else np.isscalar, levels)):
         raise ArgumentError(f"levels must list values that {column!r} can take.")
-    if (model := regression.model).aliased:
-        for level in levels:
-            changed = model.variables_at({column: _as_fitted(Setting(regression), column, level)})
-            doubt_inestimable(
-                model.design, model.names, model.aliased, model.frame, model.frame | changed
-            )
+    fitted = {level: _as_fitted(model, column, level) for level in levels}
+    for level in fitted.values() if model.aliased else ():
+        changed = model.frame | model.variables_at({column: level})
+        doubt_inestimable(model.design, model.names, model.aliased, model.frame, changed)
+    if timed is not None:
+        return standardised_survival(fit, timed, column, fitted, times, alpha)
+    if times is not None:
+        raise ArgumentError("times= is for a Cox or parametric survival fit. Leave it out.")
     means, others = _means(fit, column, levels), range(1, len(levels))
     tables = {"mean": means.to_frame(alpha).set_axis(levels)}
     if others:
@@ -125,7 +133,7 @@ def _means(fit: Estimate, column: str, levels: list[object]) -> Estimate:
         )
 
     values, noises = [], []
-    for level in (_as_fitted(setting, column, level) for level in levels):
+    for level in (_as_fitted(setting.model, column, level) for level in levels):
         weight, weighted = parts(level, point.varying("inputs"))
         mass = np.sum(value_of(weight))
         values.append(np.sum(value_of(weighted)) / mass)
@@ -140,8 +148,8 @@ def _means(fit: Estimate, column: str, levels: list[object]) -> Estimate:
     )
 
 
-def _as_fitted(setting: Setting, column: str, level: object) -> object:
-    recorded = setting.model.frame.get(column)
+def _as_fitted(model: ModelData, column: str, level: object) -> object:
+    recorded = model.frame.get(column)
     if not isinstance(recorded, pd.Categorical):
         return level
     (position,) = codes_among([level], list(recorded.categories))

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..causal.effect import NAMES, EffectModel
+from ..causal.estimator import Plan
 from ..core.estimate import Estimate, check_estimate
 from ..core.frames import VARIABLE_LABELS
 from ..core.paragraph import with_labels
@@ -62,6 +64,11 @@ class Study:
         return getattr(
             first if isinstance(first, RegressionFit) else first.model, "model_data", None
         )
+
+    @property
+    def plan(self) -> Plan | None:
+        """The first fit's, if it is a treatment effect."""
+        return self.first.model.plan if isinstance(self.first.model, EffectModel) else None
 
     @cached_property
     def accounts(self) -> list[Account]:
@@ -168,6 +175,8 @@ def rows_of(study: Study, fit: Estimate, per: Mapping[str, float]) -> list[Row]:
     """A row for each parameter and reference level, named for the true columns."""
     if (shares := fit.scale.shares) is not None:
         return [Row(study.column(shares, true=True), name, name) for name in fit.names]
+    if study.plan is not None and set(fit.names) <= set(NAMES):
+        return [row for row in _of_effect(study, study.plan) if row.parameter in fit.names]
     rows = list(_of_terms(study, fit.names, per))
     for prefix, words in _equations(study):
         names = [name.removeprefix(prefix) for name in fit.names if name.startswith(prefix)]
@@ -185,6 +194,17 @@ def rows_of(study: Study, fit: Estimate, per: Mapping[str, float]) -> list[Row]:
         if row.parameter is not None and row.parameter in per
         else row
         for row in rows
+    ]
+
+
+def _of_effect(study: Study, plan: Plan) -> list[Row]:
+    mean = "Mean" if study.first.prevalence is None else "Risk"
+    name = study.column(plan.treatment, true=True)
+    arms = zip(plan.levels, NAMES[1:3], strict=True)
+    return [
+        *(Row(f"{mean}, by {name}", level, parameter) for level, parameter in arms),
+        Row(f"{mean} difference", "", NAMES[0]),
+        Row(f"Log {study.first.ratio}", "", NAMES[3]),
     ]
 
 

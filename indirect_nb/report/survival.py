@@ -109,7 +109,9 @@ def baseline_mean(
     by_beta, by_inputs = (stack.mean(estimate.varying(kind)) for kind in ("unknowns", "inputs"))
 
     def curve(_: int, first: int, ends: Array) -> tuple[Array, Array]:
-        level, influence, pull = _breslow(sets, model.weights, risk, first, ends)
+        slots = np.arange(len(sets.times))[:, None]
+        passed = (slots >= first) & (slots < ends)
+        level, influence, pull = breslow(sets, model.weights, risk, passed)
         slope = np.outer(level, row) - slopes_of([(pull, by_beta)])[stack.coefficients]
         # It moves with the events, with the coefficients, and with the bridge's inputs.
         noise = stack.regression.units.noise(influence) + fit.noise.map(slope)
@@ -120,25 +122,22 @@ def baseline_mean(
     return banded_curves(model, sets, times, curve, relative_risk, fit.critical_value(alpha))
 
 
-def _breslow(
-    sets: RiskSets, weights: Array, risk: Array, first: int, ends: Array
+def breslow(
+    sets: RiskSets, weights: Array, risk: Array, loads: Array
 ) -> tuple[Array, Array, Array]:
-    """Breslow's (1972) ``sum events / (risk of those at risk)``, from slot ``first`` to each end.
+    """Sums of Breslow's (1972) steps, ``events / (risk of those at risk)``, with these ``loads``.
 
-    Also each row's influence on it, ``integral (dN - risk dHazard) / (risk of those at risk)``
-    (Lin, Wei, Yang and Ying, 2000), and how far a unit of the row's risk lowers it.
+    Also each row's influence on them, ``integral (dN - risk dHazard) / (risk of those at risk)``
+    (Lin, Wei, Yang and Ying, 2000), and how far a unit of the row's risk lowers them.
     """
     hazard, at_risk, _ = sets.hazard(risk)
-    level = np.append(0, np.cumsum(hazard[first : ends.max(initial=first)]))[ends - first]
-    running = np.append(0, np.cumsum(hazard / at_risk))
-    # A row counts only while it is at risk, and only up to each end.
-    entry, leaving = (np.clip(edge[:, None], first, ends) for edge in (sets.first, sets.last))
-    pull = (running[leaving] - running[entry]) * weights[:, None]
+    running = np.pad(np.cumsum(loads * (hazard / at_risk)[:, None], axis=0), ((1, 0), (0, 0)))
+    # A row counts only while it is at risk.
+    pull = (running[sets.last] - running[sets.first]) * weights[:, None]
     influence = -pull * risk[:, None]
-    counted = (sets.slot[:, None] >= first) & (sets.slot[:, None] < ends)
     jump = (hazard / sets.counts)[sets.slot] * weights[sets.events] / sets.share
-    influence[sets.events] += counted * jump[:, None]
-    return level, influence, pull
+    influence[sets.events] += loads[sets.slot] * jump[:, None]
+    return hazard @ loads, influence, pull
 
 
 def banded_curves(
