@@ -101,7 +101,7 @@ class AdjustmentExplorer(Explorer):
         self._watch(self._follow, self.follow)
         self._watch(self._per_changed, self.per)
         self._watch(self._show_result, self.parameter)
-        self._watch(self._draw, self.tabs, self.tabs.swept)
+        self._watch(self._draw, self.tabs, self.tabs.swept, self.tabs.benchmark)
 
     def _uploaded(self) -> None:
         self.source_form.use_upload()
@@ -163,7 +163,7 @@ class AdjustmentExplorer(Explorer):
     def _refresh_bridges(self) -> list[BridgeForm]:
         if alone := self.bridge_form.problem.value in (NOTHING, *ALONE):
             self.second_form.problem.value = NOTHING
-        show(self.second_form, not alone and self.bridge_form.choice().found.is_regression)
+        show(self.second_form, not alone and self.bridge_form.choice().found.takes_lists)
         self.bridge_form.refresh()
         self.second_form.refresh()
         return self._forms
@@ -249,7 +249,7 @@ class AdjustmentExplorer(Explorer):
         self.per.value = self._pers.get(self.parameter.value, 1)
         slopes = self._slopes()
         show(self.per, self.parameter.value in slopes)
-        show(self.parameter, bool(slopes) or any(form.choice().numbers for form in self._forms))
+        show(self.parameter, len(names) > 1)
 
     def _draw(self) -> None:
         with self._reporting("view"):

@@ -17,8 +17,10 @@ from indirect_nb.corrections.random_effect import RandomEffect
 from indirect_nb.corrections.small_sample_bias import simulator_of
 from indirect_nb.errors import IndirectError
 from indirect_nb.findings import collect_findings
+from indirect_nb.latent.unknowns import Observed
 from indirect_nb.models.regression import Regression, offered_regression
 from indirect_nb.phases.design_checks import is_record_of, likeness, objection_to
+from indirect_nb.phases.gold_standard import is_numeric
 from indirect_nb.phases.incomplete_rows import with_dropped_rows
 from indirect_nb.stages.assembly import stack_of
 from indirect_nb.stages.covariates import Entry
@@ -56,7 +58,8 @@ class Applicable:
         The column that says which rows are cases, and its values in those.
     small_sample : bool
         Whether the fit has a small-sample bias that can be corrected.
-    is_regression : bool
+    takes_lists : bool
+        Whether two biases can be corrected together, and errors can differ by group.
     """
 
     data: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -72,7 +75,7 @@ class Applicable:
     whole: pd.DataFrame | None = None
     cases: tuple[str, list[Hashable]] | None = None
     small_sample: bool = False
-    is_regression: bool = False
+    takes_lists: bool = False
     _related: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
     _not_gold: dict[str, dict[str, str]] = field(default_factory=dict)
 
@@ -120,13 +123,34 @@ def applicable(naive: Estimate) -> Applicable:
     """Ask each bridge whether it accepts the fit."""
     if (regression := offered_regression(naive)) is not None:
         return _for_regression(naive, regression)
-    if naive.scale.shares is None or _refusal(partial(rows_model, naive)):
+    if _refusal(partial(rows_model, naive)):
         return Applicable()
+    if naive.scale.shares is None:
+        return _for_any_fit(naive)
     source, name = rows_model(naive), naive.scale.shares
     data = source.table.assign(**{name: _as_read(source.table[name])})
     found = _with_columns(naive, data.iloc[source.rows], [name])
     found.whole = None if found.whole is None else data
     found.binary = found.used * (len(naive.names) == 2)
+    return found
+
+
+def _for_any_fit(naive: Estimate) -> Applicable:
+    """Its true values would be integrated out or drawn, whichever terms they enter."""
+    model = rows_model(naive)
+    observed = Observed(model, model.rows)
+    labels = {name for grouping in observed.groupings for name in grouping.columns}
+    used = [name for name in observed.read if name not in labels]
+    found = _with_columns(naive, model.table.iloc[model.rows], used, labels)
+    found.takes_lists = True
+    for name in used:
+        if len(found.levels.get(name, ())) == 2:
+            found.binary.append(name)
+        elif is_numeric(values := found.data[name]) and not observed.is_factor(name):
+            found.continuous[name] = float(values.var(ddof=0))
+    outcome = model.responses or []
+    if model.weighs and len(outcome) == 1 and outcome[0] in found.binary:
+        found.selectable = outcome[0]
     return found
 
 
@@ -178,7 +202,7 @@ def _for_regression(naive: Estimate, regression: Regression) -> Applicable:
     found = _with_columns(
         naive, data, [name for name in dict.fromkeys(used) if name in data], taken
     )
-    found.is_regression, found.cases = True, _cases(found, regression)
+    found.takes_lists, found.cases = True, _cases(found, regression)
     found.random_effects = [
         n
         for n in ("auto", "normal", "gamma")

@@ -238,7 +238,7 @@ class BridgeForm(ipywidgets.VBox):
         typed = self._asked()
         sampled = problem == MISSING or (known == GOLD and len(self.gold.options) > 1)
         sized = problem == ERROR and known in (REPLICATES, RELIABILITY, VARIANCE, GUESS)
-        grouped = known not in (None, GOLD, GUESS) and self._choices.is_regression
+        grouped = known not in (None, GOLD, GUESS) and self._choices.takes_lists
         return {
             self.column: problem in (ERROR, MISCLASSIFIED, OMITTED),
             self.known: problem in (ERROR, MISCLASSIFIED) and self.column.value is not None,

@@ -153,6 +153,7 @@ CONTROLS: dict[str | tuple[str, str], str] = {
         'Merge levels, drop the term, or set "The fit ignores" to "small-sample bias".'
     ),
     "cluster": 'If subjects have several rows, choose their id under "Cluster".',
+    "target": 'Ask about those who could have had either treatment: change the "Population".',
     "weight": 'Set "Weight" to "{}".',
     "correlation": 'Set "Correlation" to "{}".',
     "average": 'For each edge\'s probability, set "Method" to "average over all graphs".',

@@ -15,7 +15,7 @@ from indirect_nb.core.summary import inherits_findings
 from indirect_nb.findings import NO_PROBLEM
 from indirect_nb.inference.workers import Workers
 from indirect_nb.networks.compare import MOST_GROUPS
-from indirect_nb.report.journal_table import p_cell
+from indirect_nb.report.rounding import p_cell
 
 from .controls import Tabs, as_html, greyed, hint, menu, offer, optional, row, show
 from .downloads import Downloads, Picture, csv_file

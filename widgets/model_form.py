@@ -10,6 +10,7 @@ import ipywidgets
 import pandas as pd
 
 import indirect_nb as inb
+from indirect_nb.causal.overlap import POPULATIONS
 from indirect_nb.data.formula_syntax import Node
 from indirect_nb.data.formula_values import level_label
 from indirect_nb.findings import collect_findings, report
@@ -24,6 +25,8 @@ WORDS = {
     "GLM": "regression, a share or a mean",
     "GEE": "repeated measures (GEE)",
     "Cox": "time to an event (Cox)",
+    "Effect": "the effect of a treatment",
+    **POPULATIONS,
     "gaussian": "linear",
     "binomial": "logistic",
     "poisson": "Poisson (counts)",
@@ -43,6 +46,12 @@ PRESETS: dict[str, dict[str, Any]] = {
         "cluster": "id",
     },
     "marks": {"outcome": "statistics", "covariates": ["algebra", "analysis"], "family": "gaussian"},
+    "nhefs": {
+        "kind": "Effect",
+        "outcome": "weight_gain",
+        "treatment": "quit",
+        "covariates": ["sex", "race", "age", "cigarettes", "years_smoked", "weight"],
+    },
     "synthetic_trial": {
         "kind": "Cox",
         "outcome": "event",
@@ -59,7 +68,7 @@ class ModelForm(ipywidgets.VBox):
 
     def __init__(self, watch: Callable[..., None]) -> None:
         self.kind, self.outcome, self.event = (
-            menu("Model", ["GLM", "GEE", "Cox"], WORDS),
+            menu("Model", ["GLM", "GEE", "Cox", "Effect"], WORDS),
             menu("Outcome"),
             menu("The event is"),
         )
@@ -69,6 +78,8 @@ class ModelForm(ipywidgets.VBox):
             menu("Person-time"),
         )
         self.time, self.start = menu("Time"), menu("Start time")
+        self.treatment, self.treated = menu("Treatment"), menu("The treated are")
+        self.target = menu("Population", POPULATIONS, WORDS)
         self.corr = menu("Correlation", ["independence", "exchangeable", "ar1", "unstructured"])
         self.errors = menu("Standard errors", ["robust", "model"], WORDS)
         self._alone = ipywidgets.HTML(hint(NO_COVARIATES), layout={"margin": "0 0 0 16px"})
@@ -84,11 +95,15 @@ class ModelForm(ipywidgets.VBox):
         self._data, self._levels = pd.DataFrame(), dict[str, list[Any]]()
         self._families: dict[str, list[str]] = {}
         self._suggested_for: object = None
+        self._treated_for: object = None
         menus = [
             self.kind,
             self.outcome,
             self.event,
             self.family,
+            self.treatment,
+            self.treated,
+            self.target,
             self.time,
             self.start,
             self.corr,
@@ -105,6 +120,7 @@ class ModelForm(ipywidgets.VBox):
     def use(self, data: pd.DataFrame) -> None:
         """Offer a table's columns, with nothing chosen unless it is a bundled example."""
         self._data, self.codings, self._suggested_for = data, {}, None
+        self._treated_for = None
         few = [name for name, values in data.items() if values.nunique() <= MOST_LEVELS]
         self._levels = {
             name: pd.factorize(data[name], sort=True)[1].tolist()
@@ -118,8 +134,8 @@ class ModelForm(ipywidgets.VBox):
             ordered = ["binomial", *others] if len(levels) == 2 else [*others, "binomial"]
             self._families[name] = ordered if len(levels) > 1 else []
         same = (name for name in PRESETS if list(getattr(inb.datasets, name)()) == list(data))
-        nothing = dict.fromkeys(("outcome", "cluster", "exposure", "time", "start"))
-        defaults: dict[str, Any] = {"kind": "GLM", "errors": "robust", **nothing}
+        nothing = dict.fromkeys(("outcome", "treatment", "cluster", "exposure", "time", "start"))
+        defaults: dict[str, Any] = {"kind": "GLM", "errors": "robust", "target": "all", **nothing}
         defaults |= {"covariates": [], "interactions": []}
         for name, value in (defaults | PRESETS.get(next(same, ""), {})).items():
             self.refresh()
@@ -143,7 +159,8 @@ class ModelForm(ipywidgets.VBox):
         offer(self.outcome, optional(outcomes))
         self._suggest(self.outcome.value)
         others = [name for name in data if name != self.outcome.value]
-        offer(self.covariates, others)
+        self._offer_treatments(others)
+        offer(self.covariates, [name for name in others if name != self._chosen(self.treatment)])
         offer(self.cluster, optional(others, "(none)"))
         offer(self.time, optional(numeric))
         offer(self.start, optional(numeric, "(none)"))
@@ -159,6 +176,13 @@ class ModelForm(ipywidgets.VBox):
         ]
         for control, visible in self._visible().items():
             show(control, visible)
+
+    def _offer_treatments(self, columns: list[str]) -> None:
+        offer(self.treatment, optional(n for n in columns if len(self._levels.get(n, ())) == 2))
+        levels = self._levels.get(self.treatment.value, [])
+        fresh, self._treated_for = self._treated_for != self.treatment.value, self.treatment.value
+        options = optional((level_label(level), level) for level in levels)
+        offer(self.treated, options, (levels[1] if levels == [0, 1] else None) if fresh else ...)
 
     def _suggest(self, outcome: str | None) -> None:
         """A new outcome gets the family that its values suggest, and an event only if it is 0/1."""
@@ -203,15 +227,19 @@ class ModelForm(ipywidgets.VBox):
 
     def _visible(self) -> dict[ipywidgets.Widget, bool]:
         cox, gee = self.kind.value == "Cox", self.kind.value == "GEE"
+        effect, counts = self.kind.value == "Effect", ("poisson", NEGATIVE_BINOMIAL)
         return {
+            self.treatment: effect,
+            self.treated: effect and self.treatment.value is not None,
+            self.target: effect,
             self.family: not cox and self.outcome.value is not None,
             self.event: self.outcome.value is not None and (cox or self.family.value == "binomial"),
             self.start: cox,
             self.corr: gee,
             self.time: cox or (gee and self.corr.value in ("ar1", "unstructured")),
-            self.exposure: not cox and self.family.value in ("poisson", NEGATIVE_BINOMIAL),
-            self.errors: not cox and not self._is_shares(),
-            self.engine: not gee and not self._is_shares(),
+            self.exposure: not (cox or effect) and self.family.value in counts,
+            self.errors: not (cox or effect) and not self._is_shares(),
+            self.engine: not (gee or effect) and not self._is_shares(),
             self._alone: self.kind.value == "GLM" and not self.covariates.value,
             self.interactions: bool(self.interactions.options),
         }
@@ -229,7 +257,8 @@ class ModelForm(ipywidgets.VBox):
             raise IncompleteError(f"choose {request}.")
         return control.value
 
-    def _formula(self) -> str:
+    def _formula(self) -> tuple[str, str]:
+        """Its two sides."""
         cox = self.kind.value == "Cox"
         outcome = self._chosen(self.outcome, "the event's column" if cox else "the outcome")
         self._chosen(self.family, "the family")
@@ -256,7 +285,7 @@ class ModelForm(ipywidgets.VBox):
         ]
         if exposure := self._chosen(self.exposure):
             terms.append(f"offset(log({inb.quote_name(exposure)}))")
-        return f"{response} ~ {' + '.join(terms)}"
+        return response, " + ".join(terms)
 
     def fitted(self, script: Script) -> Script:
         """The script, with ``naive`` fitted to its ``data``."""
@@ -268,7 +297,7 @@ class ModelForm(ipywidgets.VBox):
                 cluster=self.cluster.value,
             )
             return script.run("naive", source)
-        formula, kind, factors = repr(self._formula()), self.kind.value, []
+        (response, terms), kind, factors = self._formula(), self.kind.value, []
         for name in self.covariates.value:
             if name in self.codings and (first := self.codings[name].value) is not None:
                 levels = self._levels[name]
@@ -280,6 +309,16 @@ class ModelForm(ipywidgets.VBox):
         if factors:
             script = script.with_pandas().run("table", f"data.assign(**{{{', '.join(factors)}}})")
         options = {"family": self._chosen(self.family)}
+        if kind == "Effect":
+            treatment = self._chosen(self.treatment, "the treatment")
+            options |= {
+                "treated": self._chosen(self.treated, "which value marks the treated"),
+                "target": None if self.target.value == "all" else self.target.value,
+                "cluster": self.cluster.value,
+            }
+            arguments = map(repr, (response, treatment, terms))
+            fitter = "inb.estimators.treatment_effect"
+            return script.run("naive", call(fitter, table, *arguments, **options))
         if kind == "GEE":
             options |= {
                 "groups": self._chosen(self.cluster, "the cluster"),
@@ -292,7 +331,7 @@ class ModelForm(ipywidgets.VBox):
                 "engine": None if self.engine.value == "auto" else self.engine.value,
             }
         fitter = {"GLM": "inb.glm", "GEE": "inb.gee", "Cox": "inb.coxph"}[kind]
-        source = call(fitter, formula, table, **options)
+        source = call(fitter, repr(f"{response} ~ {terms}"), table, **options)
         if (errors := self._chosen(self.errors)) in (None, "robust"):
             return script.run("naive", source)
         # The plain fit warns of what this covariance cures.

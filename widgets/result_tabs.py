@@ -19,11 +19,12 @@ from indirect_nb.findings import NO_PROBLEM, by_line, collect_findings
 from indirect_nb.inference.bridge import no_forward
 from indirect_nb.inference.selection import COSTS
 from indirect_nb.plots.style import BLUE, GREY, ORANGE
+from indirect_nb.report.confounding import is_linear
 from indirect_nb.report.journal_table import JournalTable
-from indirect_nb.report.study import parameter_labels
+from indirect_nb.report.study import Study, parameter_labels
 
 from .bridge_form import BridgeForm
-from .controls import Tabs, as_html, hint, menu, offer, show
+from .controls import Tabs, as_html, hint, menu, offer, optional, show
 from .downloads import Downloads, Files, Picture, csv_file
 
 # --------------------------------------------------------------------------------------------------
@@ -33,6 +34,8 @@ BRIDGE = (
     "The curve is what the uncorrected fit would give for each true value. The correction reads it "
     "backwards."
 )
+PICTURES = "Estimates", "Balance", "Overlap", "Bridge", "Sensitivity", "Confounding", "Submodels"
+AS_RECORDED = "This is for the values as they were recorded."
 Result = inb.Estimate | inb.BiasAnalysis
 Per = dict[str, float]
 
@@ -43,10 +46,13 @@ class ResultTabs(Tabs):
     def __init__(self, listing: ipywidgets.HTML) -> None:
         self.note, self.numbers, self.methods = (ipywidgets.HTML() for _ in range(3))
         self.picture, self.swept = Picture(), menu("Input to vary")
+        self.benchmark = menu("Compare it with")
         self.methods_files = Downloads("Copy methods")
         self.methods.layout.max_width = "760px"
-        drawing = ipywidgets.VBox([self.swept, self.note, self.picture, self.picture.files])
-        pages = dict.fromkeys(["Estimates", "Bridge", "Sensitivity", "Submodels"], drawing)
+        drawing = ipywidgets.VBox(
+            [self.swept, self.benchmark, self.note, self.picture, self.picture.files]
+        )
+        pages = dict.fromkeys(PICTURES, drawing)
         methods = ipywidgets.VBox([self.methods, self.methods_files])
         super().__init__(pages | {"Numbers": self.numbers, "Methods": methods, "Code": listing})
         self._sweep: tuple[object, inb.Sensitivity] | None = None
@@ -57,6 +63,9 @@ class ResultTabs(Tabs):
             "Bridge": _has_curve(result),
             "Sensitivity": isinstance(result, inb.IndirectFit) and bool(_sliders(forms)),
             "Submodels": _has_submodels(result),
+            "Balance": _effect_behind(result) is not None and bool(_benchmarks(result, "")),
+            "Overlap": _effect_behind(result) is not None,
+            "Confounding": _may_be_confounded(result),
         }
         self.offer(without=[view for view in applies if not applies[view]])
 
@@ -64,6 +73,7 @@ class ResultTabs(Tabs):
         """Show nothing, as when the result is out of date."""
         show(self.picture, False)
         show(self.swept, False)
+        show(self.benchmark, False)
         self.note.value = self.methods.value = ""
         self.methods_files.offer({})
 
@@ -80,6 +90,15 @@ class ResultTabs(Tabs):
             )
         elif view == "Estimates":
             self._draw_forest(result, per)
+        elif view in ("Balance", "Overlap") and (effect := _effect_behind(result)) is not None:
+            table, draw = getattr(effect, view.lower())(), getattr(plots, view.lower())
+            self.note.value = html_table(table) + hint(AS_RECORDED) * (effect is not result)
+            size_of = (
+                (7, 1.4 + 0.24 * min(len(table), 30), 2.4) if view == "Balance" else (7, 3.6, 1)
+            )
+            self.picture.draw(lambda ax: draw(effect, ax=ax), size_of[:2], size_of[2])
+        elif view == "Confounding":
+            self._draw_confounding(result, parameter)
         elif view == "Submodels" and _has_submodels(result):
             found = inb.select(result, time_limit=2)
             summary = found.summary()
@@ -102,6 +121,14 @@ class ResultTabs(Tabs):
             (7, 1.3 + 0.45 * min(len(result.names), 30)),
             0.4 + 0.08 * min(longest, 28) + 0.8 * bool(per),
         )
+
+    def _draw_confounding(self, result: inb.Estimate, parameter: str) -> None:
+        term = parameter if _effect_behind(result) is None else "difference"
+        offer(self.benchmark, optional(_benchmarks(result, term), "(no covariate)"))
+        show(self.benchmark, len(self.benchmark.options) > 1)
+        found = result.confounding(term, benchmark=self.benchmark.value)
+        self.note.value = inb.journal_table(found).html
+        self.picture.draw(lambda ax: plots.confounding(found, ax=ax), (7, 4.8))
 
     def _draw_sensitivity(
         self, result: inb.IndirectFit, parameter: str, per: float, forms: Sequence[BridgeForm]
@@ -133,8 +160,34 @@ def _has_curve(result: Result) -> bool:
     )
 
 
+def _effect_behind(result: Result) -> inb.TreatmentEffect | None:
+    first = Study.of(result).first if isinstance(result, inb.Estimate) else None
+    return first if isinstance(first, inb.TreatmentEffect) else None
+
+
+def _may_be_confounded(result: Result) -> bool:
+    linear = (
+        isinstance(result, inb.Estimate) and result.slopes and is_linear(Study.of(result).first)
+    )
+    return bool(linear) or _effect_behind(result) is not None
+
+
+def _benchmarks(result: Result, term: str) -> list[str]:
+    """The covariates that are no part of the term."""
+    assert isinstance(result, inb.Estimate)
+    study = Study.of(result)
+    assert study.model is not None
+    design = study.model.design if study.plan is None else study.plan.propensity.design
+    parts = zip(design.formula.terms, design.column_parts(), strict=True)
+    own = {
+        n for codes, names in parts if term in names for c in codes for n in design.columns_of(c)
+    }
+    columns = (name for code in design.predictors for name in design.columns_of(code))
+    return [name for name in dict.fromkeys(columns) if name not in own]
+
+
 def _has_submodels(result: Result) -> bool:
-    if not isinstance(result, inb.Estimate) or result.scale.shares is not None:
+    if not isinstance(result, inb.Estimate) or result.scale.shares or result.scale.derived:
         return False
     return len(set(result.terms or result.names) - {"(Intercept)"}) > 1
 
@@ -177,9 +230,13 @@ def _unrounded(
 ) -> tuple[str, pd.DataFrame]:
     """A table that holds ratios where the link gives them, and its title."""
     if isinstance(result, inb.BiasAnalysis):
-        table = result.ratios() if (ratio := result.naive.ratio) else result.to_frame()
+        table = (
+            result.ratios()
+            if (ratio := ratio_names(result.naive) and result.naive.ratio)
+            else result.to_frame()
+        )
         return f"{(ratio or 'estimate').capitalize()}s over {len(result.total)} draws", table
-    if not result.ratio or (table := result.ratios(per)).empty:
+    if not result.ratio or result.scale.derived or (table := result.ratios(per)).empty:
         table = result.summary().shown.copy()
         table.attrs = {"interval": result.to_frame().attrs["interval"]}
         return "Estimates", table

@@ -125,7 +125,11 @@ def treatment_effect(
     propensity = Working(
         first.rows.design, first.rows.names, first.family or Family.named("binomial")
     )
-    if outcome_model is None and _are_ample(rows, kind, arms_of(rows, treatment, levels)):
+    if (
+        outcome_model is None
+        and len(rows.names) > 2
+        and _are_ample(rows, kind, arms_of(rows, treatment, levels))
+    ):
         with collect_findings():
             apart = _Given.read(None, "", response, f"{arm} * ({terms})", source)
             rows = _joined(apart.rows, first.rows, arm, source)
@@ -302,7 +306,8 @@ class EffectModel(RegressionModel):
 
     def fit(self) -> TreatmentEffect:
         """Fit both models again."""
-        return TreatmentEffect(self.arms(), self)
+        arms = self.arms()
+        return TreatmentEffect(arms, self._with(arms.rows))
 
     def values(self) -> Array:
         """The same, without standard errors."""
@@ -349,7 +354,7 @@ class TreatmentEffect(Estimate):
         self._complete(
             model.names,
             values,
-            noise.map(slopes),
+            (noise if small is None else small.widened(noise)).map(slopes),
             title=title,
             findings=tuple(
                 note(f"{name} model ({own.family.name}): {own.design.formula.text}.")

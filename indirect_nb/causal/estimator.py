@@ -50,8 +50,6 @@ TILTS: dict[str, Callable[[Array], tuple[Array, Array | float]]] = {
 }
 # A separated fit's chances stop this short of 0 and 1.
 EDGE = 1e-12
-# No residual is enlarged more than fourfold.
-MOST_LEVERAGE = 15 / 16
 
 
 class Working(NamedTuple):
@@ -185,30 +183,25 @@ class Arms:
         return (g * m + r * (self.y - m)) @ self.weights / (g @ self.weights)
 
     def noise(self, restated: Array) -> tuple[Noise, SmallSample | None]:
-        """That of ``restated @ means``, widened for leverage; and what widened it."""
+        """That of ``restated @ means``, and how to widen it for each arm's heavy rows."""
         (g, r, m), method = self._terms, self.plan.method
         each = self.weights / (g @ self.weights)[:, None]
         gaps, residuals = each * (m - self.means[:, None]), each * (self.y - m)
-        spread, errors = (g * gaps).T, (r * residuals).T
-        spread += self._through_propensity(gaps, residuals * (method == DOUBLY_ROBUST))
-        enlarged = errors
+        rows = (g * gaps + r * residuals).T
+        rows += self._through_propensity(gaps, residuals)
+        sampling, leverage = self.rows.sampling, None
         if method != WEIGHTING:
             factors = zip(each * (g - r), self._predicted, strict=True)
             slopes = np.array([(own * slope) @ x for own, (x, _, slope) in factors])
-            errors = errors + self.outcome.pulls(slopes)
-            leverage = self.outcome.state.leverage / self.rows.counts
-            enlarged = errors / np.sqrt(1 - leverage.clip(max=MOST_LEVERAGE))[:, None]
-        units, sampling = self.rows.sampling.units, self.rows.sampling
-        plain = units.noise(spread + errors).map(restated)
+            rows += self.outcome.pulls(slopes)
+            leverage = self.outcome.state.leverage
+        noise = sampling.units.noise(rows).map(restated)
         if method != STANDARDISATION:
             sampling = sampling.selected(1 / self.balancing.sum(axis=0))
         small = SmallSample.of_design(
-            sampling, self.members.T, sampling.row_weights(), change=restated
+            sampling, self.members.T, sampling.row_weights(), change=restated, further=leverage
         )
-        if small is None:
-            return plain, None
-        wider = units.noise(spread + enlarged).map(restated)
-        return small.widened(Noise(wider.blocks, wider.width, plain)), small
+        return noise, small
 
     def _through_propensity(self, gaps: Array, residuals: Array) -> Array:
         """Each row's influence by way of the chances, which set ``r``, and for overlap ``g``."""
@@ -217,6 +210,7 @@ class Arms:
         if self.plan.method == WEIGHTING:
             slopes = of_weights * gaps
         else:
-            slopes = of_weights * residuals + rise * gaps * (self.plan.target == "overlap")
+            slopes = rise * gaps * (self.plan.target == "overlap")
+            slopes += of_weights * residuals * (self.plan.method == DOUBLY_ROBUST)
         slopes *= state.model.family.link.slope(state.eta, state.mean)
         return self.propensity.pulls(slopes @ self.propensity.rows.x)

@@ -87,7 +87,7 @@ def check_comparable(arms: Arms) -> None:
         )
         cure = "Leave out any covariate that records the treatment, or follows from it."
         raise ContradictionError(Finding("overlap", "failed", text, Cure(cure), grave=True))
-    checking("overlap", f"both arms have people like {POPULATIONS[plan.target]}")
+    checking("overlap", "the arms overlap enough for this population")
     shares = unmatched(arms)
     risks = shares * np.sqrt(np.minimum(arms.members @ people, people.sum() / 2))
     if plan.target != "overlap" and risks.max() > DOUBTFUL:

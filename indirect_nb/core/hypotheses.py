@@ -182,7 +182,7 @@ def printed_interval(
     def pvalue(null: float) -> float:
         return 2 * scipy.special.stdtr(freedom, -abs(value - null) / errors[int(null > value)])
 
-    return value, errors.mean(), OtherInterval("published", ends, pvalue)
+    return value, errors.mean(), OtherInterval("as published", ends, pvalue)
 
 
 def describe_intervals(kinds: Mapping[str, str]) -> str:

@@ -36,6 +36,8 @@ MANY_PEOPLE, SLIGHT = 5000, 0.002
 LONG = 5000
 # A unit with this leverage alone determines something, and has no residual there.
 ALONE = 1 - 1e-6
+# Another model's leverage enlarges a unit's influence at most fourfold.
+MOST_FURTHER = 15 / 16
 # The most multiplications to spend on exact degrees of freedom, and the most numbers to hold.
 MOST_WORK, MOST_HELD = 2e8, 1e7
 
@@ -82,11 +84,13 @@ class Leverages:
         root: Array,
         owners: Array | None,
         baseline: bool = False,
+        further: Array | None = None,
     ) -> Leverages:
         """A unit's information is the sum of ``weight * outer(left, right)`` over its rows.
 
         ``owners`` has each row's unit, unless the rows are the units. A ``baseline`` is a further
-        intercept that the columns lack, as in a Cox model.
+        intercept that the columns lack, as in a Cox model. ``further`` has each row's leverage in
+        another model, whose residuals the fit uses.
         """
         units = sampling.units
         count = len(units.labels)
@@ -98,7 +102,10 @@ class Leverages:
             traces = traces if owners is None else np.bincount(owners, traces, count)
         traces = traces if units.counts is None else traces / units.counts
         people = len(sampling) if sampling.counts is None else sampling.people.sum()
-        places = np.flatnonzero(traces > (SLIGHT if people > MANY_PEOPLE else 0))
+        beside = np.zeros(count)
+        if further is not None:
+            beside = units.total(further) / units.total(sampling.people).clip(min=1)
+        places = np.flatnonzero(traces + beside > (SLIGHT if people > MANY_PEOPLE else 0))
         places = places[np.argsort(-traces[places])]
         copies = np.ones(len(places)) if units.counts is None else units.counts[places]
         if owners is None or not len(places):
@@ -110,7 +117,7 @@ class Leverages:
             order = np.argsort(own, kind="stable")
             own, vectors = own[order], vectors[order]
             values = values[order].clip(0, 1) / copies[own]
-        shares = np.zeros(len(places))
+        shares = beside[places].clip(max=MOST_FURTHER)
         if baseline:
             totals = weights if owners is None else np.bincount(owners, weights, count)
             shares = (totals[places] / copies / weights.sum()).clip(max=ALONE)
@@ -310,6 +317,7 @@ class SmallSample:
         owners: Array | None = None,
         pearson: Callable[[], float] | None = None,
         baseline: bool = False,
+        further: Array | None = None,
     ) -> SmallSample | None:
         """For a fit whose ``information`` is ``instruments.T @ diag(weights) @ x``.
 
@@ -321,7 +329,7 @@ class SmallSample:
         if sampling.survey or (root := _inverse_root(information)) is None:
             return cls.of_means(sampling)
         owners = sampling.units.codes if owners is None else owners
-        own = Leverages.of(sampling, left, weights, x, root, owners, baseline)
+        own = Leverages.of(sampling, left, weights, x, root, owners, baseline, further)
         root, noise = root if change is None else change @ root, Noise.none(len(root))
         if (alone := own.factors == 0).any() and pearson is not None:
             people = sampling.people

@@ -513,6 +513,8 @@ class DirectProblem(Problem):
         noise = self.noise(self.start).map(slopes @ np.eye(*slopes.shape).T)
         own = self.of(Estimate.from_noise(self.names, values, noise))
         self.start, self.residual, self.noise = own.start, own.residual, own.noise
+        # H needs a covariance that can be inverted.
+        self.weight = lambda _: noise.cov + 1e-8 * np.diag(np.diag(noise.cov))
 
     @cached_property
     def stack(self) -> Any:

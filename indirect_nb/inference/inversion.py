@@ -206,7 +206,8 @@ def solved(
         height *= bool(df or pinned or (problem.scouting and height > 1e-3))
     inner, rows, theta, slopes = _off_the_bounds(likelihood, found, pinned, weight)
     raw = problem.noise(theta)
-    weight = raw.cov if weight is None else weight
+    if weight is None:
+        weight = problem.weight(theta) if problem.weight else raw.cov
     try:
         white = standardiser(weight[np.ix_(rows, rows)])
     except SingularCovarianceError:

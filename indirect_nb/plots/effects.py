@@ -120,7 +120,7 @@ def confounding(result: Confounding, of: str = "estimate", *, ax: Axes | None = 
         label = f"{times} \u00d7 {short(benchmark, 20)}"
         ax.plot(rows.r2_treatment, rows.r2_outcome, shape, color=BLUE, clip_on=False, label=label)
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_formatter(ticker.PercentFormatter(1))
+        axis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:.3g}%"))
     ax.set_xlabel("share of the treatment's remaining variance")
     ax.set_ylabel("share of the outcome's remaining variance")
     title = "Contours: the estimate" if of == "estimate" else f"Contours: the {nearer} limit"

@@ -25,6 +25,7 @@ from ..causal.effect import EffectModel
 from ..causal.estimator import Arms
 from ..core.arguments import as_list, level, positions
 from ..core.estimate import Estimate
+from ..core.hypotheses import ENDS, critical_values
 from ..core.paragraph import Methods, in_words
 from ..core.summary import Reportable, Summary, with_findings
 from ..data.formula_values import numeric
@@ -33,6 +34,8 @@ from ..findings import inform
 from ..models.model_data import ModelData
 from ..models.regression import offered_regression
 from ..numerics.linear import Array, conditioned, inverse, numbers, weighted_cross
+from .prediction import require_regression
+from .rounding import estimate_cell
 from .study import Study
 from .true_statistics import if_sound
 
@@ -81,7 +84,8 @@ class Confounding(Reportable):
     def _margin(self) -> tuple[float, float]:
         """The standard error, and its multiple in the interval, once a confounder is fitted too."""
         grown = 1 / np.sqrt(1 - 1 / self.df)
-        return grown * self.fit.bse[self.term], self.fit.critical_value(self.alpha, self.term)
+        df = np.minimum(self.df, self.fit.parameter_df[self.fit.names.index(self.term)])
+        return grown * self.fit.bse[self.term], float(critical_values(self.alpha, df))
 
     @property
     def partial_r2(self) -> float:
@@ -121,14 +125,14 @@ class Confounding(Reportable):
     @property
     def sentences(self) -> list[str]:
         """The robustness values in words."""
-        second = f"at {self.interval_robustness_value:.1%} its {1 - self.alpha:.0%} interval would"
-        if not self.interval_robustness_value:
-            second = f"its {1 - self.alpha:.0%} interval does already"
+        least, interval = self.interval_robustness_value, f"{1 - self.alpha:.0%} interval"
+        second = f"The {interval} includes 0 already."
         return [
             f"The partial R\u00b2 of {self.subject} was {self.partial_r2:.1%}.",
             f"A hidden confounder would need to explain {self.robustness_value:.1%} of the "
             "remaining variance of both treatment and outcome to bring the estimate to 0 (the "
-            f"robustness value); {second} include 0.",
+            "robustness value).",
+            f"With {least:.1%} it could bring 0 into the {interval}." if least else second,
         ]
 
     @property
@@ -152,13 +156,9 @@ class Confounding(Reportable):
         source += "; Chernozhukov and others, 2022" * (study.plan is not None)
         own = [f"We assessed sensitivity to hidden confounding ({source}).", *self.sentences]
         for name, rows in self.bounds.groupby(level="benchmark", sort=False):
-            left = (
-                f"{row.estimate:.3g} ({row.lower:.3g} to {row.upper:.3g}) at {times:g} times"
-                for (_, times), row in rows.iterrows()
-            )
-            own.append(
-                f"A confounder compared in strength with {name!r} would leave {in_words(left)}."
-            )
+            times = in_words(f"{k:g}" for k in rows.index.get_level_values("times"))
+            left = in_words(estimate_cell(*row) for row in rows[ENDS].to_numpy())
+            own.append(f"Confounders {times} times as strong as {name!r} would leave {left}.")
         return Methods.of([*self.fit.methods(labels).sentences, *map(study.labelled, own)])
 
 
@@ -217,13 +217,20 @@ def confounding(
     return result
 
 
+def is_linear(first: Estimate) -> bool:
+    """Whether an uncorrected fit is by least squares."""
+    if (regression := offered_regression(first)) is None or regression.correlated:
+        return False
+    return (regression.family.link.name, regression.family.variance.name) == (
+        "identity",
+        "constant",
+    )
+
+
 def _linear_rows(first: Estimate) -> ModelData:
-    regression = offered_regression(first)
-    if regression is None or regression.correlated or regression.risk_sets is not None:
+    if not is_linear(first):
         raise ArgumentError(NEEDS)
-    if (regression.family.link.name, regression.family.variance.name) != ("identity", "constant"):
-        raise ArgumentError(NEEDS)
-    return regression.model
+    return require_regression(first, "confounding").model
 
 
 def _one_coefficient(fit: Estimate, term: str) -> str:

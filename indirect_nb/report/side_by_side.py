@@ -14,7 +14,7 @@ from ..core.summary import Summary, with_findings
 from ..errors import ArgumentError, check_count
 from ..findings import note
 from ..inference.fit import IndirectFit
-from .journal_table import estimate_cell
+from .rounding import estimate_cell
 
 
 def side_by_side(

@@ -7,6 +7,7 @@ the log cumulative hazard or the scaled log time, and ``eta`` the row's linear p
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -24,6 +25,7 @@ from ..models.index_models import ERRORS, Errors, FailureTime, IndexModel
 from ..models.model_data import ModelData
 from ..models.regression import offered_regression
 from ..numerics.linear import CHUNK, Array, numbers
+from ..stages.covariates import codes_among
 from .survival import breslow
 from .true_statistics import if_sound
 
@@ -82,7 +84,7 @@ def _by_cox(fit: Estimate, changed: ModelData, times: Array) -> tuple[Array, Arr
     codes, labels = strata_of(changed)
     strata = pd.Index(strata_of(model)[1]).get_indexer(labels)[codes]
     if (strata < 0).any():
-        raise ArgumentError("At that level some rows would be in a stratum that the fit lacks.")
+        raise ArgumentError("At that level some rows would be in an empty stratum.")
     steps = sets.hazard(risk)[0]
     each, pulls = np.zeros((2, len(eta), 2 * len(times)))
     by_step = np.zeros((len(steps), 2 * len(times)))
@@ -135,16 +137,35 @@ def _shares(model: ModelData) -> Array:
     return model.weights / model.weights.sum()
 
 
+def _with_everyone_at(model: ModelData, column: str, level: object) -> ModelData:
+    """R labels strata in its own way, so a row takes that of a fitted row like it."""
+    strata = [code for code in model.variables_using(column) if code.startswith("strata(")]
+    rest = replace(model, frame={c: own for c, own in model.frame.items() if c not in strata})
+    frame = model.frame | rest.variables_at({column: level})
+    for code in strata:
+        keys = pd.DataFrame({name: model.column(name) for name in model.design.columns_of(code)})
+        keys[column] = codes_among(keys[column], [level])
+        first = np.flatnonzero(~keys.duplicated())
+        known, wanted = map(
+            pd.MultiIndex.from_frame, (keys.iloc[first], keys.assign(**{column: 0}))
+        )
+        if ((places := known.get_indexer(wanted)) < 0).any():
+            raise ArgumentError(
+                f"With {column!r} = {level}, some rows would be in an empty stratum."
+            )
+        frame[code] = frame[code][first[places]]
+    return model.assemble(model.source, model.design, frame, model.names, model.rows)
+
+
 def _risks(column: str, levels: Sequence[object], times: Array, fit: Estimate) -> Estimate:
     """For each level, the mean risk by each time, and then the mean time lost by then."""
     regression = offered_regression(fit)
     model = timed_rows(fit) if regression is None else regression.model
     assert model is not None
     shares, values, noises = _shares(model), [], []
-    small = SmallSample.of_means(model.sampling)
+    small = None if fit.cov_kind == "HC0" else SmallSample.of_means(model.sampling)
     for level in levels:
-        frame = model.frame | model.variables_at({column: level})
-        changed = model.assemble(model.source, model.design, frame, model.names, model.rows)
+        changed = _with_everyone_at(model, column, level)
         each, slopes, baseline = (_by_formula if regression is None else _by_cox)(
             fit, changed, times
         )
@@ -199,10 +220,13 @@ def standardised_survival(
         for j, time in enumerate(part):
             places = j + len(part) * np.arange(2 * len(levels))
             tables |= _at_time(found, places, list(levels), time, alpha)
-    index = pd.MultiIndex.from_tuples(tables, names=["quantity", column, "time"])
+    # With its levels in their own order the index counts as sorted, so it can be sliced.
+    codes, keys = zip(
+        *(pd.factorize(pd.Series(own)) for own in zip(*tables, strict=True)), strict=True
+    )
+    index = pd.MultiIndex(keys, codes, names=["quantity", column, "time"])
     table = pd.DataFrame(tables.values(), index, ["estimate", "se", "lower", "upper"])
-    order = [pd.factorize(index.get_level_values(k))[0] for k in (2, 1, 0)]
-    return table.iloc[np.lexsort(order)]
+    return table.iloc[np.lexsort(codes[::-1])]
 
 
 def _at_time(

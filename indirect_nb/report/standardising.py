@@ -42,7 +42,7 @@ def standardise(
     timed = timed_rows(fit)
     model = timed or require_regression(fit, "standardise").model
     check_text("column", column)
-    if not any(code.startswith("strata(") for code in model.variables_using(column)):
+    if not (stratifies := any(c.startswith("strata(") for c in model.variables_using(column))):
         uses_of(model, column)
     if levels is None:
         levels = list(pd.factorize(model.column(column), sort=True)[1])
@@ -52,7 +52,7 @@ def standardise(
     if not levels or not all(map(_is_finite if numeric else np.isscalar, levels)):
         raise ArgumentError(f"levels must list values that {column!r} can take.")
     fitted = {level: _as_fitted(model, column, level) for level in levels}
-    for level in fitted.values() if model.aliased else ():
+    for level in fitted.values() if model.aliased and not stratifies else ():
         changed = model.frame | model.variables_at({column: level})
         doubt_inestimable(model.design, model.names, model.aliased, model.frame, changed)
     if timed is not None:

@@ -13,11 +13,14 @@ from ..core.combining import ImputedFit
 from ..core.composite import Wrapped
 from ..core.estimate import Estimate
 from ..core.model import Model
+from ..core.paragraph import in_words
 from ..core.sampling import Changes, Sampling
 from ..errors import ArgumentError, NoClosedFormError
-from ..findings import collect_findings, failures, report
+from ..findings import chosen, collect_findings, failures, report
+from ..inference.adjust import as_bridge
 from ..inference.fit import IndirectFit
 from ..numerics.linear import Array
+from .study import Study
 
 Statistic = Callable[[Estimate], Estimate]
 
@@ -44,17 +47,23 @@ def if_sound(fit: Estimate, statistic: Statistic, purpose: str) -> Estimate:
         return ImputedFit([if_sound(part, statistic, purpose) for part in fit.imputations])
     if not isinstance(corrected := fit.origin or fit, IndirectFit):
         return _of_naive(statistic, fit)
+    study = Study.of(corrected)
+    bridges = [own.bridge for own in study.corrections]
     refusal = ArgumentError(
-        f"{purpose} needs the true values of the columns, which {corrected.bridge.describe()} "
-        "does not give. Correct only for errors, gaps or selection, and hold no parameter fixed."
+        f"{purpose} needs the true values of the columns, and cannot have them after "
+        f"{in_words(own.describe() for own in bridges)}. Correct only for errors, gaps or "
+        "selection, and hold no parameter fixed."
     )
-    if not corrected.bridge.listable or corrected.likelihood.held or corrected.redo is None:
+    if any(not own.bridge.listable or own.likelihood.held for own in study.corrections):
         raise refusal
-    naive = if_sound(corrected.naive, statistic, purpose)
+    assert corrected.redo is not None
+    naive = _of_naive(statistic, study.corrections[0].naive)
     try:
         with collect_findings() as findings:
-            found = corrected.redo(naive, start=None, bounds=None)
+            found = corrected.redo(naive, bridge=as_bridge(bridges), start=None, bounds=None)
     except NoClosedFormError as error:
         raise refusal from error
     report(*failures(findings))
+    if found.noise.only("imputation").blocks:
+        chosen(f"For {purpose}, the true values were drawn, and the fit repeated.")
     return found

@@ -110,8 +110,10 @@ class Analysis:
             else self.naive()
         )
 
-    def parameter(self, fit):
+    def parameter(self, fit, ratio=False):
         """The one to follow, and what brings it to the study's own units."""
+        if ratio and "log ratio" in fit.names:
+            return "log ratio", 1.0
         for name in (self.quoted("w"), "w", f"mean({self.name('w')})"):
             if name in fit.names:
                 return name, 1 / self.spelling.unit if "mean" in name else self.spelling.unit

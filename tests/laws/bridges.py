@@ -157,12 +157,13 @@ def of_kinds(*words):
     return tuple(kind for kind in KINDS if any(word in kind for word in words))
 
 
-BINARY, SURVIVAL = of_kinds("logistic", "probit", "independence"), of_kinds("Cox")
+BINARY, SURVIVAL = of_kinds("logistic", "probit", "independence", "effect"), of_kinds("Cox")
 # The others take no gaps, or have had them filled.
 WITH_GAPS = tuple(n for n, k in KINDS.items() if "missing rows" not in k.lacks and not k.imputed)
 SHARES = ("shares",)
 # One kind for each way of taking such a list.
 IN_LISTS = ("logistic", "Cox", "ScoreModel", "likelihood", "ordinal", "mixed model", "analysis")
+IN_LISTS += ("treatment effect",)
 ERROR = entry(b.MeasurementError, variance, "w", swept="error_var")
 EXPOSURE = entry(b.Misclassification, rates, "m", swept="specificity")
 OUTCOME = entry(b.Misclassification, rates, "binary", swept="specificity", kinds=BINARY)

@@ -23,7 +23,6 @@ from indirect_nb.report.study import Study, rows_of
 from .analysis import DRAWS
 from .bridges import ERROR, EXPOSURE, OMITTED, SELECTION
 from .fits import other_sources, session
-from .operations import OPERATIONS
 from .refusals import DISAGREEMENTS
 from .study import Respelled
 from .trial import RefusedError, Trial
@@ -212,7 +211,7 @@ def routes(t):
 
 
 def tolerance_for(t):
-    return IMPORTED if t.analysis.kind.fitter in ("polr", "lmer") else EXACT
+    return IMPORTED if t.analysis.kind.fitter in ("polr", "lmer", "survreg") else EXACT
 
 
 def same(t, what, other, tolerance=EXACT, but=()):
@@ -297,10 +296,12 @@ def tests_agree(t, a, fit, name):
         end = t.step("intervals", fit.profile_interval, name, 0.1)[1]
         t.equal("lr_test", t.step("tests", fit.lr_test, {name: end}).pvalue, 0.1, 1e-4)
     if (found := t.observe(a, "ratios")) is not None:
+        name = a.parameter(fit, ratio=True)[0]
         wald = fit.ratios(interval="wald").loc[name, ["estimate", "lower", "upper"]]
         own = fit.to_frame(interval="wald").loc[name, wald.index]
         t.equal("ratios", np.log(wald.to_numpy()), own)
-        *ends, p = t.observe(a, "intervals")[2:]
+        own = fit.to_frame().loc[name]
+        ends, p = own[["lower", "upper"]] * a.parameter(fit)[1], own.p
         t.equal("one interval", found[1:].clip(1e-9, 1e9), np.clip([*np.exp(ends), p], 1e-9, 1e9))
     row = fit.to_frame().loc[name]
     t.equal("one interval", fit.conf_int().loc[name], row[["lower", "upper"]])
@@ -314,10 +315,12 @@ def verdicts_agree(t, a, fit, name):
     t.holds("findings", not passed & {f.kind for f in failed}, "a failed check is listed as passed")
     kept = fit.subset(name).findings
     t.holds("findings", failed <= set(kept), "a subset lost a failure")
-    for operation in ("ratios", "e_value", "predict", "standardise", "survival"):
+    for operation in ("ratios", "e_value", "tipping_points", "predict", "standardise", "survival"):
         if t.observe(a, operation) is not None:
-            verdict = t.step(operation, OPERATIONS[operation], a, fit).attrs["verdict"]
+            verdict = t.verdicts[a, operation]
             t.holds(operation, verdict == fit.verdict, f"{verdict}, from a fit with {fit.verdict}")
+    if (found := t.observe(a, "confounding")) is not None:
+        t.holds("confounding", 0 < found[0] < 1 and found[5] < found[3] < found[6], f"{found}")
 
 
 def reports_agree(t, a, fit, name):
@@ -352,7 +355,10 @@ def export_agrees(t, a, fit, name):
     R = session()
     R.env["exported"] = t.step("to_r", fit.to_r)
     t.equal("to_r, confint", R.array("confint(exported)"), fit.conf_int())
-    if a.kind.fitter not in ("polr", "lmer") and (ours := t.observe(a, "predict")) is not None:
+    if (
+        a.kind.fitter not in ("polr", "lmer", "survreg")
+        and (ours := t.observe(a, "predict")) is not None
+    ):
         R.put(new=a.new_rows())
 
         def in_r():

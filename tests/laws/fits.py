@@ -74,6 +74,10 @@ KINDS = {
     ),
     "mixed model": general("lmer", ("normal",), "offsets", "missing rows"),
     "analysis": general("analysis", ("binary",), "clusters", "missing rows"),
+    "treatment effect": general(
+        "treatment_effect", ("binary",), "weights", "counts", "clusters", "missing rows", "survey"
+    ),
+    "Weibull": general("survreg", COX, "weights", "clusters", "offsets", "missing rows"),
     "moments": summary("moments", "clusters", "missing rows"),
     "means and covariances": summary("mean_cov", "clusters", "missing rows"),
     "shares": summary("shares", "weights", "counts", "clusters", "missing rows"),
@@ -99,7 +103,7 @@ def formula(a, offset=True):
     kind, (w, m, g, z, fu) = a.kind, (a.quoted(c) for c in ("w", "m", "g", "z", "fu"))
     left = ", ".join(map(a.quoted, kind.outcome))
     if len(kind.outcome) == 2:
-        left = f"{'Surv' if kind.fitter == 'coxph' else 'cbind'}({left})"
+        left = f"{'Surv' if kind.outcome == COX else 'cbind'}({left})"
     # Each imputation then has its own basis.
     right = a.spelling.terms(w, m, g, f"scale({z})" if kind.imputed else z)
     return f"{left} ~ {right}" + f" + offset(log({fu}))" * (offset and a.has("offsets"))
@@ -113,6 +117,8 @@ def options(a, data, **wanted):
 
 def here(a, data, engine="numpy"):
     kind = a.kind
+    if kind.fitter == "treatment_effect":
+        return effect(a, data)
     if a.has("survey"):
         return survey(a, data)
     if kind.fitter == "gee":
@@ -124,7 +130,7 @@ def here(a, data, engine="numpy"):
     if kind.fitter == "glm":
         return inb.glm(formula(a), data, kind.family, link=kind.link, engine=engine, **given)
     start = dict.fromkeys(["(Intercept)", "w", "m", "z"], 0.0)
-    if kind.fitter in ("polr", "lmer"):
+    if kind.fitter in ("polr", "lmer", "survreg"):
         return in_r(a, data)
     if kind.fitter == "likelihood":
         return inb.likelihood(logistic_density(a), data, start, **given)
@@ -151,6 +157,14 @@ def here(a, data, engine="numpy"):
     if kind.fitter == "mean_cov":
         return inb.estimators.mean_cov(data[[a.name("w"), a.name("z")]], **given)
     return inb.moments(data[a.name("time")].where(data[a.name("w")].notna()), 1, **given)
+
+
+def effect(a, data):
+    given = options(a, data, cluster="id", weights="weight", frequency="people")
+    if a.has("survey"):
+        given = {"outcome_model": survey(replace(a, case=a.case._replace(kind="logistic")), data)}
+    covariates = [a.name(column) for column in "wgz"]
+    return inb.estimators.treatment_effect(data, a.name("binary"), a.name("m"), covariates, **given)
 
 
 def logistic_score(a):
@@ -206,6 +220,8 @@ def in_r(a, data):
         return inb.from_r(R(f"suppressWarnings({code})"))
     if kind.fitter == "coxph":
         code = f"coxph({rest}, model = TRUE, eps = 1e-11)"
+    elif kind.fitter == "survreg":
+        code = f"survreg({rest}, model = TRUE, rel.tolerance = 1e-13)"
     elif kind.fitter == "polr":
         code = f"polr({rest}, Hess = TRUE, control = list(reltol = 1e-15))"
     elif kind.family == "negative.binomial":

@@ -29,7 +29,7 @@ def select(a, fit):
 
 
 def ratios(a, fit):
-    name, unit = a.parameter(fit)
+    name, unit = a.parameter(fit, ratio=True)
     return fit.ratios({name: unit}).loc[name, ["estimate", "lower", "upper", "p"]]
 
 
@@ -38,16 +38,36 @@ def e_value(a, fit):
     return fit.e_value(name, per=unit)
 
 
+def tipping_points(a, fit):
+    name, unit = a.parameter(fit, ratio=True)
+    return fit.tipping_points(name, 1, per=unit)
+
+
+def confounding(a, fit):
+    name, unit = a.parameter(fit)
+    found = fit.confounding(name, benchmark=a.name("g"), times=1)
+    shares, ends = np.split(found.bounds.to_numpy()[0], [2])
+    return [found.robustness_value, *shares, *ends * unit]
+
+
 def predict(a, fit):
     return fit.predict(a.new_rows())
 
 
 def standardise(a, fit):
-    return fit.standardise(a.name("g"))
+    return fit.standardise(a.name("g"), times=1 if "time" in a.kind.outcome else None)
 
 
 def survival(a, fit):
     return fit.survival(a.new_rows()[:2], [0.5, 1.5])[["survival", "lower", "upper"]]
+
+
+def drawing(a):
+    """The operations that draw or predict true values of their own. Those differ a little with the
+    rows' order and the columns' form, so they are checked against known truth instead."""
+    if not (a.entry.columns or a.entry.gaps):
+        return []
+    return ["confounding", *["standardise"] * ("time" in a.kind.outcome)]
 
 
 OPERATIONS = {
@@ -59,6 +79,8 @@ OPERATIONS = {
         select,
         ratios,
         e_value,
+        tipping_points,
+        confounding,
         predict,
         standardise,
         survival,
@@ -74,4 +96,5 @@ COVERS = {
     "survival": ["survival", "baseline_mean"],
     "refit": ["refit"],
     **{name: [name] for name in ("ratios", "e_value", "predict", "standardise", *TIED)},
+    **{name: [name] for name in ("tipping_points", "confounding")},
 }

@@ -81,7 +81,7 @@ NO_FORMULA = fits(
     "shares",
     "proportions",
 )
-GENERAL = ("ordinal", "mixed model")
+GENERAL = ("ordinal", "mixed model", "Weibull", "treatment effect")
 OTHER_FITS = fits("Other fits than a GLM, GEE or Cox fit", *NO_FORMULA.members, *GENERAL)
 STAGED = fits_but("GLM, independence GEE, Cox", *OTHER_FITS.members, "exchangeable")
 UNWEIGHTED = fits("Mixed models, `analysis`", "mixed model", "analysis")
@@ -98,6 +98,12 @@ GOLD = (
     *bridges("", b.Validated).members,
     *(n for n in BRIDGES if "internal" in n),
     "outcome sample and selection",
+)
+LINEAR = fits("Linear and mixed models", "linear", "mixed model")
+CONFOUNDED = fits("Linear fits, treatment effects", "linear", "effect")
+NO_ROWS = bridges(
+    "`OmittedCovariate`, `RegressionCalibration`, functions, equations and simulators",
+    *(b.OmittedCovariate, b.RegressionCalibration, b.Explicit, b.Implicit, b.Simulated),
 )
 NAIVE = named("None", "none")
 
@@ -152,8 +158,8 @@ REFUSALS = [
     Refusal(
         ADJUST,
         "covariance is singular",
-        "The shares determine one another. Leave one out with `subset`",
-        fits("`shares`", "shares"),
+        "The parameters determine one another. Keep fewer, with `subset`",
+        fits("`shares`, treatment effects", "shares", "effect"),
         named("A function", "a function"),
     ),
     Refusal(
@@ -282,39 +288,70 @@ REFUSALS = [
         OPAQUE,
     ),
     Refusal(
-        ("ratios", "e_value"),
+        ("standardise",),
+        "needs the true values of the columns|Regression calibration is only for",
+        "They say nothing of each row's true values. Use `survival` or `predict`",
+        fits("Cox and parametric survival fits", "Cox", "Weibull"),
+        NO_ROWS,
+    ),
+    Refusal(
+        ("confounding",),
+        "needs the true values of the columns|Regression calibration is only for",
+        "As above. Use `e_value`",
+        CONFOUNDED,
+        NO_ROWS,
+    ),
+    Refusal(
+        ("confounding",),
+        "needs a coefficient of a linear regression",
+        "Its algebra is that of least squares. Use `treatment_effect`, or `e_value`",
+        fits_but("All but linear fits and treatment effects", *CONFOUNDED.members),
+    ),
+    Refusal(
+        ("ratios",),
+        "not known to be logarithms of ratios",
+        "The coefficients are differences",
+        LINEAR,
+    ),
+    Refusal(
+        ("ratios", "e_value", "tipping_points"),
         "not known to be logarithms of ratios|are not logarithms of ratios",
         "The coefficients are not known to be log ratios. If they are, pass `kind=`",
         fits(
-            "Linear, probit, and fits without a formula",
-            *(
-                "linear",
-                "probit",
-                "mixed model",
-                *(n for n in NO_FORMULA.members if n != "analysis"),
-            ),
+            "Probit, and fits without a formula",
+            "probit",
+            *(n for n in NO_FORMULA.members if n != "analysis"),
         ),
+    ),
+    Refusal(
+        ("e_value", "tipping_points"),
+        "not defined for a time ratio",
+        "The coefficients are logarithms of time ratios. Fit a Cox model",
+        fits("Parametric survival fits", "Weibull"),
     ),
     Refusal(
         ("predict", "standardise", "survival"),
         "needs a glm, gee or coxph fit",
         "There is no design to put new rows in. Use `transform`",
-        NO_FORMULA,
+        fits("Treatment effects, and fits without a formula", "effect", *NO_FORMULA.members),
     ),
     Refusal(
         ("standardise", "survival"),
         "needs a glm, gee or coxph fit",
         "Use `predict`, or average within `analysis`",
-        fits("Ordinal and mixed models", *GENERAL),
+        fits("Ordinal and mixed models", "ordinal", "mixed model"),
     ),
     Refusal(
-        ("e_value",),
+        ("survival",),
+        "needs a glm, gee or coxph fit",
+        "Use `standardise`",
+        fits("Parametric survival fits", "Weibull"),
+    ),
+    Refusal(
+        ("e_value", "tipping_points"),
         "depends on how common the outcome is",
         "No one share has the outcome. Pass `rare=`",
         fits("Ordinal", "ordinal"),
-    ),
-    Refusal(
-        ("standardise",), "no mean to standardise", "A Cox model has no mean. Use `survival`", COX
     ),
     Refusal(
         ("survival",),

@@ -77,7 +77,14 @@ def test_every_bridge_is_registered():
 OUTSIDE = {
     "They make or restate an estimate without reading its rows": [
         *("adjust", "pool", "stack", "subset", "transform", "derive", "from_noise"),
-        *("from_influence", "with_details", "reviewed", "frailty_and_rate", "bias_correct"),
+        *(
+            "from_influence",
+            "from_interval",
+            "with_details",
+            "reviewed",
+            "frailty_and_rate",
+            "bias_correct",
+        ),
     ],
     "They lay out what a registered operation gives": ["summary", "side_by_side"],
     "They give a covariance that the user chose, each checked against sandwich": [

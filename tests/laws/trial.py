@@ -11,7 +11,7 @@ import indirect_nb as inb
 
 from .analysis import Analysis, Case
 from .cures import missing_cures
-from .operations import OPERATIONS
+from .operations import OPERATIONS, drawing
 from .refusals import declared
 
 
@@ -32,7 +32,7 @@ class Score:
 class Trial:
     def __init__(self, case):
         self.case, self.analysis, self.score, self.law = case, Analysis(case), Score(case), ""
-        self._seen = {}
+        self._seen, self.verdicts = {}, {}
 
     def fail(self, step, why):
         self.score.wrong.append(f"{self.law}, {step}: {why}")
@@ -78,6 +78,7 @@ class Trial:
             try:
                 found = self.step(operation, OPERATIONS[operation], analysis, fit)
                 self._seen[key] = np.asarray(found, dtype=float)
+                self.verdicts[key] = getattr(found, "attrs", {}).get("verdict")
             except RefusedError:
                 self._seen[key] = None
         return self._seen[key]
@@ -97,7 +98,7 @@ class Trial:
 
     def same(self, what, other, tolerance=1e-5, but=()):
         """Every operation gives the same for another analysis."""
-        for operation in (name for name in OPERATIONS if name not in but):
+        for operation in (n for n in OPERATIONS if n not in (*but, *drawing(self.analysis))):
             ours, theirs = self.observe(self.analysis, operation), self.observe(other, operation)
             if ours is not None and theirs is not None:
                 self.equal(f"{what}, {operation}", theirs, ours, tolerance)

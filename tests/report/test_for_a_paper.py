@@ -15,7 +15,7 @@ from support import close, quiet
 import indirect_nb as inb
 from indirect_nb import bridges
 from indirect_nb.core.paragraph import REFERENCES
-from indirect_nb.report.journal_table import p_cell, ratio_cells
+from indirect_nb.report.rounding import p_cell, ratio_cells
 
 
 def numbers(cell):
