@@ -33,7 +33,7 @@ plugins:
 nav:
   - index.md
   - Getting started: [installing.md, coming-from-r.md, coming-from-python.md, widgets-and-files.md, questions.md, glossary.md]
-  - Correcting a fit: [validation.md, missing-values.md, shares.md, bridges.md, measurement-error.md, any-fit.md, uncertain-inputs.md, findings.md, reporting.md, what-works.md]
+  - Correcting a fit: [validation.md, missing-values.md, shares.md, bridges.md, measurement-error.md, any-fit.md, treatment-effects.md, uncertain-inputs.md, findings.md, reporting.md, what-works.md]
   - Other methods: [estimates.md, graphs.md, networks.md, simulation.md, time-series.md, estimating-equations.md, own-bridge.md, own-model.md]
   - Evidence: [calibration.md, benchmarks.md]
   - architecture.md

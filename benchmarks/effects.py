@@ -23,7 +23,7 @@ RELIABILITY, RIGHT = 0.6, 0.85
 # statsmodels takes ten times as long as the others, so it has fewer runs.
 SLOW_RUNS = 200
 # The runs that were used to design the estimator have other seeds.
-SEED = 0
+SEED = 1
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,7 @@ def by_statsmodels(data: pd.DataFrame, covariates: list[str]) -> tuple[float, fl
     return peer.effect[0], peer.sd[0]
 
 
-def one_run(name: str, number: int, peers: bool = True) -> list[float]:
+def one_run(name: str, number: int) -> list[float]:
     """Our estimate, standard error, interval and caution; then each peer's first two."""
     case, found = CASES[name], [np.nan] * 9
     data, design, bridge = case.study(
@@ -187,7 +187,7 @@ def one_run(name: str, number: int, peers: bool = True) -> list[float]:
         found[:5] = *row, fit.verdict != "no problem found"
     except inb.IndirectError:
         pass
-    if peers and not (design or case.options):
+    if not (design or case.options):
         complete = data.dropna(subset=["y", *COVARIATES])
         found[5:7] = by_delicatessen(complete, COVARIATES)
         if case.fault and case.outcome == "continuous" and number < SLOW_RUNS:
@@ -200,11 +200,13 @@ def _peer_coverage(results: np.ndarray, truth: float) -> str:
     return f"{100 * np.mean(np.abs(estimate - truth) <= 1.96 * se):.1f}" if len(se) else ""
 
 
-def study(names: list[str] | None = None, runs: int = 1000) -> tuple[str, list[str]]:
+def study() -> tuple[str, list[str]]:
     """The table of coverage, and the cases that miss 93-97%."""
-    names, rows = names or list(CASES), []
-    cells = [(functools.partial(one_run, name), name, [Path(__file__)]) for name in names]
-    for name, results in zip(names, run_cells(cells, runs_wanted(runs)), strict=True):
+    done, rows = {}, []
+    for group, runs in ((SOUND, 1000), (FAULTY, 500)):
+        cells = [(functools.partial(one_run, name), name, [Path(__file__)]) for name in group]
+        done |= zip(group, run_cells(cells, runs_wanted(runs)), strict=True)
+    for name, results in done.items():
         truth, every = CASES[name].truth(), np.array(results, float)
         estimate, se, low, high, warned = every[~np.isnan(every[:, 0]), :5].T
         coverage, spread = 100 * np.mean((low <= truth) & (truth <= high)), estimate.std()

@@ -28,7 +28,7 @@ REPORTS = {
     for name in (
         *("prediction.predict", "standardising.standardise", "survival.survival"),
         *("e_values.e_value", "e_values.tipping_points", "to_r.to_r", "methods.methods"),
-        *("confounding.confounding", "confounding.Confounding"),
+        "confounding.confounding",
     )
 }
 

@@ -94,7 +94,7 @@ def test_binders_post_build_then_every_tutorial(checkout, environment):
     output = run(
         environment / "bin/python", checkout / "scripts/run_notebooks.py", *notebooks, env=variables
     )
-    assert output.count("ran ") == len(notebooks) == 18
+    assert output.count("ran ") == len(notebooks) == 19
 
 
 def test_repo2docker_understands_the_binder_folder(checkout):

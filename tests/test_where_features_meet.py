@@ -338,11 +338,12 @@ def test_tests_and_bias_analyses_share_the_degrees_of_freedom(R):
         "lm(Reaction ~ Days, d)",
     ],
 )
-def test_a_linear_fit_has_no_e_value(R, code):
+def test_a_linear_slope_is_not_taken_for_a_log_ratio(R, code):
     fit = inb.from_r(R(f"d <- lme4::sleepstudy; {code}"))
-    for estimate in (fit, fit.subset("Days")):
-        with pytest.raises(inb.ArgumentError, match="identity link"):
-            estimate.e_value("Days")
+    sd = R.array("sd(d$Reaction) * sqrt(179 / 180)")[0]
+    ratio = np.exp(0.91 * fit.params["Days"] / sd)
+    for found in (fit.e_value("Days"), fit.subset("Days").e_value("Days", sd=sd)):
+        close(found.estimate, ratio + np.sqrt(ratio * (ratio - 1)))
 
 
 def test_an_e_value_knows_a_mixed_models_link(R):

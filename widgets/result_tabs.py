@@ -22,6 +22,7 @@ from indirect_nb.plots.style import BLUE, GREY, ORANGE
 from indirect_nb.report.confounding import is_linear
 from indirect_nb.report.journal_table import JournalTable
 from indirect_nb.report.study import Study, parameter_labels
+from indirect_nb.report.true_statistics import has_true_values
 
 from .bridge_form import BridgeForm
 from .controls import Tabs, as_html, hint, menu, offer, optional, show
@@ -166,10 +167,9 @@ def _effect_behind(result: Result) -> inb.TreatmentEffect | None:
 
 
 def _may_be_confounded(result: Result) -> bool:
-    linear = (
-        isinstance(result, inb.Estimate) and result.slopes and is_linear(Study.of(result).first)
-    )
-    return bool(linear) or _effect_behind(result) is not None
+    if not isinstance(result, inb.Estimate) or not (result.slopes and has_true_values(result)):
+        return False
+    return is_linear(Study.of(result).first) or _effect_behind(result) is not None
 
 
 def _benchmarks(result: Result, term: str) -> list[str]:

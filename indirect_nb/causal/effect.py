@@ -327,7 +327,7 @@ class TreatmentEffect(Estimate):
     --------
     >>> people = inb.datasets.nhefs()
     >>> effect = inb.estimators.treatment_effect(people, "died", "quit", ["sex", "age"])
-    >>> effect.balance().loc["age", ["before", "after"]].round(1).tolist()
+    >>> effect.balance().loc["age", ["before", "after"]].abs().round(1).tolist()
     [0.3, 0.0]
     """
 

@@ -871,7 +871,7 @@ class Estimate(Reportable):
         --------
         >>> fit = inb.glm("statistics ~ algebra + vectors", inb.datasets.marks())
         >>> round(fit.confounding("algebra", benchmark="vectors", times=1).robustness_value, 2)
-        0.5
+        0.48
         """
         from ..report.confounding import confounding
 

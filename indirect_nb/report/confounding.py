@@ -194,7 +194,8 @@ def confounding(
         df, rows = float(first.sampling.df), None
     else:
         rows, term = _linear_rows(first), _one_coefficient(fit, term)
-        plain = not study.corrections and rows.sampling.clusters is None
+        designed = rows.sampling.clusters or rows.sampling.weights
+        plain = not study.corrections and (fit.cov_kind == "model" or not designed)
         df = rows.counts.sum() - len(rows.names) if plain else np.inf
     positions(fit.names, [term])
     names = [str(name) for name in as_list(benchmark)]

@@ -11,11 +11,13 @@ from ..core.arguments import number, positions
 from ..core.estimate import Estimate
 from ..core.hypotheses import ENDS
 from ..core.scale import RARE, RATIOS, Scale
+from ..corrections.selection_bias import SelectionBias
 from ..data.formula_values import numeric
 from ..errors import ArgumentError, check_choice, check_text
 from ..findings import note, report
 from ..numerics.linear import Array, numbers
 from .study import Study
+from .true_statistics import bridges_of, has_true_values, if_sound
 
 # A difference of d standard deviations is about a risk ratio of exp(this * d) (Chinn, 2000).
 PER_DEVIATION = 0.91
@@ -102,7 +104,7 @@ def _check_contrast(fit: Estimate, parameter: str) -> None:
 
 def _is_difference(fit: Estimate, parameter: str, kind: str | None) -> bool:
     effect = fit.scale.derived is not None and parameter == "difference"
-    return kind is None and (effect or fit.scale.link == "identity")
+    return kind is None and (effect or fit.scale.link == "identity") and not fit.scale.shares
 
 
 def _differences(fit: Estimate, name: str, per: float, alpha: float, interval: Interval) -> Array:
@@ -116,16 +118,31 @@ def _spread(fit: Estimate, sd: float | None) -> float:
     """The outcome's standard deviation. Its residual one would give a larger E-value."""
     if sd is not None:
         return number(sd, "sd", 1e-300)
-    if (rows := Study.of(fit).model) is None:
+    if (rows := (study := Study.of(fit)).model) is None:
         raise ArgumentError("The E-value of a difference needs the outcome's SD. Pass it as sd=.")
     if len(pd.unique(np.ravel(rows.response))) <= 2:
         raise ArgumentError(
             "For a binary outcome an E-value needs a ratio. Fit a log or logit link, or use "
             "inb.estimators.treatment_effect."
         )
-    found = float(np.sqrt(np.cov(numeric(rows.response), aweights=rows.weights, ddof=0)))
+    outcome = set(rows.design.columns_of(rows.design.formula.response))
+    changed = has_true_values(fit) and any(
+        isinstance(own, SelectionBias) or outcome & set(own.columns_read(study.first))
+        for own in bridges_of(fit)
+    )
+    variance = if_sound(fit, _variance, "e_value") if changed else _variance(study.first)
+    found = float(np.sqrt(variance.values[0]))
     report(note(f"The difference was measured in the outcome's SD, {found:.4g}.", "approximation"))
     return found
+
+
+def _variance(fit: Estimate) -> Estimate:
+    rows = Study.of(fit).model
+    assert rows is not None
+    y, shares = numeric(rows.response), rows.weights / rows.weights.sum()
+    squares = (y - shares @ y) ** 2
+    noise = rows.sampling.units.noise((shares * (squares - shares @ squares))[:, None])
+    return fit.derive(["variance"], np.array([shares @ squares]), noise)
 
 
 def _to_undo(ends: Array) -> Array:

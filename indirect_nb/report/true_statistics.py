@@ -15,10 +15,14 @@ from ..core.estimate import Estimate
 from ..core.model import Model
 from ..core.paragraph import in_words
 from ..core.sampling import Changes, Sampling
-from ..errors import ArgumentError, NoClosedFormError
+from ..corrections.lists import BridgeList
+from ..corrections.selection_bias import SelectionBias
+from ..errors import ArgumentError
 from ..findings import chosen, collect_findings, failures, report
 from ..inference.adjust import as_bridge
+from ..inference.bridge import Bridge
 from ..inference.fit import IndirectFit
+from ..latent.route import Drawable
 from ..numerics.linear import Array
 from .study import Study
 
@@ -41,6 +45,20 @@ def _of_naive(statistic: Statistic, fit: Estimate) -> Estimate:
     return statistic(fit).with_details(model=model)
 
 
+def bridges_of(fit: Estimate) -> list[Bridge]:
+    """Every bridge that has corrected a fit, those of a list one by one."""
+    given = (own.bridge for own in Study.of(fit).corrections)
+    return [
+        part for own in given for part in (own.bridges if isinstance(own, BridgeList) else [own])
+    ]
+
+
+def has_true_values(fit: Estimate) -> bool:
+    """Whether each of its corrections is one that speaks of the rows' true values."""
+    held = any(own.likelihood.held for own in Study.of(fit).corrections)
+    return not held and all(isinstance(own, Drawable | SelectionBias) for own in bridges_of(fit))
+
+
 def if_sound(fit: Estimate, statistic: Statistic, purpose: str) -> Estimate:
     """The ``statistic`` takes an uncorrected fit, and shows each row's influence."""
     if fit.imputations:
@@ -49,20 +67,15 @@ def if_sound(fit: Estimate, statistic: Statistic, purpose: str) -> Estimate:
         return _of_naive(statistic, fit)
     study = Study.of(corrected)
     bridges = [own.bridge for own in study.corrections]
-    refusal = ArgumentError(
-        f"{purpose} needs the true values of the columns, and cannot have them after "
-        f"{in_words(own.describe() for own in bridges)}. Correct only for errors, gaps or "
-        "selection, and hold no parameter fixed."
-    )
-    if any(not own.bridge.listable or own.likelihood.held for own in study.corrections):
-        raise refusal
-    assert corrected.redo is not None
+    if not has_true_values(corrected) or corrected.redo is None:
+        raise ArgumentError(
+            f"{purpose} needs the true values of the columns, and cannot have them after "
+            f"{in_words(own.describe() for own in bridges)}. Correct only for errors, gaps or "
+            "selection, and hold no parameter fixed."
+        )
     naive = _of_naive(statistic, study.corrections[0].naive)
-    try:
-        with collect_findings() as findings:
-            found = corrected.redo(naive, bridge=as_bridge(bridges), start=None, bounds=None)
-    except NoClosedFormError as error:
-        raise refusal from error
+    with collect_findings() as findings:
+        found = corrected.redo(naive, bridge=as_bridge(bridges), start=None, bounds=None)
     report(*failures(findings))
     if found.noise.only("imputation").blocks:
         chosen(f"For {purpose}, the true values were drawn, and the fit repeated.")

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from delicatessen import MEstimator
 from delicatessen import estimating_equations as ee
+from scipy.special import ndtr
 from statsmodels.treatment.treatment_effects import TreatmentEffect
 from support import RSession, close, expit, printed, quiet
 
@@ -139,7 +140,7 @@ def test_a_population_that_one_arm_lacks_is_refused_and_another_is_not():
 
 def test_weights_that_leave_an_imbalance_are_doubted():
     data = study(5000).assign(x=lambda d: d.x.clip(-2, 2))
-    data["a"] = 1.0 * (data.z + 3 * (data.x > -0.3) - 2.5 * (data.x > 1) > 1.5)
+    data["a"] = 1.0 * (data.z + 3 * (data.x > 1) + 1.5 * (data.x < -1.2) > 1.3)
     with quiet():
         fit = treatment_effect(data, "y", "a", "x", method="weighting")
     assert "balance" in [finding.kind for finding in fit.findings if finding.outcome == "failed"]
@@ -186,8 +187,8 @@ def test_a_probit_propensity_score_has_its_own_sandwich():
     )
 
     def psi(theta):
-        e = sm.families.links.Probit().inverse(W @ theta[2:])
-        scores = ee.ee_glm(theta[2:], W, A, "binomial", "probit")
+        e = ndtr(eta := W @ theta[2:])
+        scores = W.T * np.exp(-(eta**2) / 2) * (A - e) / (e * (1 - e))
         return np.vstack([A / e * (y - theta[0]), (1 - A) / (1 - e) * (y - theta[1]), scores])
 
     fit = treatment_effect(

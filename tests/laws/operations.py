@@ -67,7 +67,8 @@ def drawing(a):
     rows' order and the columns' form, so they are checked against known truth instead."""
     if not (a.entry.columns or a.entry.gaps):
         return []
-    return ["confounding", *["standardise"] * ("time" in a.kind.outcome)]
+    timed, of_outcome = "time" in a.kind.outcome, "normal" in a.entry.columns
+    return ["confounding", *["standardise"] * timed, *["e_value"] * of_outcome]
 
 
 OPERATIONS = {

@@ -51,7 +51,7 @@ def values(menu):
 
 
 def absent_tabs(explorer):
-    return set(explorer.tabs.pages) - set(explorer.tabs.offered)
+    return set(explorer.tabs.pages) - {*explorer.tabs.offered, "Balance", "Overlap", "Confounding"}
 
 
 def test_the_true_column_with_its_gaps_leads_to_missing_values(cohort):

@@ -33,6 +33,32 @@ def test_every_offered_bridge_works_in_every_view(source):
     assert plt.get_fignums() == figures
 
 
+def test_a_treatment_effect_is_fitted_corrected_and_doubted_by_clicking():
+    explorer = widgets.AdjustmentExplorer(inb.datasets.nhefs()[:600])
+    model, form = explorer.model_form, explorer.bridge_form
+    model.kind.value, model.outcome.value, model.covariates.value = "Effect", "died", ["age", "sex"]
+    model.treatment.value = None
+    assert "Next: choose the treatment" in explorer.messages.value
+    model.treatment.value, model.target.value = "quit", "treated"
+    wanted = inb.estimators.treatment_effect(
+        inb.datasets.nhefs()[:600], "died", "quit", "age + sex", target="treated"
+    )
+    close(explorer.result.values, wanted.values)
+    form.problem.value = "misclassification"
+    form.column.value, form.sliders["sensitivity"].value = "quit", 0.9
+    assert "Risk difference" in explorer.table.value and explorer.result.naive.names == wanted.names
+    for view, words in (
+        ("Balance", "sexmale"),
+        ("Overlap", "effective"),
+        ("Confounding", "robustness"),
+    ):
+        explorer.tabs.current = view
+        assert words in explorer.tabs.note.value and "Error" not in explorer.messages.value
+    explorer.tabs.benchmark.value = "age"
+    assert "compared with age" in explorer.tabs.note.value
+    reproduces(explorer, data=inb.datasets.nhefs()[:600])
+
+
 def test_only_choices_that_apply_are_offered():
     explorer = widgets.AdjustmentExplorer(inb.datasets.no2())
     assert explorer.model_form.family.value == "binomial"
