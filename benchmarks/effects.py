@@ -238,7 +238,7 @@ def treatment_effects() -> Iterator[Row]:
         )
         names = [*COVARIATES, *(f"v{k}" for k in range(extra))]
         peers = {"delicatessen": by_delicatessen}
-        peers |= {"statsmodels": by_statsmodels} if kind == "continuous" else {}
+        peers |= {"statsmodels": by_statsmodels} if n < 10**6 else {}
         calls = [functools.partial(peer, data, names) for peer in peers.values()]
         ours = functools.partial(inb.estimators.treatment_effect, data, "y", "a", names)
         (mine, fit), *others = timed(ours, *calls, repeats=3 if n > 1000 else 15)
