@@ -46,6 +46,9 @@ if [ "$profile" = test ]; then
     has_r_packages "${r_packages[@]}" || { echo "The tests need R with: ${r_packages[*]}." >&2; exit 1; }
     command -v chromium >/dev/null || apt_install chromium fonts-dejavu-core ||
         { echo "The tests need chromium on the PATH." >&2; exit 1; }
+    { command -v soffice && command -v pdftotext; } >/dev/null ||
+        apt_install libreoffice-writer-nogui poppler-utils ||
+        { echo "The tests need LibreOffice's soffice, and pdftotext, on the PATH." >&2; exit 1; }
 fi
 
 if [ "$extras" = '[test]' ]; then

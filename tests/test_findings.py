@@ -9,7 +9,7 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 import pytest
-from indirect_nb.widgets.explorer import CONTROLS, NAMES, messages_of
+from indirect_nb.widgets.messages import CONTROLS, NAMES, messages_of
 from matplotlib.figure import Figure
 from support import expit, quiet
 

@@ -10,27 +10,30 @@ import ipywidgets
 import indirect_nb as inb
 from indirect_nb.aliases import Table
 from indirect_nb.core.estimate import ratio_names
-from indirect_nb.errors import ContradictionError
-from indirect_nb.findings import Finding
+from indirect_nb.errors import ContradictionError, IndirectError
+from indirect_nb.findings import Finding, inform
+from indirect_nb.report.study import parameter_labels
 
 from .applicable import applicable
-from .bridge_choice import ALONE, NOTHING, Choice
+from .bridge_choice import GUESS, NOTHING, SMALL, Choice
 from .bridge_code import Suggestion, corrected, suggest
 from .bridge_form import BridgeForm
-from .controls import as_html, greyed, heading, labelled, menu, offer, row, show
+from .controls import as_html, greyed, heading, hint, labelled, menu, offer, row, show
 from .downloads import Downloads
 from .explorer import Explorer, IncompleteError
 from .model_form import ModelForm
+from .possible import Trials
 from .result_tabs import ResultTabs, all_numbers, report_html, table_files, verdict
 from .script import Script, call
 from .source_form import SourceForm
 
 STEPS = ("data", "model", "bridge")
+IMPOSSIBLE = "These numbers could not have given the data. The possible range is beneath each."
 # Larger data are fitted only when the user asks.
 MOST_ROWS_AT_ONCE = 50_000
 # Arguments whose controls this explorer never has, and those that it lacks for a finished fit.
-FOR_GRAPHS = frozenset({"weight", "correlation", "missing"})
-IN_MODEL = frozenset({"cluster"})
+FOR_GRAPHS = frozenset({"correlation", "missing"})
+IN_MODEL = frozenset({"cluster", "target"})
 
 
 class AdjustmentExplorer(Explorer):
@@ -66,6 +69,7 @@ class AdjustmentExplorer(Explorer):
         self.follow.layout.flex = "none"
         self.files, self.parameter = Downloads("Copy table"), menu("Covariate")
         self.per = labelled(ipywidgets.FloatText, "Show it per", value=1)
+        self._per_note = ipywidgets.HTML()
         self.tabs = ResultTabs(self._listing)
         self.report: inb.Summary | None = None
         self._data = self._naive = Script()
@@ -81,12 +85,19 @@ class AdjustmentExplorer(Explorer):
             [self.suggestion, self.follow], layout={"align_items": "center"}
         )
         self._result_step = ipywidgets.VBox(
-            [self.table, self.files, row(self.parameter, self.per), self.tabs]
+            [self.table, self.files, row(self.parameter, self.per), self._per_note, self.tabs]
         )
         self.children = [
             *(self._style, heading("1. Data"), self.source_form, self._model_step),
             *(heading("3. What is wrong with the data"), self.bridge_form, self.second_form),
-            *(heading("Result"), self.verdict, self.messages, self._offer, self._result_step),
+            *(
+                heading("Result"),
+                self.working,
+                self.verdict,
+                self.messages,
+                self._offer,
+                self._result_step,
+            ),
         ]
         self._handler(partial(self._update, "data"))()
 
@@ -161,9 +172,16 @@ class AdjustmentExplorer(Explorer):
             form.use(choices)
 
     def _refresh_bridges(self) -> list[BridgeForm]:
-        if alone := self.bridge_form.problem.value in (NOTHING, *ALONE):
+        alone = self.bridge_form.problem.value in (NOTHING, SMALL)
+        alone |= not self.bridge_form.choice().found.takes_lists
+        if alone and (second := self.second_form.problem.value) != NOTHING:
+            inform(
+                "other",
+                f"The second bias, {second}, was dropped, as it cannot stand with the first "
+                "choice.",
+            )
             self.second_form.problem.value = NOTHING
-        show(self.second_form, not alone and self.bridge_form.choice().found.takes_lists)
+        show(self.second_form, not alone)
         self.bridge_form.refresh()
         self.second_form.refresh()
         return self._forms
@@ -174,7 +192,16 @@ class AdjustmentExplorer(Explorer):
 
     def _adjust(self) -> None:
         choices = [form.choice() for form in self._refresh_bridges()]
-        self._analysis = corrected(self._naive, choices)
+        try:
+            self._analysis = corrected(self._naive, choices)
+        except IndirectError as error:
+            # A solver's words would not say which number is to blame.
+            ready = not isinstance(error, IncompleteError) and GUESS not in (
+                c["known"] for c in choices
+            )
+            if ready and Trials(self._naive, self._forms).mark_impossible():
+                raise inb.DataError(IMPOSSIBLE) from error
+            raise
         self._accept(self._analysis)
 
     def _suggest(self, contradictions: Sequence[Finding]) -> None:
@@ -199,9 +226,10 @@ class AdjustmentExplorer(Explorer):
         self._show_result()
 
     def _slopes(self) -> list[str]:
-        """The parameters that are shown as ratios."""
+        """The parameters that can be shown for another change than 1."""
         fit = self.result.naive if isinstance(self.result, inb.BiasAnalysis) else self.result
-        return ratio_names(fit)
+        has_terms = fit.terms and not (fit.scale.shares or fit.scale.derived)
+        return ratio_names(fit) or (fit.slopes if has_terms else [])
 
     def _per(self) -> dict[str, float]:
         slopes = self._slopes() if self._pers else []
@@ -219,8 +247,11 @@ class AdjustmentExplorer(Explorer):
         self.verdict.value = verdict(result) if current else ""
         # A fit that was passed in gave its warnings before the explorer was there to hear them.
         self._lines["result"] = self._messages_of(result.findings) if current else []
-        if current and (answered := self._lines.get("model")):
-            self._lines["model"] = [line for line in answered if line in self._lines["result"]]
+        if current and "model" in self._lines:
+            answered = set(self._messages_of(self._naive["naive"].findings)) - set(
+                self._lines["result"]
+            )
+            self._lines["model"] = [line for line in self._lines["model"] if line not in answered]
         self._show_messages()
         self.report, self.table.value, self.tabs.numbers.value = None, "", ""
         if self._analysis is None:
@@ -235,7 +266,7 @@ class AdjustmentExplorer(Explorer):
         self.tabs.numbers.value = greyed(all_numbers(result, self._per() or None), stale)
         self._listing.value = greyed(self._listing.value, stale)
         if current:
-            self.tabs.keep_those_for(result, self._forms)
+            self.tabs.keep_those_for(result, Trials(self._naive, self._forms))
         self._draw()
 
     def _offer_parameters(self, result: inb.Estimate | inb.BiasAnalysis) -> None:
@@ -245,14 +276,23 @@ class AdjustmentExplorer(Explorer):
         related = [n for n in names if column and n.startswith((column, inb.quote_name(column)))]
         # Follow the faulty column's coefficient, until the user picks another for this bridge.
         changed, self._followed = self._followed != (column, names), (column, names)
-        offer(self.parameter, names, (related or names)[0] if changed else ...)
+        fit = result.naive if isinstance(result, inb.BiasAnalysis) else result
+        words = parameter_labels(fit)
+        offer(
+            self.parameter,
+            [(words.get(name, name), name) for name in names],
+            (related or names)[0] if changed else ...,
+        )
         self.per.value = self._pers.get(self.parameter.value, 1)
         slopes = self._slopes()
         show(self.per, self.parameter.value in slopes)
+        unusable = self.parameter.value in slopes and self.per.value == 0
+        self._per_note.value = hint("A change of 0 compares nothing, so this is per 1.") * unusable
         show(self.parameter, len(names) > 1)
 
     def _draw(self) -> None:
         with self._reporting("view"):
             self.tabs.clear()
             if self.result is not None and self._failed is None:
-                self.tabs.draw(self.result, self.parameter.value, self._per(), self._forms)
+                trials = Trials(self._naive, self._forms)
+                self.tabs.draw(self.result, self.parameter.value, self._per(), trials)

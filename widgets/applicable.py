@@ -12,7 +12,6 @@ import pandas as pd
 
 from indirect_nb.core.composite import rows_model
 from indirect_nb.core.estimate import Estimate
-from indirect_nb.corrections.misclassification.bridge import Misclassification
 from indirect_nb.corrections.random_effect import RandomEffect
 from indirect_nb.corrections.small_sample_bias import simulator_of
 from indirect_nb.errors import IndirectError
@@ -23,7 +22,6 @@ from indirect_nb.phases.design_checks import is_record_of, likeness, objection_t
 from indirect_nb.phases.gold_standard import is_numeric
 from indirect_nb.phases.incomplete_rows import with_dropped_rows
 from indirect_nb.stages.assembly import stack_of
-from indirect_nb.stages.covariates import Entry
 
 MOST_LEVELS = 12
 
@@ -46,8 +44,7 @@ class Applicable:
         Columns that may be misclassified at given rates.
     refused : dict
         Why each other column may not, by the kind of error.
-    random_effects : list of str
-        Distributions that a random effect may have.
+    random_effect : bool
     spreads : dict
         The standard deviation of each design column that an omitted covariate may go with.
     selectable : str or None
@@ -69,7 +66,7 @@ class Applicable:
     continuous: dict[str, float] = field(default_factory=dict)
     binary: list[str] = field(default_factory=list)
     refused: dict[str, dict[str, str]] = field(default_factory=lambda: {"size": {}, "rates": {}})
-    random_effects: list[str] = field(default_factory=list)
+    random_effect: bool = False
     spreads: dict[str, float] = field(default_factory=dict)
     selectable: str | None = None
     whole: pd.DataFrame | None = None
@@ -79,10 +76,25 @@ class Applicable:
     _related: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
     _not_gold: dict[str, dict[str, str]] = field(default_factory=dict)
 
+    def spellings(self, column: str, other: str) -> dict[Hashable, Hashable]:
+        """If another column has the same labels but for capitals or spaces, how to read them."""
+        ours, theirs = (self.levels.get(name, []) for name in (column, other))
+        if set(theirs) <= set(ours) or not all(isinstance(own, str) for own in (*ours, *theirs)):
+            return {}
+        known = {str(level).strip().casefold(): level for level in ours}
+        found = {level: known.get(str(level).strip().casefold()) for level in theirs}
+        return {} if None in found.values() or len(known) < len(ours) else dict(found)
+
+    def _like(self, column: str, other: str) -> pd.Series:
+        matched = self.spellings(column, other)
+        return self.data[other].map(matched) if matched else self.data[other]
+
     def related(self, column: str) -> list[tuple[str, str]]:
         """The spare columns, labelled, with those most like ``column`` first."""
         if column not in self._related:
-            found = {name: likeness(self.data[column], self.data[name]) for name in self.spare}
+            found = {
+                name: likeness(self.data[column], self._like(column, name)) for name in self.spare
+            }
             self._related[column] = [
                 (f"{name} (r = {found[name]:.2f}, {self.data[name].count():,} rows)", name)
                 for name in sorted(found, key=lambda name: -abs(found[name]))
@@ -92,7 +104,9 @@ class Applicable:
     def not_gold(self, column: str) -> dict[str, str]:
         """Why each spare column that cannot be its gold standard cannot."""
         if column not in self._not_gold:
-            reasons = {n: objection_to(self.data[column], self.data[n]) for n in self.spare}
+            reasons = {
+                n: objection_to(self.data[column], self._like(column, n)) for n in self.spare
+            }
             swapped = f"it is known where {column} is missing, so it looks like the record"
             reasons |= dict.fromkeys(self.records.get(column, ()), swapped)
             self._not_gold[column] = {name: why for name, why in reasons.items() if why}
@@ -121,12 +135,11 @@ def _refusal(attempt: Callable[[], object]) -> str | None:
 
 def applicable(naive: Estimate) -> Applicable:
     """Ask each bridge whether it accepts the fit."""
-    if (regression := offered_regression(naive)) is not None:
-        return _for_regression(naive, regression)
     if _refusal(partial(rows_model, naive)):
         return Applicable()
     if naive.scale.shares is None:
-        return _for_any_fit(naive)
+        found, regression = _for_any_fit(naive), offered_regression(naive)
+        return found if regression is None else _with_closed_forms(found, naive, regression)
     source, name = rows_model(naive), naive.scale.shares
     data = source.table.assign(**{name: _as_read(source.table[name])})
     found = _with_columns(naive, data.iloc[source.rows], [name])
@@ -139,15 +152,22 @@ def _for_any_fit(naive: Estimate) -> Applicable:
     """Its true values would be integrated out or drawn, whichever terms they enter."""
     model = rows_model(naive)
     observed = Observed(model, model.rows)
-    labels = {name for grouping in observed.groupings for name in grouping.columns}
+    labels = {name for grouping in model.groups for name in grouping.columns}
+    if (formula := observed.formula) is not None and formula.source.time is not None:
+        labels |= set(formula.source.time.columns) - set(observed.read)
     used = [name for name in observed.read if name not in labels]
     found = _with_columns(naive, model.table.iloc[model.rows], used, labels)
     found.takes_lists = True
     for name in used:
         if len(found.levels.get(name, ())) == 2:
             found.binary.append(name)
-        elif is_numeric(values := found.data[name]) and not observed.is_factor(name):
+            found.refused["size"][name] = "it has only two values"
+            continue
+        found.refused["rates"][name] = "it has more than two values"
+        if is_numeric(values := found.data[name]) and not observed.is_factor(name):
             found.continuous[name] = float(values.var(ddof=0))
+        else:
+            found.refused["size"][name] = "it is not a continuous column"
     outcome = model.responses or []
     if model.weighs and len(outcome) == 1 and outcome[0] in found.binary:
         found.selectable = outcome[0]
@@ -194,47 +214,22 @@ def _cases(found: Applicable, regression: Regression) -> tuple[str, list[Hashabl
     return None
 
 
-def _for_regression(naive: Estimate, regression: Regression) -> Applicable:
-    model = regression.model
-    taken = [name for part in model.source for name in part.columns]
-    used = (name for code in model.frame for name in model.design.columns_of(code))
-    data = model.source.data.iloc[model.rows]
-    found = _with_columns(
-        naive, data, [name for name in dict.fromkeys(used) if name in data], taken
-    )
-    found.takes_lists, found.cases = True, _cases(found, regression)
-    found.random_effects = [
-        n
-        for n in ("auto", "normal", "gamma")
-        if not _refusal(partial(stack_of, [RandomEffect(n)], naive))
-    ]
-    linear = regression.family.link.name == "identity"
+def _with_closed_forms(found: Applicable, naive: Estimate, regression: Regression) -> Applicable:
+    """What only a GLM, GEE or Cox fit can take, and what its outcome cannot."""
+    model, linear = regression.model, regression.family.link.name == "identity"
+    found.cases = _cases(found, regression)
+    found.random_effect = not _refusal(partial(stack_of, [RandomEffect()], naive))
     found.small_sample = not linear and not _refusal(partial(simulator_of, naive.origin or naive))
-    if regression.correlated:
-        found.refused = {
-            kind: dict.fromkeys(found.used, "that needs working independence")
-            for kind in found.refused
-        }
-        return found
-    for name in found.used:
-        if reason := _refusal(partial(Entry.of, model, name)):
-            found.refused["size"][name] = reason
-        else:
-            found.continuous[name] = float(Entry.of(model, name).measured.var())
-        if reason := _refusal(
-            partial(stack_of, [Misclassification(name, sensitivity=1, specificity=1)], naive)
-        ):
-            found.refused["rates"][name] = reason
-        else:
-            found.binary.append(name)
-    found.spreads = {
-        n: float(sd) for n, sd in zip(model.names, model.x.std(axis=0), strict=True) if sd
-    }
-    outcome = model.design.columns_of(model.design.formula.response)
-    if (
-        regression.family.binary
-        and len(outcome) == 1
-        and len(found.levels.get(outcome[0], ())) == 2
-    ):
-        found.selectable = outcome[0]
+    for name in model.design.columns_of(model.design.formula.response):
+        if name in found.continuous and not (linear and model.design.response_transform == "none"):
+            found.refused["size"][name] = "it is the outcome of a model that is not linear"
+            del found.continuous[name]
+        if name in found.binary and not regression.family.binary:
+            found.refused["rates"][name] = "it is the outcome of a model that is not logistic"
+            found.binary.remove(name)
+    if regression.correlated or not regression.family.binary:
+        found.selectable = None
+    if not regression.correlated:
+        spreads = zip(model.names, model.x.std(axis=0), strict=True)
+        found.spreads = {name: float(sd) for name, sd in spreads if sd}
     return found

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from indirect_nb.data.formula_values import level_label
 
 from .applicable import Applicable
 from .controls import hint, not_offered
+from .dial import Limits
 from .explorer import IncompleteError
 
 NOTHING, ERROR, MISCLASSIFIED = "nothing", "measurement error", "misclassification"
 RANDOM, OMITTED, SELECTED = "a random effect", "an omitted covariate", "selection on the outcome"
 MISSING, SMALL = "missing values", "small-sample bias"
-# These replace the whole fit, so they take no second bias.
-ALONE = MISSING, SMALL
 GOLD, REPLICATES, REFERENCE = "a gold-standard column", "replicate columns", "reference columns"
 RELIABILITY, VARIANCE, RATES, GUESS = "reliability", "error variance", "rates", "guess"
 KNOWN = {
@@ -37,15 +36,26 @@ WORDS = {
     UNPLANNED: "no design: values went missing",
     "Berkson": "truth varies round the record (Berkson)",
 }
-# Each slider starts where it changes nothing.
-SLIDERS = {
-    "reliability": ("Reliability", 1.0, 0.2, 1.0),
-    "error_var": ("Error variance", 0.0, 0.0, 0.8),
-    "sensitivity": ("Sensitivity", 1.0, 0.5, 1.0),
-    "specificity": ("Specificity", 1.0, 0.5, 1.0),
-    "effect": ("Its effect per sd", 0.0, -2.0, 2.0),
-    "association": ("Its slope on column", 0.0, -1.0, 1.0),
-    "selection": ("Ratio of chances", 1.0, 0.01, 2.0),
+
+
+class Number(NamedTuple):
+    """One that the user may give. At its ``neutral`` value it changes nothing."""
+
+    label: str
+    neutral: float
+    span: tuple[float, float]
+    limits: Limits
+
+
+RATE = Limits(0, 1, above=True)
+NUMBERS = {
+    "reliability": Number("Reliability", 1.0, (0.2, 1.0), RATE),
+    "error_var": Number("Error variance", 0.0, (0.0, 0.8), Limits(0)),
+    "sensitivity": Number("Sensitivity", 1.0, (0.5, 1.0), RATE),
+    "specificity": Number("Specificity", 1.0, (0.5, 1.0), RATE),
+    "effect": Number("Its effect per sd", 0.0, (-2.0, 2.0), Limits()),
+    "association": Number("Its slope on column", 0.0, (-1.0, 1.0), Limits()),
+    "selection": Number("Ratio of chances", 1.0, (0.01, 2.0), Limits(0, above=True)),
 }
 BY_GROUP = ("reliability", "error_var", "sensitivity", "specificity")
 
@@ -65,7 +75,7 @@ def faulty_columns(found: Applicable, problem: str) -> list[str]:
 
 def applies(found: Applicable, problem: str) -> bool:
     """Whether a problem can be corrected in this fit."""
-    whole_fit: dict[str, object] = {RANDOM: found.random_effects, SELECTED: found.selectable}
+    whole_fit: dict[str, object] = {RANDOM: found.random_effect, SELECTED: found.selectable}
     whole_fit |= {MISSING: found.whole is not None, SMALL: found.small_sample}
     return bool(whole_fit.get(problem, faulty_columns(found, problem)))
 
@@ -80,9 +90,9 @@ def ways_to_know(found: Applicable, problem: str, column: str | None) -> list[st
 
 
 def designs(found: Applicable, problem: str) -> list[str]:
-    """How the rows with true values may have been chosen."""
+    """How the rows with true values may have been chosen. The first is the library's default."""
     by_case = [CASE_COHORT, ALL_CASES] if found.cases else []
-    return [AT_RANDOM, *by_case, STRATA, CHANCES, *[UNPLANNED] * (problem == MISSING)]
+    return [*[UNPLANNED] * (problem == MISSING), AT_RANDOM, *by_case, STRATA, CHANCES]
 
 
 def numbers_asked(problem: str, known: str | None) -> list[str]:
@@ -105,11 +115,14 @@ class Choice:
         The value of each control in view, by its name in the form.
     numbers : dict
         For each number asked: its value, a value for each group, or the ends of a guess.
+    unusable : list of str
+        The labels of the numbers that are missing, or make no sense.
     """
 
     found: Applicable
     shown: Mapping[str, Any]
     numbers: Mapping[str, tuple[float, ...]]
+    unusable: Sequence[str] = ()
 
     def __getitem__(self, name: str) -> Any:
         return self.shown.get(name)
@@ -171,11 +184,9 @@ def remarks(choice: Choice) -> str:
             "A number that you give is taken as exact. The Sensitivity tab shows how much it "
             "matters."
         )
-    if "sensitivity" in choice.numbers and (levels := found.levels.get(choice["column"])):
-        lines.append(
-            f"Positive is {level_label(levels[-1])}; or the event, or the level that is not "
-            "the reference, if you chose one."
-        )
+    if choice["gold"] and (matched := found.spellings(choice["column"], choice["gold"])):
+        pairs = ", ".join(f"{theirs!r} as {ours!r}" for theirs, ours in matched.items())
+        lines.append(f"The two columns differ in capitals or spaces, so this reads {pairs}.")
     if choice.numbers and (by := choice["by"]):
         first, second = map(level_label, found.levels[by])
         lines.append(f"The first sliders are for {by} = {first}, and the 2nd for {second}.")

@@ -25,7 +25,6 @@ from .bridge_choice import (
     NOTHING,
     OMITTED,
     RANDOM,
-    RELIABILITY,
     REPLICATES,
     SELECTED,
     SMALL,
@@ -60,29 +59,30 @@ def corrected(script: Script, choices: Sequence[Choice]) -> Script:
 
 def bridge_source(choices: Sequence[Choice], table: str) -> str:
     """One bridge or a list; ``table`` is the code for the data."""
-    if any(choice["known"] == GOLD for choice in choices):
-        return _validated(choices, table)
-    sources = [source_of(choice, table) for choice in choices]
+    golden = [choice for choice in choices if choice["known"] == GOLD]
+    sources = [_validated(golden, table)] if golden else []
+    sources += [source_of(choice, table) for choice in choices if choice["known"] != GOLD]
     return sources[0] if len(sources) == 1 else "[\n    " + ",\n    ".join(sources) + ",\n]"
 
 
 def _validated(choices: Sequence[Choice], table: str) -> str:
-    """One Validated, for the gold standards of all the choices."""
-    if any(choice["known"] != GOLD for choice in choices):
-        raise IncompleteError(
-            "choose a gold standard for both biases or for neither, as the two ways do not combine."
-        )
+    """One Validated, for the gold standards of all these choices."""
+    if len({choice["column"] for choice in choices}) < len(choices):
+        raise IncompleteError("choose another column for the second bias.")
     true, designs = {}, []
     for choice in choices:
         if len(choice.found.not_gold(choice["column"])) == len(choice.found.spare):
             raise IncompleteError("no other column could be its gold standard. Choose another way.")
         gold = choice.required("gold", "the gold standard")
         designs.append(_design(choice, table))
+        values = f"{table}[{gold!r}]"
+        if matched := choice.found.spellings(choice["column"], gold):
+            gold = values = Source(f"{values}.map({matched!r})")
         if (flag := choice["subset"]) is not None:
             rows = f"{table}[{flag!r}] == 1"
             if choice["design"] in (CASE_COHORT, ALL_CASES):
                 rows = f"({rows}) | {_is_case(choice, table)}"
-            gold = Source(f"{table}[{gold!r}].where({rows})")
+            gold = Source(f"{values}.where({rows})")
         true[choice["column"]] = gold
     if designs[0] != designs[-1]:
         raise IncompleteError("choose the same design for both gold standards.")
@@ -96,7 +96,7 @@ def _validated(choices: Sequence[Choice], table: str) -> str:
 
 def _design(choice: Choice, table: str) -> dict[str, object]:
     """The arguments that say how the rows with true values were chosen."""
-    design, found = choice.required("design", "the design"), choice.found
+    design, found = choice["design"], choice.found
     if design in (CASE_COHORT, ALL_CASES) and found.cases:
         # Either way, those measured are a random sample of the cases and one of the rest.
         column = found.cases[0]
@@ -126,8 +126,7 @@ def source_of(choice: Choice, table: str = "data") -> str:
         hints = list(choice["auxiliary"] or ()) or None
         return call("inb.bridges.MissingValues", **_design(choice, table), auxiliary=hints)
     if problem == RANDOM:
-        named = [] if choice["distribution"] == "auto" else [repr(choice["distribution"])]
-        return call("inb.bridges.RandomEffect", *named)
+        return "inb.bridges.RandomEffect()"
     column = choice.required("column", "the column")
     choice.required("known", "what you have")
     inputs = _inputs(choice)
@@ -141,7 +140,9 @@ def source_of(choice: Choice, table: str = "data") -> str:
         return call("inb.bridges.OmittedCovariate", **inputs)
     inputs |= {"by": choice["by"]}
     if problem == MISCLASSIFIED:
-        return call("inb.bridges.Misclassification", repr(column), **inputs)
+        return call(
+            "inb.bridges.Misclassification", repr(column), **inputs, positive=choice["positive"]
+        )
     return call("inb.bridges.MeasurementError", repr(column), **inputs, **_error_options(choice))
 
 
@@ -152,20 +153,20 @@ def _error_options(choice: Choice) -> dict[str, object]:
         options = {"replicates" if repeats else "reference": columns}
     if choice["shape"] in ("multiplicative", "Berkson"):
         options[choice["shape"].lower()] = True
-    usual = {"distribution": "auto", "intercept": 0, "slope": 1}
+    usual = {"intercept": 0, "slope": 1}
     return options | {name: choice[name] for name in usual if choice[name] != usual[name]}
 
 
 def _inputs(choice: Choice) -> dict[str, object]:
     guessed = choice["known"] == GUESS
-    if choice["known"] == RELIABILITY and not choice.numbers:
-        raise IncompleteError("type the reliability, as a number above 0 and up to 1.")
+    if choice.unusable:
+        raise IncompleteError(f'type a possible value for "{choice.unusable[0]}".')
     if guessed and all(low == high for low, high in choice.numbers.values()):
         raise IncompleteError("widen a range to cover the values that you think possible.")
     found: dict[str, object] = {}
     for name, (first, *rest) in choice.numbers.items():
         if guessed and rest[0] > first:
-            found[name] = Source(f"stats.uniform({first:g}, {rest[0] - first:.2g})")
+            found[name] = Source(f"stats.uniform({first:.10g}, {rest[0] - first:.10g})")
         elif by := choice["by"]:
             values = map(_rounded, (first, *rest))
             found[name] = dict(zip(choice.found.levels[by], values, strict=True))

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import ipywidgets
 
+from indirect_nb.data.formula_values import level_label
+from indirect_nb.findings import collect_findings
+
 from .applicable import Applicable
 from .bridge_choice import (
-    ALONE,
     BY_GROUP,
     CHANCES,
     ERROR,
@@ -19,6 +21,7 @@ from .bridge_choice import (
     MISCLASSIFIED,
     MISSING,
     NOTHING,
+    NUMBERS,
     OMITTED,
     RANDOM,
     RATES,
@@ -26,7 +29,7 @@ from .bridge_choice import (
     RELIABILITY,
     REPLICATES,
     SELECTED,
-    SLIDERS,
+    SMALL,
     STRATA,
     VARIANCE,
     WORDS,
@@ -38,20 +41,30 @@ from .bridge_choice import (
     remarks,
     ways_to_know,
 )
-from .bridge_code import source_of
-from .controls import Checklist, labelled, menu, offer, optional, row, show, slider
+from .controls import Checklist, labelled, menu, offer, offer_again, optional, row, show
+from .dial import Dial
 
 MENUS = (
     *("problem", "column", "known", "gold", "subset"),
-    *("design", "by_design", "shape", "distribution", "by"),
+    *("design", "by_design", "shape", "positive", "by"),
 )
+
+
+class Input(NamedTuple):
+    """A dial in use: its number, its ``place`` among that number's values, and its sweep's name."""
+
+    name: str
+    place: int
+    dial: Dial
+    swept: str | None
 
 
 class BridgeForm(ipywidgets.VBox):
     """The controls for one bias."""
 
     def __init__(self, question: str = "The fit ignores", second: bool = False) -> None:
-        self._problems = [ERROR, MISCLASSIFIED, RANDOM, OMITTED, SELECTED, *ALONE * (not second)]
+        self._problems = [ERROR, MISCLASSIFIED, MISSING, RANDOM, OMITTED, SELECTED]
+        self._problems += [SMALL] * (not second)
         self.problem, self.column, self.known = (
             menu(question, [NOTHING]),
             menu("Column"),
@@ -62,38 +75,27 @@ class BridgeForm(ipywidgets.VBox):
         self.auxiliary = Checklist(label="Other columns that hint at it")
         self.replicates, self.by = Checklist(label="Columns"), menu("Differs by")
         self.shape = menu("The error is", ["additive", "multiplicative", "Berkson"], WORDS)
-        self.distribution = menu("Distribution")
+        self.positive = menu("Positive is")
         self.line = {
             name: labelled(ipywidgets.FloatText, f"{words} bias", value=value, step=0.05)
             for name, words, value in (("intercept", "Constant", 0), ("slope", "Proportional", 1))
         }
-        self.sliders = {name: slider(*own, step=0.01) for name, own in SLIDERS.items()}
-        # A slider cannot be empty, so this asks for the first value.
-        self.reliability = labelled(
-            ipywidgets.Text, "Reliability", placeholder="such as 0.8", continuous_update=False
+        self.sliders = {name: Dial(*own) for name, own in NUMBERS.items()}
+        # A reliability of 1 would pass for a correction, so the user must give the first value.
+        self.sliders["reliability"] = Dial(
+            "Reliability", None, *NUMBERS["reliability"][2:], "such as 0.8"
         )
-        self._has_reliability = False
         self.second = {
-            name: slider(f"{SLIDERS[name][0]}, 2nd", *SLIDERS[name][1:], step=0.01)
-            for name in BY_GROUP
+            name: Dial(f"{NUMBERS[name].label}, 2nd", *NUMBERS[name][1:]) for name in BY_GROUP
         }
         self.ranges = {
-            name: labelled(
-                ipywidgets.FloatRangeSlider,
-                SLIDERS[name][0],
-                value=(1, 1),
-                min=SLIDERS[name][2],
-                max=1,
-                step=0.01,
-                continuous_update=False,
-            )
+            name: Dial(NUMBERS[name].label, (1.0, 1.0), *NUMBERS[name][2:])
             for name in ("reliability", "sensitivity", "specificity")
         }
         self.remarks, self._choices = ipywidgets.HTML(), Applicable()
         self._was: tuple[str, str | None] = (NOTHING, None)
         menus = [getattr(self, name) for name in MENUS]
         numbers = [
-            self.reliability,
             *self.sliders.values(),
             *self.second.values(),
             *self.ranges.values(),
@@ -119,57 +121,44 @@ class BridgeForm(ipywidgets.VBox):
     def reset(self) -> None:
         """Forget every choice."""
         self.problem.value = NOTHING
-        self.use(Applicable())
+        with collect_findings():
+            self.use(Applicable())
 
     def refresh(self) -> None:
         """Show the controls of the chosen bridge, with ranges that suit its column."""
         found, problem = self._choices, self.problem.value
         columns = faulty_columns(found, problem)
         # The only candidate is no choice, unless it took the place of one that the user made.
-        alone = len(columns) == 1 and problem != self._was[0]
-        offer(self.column, optional(columns), columns[0] if alone else ...)
+        alone = len(columns) == 1
+        if problem != self._was[0]:
+            offer(self.column, optional(columns), columns[0] if alone else None)
+        offer_again(self.column, optional(columns))
         column = self.column.value
         if self._was != (problem, column):
             self._start_afresh(problem, column)
         offer(
             self.known, optional((KNOWN[way], way) for way in ways_to_know(found, problem, column))
         )
-        moved = {name for name in BY_GROUP if self.sliders[name].value != SLIDERS[name][1]}
+        moved = [n for n in BY_GROUP if self.sliders[n].value != self.sliders[n].start]
         if self.known.value is None and moved:
-            way = (
-                RELIABILITY
-                if "reliability" in moved
-                else VARIANCE
-                if "error_var" in moved
-                else RATES
-            )
-            offer(self.known, self.known.options, way)
-        self._read_reliability()
+            ways = {"reliability": RELIABILITY, "error_var": VARIANCE}
+            offer(self.known, self.known.options, ways.get(moved[0], RATES))
+        levels = found.levels.get(column, []) if column in found.binary else []
+        offer(self.positive, [(level_label(level), level) for level in levels[::-1]])
         self._offer_sample(problem, column)
         pairs = [
             n for n, own in found.levels.items() if len(own) == 2 and not found.data[n].hasnans
         ]
-        offer(self.by, optional((name for name in pairs if name != column), "(nothing)"))
-        offer(
+        offer_again(self.by, optional((name for name in pairs if name != column), "(nothing)"))
+        offer_again(
             self.shape,
             ["additive", "multiplicative", *(["Berkson"] if self.known.value == VARIANCE else [])],
         )
-        shapes = ["auto", "normal", "flexible"]
-        offer(self.distribution, found.random_effects if problem == RANDOM else shapes)
         for control, shown in self._visible().items():
             show(control, shown)
+        for dial in (*self.sliders.values(), *self.second.values(), *self.ranges.values()):
+            dial.say()
         self.remarks.value = remarks(self.choice())
-
-    def _read_reliability(self) -> None:
-        """Once a reliability is typed, or a program sets one, the slider takes over."""
-        first, second = self.sliders["reliability"], self.second["reliability"]
-        self._has_reliability |= (first.value, second.value) != (1, 1)
-        # An error that is only systematic has a reliability of 1.
-        self._has_reliability |= (self.line["intercept"].value, self.line["slope"].value) != (0, 1)
-        with contextlib.suppress(ValueError):
-            if 0 < (typed := float(self.reliability.value.replace(",", "."))) <= 1:
-                first.min, first.value = min(first.min, typed), typed
-                self._has_reliability, self.reliability.value = True, ""
 
     def _offer_sample(self, problem: str, column: str | None) -> None:
         """The columns that may hold true values, repeats, hints or a design."""
@@ -177,19 +166,21 @@ class BridgeForm(ipywidgets.VBox):
         sampled = column in found.used and known in (GOLD, REPLICATES, REFERENCE)
         related = found.related(str(column)) if sampled else []
         refused = found.not_gold(str(column)) if sampled and known == GOLD else {}
-        offer(self.gold, optional(option for option in related if option[1] not in refused))
-        offer(self.replicates, [name for _, name in related])
+        offer_again(self.gold, optional(option for option in related if option[1] not in refused))
+        offer_again(self.replicates, [name for _, name in related])
         gold = self.gold.value
         flags = [n for n in found.spare if found.levels.get(n) == [0, 1] and n != gold]
         rows = ((f"rows where {n} is 1", n) for n in flags)
-        offer(self.subset, optional(rows, "every row that has it"))
+        offer_again(self.subset, optional(rows, "every row that has it"))
         records = [name for own in found.records.values() for name in own] * (problem == MISSING)
         hints = dict.fromkeys([*records, *found.spare])
-        offer(self.auxiliary, [name for name in hints if name not in (gold, self.subset.value)])
-        offer(self.design, optional(designs(found, problem)))
+        offer_again(
+            self.auxiliary, [name for name in hints if name not in (gold, self.subset.value)]
+        )
+        offer_again(self.design, designs(found, problem))
         grouped = self.design.value == STRATA
         self.by_design.description = "Groups are in" if grouped else "Chances are in"
-        offer(self.by_design, optional(found.levels if grouped else found.spare))
+        offer_again(self.by_design, optional(found.levels if grouped else found.spare))
 
     def apply(self, settings: Mapping[str, object]) -> None:
         """Set some controls in turn, each of which may change what the next offers."""
@@ -198,40 +189,22 @@ class BridgeForm(ipywidgets.VBox):
             self.refresh()
 
     def _start_afresh(self, problem: str, column: str | None) -> None:
-        self._was, found = (problem, column), self._choices
-        for control in (
-            self.known,
-            self.gold,
-            self.subset,
-            self.design,
-            self.by_design,
-            self.by,
-            self.shape,
-        ):
-            offer(control, control.options, None)
+        self._was, found, spans = (problem, column), self._choices, {}
+        for name in MENUS[2:]:
+            getattr(self, name).options = []
         self.replicates.value, self.line["intercept"].value, self.line["slope"].value = [], 0, 1
-        for name, control in (*self.sliders.items(), *self.second.items()):
-            control.value = SLIDERS[name][1]
-        self.auxiliary.value, self.reliability.value = [], ""
-        self._has_reliability = False
-        for control in self.ranges.values():
-            control.value = (1, 1)
+        self.auxiliary.value = []
         if column in found.continuous:
-            for control in (self.sliders["error_var"], self.second["error_var"]):
-                _rescale(
-                    control,
-                    0.0,
-                    max(0.8 * found.continuous[column], 0.5 if found.data[column].min() > 0 else 0),
-                )
+            most = max(0.8 * found.continuous[column], 0.5 * (found.data[column].min() > 0))
+            spans["error_var"] = 0.0, float(f"{most:.1g}")
         if problem == OMITTED and column is not None:
-            _rescale(
-                self.sliders["association"], -1 / found.spreads[column], 1 / found.spreads[column]
-            )
+            most = float(f"{1 / found.spreads[column]:.1g}")
+            spans["association"] = -most, most
+        for name, dial in (*self.sliders.items(), *self.second.items(), *self.ranges.items()):
+            dial.reset(spans.get(name))
 
     def _asked(self) -> list[str]:
-        """The numbers that have a slider on show."""
-        waiting = self.known.value == RELIABILITY and not self._has_reliability
-        return [] if waiting else numbers_asked(self.problem.value, self.known.value)
+        return numbers_asked(self.problem.value, self.known.value)
 
     def _visible(self) -> dict[ipywidgets.Widget, bool]:
         problem, known = self.problem.value, self.known.value
@@ -247,10 +220,9 @@ class BridgeForm(ipywidgets.VBox):
             self.design: sampled,
             self.by_design: sampled and self.design.value in (STRATA, CHANCES),
             self.auxiliary: sampled and bool(self.auxiliary.options),
-            self.reliability: known == RELIABILITY and not typed,
             self.replicates: known in (REPLICATES, REFERENCE),
             self.shape: sized,
-            self.distribution: problem == RANDOM or (sized and self.shape.value != "Berkson"),
+            self.positive: "sensitivity" in typed,
             self.by: grouped and len(self.by.options) > 1,
             **dict.fromkeys(self.line.values(), sized),
             **{c: name in typed and known != GUESS for name, c in self.sliders.items()},
@@ -267,34 +239,36 @@ class BridgeForm(ipywidgets.VBox):
         named = {name: getattr(self, name) for name in (*MENUS, "replicates", "auxiliary")}
         named |= self.line
         shown = {name: control.value for name, control in named.items() if visible[control]}
-        asked = self._asked()
+        numbers: dict[str, tuple[float, ...]] = {}
+        unusable = []
+        for name, _, dial, _ in self.inputs():
+            # An error that is only systematic has a reliability of 1.
+            exact = dial.value is None and (shown.get("intercept", 0), shown.get("slope", 1)) != (
+                0,
+                1,
+            )
+            ends = (1.0,) if exact and dial.start is None else dial.ends * dial.is_usable
+            numbers[name] = numbers.get(name, ()) + ends
+            unusable += [dial.label] * (not ends)
+        return Choice(self._choices, shown, numbers, unusable)
+
+    def inputs(self) -> list[Input]:
+        """The dials in view."""
         if self.known.value == GUESS:
-            return Choice(self._choices, shown, {name: self.ranges[name].value for name in asked})
-        groups = [self.sliders, self.second] if shown.get("by") else [self.sliders]
-        numbers = {name: tuple(own[name].value for own in groups) for name in asked}
-        return Choice(self._choices, shown, numbers)
-
-    def source(self) -> str:
-        """The call that makes the bridge, for any choice but a gold standard."""
-        return source_of(self.choice())
-
-    def sweeps(self) -> dict[str, ipywidgets.FloatSlider]:
-        """The sliders in use, by the name that :func:`~indirect_nb.sensitivity` takes for each."""
-        choice = self.choice()
-        found: dict[str, ipywidgets.FloatSlider] = {}
-        if choice["known"] == GUESS or choice["problem"] == SELECTED:
-            return {}
-        for name in numbers_asked(choice["problem"], choice["known"]):
-            if (by := choice["by"]) is not None:
-                pairs = zip(self._choices.levels[by], (self.sliders, self.second), strict=True)
-                found |= {f"{name}[{level}]": controls[name] for level, controls in pairs}
+            return [Input(name, 0, self.ranges[name], None) for name in self._asked()]
+        found, visible = [], self._visible()
+        for name in self._asked():
+            if name in self.second and visible[self.second[name]]:
+                dials = zip(
+                    self._choices.levels[self.by.value], (self.sliders, self.second), strict=True
+                )
+                found += [
+                    Input(name, k, own[name], f"{name}[{level}]")
+                    for k, (level, own) in enumerate(dials)
+                ]
             else:
-                label = f"{name}[{choice['column']}]" if name == "association" else name
-                found[label] = self.sliders[name]
+                swept = {"association": f"{name}[{self.column.value}]", "selection": None}.get(
+                    name, name
+                )
+                found.append(Input(name, 0, self.sliders[name], swept))
         return found
-
-
-def _rescale(control: ipywidgets.FloatSlider, low: float, high: float) -> None:
-    low, high = float(f"{low:.1g}"), float(f"{high:.1g}")
-    with control.hold_trait_notifications():
-        control.min, control.max, control.step, control.value = low, high, (high - low) / 100, 0.0

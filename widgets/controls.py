@@ -11,7 +11,8 @@ import anywidget
 import ipywidgets
 import traitlets
 
-from indirect_nb.errors import check_choice
+from indirect_nb.errors import check_choice, listed
+from indirect_nb.findings import inform
 from indirect_nb.plots.style import ORANGE
 
 
@@ -26,16 +27,6 @@ def labelled(kind: type[ipywidgets.Widget], label: str, **options: Any) -> ipywi
     return kind(description=label, style={"description_width": "135px"}, layout=layout, **options)
 
 
-def slider(
-    label: str, value: float, low: float, high: float, **options: object
-) -> ipywidgets.FloatSlider:
-    """A slider that reports when it is released."""
-    settings = {"min": low, "max": high, "step": (high - low) / 100, "readout_format": ".3g"}
-    return labelled(
-        ipywidgets.FloatSlider, label, value=value, continuous_update=False, **settings | options
-    )
-
-
 def offer(control: ipywidgets.Widget, options: Iterable[object], chosen: Any = ...) -> None:
     """Replace a control's options, keeping its choice (or ``chosen``) where that still exists."""
     options = list(options)
@@ -47,6 +38,18 @@ def offer(control: ipywidgets.Widget, options: Iterable[object], chosen: Any = .
         control.value = [value for value in wanted if value in values]
     elif values:
         control.index = values.index(wanted) if wanted in values else 0
+
+
+def offer_again(control: ipywidgets.Widget, options: Iterable[object]) -> None:
+    """The same, saying so if a choice that the user can see is lost."""
+    is_list = isinstance(control, Checklist)
+    before = list(control.value) if is_list else [control.value]
+    offer(control, options)
+    kept = control.value if is_list else [control.value]
+    lost = [value for value in before if value is not None and value not in kept]
+    if lost and control.layout.display != "none":
+        label = control.label if is_list else control.description
+        inform("other", f'"{label}" no longer offers {listed(lost)}, so that choice was dropped.')
 
 
 def show(control: ipywidgets.Widget, visible: bool) -> None:
@@ -155,6 +158,10 @@ TAB_STYLE = (
     ".inb-tabs > div > ul {flex-wrap: wrap} .inb-tabs td {white-space: nowrap}"
     ".inb-tabs > div:first-child {min-height: auto !important; max-height: none !important}"
     ".inb-tabs > div > ul > li {flex: 0 0 auto !important}"
+    # A slider would clip what is typed in its readout.
+    ".inb-fixed .widget-readout {pointer-events: none}"
+    # Work that is soon done shows no bar.
+    "@keyframes inb-late {from {opacity: 0}} .inb-working {animation: inb-late 0.5s step-end}"
 )
 
 

@@ -9,9 +9,10 @@ import indirect_nb as inb
 from indirect_nb import plots
 from indirect_nb.numerics.linear import Array
 
-from .controls import as_html, folded, hint, labelled, offer, row, show, slider
+from .controls import as_html, folded, greyed, hint, labelled, offer, row, show
+from .dial import Dial, Limits
 from .downloads import Picture
-from .explorer import Explorer
+from .explorer import Explorer, IncompleteError
 from .script import Script
 
 EXAMPLES = {
@@ -61,10 +62,10 @@ class FieldExplorer(Explorer):
             ipywidgets.Dropdown, "Field", options=[*[YOURS] * (field is not None), *EXAMPLES]
         )
         self.across, self.up = (labelled(ipywidgets.Dropdown, label) for label in ("Across", "Up"))
-        self.sliders: list[ipywidgets.FloatSlider] = []
+        self.sliders: list[Dial] = []
         self._point, self.report = ipywidgets.VBox(), ipywidgets.HTML()
         self.parts = Picture()
-        self._field = Script()
+        self._field, self._words = Script(), ""
         self._watch(self._load, self.example)
         self._watch(self._linearise, self.across, self.up)
         listing = folded("Code", self._listing)
@@ -82,7 +83,7 @@ class FieldExplorer(Explorer):
         self._handler(self._load)()
 
     def _result_html(self) -> str:
-        return self.report.value
+        return self.messages.value + self.report.value
 
     def _load(self) -> None:
         name = self.example.value
@@ -100,7 +101,7 @@ class FieldExplorer(Explorer):
         for old in self.sliders:
             old.close()
         self.sliders = [
-            slider("Linearise at", float(f"{c:.4g}"), c - r, c + r)
+            Dial("Linearise at", float(f"{c:.4g}"), (float(c - r), float(c + r)), Limits())
             for c, r in zip(centre, reach, strict=True)
         ]
         names = [ipywidgets.HTML(as_html(name)) for name in field.names]
@@ -112,12 +113,16 @@ class FieldExplorer(Explorer):
         self._linearise()
 
     def _linearise(self) -> None:
-        field, at = self._field["field"], [float(control.value) for control in self.sliders]
+        # Until it is drawn again, what is on show is for another point.
+        self.report.value = greyed(self._words, True)
+        show(self.parts, False)
+        if not all(dial.is_usable for dial in self.sliders):
+            raise IncompleteError("type a number for each parameter.")
         if self.across.value == self.up.value:
-            raise inb.ArgumentError("Choose two different parameters for the axes.")
-        at = [float(f"{value:.6g}") for value in at]
+            raise IncompleteError("choose two different parameters for the axes.")
+        field, at = self._field["field"], [float(dial.value) for dial in self.sliders]
         self._accept(self._field.run("result", f"field.linearise({at!r})"))
-        ranges = {name: (c.min, c.max) for name, c in zip(field.names, self.sliders, strict=True)}
+        ranges = {name: dial.reach for name, dial in zip(field.names, self.sliders, strict=True)}
         box = {name: ranges[name] for name in (self.across.value, self.up.value)}
 
         def paint(axes: Array) -> None:
@@ -126,6 +131,7 @@ class FieldExplorer(Explorer):
             plots.quasi_likelihood(field, at, box, ax=axes.flat[3])
 
         self.parts.draw(paint, (7.6, 6.2), grid=(2, 2))
-        self.report.value = as_html(f"Asymmetry of the Jacobian here: {field.asymmetry([at]):.3f}.")
         peak = ", ".join(f"{value:.4g}" for value in self.result.maximiser())
-        self.report.value += as_html(f"The quasi-likelihood peaks at ({peak}).")
+        self._words = as_html(f"Asymmetry of the Jacobian here: {field.asymmetry([at]):.3f}.")
+        self._words += as_html(f"The quasi-likelihood peaks at ({peak}).")
+        self.report.value = self._words

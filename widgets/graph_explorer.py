@@ -24,6 +24,7 @@ from .script import Script
 from .source_form import FILE, SourceForm
 
 TIME_LIMIT = 60.0
+RANK = "Graph by rank"
 # A wider table is likely to hold columns that do not belong, so the user chooses first.
 MOST_AT_ONCE = 10
 # The seconds to wait for a search before leaving it to the background.
@@ -76,8 +77,8 @@ class GraphExplorer(Explorer):
         self.stop = ipywidgets.Button(description="Stop", disabled=True)
         self.progress = ipywidgets.FloatProgress(max=TIME_LIMIT, layout={"display": "none"})
         self.rank = labelled(
-            ipywidgets.IntSlider, "Graph by rank", min=1, max=1, continuous_update=False
-        )
+            ipywidgets.IntSlider, RANK, min=1, max=1, continuous_update=False
+        ).add_class("inb-fixed")
         self.edge, self.flip = menu("Edge"), ipywidgets.Button(description="Add or remove")
         self.undo = ipywidgets.Button(description="Undo", disabled=True)
         self.status, self.statistics, self.change = (ipywidgets.HTML() for _ in range(3))
@@ -121,6 +122,7 @@ class GraphExplorer(Explorer):
         self._watch(self._undo, self.undo, topic="graph")
         for control in (self.tabs.by, self.tabs.cluster):
             control.observe(lambda _: self._compare(), "value")
+        self._watch(self._other_draws, self.tabs.draws)
         looks = self.view.labels, self.view.threshold, self.view.colours, self.tabs
         self._watch(self._draw, *looks, *self.form.controls)
 
@@ -221,7 +223,7 @@ class GraphExplorer(Explorer):
         self, topic: str, words: str, work: Callable[[], None], stoppable: bool
     ) -> None:
         """Run one thing at a time, and hold the controls that would start another."""
-        held = self.search, self.tabs.run, self.tabs.by, self.tabs.cluster
+        held = self.search, self.tabs.run, self.tabs.draws, self.tabs.by, self.tabs.cluster
 
         def hold(busy: bool) -> None:
             for control in held:
@@ -278,7 +280,7 @@ class GraphExplorer(Explorer):
         for topic in ("graph", "groups", "stability"):
             self._lines.pop(topic, None)
         ranked = len(network.found.models) if isinstance(network.found, inb.GraphSelection) else 1
-        self.rank.value, self.rank.max = 1, ranked
+        self.rank.value, self.rank.max, self.rank.description = 1, ranked, RANK
         show(self.rank, ranked > 1)
         self.view.lay_out(network)
         self.tabs.start_afresh(network)
@@ -290,6 +292,10 @@ class GraphExplorer(Explorer):
             work = partial(self.tabs.compare, self._network)
             self.tabs.compared.value = as_html("Comparing the groups")
             self._in_background("groups", "Comparing the groups", work, stoppable=False)
+
+    def _other_draws(self) -> None:
+        self.tabs.forget_stability()
+        self._draw()
 
     def _find_stability(self) -> None:
         def tick(done: float) -> None:
@@ -322,9 +328,21 @@ class GraphExplorer(Explorer):
         before, self._network = self._network.shown, self._network.showing(edges)
         self._history += [before.edges] * undoable
         self.undo.disabled = not self._history
+        self._follow_with_rank()
         rise = self._network.shown.cost - before.cost
         self.change.value = as_html(f"{what}: BIC changed by {rise:+.2f}.")
         self._draw()
+
+    def _follow_with_rank(self) -> None:
+        """The slider names the graph on show, or says that it is none of those ranked."""
+        if self._network is None or not isinstance(
+            found := self._network.found, inb.GraphSelection
+        ):
+            return
+        shown = set(self._network.shown.edges)
+        ranks = [k + 1 for k, edges in enumerate(found.models.edges) if set(edges) == shown]
+        self.rank.value = ranks[0] if ranks else self.rank.value
+        self.rank.description = RANK if ranks else "Edited from rank"
 
     def _result_html(self) -> str:
         return self.messages.value + self.statistics.value + self.tabs.table.value

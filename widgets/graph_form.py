@@ -11,7 +11,7 @@ import pandas as pd
 
 import indirect_nb as inb
 from indirect_nb.errors import listed
-from indirect_nb.networks.concentration import MOST_VARIABLES, WEIGHTS
+from indirect_nb.networks.concentration import MOST_VARIABLES
 from indirect_nb.networks.correlations import KINDS, MOST_CATEGORIES
 
 from .controls import Checklist, hint, menu, offer, row, show
@@ -25,10 +25,6 @@ WORDS = {
     "drop": "drop incomplete rows",
     "pairwise": "pairwise: keep them",
     "auto": "auto: suited to the data",
-    "robust": "robust: for large samples",
-    "normal": "normal: for normal data only",
-    "uniform": "uniform: plain BIC",
-    "adaptive": "adaptive: misses fewer edges",
     "all": "all graphs",
     "nested": "nested: strongest edges first",
 }
@@ -42,24 +38,21 @@ class Settings:
 
     variables: tuple[str, ...]
     method: str
-    weight: str
     correlation: str
     missing: str
     scope: str
-    prior: str
 
     @property
     def data_options(self) -> dict[str, Any]:
         """The arguments that every function of graphs takes; None where it is the default."""
-        options = {"weight": self.weight, "correlation": self.correlation, "missing": self.missing}
+        options = {"correlation": self.correlation, "missing": self.missing}
         return {name: None if value == "auto" else value for name, value in options.items()}
 
     @property
     def search_options(self) -> dict[str, Any]:
         """Those, and a search's own."""
         scope = None if self.scope == "all" else self.scope
-        prior = None if self.prior == "adaptive" else self.prior
-        return self.data_options | {"scope": scope, "prior": prior}
+        return self.data_options | {"scope": scope}
 
     def with_table(self, script: Script) -> Script:
         """The script, continued from ``data`` to the ``table`` of chosen columns."""
@@ -77,13 +70,12 @@ class GraphForm(ipywidgets.VBox):
 
     def __init__(self) -> None:
         self.variables = Checklist(label="Variables", bulk=True)
-        self.method, self.weight = menu("Method", [BEST, AVERAGE]), menu("Weight", WEIGHTS, WORDS)
+        self.method = menu("Method", [BEST, AVERAGE])
         self.correlation = menu("Correlation", KINDS, WORDS)
         self.missing = menu("Missing values", ["auto", "drop", "pairwise"], WORDS)
         self.scope = menu("Scope", ["all", "nested"], WORDS)
-        self.prior = menu("Prior", ["adaptive", "uniform"], WORDS)
         self.advice = ipywidgets.HTML(layout={"max_width": "410px", "margin": "0 0 0 16px"})
-        menus = [self.method, self.correlation, self.missing, self.weight, self.prior, self.scope]
+        menus = [self.method, self.correlation, self.missing, self.scope]
         self.controls: list[ipywidgets.Widget] = [self.variables, *menus]
         self._data = pd.DataFrame()
         super().__init__(
@@ -104,20 +96,16 @@ class GraphForm(ipywidgets.VBox):
 
     def refresh(self) -> None:
         """Show what suits the choices made so far."""
-        for control in (self.scope, self.prior):
-            show(control, self.method.value == BEST)
+        show(self.scope, self.method.value == BEST)
         self.advice.value = "".join(map(hint, self._hints(self.settings())))
 
     def settings(self) -> Settings:
         """What the controls in view say."""
         chosen = tuple(name for name in self.variables.options if name in self.variables.value)
-        own = (
-            (self.scope.value, self.prior.value)
-            if self.method.value == BEST
-            else ("all", "adaptive")
+        scope = self.scope.value if self.method.value == BEST else "all"
+        return Settings(
+            chosen, self.method.value, self.correlation.value, self.missing.value, scope
         )
-        shared = self.method, self.weight, self.correlation, self.missing
-        return Settings(chosen, *(control.value for control in shared), *own)
 
     def _hints(self, settings: Settings) -> list[str]:
         table, lines = self._data[list(settings.variables)], []
@@ -142,8 +130,6 @@ class GraphForm(ipywidgets.VBox):
         if labelled := [name for name in table if _is_labelled(table[name])]:
             order = " < ".join(map(str, table[labelled[0]].cat.categories))
             lines.append(f"Labels are ordered by their codes, as in {labelled[0]}: {order}.")
-        if items and settings.weight != "auto":
-            lines.append('For such columns, set "Weight" to auto.')
         if len(sizes) > MOST_PROVED and settings.method == BEST:
             lines.append(
                 f'With so many columns, "{AVERAGE}" is quicker than a search, and says more.'

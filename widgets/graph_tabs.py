@@ -15,12 +15,13 @@ from indirect_nb.core.summary import inherits_findings
 from indirect_nb.findings import NO_PROBLEM
 from indirect_nb.inference.workers import Workers
 from indirect_nb.networks.compare import MOST_GROUPS
+from indirect_nb.plots.graphs import centrality_height
 from indirect_nb.report.rounding import p_cell
 
 from .controls import Tabs, as_html, greyed, hint, menu, offer, optional, row, show
 from .downloads import Downloads, Picture, csv_file
-from .explorer import naming_controls
 from .graph_form import Network
+from .messages import naming_controls
 from .result_tabs import show_methods
 from .script import Script, Source, call
 
@@ -92,6 +93,11 @@ class GraphTabs(Tabs):
         }
         self.offer(without=[view for view in empty if empty[view]])
 
+    def forget_stability(self) -> None:
+        """It was for another number of replicates."""
+        self.results.pop("stability", None)
+        self._drawn.pop("Stability", None)
+
     def compare(self, network: Network) -> None:
         """Test whether the chosen groups share the network."""
         self.results.pop("comparison", None)
@@ -142,13 +148,13 @@ class GraphTabs(Tabs):
             self.costs.draw(lambda ax: plots.graph_costs(found, current=fit, ax=ax), (6, 3.6))
         elif view == "Histograms":
             grid = -(-count // 5), min(count, 5)
-            size = 1.8 * grid[1], 0.6 + 1.5 * grid[0]
+            size = 1.8 * grid[1], 0.6 + 1.7 * grid[0]
             self.histograms.draw(
-                lambda a: plots.histograms(fit.sample.table, axes=a), size, 0.2, grid
+                lambda a: plots.histograms(fit.sample.table, axes=a), size, None, grid
             )
         elif view == "Centrality":
             self.central.value = hint(CENTRALITY) + hint(EDITED) * network.is_edited
-            size = 9.0, 1.1 + 0.2 * count
+            size = 9.0, centrality_height(network.settings.variables)
             self.centrality.draw(
                 lambda a: plots.centrality(subject, groups=groups, axes=a), size, None, (1, panels)
             )

@@ -19,7 +19,8 @@ from indirect_nb.findings import NO_PROBLEM
 from indirect_nb.plots.graphs import MOST_IN_CIRCLE, graph_size, group_colours, sizes_if_present
 from indirect_nb.plots.style import ORANGE
 
-from .controls import as_html, hint, menu, slider
+from .controls import as_html, hint, menu
+from .dial import Dial, Limits
 from .downloads import Downloads, csv_file, figure_files
 from .graph_form import Network, is_first_guess
 from .script import Script, Source, call
@@ -40,7 +41,7 @@ class GraphView:
 
     def __init__(self) -> None:
         self.labels = menu("Edges show", [PARTIAL, PROBABILITY])
-        self.threshold = slider("Hide weaker than", 0.0, 0.0, 0.5)
+        self.threshold = Dial("Hide weaker than", 0.0, (0.0, 0.5), Limits(0, 1))
         self.colours = menu("Colour by", [PLAIN, BY_NAME], {BY_NAME: "name, without its number"})
         self.drawing, self.legend, self.files = GraphDrawing(), ipywidgets.HTML(), Downloads()
         self._places: dict[Hashable, tuple[float, float]] = {}
@@ -60,17 +61,18 @@ class GraphView:
         names, groups = network.settings.variables, script.variables.get("groups")
         colours, palette = group_colours(groups, names)
         by_chance = self.labels.value == PROBABILITY
+        threshold = self.threshold.value if self.threshold.is_usable else 0.0
         with self.drawing.hold_sync():
             self.drawing.nodes = [
                 {"name": name, "x": x, "y": y, "colour": colours[name]}
                 for name, (x, y) in self._places.items()
             ]
             self.drawing.edges = _edges(network, by_chance)
-            self.drawing.threshold, self.drawing.stale = self.threshold.value, stale
+            self.drawing.threshold, self.drawing.stale = threshold, stale
         self.legend.value = _legend(by_chance, palette)
         name, subject = (network.name, network.found) if by_chance else network.subject
         looks: dict[str, Any] = {"show": "probability"} if by_chance else {}
-        looks |= {"threshold": round(self.threshold.value, 6)} if self.threshold.value else {}
+        looks |= {"threshold": threshold} if threshold else {}
         painter = partial(plots.graph, subject, groups=groups, **looks)
         files = figure_files("network", lambda ax: painter(ax=ax), graph_size(names))
         self.files.offer({} if stale else files | {"Save edges": csv_file("edges", network.edges)})

@@ -13,10 +13,21 @@ import indirect_nb as inb
 from indirect_nb.causal.overlap import POPULATIONS
 from indirect_nb.data.formula_syntax import Node
 from indirect_nb.data.formula_values import level_label
-from indirect_nb.findings import collect_findings, report
+from indirect_nb.findings import collect_findings
 from indirect_nb.models.families import NEGATIVE_BINOMIAL, families_for
 
-from .controls import Checklist, as_html, hint, menu, not_offered, offer, optional, row, show
+from .controls import (
+    Checklist,
+    as_html,
+    hint,
+    menu,
+    not_offered,
+    offer,
+    offer_again,
+    optional,
+    row,
+    show,
+)
 from .explorer import IncompleteError
 from .script import Script, call
 
@@ -33,13 +44,13 @@ WORDS = {
     NEGATIVE_BINOMIAL: "negative binomial (counts)",
     "Gamma": "gamma",
     "inverse.gaussian": "inverse Gaussian",
-    "model": "model-based",
 }
 NO_COVARIATES = "With none ticked, logistic gives the share of each value, and linear the mean."
 # A sensible first model for each bundled data set, recognised by its columns.
 PRESETS: dict[str, dict[str, Any]] = {
     "rats": {"outcome": "tumors", "covariates": ["treated"]},
     "no2": {"outcome": "ill", "covariates": ["no2"]},
+    "endometrial": {"outcome": "HG", "covariates": ["NV", "PI", "EH"]},
     "seizures": {
         "outcome": "seizures",
         "covariates": ["progabide", "baseline", "age"],
@@ -81,9 +92,7 @@ class ModelForm(ipywidgets.VBox):
         self.treatment, self.treated = menu("Treatment"), menu("The treated are")
         self.target = menu("Population", POPULATIONS, WORDS)
         self.corr = menu("Correlation", ["independence", "exchangeable", "ar1", "unstructured"])
-        self.errors = menu("Standard errors", ["robust", "model"], WORDS)
         self._alone = ipywidgets.HTML(hint(NO_COVARIATES), layout={"margin": "0 0 0 16px"})
-        self.engine = menu("Engine", ["auto", "r", "numpy"])
         self.covariates, self.interactions = (
             Checklist(label="Covariates"),
             Checklist(label="Interactions"),
@@ -109,8 +118,6 @@ class ModelForm(ipywidgets.VBox):
             self.corr,
             self.cluster,
             self.exposure,
-            self.errors,
-            self.engine,
         ]
         self.controls = [*menus, self.covariates, self.interactions]
         left = ipywidgets.VBox([*menus, self._reasons, self.fit], layout={"width": "410px"})
@@ -135,12 +142,14 @@ class ModelForm(ipywidgets.VBox):
             self._families[name] = ordered if len(levels) > 1 else []
         same = (name for name in PRESETS if list(getattr(inb.datasets, name)()) == list(data))
         nothing = dict.fromkeys(("outcome", "treatment", "cluster", "exposure", "time", "start"))
-        defaults: dict[str, Any] = {"kind": "GLM", "errors": "robust", "target": "all", **nothing}
+        defaults: dict[str, Any] = {"kind": "GLM", "target": "all", **nothing}
+        defaults["corr"] = "independence"
         defaults |= {"covariates": [], "interactions": []}
-        for name, value in (defaults | PRESETS.get(next(same, ""), {})).items():
+        with collect_findings():
+            for name, value in (defaults | PRESETS.get(next(same, ""), {})).items():
+                self.refresh()
+                offer(getattr(self, name), getattr(self, name).options, value)
             self.refresh()
-            offer(getattr(self, name), getattr(self, name).options, value)
-        self.refresh()
 
     def refresh(self) -> None:
         """Offer only what suits the choices made so far."""
@@ -156,19 +165,21 @@ class ModelForm(ipywidgets.VBox):
         self._reasons.value = not_offered(
             {n: reason for n in data if n not in outcomes}, "the event" if cox else "the outcome"
         )
-        offer(self.outcome, optional(outcomes))
+        offer_again(self.outcome, optional(outcomes))
         self._suggest(self.outcome.value)
         others = [name for name in data if name != self.outcome.value]
         self._offer_treatments(others)
-        offer(self.covariates, [name for name in others if name != self._chosen(self.treatment)])
-        offer(self.cluster, optional(others, "(none)"))
-        offer(self.time, optional(numeric))
-        offer(self.start, optional(numeric, "(none)"))
-        offer(
+        offer_again(
+            self.covariates, [name for name in others if name != self._chosen(self.treatment)]
+        )
+        offer_again(self.cluster, optional(others, "(none)"))
+        offer_again(self.time, optional(numeric))
+        offer_again(self.start, optional(numeric, "(none)"))
+        offer_again(
             self.exposure,
             optional([n for n in numeric if n in others and data[n].min() > 0], "(none)"),
         )
-        offer(self.interactions, self._pairs())
+        offer_again(self.interactions, self._pairs())
         self._factors.children = [
             self._coding(n)
             for n in self.covariates.value
@@ -228,18 +239,18 @@ class ModelForm(ipywidgets.VBox):
     def _visible(self) -> dict[ipywidgets.Widget, bool]:
         cox, gee = self.kind.value == "Cox", self.kind.value == "GEE"
         effect, counts = self.kind.value == "Effect", ("poisson", NEGATIVE_BINOMIAL)
+        # Shares are of every level, so none is the event.
+        has_event = cox or (self.family.value == "binomial" and not self._is_shares())
         return {
             self.treatment: effect,
             self.treated: effect and self.treatment.value is not None,
             self.target: effect,
             self.family: not cox and self.outcome.value is not None,
-            self.event: self.outcome.value is not None and (cox or self.family.value == "binomial"),
+            self.event: has_event and self.outcome.value is not None,
             self.start: cox,
             self.corr: gee,
             self.time: cox or (gee and self.corr.value in ("ar1", "unstructured")),
             self.exposure: not (cox or effect) and self.family.value in counts,
-            self.errors: not (cox or effect) and not self._is_shares(),
-            self.engine: not (gee or effect) and not self._is_shares(),
             self._alone: self.kind.value == "GLM" and not self.covariates.value,
             self.interactions: bool(self.interactions.options),
         }
@@ -281,7 +292,9 @@ class ModelForm(ipywidgets.VBox):
             raise IncompleteError("tick the covariates.")
         terms = [inb.quote_name(name) for name in self.covariates.value] or ["1"]
         terms += [
-            ":".join(map(inb.quote_name, self._pairs()[pair])) for pair in self.interactions.value
+            ":".join(map(inb.quote_name, self._pairs()[pair]))
+            for pair in self._pairs()
+            if pair in self.interactions.value
         ]
         if exposure := self._chosen(self.exposure):
             terms.append(f"offset(log({inb.quote_name(exposure)}))")
@@ -326,16 +339,6 @@ class ModelForm(ipywidgets.VBox):
                 "time": self._chosen(self.time, "the time"),
             }
         else:
-            options |= {
-                "cluster": self.cluster.value,
-                "engine": None if self.engine.value == "auto" else self.engine.value,
-            }
+            options["cluster"] = self.cluster.value
         fitter = {"GLM": "inb.glm", "GEE": "inb.gee", "Cox": "inb.coxph"}[kind]
-        source = call(fitter, repr(f"{response} ~ {terms}"), table, **options)
-        if (errors := self._chosen(self.errors)) in (None, "robust"):
-            return script.run("naive", source)
-        # The plain fit warns of what this covariance cures.
-        with collect_findings():
-            script = script.run("naive", f"{source}.with_cov({errors!r})")
-        report(*script["naive"].findings)
-        return script
+        return script.run("naive", call(fitter, repr(f"{response} ~ {terms}"), table, **options))

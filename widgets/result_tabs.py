@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Sequence
 from dataclasses import replace
 
 import ipywidgets
@@ -18,15 +17,17 @@ from indirect_nb.core.printing import html_table
 from indirect_nb.findings import NO_PROBLEM, by_line, collect_findings
 from indirect_nb.inference.bridge import no_forward
 from indirect_nb.inference.selection import COSTS
-from indirect_nb.plots.style import BLUE, GREY, ORANGE
+from indirect_nb.plots.style import BLUE, GREY, ORANGE, row_height, wrapped
 from indirect_nb.report.confounding import is_linear
 from indirect_nb.report.journal_table import JournalTable
 from indirect_nb.report.study import Study, parameter_labels
 from indirect_nb.report.true_statistics import has_true_values
 
-from .bridge_form import BridgeForm
+from .bridge_choice import GOLD
+from .bridge_form import Input
 from .controls import Tabs, as_html, hint, menu, offer, optional, show
 from .downloads import Downloads, Files, Picture, csv_file
+from .possible import Trials
 
 # --------------------------------------------------------------------------------------------------
 # The tabs beneath a result: its pictures, numbers, code and methods paragraph.
@@ -58,11 +59,11 @@ class ResultTabs(Tabs):
         super().__init__(pages | {"Numbers": self.numbers, "Methods": methods, "Code": listing})
         self._sweep: tuple[object, inb.Sensitivity] | None = None
 
-    def keep_those_for(self, result: Result, forms: Sequence[BridgeForm]) -> None:
+    def keep_those_for(self, result: Result, trials: Trials) -> None:
         """Leave out the tabs that would have nothing to show."""
         applies = {
             "Bridge": _has_curve(result),
-            "Sensitivity": isinstance(result, inb.IndirectFit) and bool(_sliders(forms)),
+            "Sensitivity": isinstance(result, inb.IndirectFit) and bool(_sweeps(trials)),
             "Submodels": _has_submodels(result),
             "Balance": _effect_behind(result) is not None and bool(_benchmarks(result, "")),
             "Overlap": _effect_behind(result) is not None,
@@ -78,7 +79,7 @@ class ResultTabs(Tabs):
         self.note.value = self.methods.value = ""
         self.methods_files.offer({})
 
-    def draw(self, result: Result, parameter: str, per: Per, forms: Sequence[BridgeForm]) -> None:
+    def draw(self, result: Result, parameter: str, per: Per, trials: Trials) -> None:
         """Fill the tab in view."""
         view, size = self.current, per.get(parameter, 1)
         if view == "Methods":
@@ -104,23 +105,29 @@ class ResultTabs(Tabs):
             found = inb.select(result, time_limit=2)
             summary = found.summary()
             self.note.value = html_table(summary.table) + hint(COSTS)
-            height = 1.2 + 0.35 * min(len(found.models), 8)
-            self.picture.draw(lambda ax: plots.model_costs(found, ax=ax), (7.5, height), 3.4)
-        elif view == "Sensitivity" and isinstance(result, inb.IndirectFit) and _sliders(forms):
-            self._draw_sensitivity(result, parameter, size, forms)
+            labels = [wrapped(" + ".join(terms), 44) for terms in found.models.terms[:8]]
+            height = 1.2 + row_height(labels, 0.35) * len(labels)
+            self.picture.draw(lambda ax: plots.model_costs(found, ax=ax), (7.5, height), None)
+        elif view == "Sensitivity" and isinstance(result, inb.IndirectFit) and _sweeps(trials):
+            self._draw_sensitivity(result, parameter, size, trials)
         elif view == "Bridge" and isinstance(result, inb.IndirectFit) and _has_curve(result):
             self.note.value = hint(BRIDGE)
-            self.picture.draw(lambda ax: plots.bridge_curve(result, parameter, ax=ax), (7, 3.6))
+            self.picture.draw(
+                lambda ax: plots.bridge_curve(result, parameter, ax=ax),
+                (7, 3.6),
+                None if len(parameter) > 20 else 0.8,
+            )
         else:
             self.note.value = hint("This result has no such picture.")
 
     def _draw_forest(self, result: inb.Estimate, per: Per) -> None:
         ratios = bool(ratio_names(result))
-        longest = max(map(len, parameter_labels(result).values()))
+        labels = list(map(wrapped, parameter_labels(result).values()))
+        longest = max(len(line) for label in labels for line in label.splitlines() or [""])
         self.picture.draw(
             lambda ax: plots.forest(result, ax=ax, ratios=ratios, per=per or None, labelled=True),
-            (7, 1.3 + 0.45 * min(len(result.names), 30)),
-            0.4 + 0.08 * min(longest, 28) + 0.8 * bool(per),
+            (7, 1.3 + row_height(labels, 0.45) * min(len(result.names), 100)),
+            0.4 + 0.09 * longest + 0.8 * bool(per),
         )
 
     def _draw_confounding(self, result: inb.Estimate, parameter: str) -> None:
@@ -132,26 +139,45 @@ class ResultTabs(Tabs):
         self.picture.draw(lambda ax: plots.confounding(found, ax=ax), (7, 4.8))
 
     def _draw_sensitivity(
-        self, result: inb.IndirectFit, parameter: str, per: float, forms: Sequence[BridgeForm]
+        self, result: inb.IndirectFit, parameter: str, per: float, trials: Trials
     ) -> None:
-        sliders = _sliders(forms)
-        offer(self.swept, sliders)
-        show(self.swept, len(sliders) > 1)
-        name, control = self.swept.value, sliders[self.swept.value]
-        others = [c.value for form in forms for c in form.controls if c is not control]
-        key = result.naive, parameter, name, control.min, others
+        sweeps = _sweeps(trials)
+        offer(
+            self.swept,
+            [(own.dial.label + " (second bias)" * k, name) for name, (k, own) in sweeps.items()],
+        )
+        show(self.swept, len(sweeps) > 1)
+        name, (form, own) = self.swept.value, sweeps[self.swept.value]
+        current = trials.choices[form].numbers[own.name][own.place]
+        others = [other.dial.value for _, other in trials.inputs if other is not own]
+        key = (
+            result.naive,
+            parameter,
+            name,
+            own.dial.reach,
+            others,
+            [c.shown for c in trials.choices],
+        )
         if self._sweep is None or self._sweep[0] != key:
-            values = {name: np.linspace(control.min, control.max, 11)}
-            # Values at which the bridge fails show as the end of the band.
+            low, high = trials.range_of(form, own) or (current, current)
+            # Each drawn fit takes a second or so.
+            count = 7 if result.likelihood.problem.drawn else 25
             with collect_findings():
-                self._sweep = key, inb.sensitivity(result.naive, result.bridge, values, parameter)
-        sweep, current = self._sweep[1], control.value
-        ratios = sweep.ratio is not None
+                sweep = inb.sensitivity(
+                    result.naive, result.bridge, {name: np.linspace(low, high, count)}, parameter
+                )
+            self._sweep = key, sweep
+        sweep = self._sweep[1]
+        low, high = sweep.table.index[[0, -1]]
+        if (low, high) != own.dial.reach:
+            self.note.value = hint(f"These data allow only values from {low:g} to {high:g}.")
+        ratios = parameter in ratio_names(result)
         self.picture.draw(
             lambda ax: plots.sensitivity_band(
                 sweep, current=current, ax=ax, ratios=ratios, per=per
             ),
             (7, 3.6),
+            None if len(parameter) > 20 else 0.8,
         )
 
 
@@ -192,11 +218,15 @@ def _has_submodels(result: Result) -> bool:
     return len(set(result.terms or result.names) - {"(Intercept)"}) > 1
 
 
-def _sliders(forms: Sequence[BridgeForm]) -> dict[str, ipywidgets.FloatSlider]:
+def _sweeps(trials: Trials) -> dict[str, tuple[int, Input]]:
+    """The dials, by the name that :func:`~indirect_nb.sensitivity` takes for each."""
+    # A gold standard comes first in the list.
+    golden = [k for k, choice in enumerate(trials.choices) if choice["known"] == GOLD]
+    listed = len(trials.choices) > 1
     return {
-        f"{k}.{name}" if len(forms) > 1 else name: control
-        for k, form in enumerate(forms)
-        for name, control in form.sweeps().items()
+        f"{max(k, len(golden))}." * listed + own.swept: (k, own)
+        for k, own in trials.inputs
+        if own.swept
     }
 
 
@@ -242,7 +272,9 @@ def _unrounded(
         return "Estimates", table
     intervals = table.attrs["interval"]
     table = table.rename(columns={"estimate": result.ratio}).rename_axis(columns=None)
-    table = named_per(table, per)
+    table = named_per(table, per).rename(
+        columns=lambda name: name.replace("naive", "uncorrected").replace("_", " ")
+    )
     for label, other in getattr(result, "beside", {}).items():
         table[label] = (
             other.with_details(terms=result.terms)

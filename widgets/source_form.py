@@ -23,7 +23,11 @@ YOURS, FILE, WORKSPACE = (
     "a file (table or .rds fit)",
     "a fit in the R workspace",
 )
-BUNDLED = ("rats", "nhanes", "no2", "seizures", "marks", "synthetic_trial", "politeness")
+READING = "encoding", "delimiter", "decimal", "header", "name", "text", "missing"
+BUNDLED = (
+    *("rats", "nhanes", "nhefs", "no2", "seizures", "marks", "endometrial"),
+    *("synthetic_trial", "politeness"),
+)
 
 
 class SourceForm(ipywidgets.VBox):
@@ -37,19 +41,26 @@ class SourceForm(ipywidgets.VBox):
         self.path = labelled(ipywidgets.Text, "or a path", continuous_update=False)
         self.variable = labelled(ipywidgets.Dropdown, "R variable")
         self.cluster = labelled(ipywidgets.Text, "Cluster column", continuous_update=False)
-        self.reload = ipywidgets.Button(description="Refresh")
+        self.reload = ipywidgets.Button(description="Read again")
         self.reading = {
-            name: labelled(ipywidgets.Text, f"{name}=", continuous_update=False)
-            for name in ("encoding", "delimiter", "decimal", "header", "name", "text", "missing")
+            name: labelled(ipywidgets.Text, f"{name}=", continuous_update=False) for name in READING
         }
         settings = folded("If a message asks for an option", row(*self.reading.values()))
         self.preview, self.name = ipywidgets.HTML(), ""
         # Jupyter drops a larger upload before it reaches Python, so it cannot be refused here.
         limit = ipywidgets.Label("Upload up to 10 MB. For up to 200 MB, type the file's path.")
         self._file = ipywidgets.VBox([self.path, limit, settings])
-        self._workspace = row(self.variable, self.reload)
+        self._uploaded: tuple[str, bytes] | None = None
+        self._read_at: object = None
+        self.path.on_msg(self._entered)
         super().__init__(
-            [row(self.source, self.upload), self._file, self._workspace, self.cluster, self.preview]
+            [
+                row(self.source, self.upload, self.reload),
+                self._file,
+                self.variable,
+                self.cluster,
+                self.preview,
+            ]
         )
 
     @property
@@ -74,14 +85,36 @@ class SourceForm(ipywidgets.VBox):
 
     def use_upload(self) -> None:
         """Make a new upload the source, with no reading options left from another file."""
+        # ipywidgets 7 keeps uploads in a dict by name.
+        held = self.upload.value
+        name, upload = (
+            next(iter(held.items())) if isinstance(held, dict) else (held[0]["name"], held[0])
+        )
+        self._uploaded = name, bytes(upload["content"])
+        # Only an empty control hears of a second file of the same name.
+        self.upload.set_trait("value", type(held)())
         self.source.value = FILE
         for box in (self.path, *self.reading.values()):
             box.value = ""
 
+    def _stamp(self) -> object:
+        path = Path(self.path.value).expanduser()
+        return path, os.path.isfile(path) and (path.stat().st_mtime_ns, path.stat().st_size)
+
+    def _entered(self, _: object, content: dict[str, Any], __: object) -> None:
+        """Enter on the same path reads the file again, if it has changed."""
+        same = (
+            isinstance(self._read_at, tuple)
+            and self._read_at[0] == Path(self.path.value).expanduser()
+        )
+        if content.get("event") == "submit" and same and self._stamp() != self._read_at:
+            self.reload.click()
+
     def _script(self) -> Script | None:
         source = self.source.value
         show(self._file, source == FILE)
-        show(self._workspace, source == WORKSPACE)
+        show(self.variable, source == WORKSPACE)
+        show(self.reload, source == WORKSPACE or (source == FILE and bool(self.path.value)))
         show(self.cluster, source == WORKSPACE)
         if source == YOURS:
             return self._given
@@ -89,7 +122,7 @@ class SourceForm(ipywidgets.VBox):
             offer(self.variable, inb.r.call("workspace_fits"))
             if self.variable.value is None:
                 raise inb.ArgumentError(
-                    "The R workspace holds no fit. Make one in a %%R cell, then refresh."
+                    'The R workspace holds no fit. Make one in a %%R cell, then press "Read again".'
                 )
             return Script().run(
                 "naive",
@@ -98,16 +131,13 @@ class SourceForm(ipywidgets.VBox):
         if source != FILE:
             return Script().run("data", f"inb.datasets.{source}()")
         if self.path.value:
+            self._read_at = self._stamp()
             return self._read(self.path.value, self.path.value, "")
-        if not self.upload.value:
+        if self._uploaded is None:
             return None
-        # ipywidgets 7 keeps uploads in a dict by name.
-        held = self.upload.value
-        name, upload = (
-            next(iter(held.items())) if isinstance(held, dict) else (held[0]["name"], held[0])
-        )
+        name, content = self._uploaded
         with tempfile.TemporaryDirectory() as folder:
-            (copy := Path(folder) / "upload.rds").write_bytes(upload["content"])
+            (copy := Path(folder) / "upload.rds").write_bytes(content)
             return self._read(str(copy), name, "  # Put the file beside the notebook.")
 
     def _read(self, path: str, name: str, remark: str) -> Script:

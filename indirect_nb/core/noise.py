@@ -483,8 +483,8 @@ def report_allowance(noise: Noise) -> None:
     share = float(np.max(unseen[whole > 0] / whole[whole > 0], initial=0))
     if share >= 0.02:
         text = (
-            "The rows with true values show few mistakes, so the standard errors allow for others "
-            f"that they could have missed. That is up to {share:.0%} of a variance."
+            "The standard errors allow for rare mistakes that the rows with true values could have "
+            f"missed. That is up to {share:.0%} of a variance."
         )
         report(note(text, "thin evidence"))
 

@@ -96,7 +96,7 @@ class MissingValues(TwoPhaseBridge):
         method = "augmented inverse-probability weighting (Robins, Rotnitzky and Zhao, 1994)"
         if (fits := problem.detail) is None:
             return [Account("missing values", method, "No row had any, so nothing changed.")]
-        design = design_in_words(fits.sample, self.probability, self.strata)
+        design = design_in_words(naive, fits.sample, self.probability, self.strata)
         source = quoted(fits.columns) or "a constant"
         details = (
             "Complete rows were weighted by the inverse of their probability of being complete, "

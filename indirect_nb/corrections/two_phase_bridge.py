@@ -97,7 +97,9 @@ class TwoPhaseBridge(Drawable):
 MOST_STRATA = 6
 
 
-def design_in_words(sample: Subsample, probability: RowDesign, strata: RowDesign) -> str:
+def design_in_words(
+    naive: Estimate, sample: Subsample, probability: RowDesign, strata: RowDesign
+) -> str:
     """How many rows have their true values, and how they were chosen, as the end of a sentence."""
     people, rows = sample.people, sample.rows
     text = f"{people[rows].sum():,.0f} of the {people.sum():,.0f} rows"
@@ -108,7 +110,11 @@ def design_in_words(sample: Subsample, probability: RowDesign, strata: RowDesign
         return f"{text}, chosen with known probabilities{named}"
     if strata is None:
         return text
-    return f"{text}, sampled at random within {_strata(sample, strata)}"
+    names = [getattr(own, "name", own) for own in stratifiers(strata, len(sample.strata))]
+    outcome = (naive.model and naive.model.responses) or ()
+    by_outcome = any(isinstance(name, str) and name in outcome for name in names)
+    kind = ", as in a case-cohort or two-phase case-control study" * by_outcome
+    return f"{text}, sampled at random within {_strata(sample, strata)}{kind}"
 
 
 def _strata(sample: Subsample, strata: RowDesign) -> str:

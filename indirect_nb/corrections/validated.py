@@ -117,10 +117,10 @@ class Validated(TwoPhaseBridge):
         }
         named = {n: gold for n, gold in golds.items() if isinstance(gold, str) and gold != n}
         which = f", {quoted(named.values())}," if len(named) == len(golds) else ""
-        if method := method_for(problem, next(iter(self.true))):
+        if method := method_for(problem, next(iter(self.true)), self):
             rows = sample_in_words(naive, None, list(named.values()), "a gold standard")
             return [Account(f"error in {quoted(self.true)}", method, "", rows * bool(named), named)]
-        design = design_in_words(problem.detail.sample, self.probability, self.strata)
+        design = design_in_words(naive, problem.detail.sample, self.probability, self.strata)
         details = (
             "The model was fitted to the validated rows with their true values, and the fits to "
             "the recorded values were used to remove part of its sampling error. This needs no "

@@ -67,6 +67,7 @@ class GeneralProblem(DirectProblem):
     method: str = ""
     columns: Sequence[str] = ()
     gaps: Sequence[str] = ()
+    later: Sequence[Bridge] = ()
     draws: Draws | None = None
     fitter: Callable[[Model], Estimate] = lambda model: model.fit()
 
@@ -76,11 +77,11 @@ class GeneralProblem(DirectProblem):
         return self.draws.estimate(lambda model: function(self.fitter(model)))
 
 
-def method_for(problem: object, column: str) -> str:
-    """The general route that corrected a column, in words; empty if none did."""
-    return (
-        problem.method if isinstance(problem, GeneralProblem) and column in problem.columns else ""
-    )
+def method_for(problem: object, column: str, bridge: Bridge) -> str:
+    """The general route by which a bridge corrected a column, in words; empty if it had its own."""
+    if not isinstance(problem, GeneralProblem) or column not in problem.columns:
+        return ""
+    return "" if bridge.describe() in (own.describe() for own in problem.later) else problem.method
 
 
 def rows_with_gaps(naive: Estimate) -> tuple[Array, list[str]]:
@@ -265,6 +266,7 @@ def _drawn_problem(
         method=DRAWN,
         columns=names,
         gaps=observed.gaps,
+        later=later,
         draws=draws,
         drawn=True,
         sampling=sampling.with_df(estimate.sampling.df),
@@ -361,7 +363,7 @@ def _corrector(later: Sequence[Bridge], draws: Draws) -> Callable[[Model], Estim
 def _report_draws(observed: Observed, names: Sequence[str], effort: Effort) -> None:
     chosen(
         f"The true values of {listed(names)} were drawn {effort.draws // 2 * 2} times, and the "
-        "fit repeated."
+        f"fit repeated{f' (seed {effort.seed})' * bool(effort.seed)}."
     )
     report(
         note(

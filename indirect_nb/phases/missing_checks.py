@@ -185,6 +185,7 @@ def unused_columns(fits: Completed) -> list[str]:
     others = [n for n in source.table if n not in fits.columns and n not in fits.rows.partly]
     columns = {name: source.column(name) for name in others[:ENOUGH_COLUMNS]}
     columns = {name: values for name, values in columns.items() if is_comparable(values)}
+    columns = {name: own for name, own in columns.items() if not _marks_choice(own, sample)}
     sampling, biasing = source.sampling.take(sample.rows), []
     each = fits.residuals / sampling.people[:, None]
     for name in unbalanced(sample, columns, FALSE_ALARMS):
@@ -196,6 +197,15 @@ def unused_columns(fits: Completed) -> list[str]:
         if any((_z_scores(each * own[:, None], sampling) > least).any() for own in centred):
             biasing.append(name)
     return biasing
+
+
+def _marks_choice(values: pd.Series, sample: Subsample) -> bool:
+    """A subcohort's flag only records the draw, in the rows that could have been left out."""
+    codes, levels = pd.factorize(values[uncertain := sample.chance < 0.9])
+    if len(levels) != 2 or sample.chance.max() < 0.9:
+        return False
+    agreement = np.mean(codes == np.isin(np.arange(len(values)), sample.rows)[uncertain])
+    return bool(max(agreement, 1 - agreement) > 0.98)
 
 
 def doubt_partly_seen(fits: Completed, name: str, values: pd.Series) -> None:

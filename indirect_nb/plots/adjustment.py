@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from ..aliases import Interval, Named, Vector
-from ..core.arguments import as_list, number, positions
+from ..core.arguments import as_list, named_vector, number, positions
 from ..core.estimate import Estimate, ratio_names
-from ..core.hypotheses import describe_intervals, per_labels
+from ..core.hypotheses import ENDS, describe_intervals, per_labels
 from ..errors import ArgumentError, IndirectError
 from ..findings import collect_findings
 from ..inference.fit import IndirectFit
@@ -24,7 +24,18 @@ from ..report.sensitivity import Sensitivity
 from ..report.side_by_side import shown_table
 from ..report.study import parameter_labels
 from ..report.survival import baseline_mean
-from .style import BLUE, GREY, LITERAL, ORANGE, axes, log_axis, marks_verdict, short
+from .style import (
+    BLUE,
+    GREY,
+    LITERAL,
+    ORANGE,
+    axes,
+    legend_above,
+    log_axis,
+    marks_verdict,
+    row_height,
+    wrapped,
+)
 
 # Characters, for saying which intervals are drawn.
 ROOM_ON_AXIS = 36
@@ -65,19 +76,23 @@ def forest(
         or [n for n in fit.names if n not in fit.terms.get("(Intercept)", ["(Intercept)"])]
         or fit.names
     )
-    if per is not None and not ratios:
-        raise ArgumentError("per= goes with ratios=True.")
     if ratios:
         # With no ratios to show, fit.ratios() says why.
         known = ratio_names(fit) or list(fit.ratios().index)
         names = as_list(parameters) or known
     positions(known if ratios else fit.names, names)
-    ax, stages = axes(ax, (6, 1.4 + 0.5 * len(names))), stages_of(fit)
+    words = parameter_labels(fit) if labelled else {}
+    words = {name: wrapped(words.get(name, name)) for name in names}
+    ax, stages = axes(ax, (6, 1.4 + row_height(words.values(), 0.5) * len(names))), stages_of(fit)
     ax.axvline(int(ratios), color=GREY, linewidth=0.8)
     bars = []
     for k, (label, stage, colour) in enumerate(stages):
-        table = shown_table(stage, ratios, per, alpha, interval)
+        table = shown_table(stage, ratios, per if ratios else None, alpha, interval)
         kinds, table = table.attrs["interval"], table.reindex(names)
+        if per is not None and not ratios:
+            sizes = pd.Series(*named_vector(per, "per")[::-1])
+            positions(fit.names, list(sizes.index))
+            table = table[ENDS].mul(sizes.reindex(names, fill_value=1), axis=0)
         heights = np.arange(len(names)) + 0.24 * (k - (len(stages) - 1) / 2)
         bars.append((heights, table[["lower", "upper"]].to_numpy(), colour))
         word = "uncorrected" if labelled and label == "naive" else label
@@ -88,8 +103,7 @@ def forest(
         others = " or ".join(sorted({kinds[name] for name in names} - {"wald"}))
         drawn = f"* {others}, otherwise Wald"
         marks = {name: " *" * (kinds[name] != "wald") for name in names}
-    words = parameter_labels(fit) if labelled else {}
-    labels = [short(words.get(name, name)) + units.get(name, "") + marks[name] for name in names]
+    labels = [words[name] + units.get(name, "") + marks[name] for name in names]
     ax.set_yticks(range(len(names)), labels, **LITERAL)
     ax.set(ylim=(len(names) - 0.5, -0.5))
     _draw_bars(ax, bars, ratios)
@@ -98,7 +112,7 @@ def forest(
     if ratios:
         log_axis(ax, "x")
     if len(stages) > 1:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderpad=0)
+        legend_above(ax)
     return ax
 
 
@@ -121,7 +135,7 @@ def fitted_statistics(fit: IndirectFit, *, ax: Axes | None = None) -> Axes:
     gaps = (table.observed - table.fitted) / table.se
     ax.axvline(0, color=BLUE, label="fitted")
     ax.errorbar(gaps, rows, xerr=1.96, fmt="s", color=ORANGE, label="observed, with 95% interval")
-    ax.set_yticks(rows, map(short, table.index), **LITERAL)
+    ax.set_yticks(rows, map(wrapped, table.index), **LITERAL)
     ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="observed less fitted, in standard errors")
     texts = [
         f"{own.observed:.3g} against {own.fitted:.3g}"
@@ -132,7 +146,7 @@ def fitted_statistics(fit: IndirectFit, *, ax: Axes | None = None) -> Axes:
     margin.set_ticks(rows, texts, fontsize="small")
     margin.tick_params(length=0)
     margin.spines[:].set_visible(False)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderpad=0)
+    legend_above(ax)
     return ax
 
 
@@ -196,11 +210,9 @@ def bridge_curve(
     ax.plot(*path, "--o", color=ORANGE, markevery=[1], label="naive estimate, inverted")
     kind = "coefficient of " if any(parameter in group for group in fit.terms.values()) else ""
     ax.set(xlim=(left, None), ylim=(bottom, None))
-    ax.set_xlabel(f"true {kind}{short(parameter)}", **LITERAL)
-    ax.set_ylabel(f"naive estimate of {short(statistic)}", **LITERAL)
-    ax.legend(
-        frameon=False, loc="upper left" if curve[statistic].diff().sum() >= 0 else "upper right"
-    )
+    ax.set_xlabel(f"true {kind}{wrapped(parameter)}", **LITERAL)
+    ax.set_ylabel(f"naive estimate of {wrapped(statistic)}", **LITERAL)
+    legend_above(ax, 3)
     return ax
 
 
@@ -215,7 +227,7 @@ def sensitivity_band(
 ) -> Axes:
     """The corrected estimate and its interval against an assumed input, with tipping points.
 
-    With ``ratios`` it shows the odds, rate, risk or hazard ratio for a change of ``per``.
+    It is for a change of ``per``. With ``ratios`` it shows the odds, rate, risk or hazard ratio.
 
     Examples
     --------
@@ -228,11 +240,11 @@ def sensitivity_band(
         raise ArgumentError("This sweep has two inputs. Draw it with sensitivity_contour.")
     if ratios and sweep.ratio is None:
         raise ArgumentError(f"{sweep.parameter!r} is not known to be a log ratio. Omit ratios=.")
-    if number(per, "per") == 0 or (per != 1 and not ratios):
-        raise ArgumentError("per= goes with ratios=True, and must not be 0.")
+    if number(per, "per") == 0:
+        raise ArgumentError("per must not be 0. Give the change in the covariate to compare.")
 
     def shown(values: ArrayLike) -> Array:
-        return np.exp(per * np.asarray(values)) if ratios else np.asarray(values)
+        return np.exp(per * np.asarray(values)) if ratios else per * np.asarray(values)
 
     ax, table, null = axes(ax), sweep.table, float(shown(sweep.null))
     # An unbounded end is drawn to the edge of the picture.
@@ -241,19 +253,24 @@ def sensitivity_band(
     low, high = table.lower.clip(*ends), table.upper.clip(*ends)
     ax.fill_between(table.index, shown(low), shown(high), color=BLUE, alpha=0.2, linewidth=0)
     middle = shown(table.estimate)
-    ax.plot(table.index, middle, color=BLUE, linewidth=2, label="corrected, with interval")
+    # The dots show what was computed, and so how much of the line is a guess.
+    ax.plot(table.index, middle, ".-", color=BLUE, linewidth=2, label="corrected")
+    failed = table.index[table.estimate.isna()]
+    if len(failed):
+        place = ax.get_xaxis_transform()
+        ax.plot(failed, [0.04] * len(failed), "x", color=GREY, transform=place, label="impossible")
     ax.axhline(null, color=GREY, linewidth=0.8)
     if points := sweep.tipping_points:
         label = "tips at " + ", ".join(f"{point:.3g}" for point in points)
         ax.plot(points, [null] * len(points), "D", color=ORANGE, label=label)
     if current is not None:
         ax.axvline(current, color=GREY, linestyle="--", label="assumed now")
-    ax.set_xlabel(f"assumed {short(table.index.name)}", **LITERAL)
-    label = short(sweep.parameter) + f" (per {per:g})" * (per != 1)
+    ax.set_xlabel(f"assumed {wrapped(table.index.name)}", **LITERAL)
+    label = wrapped(sweep.parameter) + f" (per {per:g})" * (per != 1)
     ax.set_ylabel(f"{sweep.ratio}: {label}" if ratios else label, **LITERAL)
     if ratios:
         log_axis(ax, "y")
-    ax.legend(frameon=False)
+    legend_above(ax, 4, columnspacing=1, handlelength=1.5)
     return ax
 
 
@@ -266,10 +283,10 @@ def model_costs(selection: Selection, count: int = 8, *, ax: Axes | None = None)
     >>> ax = inb.plots.model_costs(inb.select(inb.glm("algebra ~ .", inb.datasets.marks())))
     """
     shown = selection.models.head(count)
-    ax = axes(ax, (6, 1.2 + 0.35 * len(shown)))
+    labels = [wrapped(" + ".join(terms) or "(none)", 44) for terms in shown.terms]
+    ax = axes(ax, (6, 1.2 + row_height(labels, 0.35) * len(shown)))
     bars = ax.barh(range(len(shown)), shown.probability, color=BLUE, height=0.6)
     ax.bar_label(bars, [f"BIC {cost:.1f}" for cost in shown.cost], padding=3)
-    labels = [short(" + ".join(terms) or "(none)", 44) for terms in shown.terms]
     ax.set_yticks(range(len(shown)), labels, **LITERAL)
     ax.set(xlim=(0, 1.2), xticks=np.linspace(0, 1, 6), ylim=(len(shown) - 0.5, -0.5))
     ax.set_xlabel("probability, among the models near the best")
@@ -311,9 +328,11 @@ def baseline(
                 alpha=0.18,
                 linewidth=0,
             )
-            ax.text(part.time.iloc[-1], part["mean"].iloc[-1], short(name), color=colour, **LITERAL)
+            ax.text(
+                part.time.iloc[-1], part["mean"].iloc[-1], wrapped(name), color=colour, **LITERAL
+            )
     ax.set(xlabel="time", ylabel="expected events", ylim=(0, None))
-    ax.legend(frameon=False, loc="upper left")
+    legend_above(ax)
     return ax
 
 
@@ -339,14 +358,14 @@ def sensitivity_contour(sweep: Sensitivity, *, ax: Axes | None = None) -> Axes:
         )
     ax, estimate, z = axes(ax), sweep.table.estimate.unstack(0), sweep.table.z.unstack(0)
     filled = ax.contourf(z.columns, z.index, estimate, 10, cmap="Blues", alpha=0.8)
-    ax.figure.colorbar(filled, ax=ax).set_label(f"corrected {short(sweep.parameter)}", **LITERAL)
+    ax.figure.colorbar(filled, ax=ax).set_label(f"corrected {wrapped(sweep.parameter)}", **LITERAL)
     if sweep.tipping_points:
         edges = [-sweep.critical, sweep.critical]
         ax.contour(z.columns, z.index, z, edges, colors=ORANGE, linewidths=2, linestyles="solid")
         ax.plot([], [], color=ORANGE, linewidth=2, label="the conclusion tips")
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, borderpad=0)
-    ax.set_xlabel(f"assumed {short(index.names[0])}", **LITERAL)
-    ax.set_ylabel(f"assumed {short(index.names[1])}", **LITERAL)
+        legend_above(ax)
+    ax.set_xlabel(f"assumed {wrapped(index.names[0])}", **LITERAL)
+    ax.set_ylabel(f"assumed {wrapped(index.names[1])}", **LITERAL)
     return ax
 
 
@@ -386,10 +405,10 @@ def bias_distribution(
     if parameter in naive.names:
         ax.axvline(shown(naive.params[parameter]), color=ORANGE, linestyle="--", label="naive")
     ax.axvline(shown(0), color=GREY, linewidth=0.8)
-    label = short(parameter) + f" (per {per:g})" * (per != 1)
+    label = wrapped(parameter) + f" (per {per:g})" * (per != 1)
     ax.set_xlabel(f"{naive.ratio if as_ratio else 'estimate'} for {label}", **LITERAL)
     ax.set_ylabel("draws")
     if as_ratio:
         log_axis(ax, "x")
-    ax.legend(frameon=False)
+    legend_above(ax, 3)
     return ax

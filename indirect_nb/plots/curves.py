@@ -23,7 +23,17 @@ from ..numerics.linear import Array, numbers
 from ..report.prediction import combinations, require_regression
 from ..stages.covariates import uses_of
 from .adjustment import stages_of
-from .style import BLUE, GREY, LITERAL, axes, log_axis, marks_verdict, panels, short
+from .style import (
+    BLUE,
+    GREY,
+    LITERAL,
+    axes,
+    legend_above,
+    log_axis,
+    marks_verdict,
+    panels,
+    wrapped,
+)
 
 # --------------------------------------------------------------------------------------------------
 # Dose-response and survival curves.
@@ -80,11 +90,11 @@ def dose_response(
             grid, shown(centre - half), shown(centre + half), color=colour, alpha=0.18, linewidth=0
         )
     ax.axhline(shown(0), color=GREY, linewidth=0.8)
-    ax.set_xlabel(short(column), **LITERAL)
+    ax.set_xlabel(wrapped(column), **LITERAL)
     ax.set_ylabel(f"{fit.ratio or 'difference'} against {reference:.4g}")
     if fit.ratio:
         log_axis(ax, "y")
-    ax.legend(frameon=False)
+    legend_above(ax, 3)
     return ax
 
 
@@ -101,7 +111,7 @@ def survival(fit: Estimate, data: Table, *, alpha: float = 0.05, ax: Axes | None
     ax, table = axes(ax), fit.survival(data, alpha=alpha)
     for labels, part in table.groupby(list(table.filter(["row", "stratum"])), sort=False):
         (line,) = ax.step(
-            part.time, part.survival, where="post", label=short(", ".join(map(str, labels)))
+            part.time, part.survival, where="post", label=wrapped(", ".join(map(str, labels)))
         )
         ax.fill_between(
             part.time,
@@ -113,8 +123,7 @@ def survival(fit: Estimate, data: Table, *, alpha: float = 0.05, ax: Axes | None
             linewidth=0,
         )
     ax.set(xlabel="time", ylabel="survival", ylim=(0, 1.02))
-    for text in ax.legend(frameon=False).get_texts():
-        text.set(**LITERAL)
+    legend_above(ax)
     return ax
 
 

@@ -15,10 +15,19 @@ from ..errors import ArgumentError, check_choice
 from ..report.confounding import Confounding
 from ..report.standardised_survival import follow_up, timed_rows
 from ..report.study import Study
-from .style import BLUE, GREY, LITERAL, ORANGE, axes, marks_verdict, short
+from .style import (
+    BLUE,
+    GREY,
+    LITERAL,
+    ORANGE,
+    axes,
+    legend_above,
+    marks_verdict,
+    row_height,
+    wrapped,
+)
 
 MOST_TERMS = 30
-ABOVE = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "borderpad": 0}
 
 
 def _arms(fit: Estimate) -> Arms:
@@ -42,15 +51,16 @@ def balance(fit: Estimate, *, ax: Axes | None = None) -> Axes:
     if table.empty:
         raise ArgumentError("This effect has no covariates to balance.")
     shown = table.loc[table.abs().max(axis=1).nlargest(MOST_TERMS).index]
-    ax, rows = axes(ax, (6, 1.4 + 0.24 * len(shown))), np.arange(len(shown))
+    labels, rows = list(map(wrapped, shown.index)), np.arange(len(shown))
+    ax = axes(ax, (6, 1.4 + row_height(labels, 0.24) * len(shown)))
     ax.axvspan(-0.1, 0.1, color=GREY, alpha=0.15, linewidth=0)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.plot(shown.before, rows, "s", color=ORANGE, label="as observed")
     ax.plot(shown.after, rows, "o", color=BLUE, label="weighted")
-    ax.set_yticks(rows, map(short, shown.index), **LITERAL)
+    ax.set_yticks(rows, labels, **LITERAL)
     which = f"\n({len(shown)} terms of {len(table)})" * (len(shown) < len(table))
     ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel=f"treated less untreated, in SDs{which}")
-    ax.legend(ncols=2, **ABOVE)
+    legend_above(ax)
     return ax
 
 
@@ -72,13 +82,12 @@ def overlap(fit: Estimate, *, ax: Axes | None = None) -> Axes:
             sign * np.histogram(arms.chances[1], edges, weights=own / own.sum())[0]
             for own in (arms.members[k] * arms.weights, arms.balancing[k] * arms.weights)
         )
-        label = f"{short(arms.plan.treatment, 16)} = {short(arms.plan.levels[k], 12)}"
+        label = f"{wrapped(arms.plan.treatment, 16)} = {wrapped(arms.plan.levels[k], 12)}"
         ax.stairs(plain, edges, fill=True, color=colour, alpha=0.4, label=label)
         ax.stairs(weighted, edges, color=GREY, linewidth=1.3, label=None if k else "weighted")
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * abs(share):.3g}%"))
     ax.set(xlim=edges[[0, -1]], xlabel="chance of treatment", ylabel="share of the arm")
-    for text in ax.legend(ncols=3, **ABOVE).get_texts():
-        text.set(**LITERAL)
+    legend_above(ax, 3)
     return ax
 
 
@@ -117,15 +126,14 @@ def confounding(result: Confounding, of: str = "estimate", *, ax: Axes | None = 
         bounds.groupby(level=0, sort=False), "DosvPX" * len(bounds), strict=False
     ):
         times = ", ".join(f"{k:g}" for k in rows.index.get_level_values(1))
-        label = f"{times} \u00d7 {short(benchmark, 20)}"
+        label = f"{times} \u00d7 {wrapped(benchmark, 20)}"
         ax.plot(rows.r2_treatment, rows.r2_outcome, shape, color=BLUE, clip_on=False, label=label)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:.3g}%"))
     ax.set_xlabel("share of the treatment's remaining variance")
     ax.set_ylabel("share of the outcome's remaining variance")
     title = "Contours: the estimate" if of == "estimate" else f"Contours: the {nearer} limit"
-    for text in ax.legend(ncols=2, title=title, alignment="left", **ABOVE).get_texts():
-        text.set(**LITERAL)
+    legend_above(ax, title=title, alignment="left")
     return ax
 
 
@@ -153,11 +161,10 @@ def standardised_survival(
     colours = [ORANGE, BLUE, *(f"C{k}" for k in range(2, len(curves)))]
     for (level, own), colour in zip(curves, colours, strict=False):
         middle, low, high = (np.append(1, own[name]) for name in ("estimate", "lower", "upper"))
-        ax.plot(times, middle, color=colour, label=f"{short(column, 16)} = {short(level, 16)}")
+        ax.plot(times, middle, color=colour, label=f"{wrapped(column, 16)} = {wrapped(level, 16)}")
         ax.fill_between(times, low, high, color=colour, alpha=0.18, linewidth=0)
     ax.set(
         xlim=(0, times[-1]), ylim=(None, 1), xlabel="time", ylabel="survival, were all at a level"
     )
-    for text in ax.legend(frameon=False, loc="lower left").get_texts():
-        text.set(**LITERAL)
+    legend_above(ax)
     return ax

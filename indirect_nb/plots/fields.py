@@ -11,7 +11,7 @@ from ..core.arguments import positions, vector_for
 from ..errors import ArgumentError, check_choice
 from ..models.fields import Field
 from ..numerics.linear import Array, numbers
-from .style import BLUE, LITERAL, ORANGE, axes, short
+from .style import BLUE, LITERAL, ORANGE, axes, wrapped
 
 _TITLES = {
     "field": "the field",
@@ -33,8 +33,8 @@ def _plane(
     )
     ax = axes(ax, (4.2, 3.8))
     ax.plot(*centre[shown], "D", color=ORANGE, zorder=3)
-    ax.set_xlabel(short(field.names[shown[0]]), **LITERAL)
-    ax.set_ylabel(short(field.names[shown[1]]), **LITERAL)
+    ax.set_xlabel(wrapped(field.names[shown[0]]), **LITERAL)
+    ax.set_ylabel(wrapped(field.names[shown[1]]), **LITERAL)
     ax.locator_params(nbins=4)
     return ax, points, shown
 
@@ -106,6 +106,6 @@ def confidence_region(region: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.plot(
         region[first][region.inside], region[second][region.inside], "s", color=BLUE, markersize=4
     )
-    ax.set_xlabel(short(first), **LITERAL)
-    ax.set_ylabel(short(second), **LITERAL)
+    ax.set_xlabel(wrapped(first), **LITERAL)
+    ax.set_ylabel(wrapped(second), **LITERAL)
     return ax

@@ -23,7 +23,18 @@ from ..networks.fit import GraphFit, Groups, membership
 from ..networks.select import GraphSelection
 from ..networks.stability import CentralityStability, GraphStability
 from ..numerics.linear import Array
-from .style import BLUE, GREY, LITERAL, ORANGE, PALE, axes, marks_verdict, panels, short
+from .style import (
+    BLUE,
+    GREY,
+    LITERAL,
+    ORANGE,
+    PALE,
+    axes,
+    marks_verdict,
+    panels,
+    row_height,
+    wrapped,
+)
 
 MOST_LABELLED, MOST_IN_CIRCLE = 20, 8
 
@@ -189,7 +200,7 @@ def graph(
         ax.text(
             x,
             y,
-            short(name, 14),
+            wrapped(name, 14),
             size=9,
             color="black",
             ha="center",
@@ -225,7 +236,7 @@ def _legend(ax: Axes, show: str, palette: Mapping[Hashable, str], threshold: flo
         Line2D([], [], marker="o", markersize=10, linestyle="", color=c, markeredgecolor=GREY)
         for c in palette.values()
     ]
-    labels = [*examples, *(short(name, 18) for name in palette)]
+    labels = [*examples, *(wrapped(name, 18) for name in palette)]
     title = show.replace("_", "\n") + (f"\n(from {threshold:g})" if threshold else "")
     drawn = ax.legend(
         handles,
@@ -263,7 +274,7 @@ def graph_comparison(
             ax.plot(
                 *np.array([layout[end] for end in edge]).T, color="#F0E442", linewidth=11, zorder=1
             )
-        ax.set_title(f"{short(name)} ({fit.nobs} rows)", **LITERAL)
+        ax.set_title(f"{wrapped(name)} ({fit.nobs} rows)", **LITERAL)
         graph(fit, layout=layout, ax=ax, groups=groups, legend=k == count - 1)
     grid[0].figure.supxlabel(
         f"Edges that differ between the groups, in yellow: {len(comparison.different(alpha))}",
@@ -284,12 +295,16 @@ def edge_stability(
     >>> ax = inb.plots.edge_stability(found)
     """
     table = stability.to_frame(alpha).query("frequency > 0").head(count).sort_values("estimate")
-    ax, heights = axes(ax, (6, 1.1 + 0.2 * len(table))), np.arange(len(table))
+    labels, heights = [wrapped(f"{a} -- {b}", 34) for a, b in table.index], np.arange(len(table))
+    ax = axes(ax, (6, 1.1 + row_height(labels, 0.2) * len(table)))
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(heights, table.lower, table.upper, color=BLUE)
     ax.plot(table.estimate, heights, "o", color=BLUE, markersize=4)
     ax.set_yticks(
-        heights, [f"{short(a, 14)} -- {short(b, 14)}" for a, b in table.index], size=8, **LITERAL
+        heights,
+        labels,
+        size=8,
+        **LITERAL,
     )
     ax.set(
         ylim=(-0.7, len(table) - 0.3), xlabel=f"partial correlation and {1 - alpha:.0%} interval"
@@ -353,13 +368,18 @@ def histograms(data: Data, *, axes: Sequence[Axes] | None = None) -> Array:
     grid = panels(axes, table.shape[1], 5, (2, 1.8))
     for ax, (name, values) in zip(grid, table.items(), strict=True):
         ax.hist(values.dropna(), bins=12, color=BLUE, rwidth=0.92)
-        ax.set_title(short(name, 18), size=10, **LITERAL)
+        ax.set_title(wrapped(name, 18), size=10, **LITERAL)
         ax.set_yticks([])
     return grid
 
 
 # --------------------------------------------------------------------------------------------------
 # Pictures of the nodes' centralities, and of their stability.
+
+
+def centrality_height(names: Sequence[Hashable]) -> float:
+    """The inches that :func:`centrality` needs."""
+    return 1.1 + row_height([wrapped(name, 18) for name in names], 0.2) * len(names)
 
 
 @marks_verdict
@@ -380,12 +400,12 @@ def centrality(
     """
     table = graph.centrality(groups, alpha=alpha).sort_values("strength", kind="stable")
     names, heights = table.columns[::3], np.arange(len(table))
-    grid = panels(axes, len(names), len(names), (2.1, 1.1 + 0.2 * len(table)))
+    grid = panels(axes, len(names), len(names), (2.1, centrality_height(table.index)))
     colours = list(group_colours(groups, list(table.index))[0].values()) if groups else BLUE
     for ax, name in zip(grid, names, strict=True):
         ax.hlines(heights, table[f"{name}_lower"], table[f"{name}_upper"], color=GREY)
         ax.scatter(table[name], heights, s=26, c=colours, edgecolors=GREY, zorder=3)
-        labels = [short(node, 18) if ax is grid[0] else "" for node in table.index]
+        labels = [wrapped(node, 18) if ax is grid[0] else "" for node in table.index]
         ax.set_yticks(heights, labels, size=8, **LITERAL)
         ax.set(ylim=(-0.7, len(table) - 0.3), xlabel=name.replace("_", " "))
         ax.locator_params(axis="x", nbins=3)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+import textwrap
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -56,10 +57,24 @@ def panels(
     return np.array([axes(ax) for ax in flat[:count]])
 
 
-def short(name: object, length: int = 28) -> str:
-    """A label cut to fit."""
-    text = str(name)
-    return text if len(text) <= length else text[: length - 1] + "\u2026"
+def wrapped(name: object, width: int = 28) -> str:
+    """A label in at most three lines. A longer one loses its middle, as its end often marks it."""
+    lines = textwrap.wrap(str(name), width, break_on_hyphens=False)
+    if len(lines) > 3:
+        lines[2:] = ["\u2026" + " ".join(lines[2:])[1 - width :]]
+    return "\n".join(lines)
+
+
+def legend_above(ax: Axes, columns: int = 2, **options: Any) -> None:
+    """Outside the axes it cannot cover what is drawn."""
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "borderpad": 0}
+    for text in ax.legend(ncols=columns, **place, **options).get_texts():
+        text.set(**LITERAL)
+
+
+def row_height(labels: Iterable[str], least: float) -> float:
+    """The inches that each of these rows needs."""
+    return max([least, *(0.17 * label.count("\n") + 0.2 for label in labels)])
 
 
 def log_axis(ax: Axes, which: str) -> None:

@@ -111,6 +111,9 @@ def journal_table(
     if study.corrections:
         naive = study.corrections[0].naive if not final.imputations else _pooled_naive(final)
         columns = {f"Corrected {measure.name} {level}": (final, found)}
+        if final.scale.shares:
+            # A recorded level, such as "unsure", may be no true one.
+            rows += [Row(rows[0].variable, n, n) for n in naive.names if n not in final.names]
         if {row.parameter for row in rows} & set(naive.names) and not is_separated(naive.findings):
             heading = f"Uncorrected {measure.name} ({100 * (1 - alpha):g}% CI)"
             columns = {heading: (naive, naive.to_frame(alpha))} | columns
@@ -287,6 +290,8 @@ def _remarks(
         )
     elif study.model is not None and any(len(t) > 1 for t in study.model.design.formula.terms):
         yield "A variable's own row is for 0, or the reference, in those that it interacts with."
+    if lost := [row.level for row in rows if row.parameter and row.parameter not in found.index]:
+        yield f"Nobody is truly {in_words(lost)}, so those rows are shared among the other levels."
     if drawn:
         yield "Corrected values are medians of a bias analysis; intervals include random error."
         return

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -71,15 +72,16 @@ def methods(fit: Estimate, labels: Mapping[str, str] | None) -> Methods:
 def what_was_done(study: Study, fit: Estimate) -> Iterator[str]:
     """The model, its rows and each correction."""
     yield _model(study)
-    yield from _rows(study)
+    yield from _rows(study, fit)
     if count := len(fit.imputations):
         yield (
             f"We repeated the analysis on {count} imputed data sets, and combined the results by "
             "Rubin's rules (Rubin, 1987); these counts are the first one's."
         )
-    for account in study.accounts:
-        yield f"We corrected for {account.corrects} by {account.method}."
-        yield from (account.rows, account.details)
+    for method, group in itertools.groupby(study.accounts, lambda account: account.method):
+        accounts = list(group)
+        yield f"We corrected for {in_words(own.corrects for own in accounts)} by {method}."
+        yield from (text for own in accounts for text in (own.rows, own.details))
     for corrected in study.corrections:
         if held := corrected.likelihood.held:
             names = [corrected.names[k] for k in held]
@@ -129,7 +131,11 @@ def _model(study: Study) -> str:
         )
     if first.scale.offsets:
         offsets = [study.variable(code)[len("offset(") : -1] for code in formula.offsets]
+        if (given := model.source.offset) is not None and given.named:
+            offsets.append(repr(given.name))
         text += f", with the offset {in_words(offsets)}" if offsets else ", with an offset"
+    if (sets := first.regression().risk_sets) is not None and (sets.counts > 1).any():
+        text += f", with {sets.ties.split()[-1].capitalize()}'s method for tied times"
     if isinstance(first, GEEFit):
         text += (
             f", by generalised estimating equations with the {first.corr} working correlation "
@@ -180,15 +186,18 @@ def _effect(study: Study, plan: Plan) -> str:
     return " ".join(sentences)
 
 
-def _rows(study: Study) -> Iterator[str]:
+def _rows(study: Study, fit: Estimate) -> Iterator[str]:
     first, sampling = study.first, study.first.sampling
     if not (size := size_of(first)):
         return
-    text = (
-        f"The fit used {size:,} {'rows' if sampling.counts is None else 'people, given as counts'}"
-    )
+    whole = size_of(fit) or size
+    noun = "rows" if sampling.counts is None else "people, given as counts"
+    text = f"The {'uncorrected ' * (whole > size)}fit used {size:,} {noun}"
     if sampling.clusters is not None:
         text += f" in {first.nobs:,} {'clusters' if sampling.survey is None else 'sampling units'}"
+        text += "".join(
+            f" ({name!r})" for name in sampling.clusters.columns[:1] * (not sampling.survey)
+        )
     if sampling.weights is not None:
         text += ", weighted" + "".join(f" by {name!r}" for name in sampling.weights.columns[:1])
     yield text + ("." if (events := study.events) is None else f", with {events:,} events.")
@@ -198,6 +207,8 @@ def _rows(study: Study) -> Iterator[str]:
             yield f"It left out {given - size:,.0f} more that had missing values."
         else:
             yield from (finding.text for finding in dropped if finding.outcome != "failed")
+    if whole > size:
+        yield f"The corrected analysis used {whole:,}."
 
 
 def _inference(study: Study, fit: Estimate) -> str:

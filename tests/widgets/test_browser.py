@@ -210,21 +210,27 @@ def test_slider_upload_and_an_r_fit(lab, tmp_path):
     expect(output).to_contain_text("ill ~ no2")
     choose(output, "The fit ignores", "measurement error")
     choose(output, "I have", "a known reliability")
-    expect(output).to_contain_text("Next: type the reliability")
+    expect(output).to_contain_text("Next: type a possible value")
     photograph(page, output, "reliability", tmp_path)
     box = output.get_by_placeholder("such as 0.8").filter(visible=True)
     box.fill("1")
     box.press("Enter")
     expect(output).to_contain_text("Corrected for measurement error in no2")
-    control = output.locator(".widget-slider", has_text="Reliability").filter(visible=True)
+    box.fill("80")
+    box.press("Enter")
+    expect(output).to_contain_text("For 80%, type 0.8")
+    box.fill("1")
+    box.press("Enter")
+    page.evaluate(SETTLED)
+    control = output.locator(".inb-dial", has_text="Reliability").filter(visible=True)
     handle = control.locator(".noUi-handle")
     handle.hover()
     box = handle.bounding_box()
     page.mouse.down()
     page.mouse.move(box["x"] - 55, box["y"] + 5, steps=4)
     page.mouse.up()
-    readout = control.locator(".widget-readout")
-    reliability = float(readout.inner_text())
+    page.evaluate(SETTLED)
+    reliability = float(control.locator("input").input_value())
     assert reliability < 0.78
     naive = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial")
     expected = inb.adjust(naive, inb.bridges.MeasurementError("no2", reliability=reliability))
@@ -238,16 +244,14 @@ def test_slider_upload_and_an_r_fit(lab, tmp_path):
     choose(output, "I have", "a known error variance")
     choose(output, "The error is", "multiplicative")
     readout = (
-        output.locator(".widget-slider", has_text="Error variance")
-        .filter(visible=True)
-        .locator(".widget-readout")
+        output.locator(".inb-dial", has_text="Error variance").filter(visible=True).locator("input")
     )
     readout.fill("50")
     readout.press("Enter")
-    expect(output).to_contain_text("leaves no true variation")
+    expect(output).to_contain_text("With these data, it can be from 0 to")
     output.get_by_role("tab", name="Code").click()
     page.wait_for_timeout(500)
-    expect(output).to_contain_text("leaves no true variation")
+    expect(output).to_contain_text("With these data, it can be from 0 to")
     expect(output).to_contain_text("Out of date")
 
     path = tmp_path / "mine.csv"
@@ -258,11 +262,13 @@ def test_slider_upload_and_an_r_fit(lab, tmp_path):
     choose(output, "Outcome", "tumors")
     tick(output, HOSTILE)
     choose(output, "Family", "Poisson")
-    choose(output, "Engine", "r")
     expect(output).to_contain_text("-0.8230")
     expect(output).to_contain_text("Fitted by R")
     expect(output.locator("table").nth(1)).to_contain_text(HOSTILE)
     assert output.locator("img[src=x], mjx-container").count() == 0
+    inb.datasets.rats()[:40].to_csv(path, index=False)
+    upload(page, output, path)
+    expect(output).to_contain_text("mine.csv: 40 rows")
 
 
 def test_wilms_tumour_reaches_a_corrected_odds_ratio_that_outlives_the_kernel(lab, tmp_path):
@@ -277,7 +283,6 @@ def test_wilms_tumour_reaches_a_corrected_odds_ratio_that_outlives_the_kernel(la
         partial(choose, output, "I have", "a gold standard for some rows"),
         partial(choose, output, "Gold standard", "histol"),
         partial(choose, output, "Use it in", "rows where in.subcohort is 1"),
-        partial(choose, output, "Design", "a random sample"),
     ]
     take(actions, 15)
     data = inb.read_table(lab.folder / "nwtco.csv")
@@ -293,6 +298,14 @@ def test_wilms_tumour_reaches_a_corrected_odds_ratio_that_outlives_the_kernel(la
     assert f"{inb.read_table(download.value.path())['odds ratio'].iloc[0]:.4f}" == expected
     kept = page.locator(".jp-OutputArea-output").nth(1).get_by_text("Odds ratios for rel")
     expect(kept).to_be_hidden()
+    page.evaluate("() => jupyterapp.commands.execute('docmanager:save')")
+    # A change made after the page is reloaded must be saved too.
+    page.reload()
+    expect(output).to_contain_text(rounded)
+    tick(output, "age", ticked=False)
+    fit = inb.adjust(inb.glm("rel ~ instit + stage", data, "binomial"), bridge)
+    expect(output).to_contain_text(rounded := inb.journal_table(fit).table.iloc[1, 1])
+    page.evaluate(SETTLED)
     page.evaluate("() => jupyterapp.commands.execute('docmanager:save')")
     page.evaluate("() => jupyterapp.shell.currentWidget.sessionContext.shutdown()")
     page.reload()
@@ -385,7 +398,6 @@ def test_the_share_of_polite_texts(lab, tmp_path):
         partial(choose, output, "The fit ignores", "misclassification"),
         partial(choose, output, "I have", "a gold standard for some rows"),
         partial(choose, output, "Gold standard", "human"),
-        partial(choose, output, "Design", "a random sample"),
         partial(tick, output, "confidence", HINTS),
     ]
     take(actions, 8)

@@ -36,7 +36,6 @@ def texts():
 
 def modelled(data, outcome, *covariates):
     explorer = widgets.AdjustmentExplorer(data)
-    explorer.model_form.engine.value = "numpy"
     explorer.model_form.outcome.value = outcome
     explorer.model_form.covariates.value = list(covariates)
     return explorer, explorer.bridge_form
@@ -61,14 +60,14 @@ def test_the_true_column_with_its_gaps_leads_to_missing_values(cohort):
     assert values(form.gold) == [] and "looks like the record" in form.remarks.value
     assert "reported_bmi looks like a rougher measure" in explorer.suggestion.value
     explorer.follow.click()
-    assert "Next: choose the design" in said(explorer)
+    assert explorer.result.nobs == len(cohort)
     form.design.value = "case-cohort"
     with quiet():
         naive = inb.glm("ill ~ bmi + age", cohort, "binomial", engine="numpy")
     expected = inb.adjust(naive, MissingValues(strata="ill", auxiliary="reported_bmi"))
     close(explorer.result.to_frame(), expected.to_frame())
     assert "Warning" not in said(explorer) and "no problem found" in explorer.verdict.value
-    assert explorer.suggestion.value == "" and explorer.second_form.layout.display == "none"
+    assert explorer.suggestion.value == ""
     assert absent_tabs(explorer) == {"Bridge", "Sensitivity"}
     reproduces(explorer, data=cohort)
 
@@ -94,7 +93,7 @@ def test_a_design_by_another_column_is_found(cohort):
     explorer, form = modelled(data, "hba1c", "reported_bmi", "sex")
     form.problem.value, form.column.value = "measurement error", "reported_bmi"
     form.known.value, form.gold.value, form.design.value = GOLD, "bmi", "at random"
-    assert "case-cohort" not in values(form.design)
+    assert "case-cohort" not in form.design.options
     assert "strata" in explorer.result.methods() and explorer.result.verdict == "no problem found"
 
 
@@ -155,11 +154,6 @@ def test_small_samples_by_following_the_cures():
     assert "small-sample bias" in said(explorer) and "bias_correct" not in said(explorer)
     explorer.follow.click()
     assert explorer.result.params["NV"] < 5 and "Uncorrected" not in explorer.files.html
-    explorer = widgets.AdjustmentExplorer(inb.datasets.seizures())
-    explorer.source_form.source.value = "rats"
-    explorer.model_form.errors.value = "model"
-    assert explorer.result.cov_kind == "model"
-    reproduces(explorer)
 
 
 def test_reliability_starts_empty_and_per_reaches_the_table_code_and_pictures():
@@ -167,10 +161,10 @@ def test_reliability_starts_empty_and_per_reaches_the_table_code_and_pictures():
     form = explorer.bridge_form
     form.problem.value, form.known.value = "measurement error", "reliability"
     for wrong in ("80", "high", "0"):
-        form.reliability.value = wrong
-        assert "type the reliability" in said(explorer) and explorer.verdict.value == ""
+        form.sliders["reliability"].box.value = wrong
+        assert "type a possible value" in said(explorer) and explorer.verdict.value == ""
     assert "Cronbach" in form.remarks.value and "intraclass" in form.remarks.value
-    form.reliability.value, explorer.per.value = "0,8", 5
+    form.sliders["reliability"].box.value, explorer.per.value = "0,8", 5
     assert "reliability=0.8" in explorer.code and "per={'no2': 5}" in explorer.code
     form.sliders["reliability"].value = 0.7
     assert "no2, per 5" in explorer.table.value
@@ -210,7 +204,7 @@ def test_an_error_that_is_only_systematic_needs_no_reliability():
     explorer = widgets.AdjustmentExplorer(inb.datasets.no2())
     form = explorer.bridge_form
     form.problem.value, form.known.value = "measurement error", "reliability"
-    assert list(form.sweeps()) == ["reliability"]
+    assert [own.swept for own in form.inputs()] == ["reliability"]
     form.line["slope"].value = 0.5
     close(explorer.result.params["no2"], explorer.result.naive.params["no2"] / 2)
 

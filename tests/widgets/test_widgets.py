@@ -18,13 +18,14 @@ def test_every_offered_bridge_works_in_every_view(source):
         form.column.index = len(form.column.options) - 1
         known = [value for _, value in form.known.options if value in ("reliability", "rates")]
         form.known.value = known[0] if known else None
-        form.reliability.value = "0.95"
+        if form.known.value == "reliability":
+            form.sliders["reliability"].box.value = "0.95"
         if "Next:" in explorer.messages.value:
             # The only way to correct this column is by a gold standard.
             assert [value for _, value in form.known.options] == [None, "a gold-standard column"]
             continue
-        for control in form.sweeps().values():
-            control.value += control.step * (1 if control.value < control.max else -1)
+        for _, _, dial, _ in form.inputs():
+            dial.value += dial.step * (1 if dial.value < dial.span[1] else -1)
         for view in explorer.tabs.offered:
             explorer.tabs.current = view
             assert "Error" not in explorer.messages.value, (problem, view)
@@ -85,15 +86,15 @@ def test_an_error_keeps_the_result_and_the_choices():
     explorer.bridge_form.problem.value = "measurement error"
     explorer.bridge_form.column.value = "algebra"
     explorer.bridge_form.known.value = "reliability"
-    explorer.bridge_form.reliability.value = "1"
+    explorer.bridge_form.sliders["reliability"].box.value = "1"
     result, code, table = explorer.result, explorer.code, explorer.table.value
     explorer.bridge_form.sliders["reliability"].value = 0.3
-    assert "at or above the residual variance" in explorer.messages.value
+    assert "could not have given" in explorer.messages.value
     assert (explorer.result, explorer.code) == (result, code)
     assert table in explorer.table.value and "Out of date" in explorer.table.value
     explorer.tabs.current = "Sensitivity"
     explorer.parameter.index = 1
-    assert "at or above" in explorer.messages.value and "Out of date" in explorer.table.value
+    assert "could not have" in explorer.messages.value and "Out of date" in explorer.table.value
     assert explorer.bridge_form.sliders["reliability"].value == 0.3
     explorer.bridge_form.sliders["reliability"].value = 1
     assert explorer.messages.value == ""
@@ -217,7 +218,7 @@ def test_two_biases_a_sweep_of_each_and_a_guess(adults):
     reproduces(explorer, adults=adults)
     second.problem.value = "selection on the outcome"
     explorer.tabs.current = "Sensitivity"
-    for name in explorer.tabs.swept.options:
+    for _, name in explorer.tabs.swept.options:
         explorer.tabs.swept.value = name
         assert (
             "Error" not in explorer.messages.value and explorer.tabs.picture.layout.display is None
@@ -231,18 +232,17 @@ def test_two_biases_a_sweep_of_each_and_a_guess(adults):
 def test_graph_explorer():
     table = inb.datasets.marks().set_axis([*NAMES, "d", 5], axis=1)
     explorer = widgets.GraphExplorer(table).wait()
-    explorer.form.weight.value, explorer.form.prior.value = "robust", "uniform"
-    explorer.search.click()
-    explorer.wait()
+    search = inb.select_graph(table.rename(columns=str))
+    second = search.best.with_edges(search.models.edges.iloc[1])
     nodes = explorer.view.drawing.nodes
     explorer.rank.value = 2
-    close(explorer.result.H, 7.1256, 1e-4)
+    close(explorer.result.H, second.H)
     explorer.edge.value = 1
     explorer.flip.click()
-    close(explorer.result.H, 1.3821, 1e-4)
-    assert "Added" in explorer.change.value
+    close(explorer.result.H, second.with_edges(set(second.edges) ^ {(NAMES[0], NAMES[2])}).H)
+    assert "BIC changed by" in explorer.change.value
     explorer.undo.click()
-    close(explorer.result.H, 7.1256, 1e-4)
+    close(explorer.result.H, second.H)
     explorer.view.labels.value = "edge probabilities"
     close(
         [edge["value"] for edge in explorer.view.drawing.edges],

@@ -319,6 +319,16 @@ class MeasurementError(RegressionBridge, Drawable):
         if self.by is not None:
             details.append(f"The error could differ between levels of {self.by!r}.")
         repeats = None if self.replicates is None else self._size.repeats
+        if repeats is not None:
+            alone = self.average is False and not method_for(problem, self._columns[0], self)
+            details.append(
+                "The repeats gave only the size of the error."
+                if alone
+                else "Each row's true value was estimated from all of its measurements."
+            )
+        if self.distribution != "auto":
+            shape = "normal" if self.distribution == "normal" else "a mixture of normals"
+            details.append(f"The true values were taken as {shape}, given the other covariates.")
         references = [name for own in self._references.values() for name in own] or None
         samples = {"a gold standard": self.true, "an unbiased reference": references}
         rows = "".join(
@@ -327,7 +337,7 @@ class MeasurementError(RegressionBridge, Drawable):
             if columns is not None
         )
         method = f"{INDIRECT}, under a model of the error (Carroll, Ruppert and Stefanski, 1995)"
-        method = method_for(problem, self._columns[0]) or method
+        method = method_for(problem, self._columns[0], self) or method
         true = dict(zip(self._columns, as_list(self.true), strict=False))
         return [Account(corrects, method, " ".join(filter(None, details)), rows, true)]
 

@@ -14,8 +14,8 @@ from ...aliases import Table, Variable, Vector
 from ...core.estimate import Estimate
 from ...core.noise import new_source
 from ...data.formula_syntax import parse, quote_name
-from ...data.formula_values import as_factor, read_column
-from ...errors import ArgumentError, DataError, FormulaError, UnreachableError
+from ...data.formula_values import as_factor, level_label, read_column
+from ...errors import ArgumentError, DataError, FormulaError, UnreachableError, listed
 from ...inference.bridge import (
     INDIRECT,
     Account,
@@ -33,7 +33,7 @@ from ...models.model_data import ModelData
 from ...models.regression import offered_regression
 from ...numerics.dual import Number, inverse_of, total, value_of
 from ...numerics.linear import Array
-from ...stages.covariates import Groups, codes_among, is_outside, sole_variable
+from ...stages.covariates import Groups, codes_among, is_outside, sole_variable, uses_of
 from ...stages.dependence import Predictors
 from ...stages.inputs import Equation, Input, Point, estimate_input
 from ...stages.stack import Setting, Stage, Truth
@@ -61,7 +61,7 @@ Rate: TypeAlias = float | Estimate
 class Misclassification(RegressionBridge, Drawable):
     """Correct a fit for misclassification of a binary outcome or a categorical covariate.
 
-    "Positive" is the second level: 1, True, "yes", or the larger of two codes. That holds too
+    By default "positive" is the second level: 1, True, "yes", or the larger code. That holds too
     where statsmodels has modelled the first level of an outcome. For an outcome the
     recorded mean is ``1 - specificity + (sensitivity + specificity - 1) * mean``. For a covariate
     the true level is taken as logistic in the other covariates. If its mistakes depend on the
@@ -75,6 +75,8 @@ class Misclassification(RegressionBridge, Drawable):
         The response, or a covariate.
     sensitivity, specificity : float or Estimate, optional
         The chances that a true positive, and a true negative, are recorded correctly.
+    positive : optional
+        The value of the column that those two call positive, however the formula codes it.
     validation : DataFrame, optional
         An external sample with ``column`` and ``true``, from which to estimate both.
     true : str, optional
@@ -104,6 +106,7 @@ class Misclassification(RegressionBridge, Drawable):
     _: KW_ONLY
     sensitivity: Rate | Mapping[Hashable, Rate] | None = None
     specificity: Rate | Mapping[Hashable, Rate] | None = None
+    positive: Hashable | None = None
     validation: Table | None = None
     true: str | None = None
     matrix: pd.DataFrame | Mapping[Hashable, pd.DataFrame] | None = None
@@ -124,6 +127,8 @@ class Misclassification(RegressionBridge, Drawable):
                 "Give both sensitivity= and specificity=, or matrix=, or else true= (with "
                 "validation= for an external sample)."
             )
+        if self.positive is not None and not (all(rates) and np.isscalar(self.positive)):
+            raise ArgumentError("positive must be one value, beside sensitivity= and specificity=.")
         if self.by == self.column:
             raise ArgumentError("by must name another column than the misclassified one.")
         if self.by is None and any(
@@ -146,13 +151,15 @@ class Misclassification(RegressionBridge, Drawable):
         inputs = {"the sensitivity": self.sensitivity, "the specificity": self.specificity}
         matrix = {"the chances of each recorded level, by true level,": self.matrix}
         details = [inputs_in_words(inputs | matrix)]
+        if self.positive is not None:
+            details.append(f"Those rates count {level_label(self.positive)} as positive.")
         if self.by is not None:
             details.insert(0, f"The rates of mistakes were by level of {self.by!r}.")
         rows, true = "", {} if self.true is None else {self.column: self.true}
         if true:
             rows = sample_in_words(naive, self.validation, self.true, "a gold standard")
         corrects = f"misclassification of {self.column!r}"
-        method = method_for(problem, self.column) or INDIRECT
+        method = method_for(problem, self.column, self) or INDIRECT
         return [Account(corrects, method, " ".join(filter(None, details)), rows, true)]
 
     def describe(self) -> str:
@@ -167,7 +174,38 @@ class Misclassification(RegressionBridge, Drawable):
         """The response, or the one variable through which the column enters."""
         if (response := model.design.formula.response) in model.variables_using(self.column):
             return [response]
-        return [sole_variable(model, self.column, _FACTORS)]
+        return self._recoding(model) or [sole_variable(model, self.column, _FACTORS)]
+
+    def _recoding(self, model: ModelData) -> list[str]:
+        """The one term that gives a column's two values other names, as ``relevel`` does."""
+        used = model.variables_using(self.column)
+        if self.sensitivity is None or self.column not in model.table or len(used) != 1:
+            return []
+        (code,), own = used, quote_name(self.column)
+        plain = code in (own, *(f"{wrapper}({own})" for wrapper in _FACTORS))
+        if (
+            plain
+            or model.design.columns_of(code) != [self.column]
+            or np.ndim(model.frame[code]) > 1
+        ):
+            return []
+        counts = model.column(self.column).nunique(), pd.Series(model.frame[code]).nunique()
+        return uses_of(model, self.column) if counts == (2, 2) else []
+
+    def _is_positive(self, values: pd.Series) -> Array:
+        """Which values are the ``positive`` one, or else the second level."""
+        levels = as_factor(read_column(values, self.column)).remove_unused_categories()
+        if self.positive is None:
+            return np.asarray(levels.codes == 1)
+        if not (found := codes_among(values, [self.positive]) == 0).any():
+            raise DataError(
+                f"positive must be a value of {self.column!r}: {listed(levels.categories)}."
+            )
+        return found
+
+    def inputs(self) -> Mapping[str, object]:
+        """A level's name is no number to vary, or to call exact."""
+        return {name: value for name, value in vars(self).items() if name != "positive"}
 
     def reweights(self, model: ModelData) -> bool:
         """Mistakes in a covariate may depend on the outcome, unless ``by`` is another covariate."""
@@ -216,9 +254,9 @@ class Misclassification(RegressionBridge, Drawable):
         elif self.matrix is not None:
             mistakes = LevelMistakes.of_table(naive, self.matrix)
         else:
-            mistakes = LevelMistakes.of_rates(
-                naive, *cast("list[Rate]", [self.sensitivity, self.specificity])
-            )
+            rates = cast("list[Rate]", [self.sensitivity, self.specificity])
+            turned = self.positive is not None and self._is_positive(pd.Series(naive.names))[0]
+            mistakes = LevelMistakes.of_rates(naive, *rates[:: -1 if turned else 1])
         return shares_problem(naive, mistakes)
 
     def review(self, naive: Estimate, fit: Estimate, problem: Problem) -> Review:
@@ -305,7 +343,8 @@ class Misclassification(RegressionBridge, Drawable):
         levels = self._levels(recorded, False)
         codes, weights = codes_among(values, levels), observed.sampling.row_weights()
         if self.true is None:
-            mistakes = self._given_mistakes(groups, levels, False)
+            turned = self.positive is not None and not codes[self._is_positive(values)].any()
+            mistakes = self._given_mistakes(groups, levels, turned)
         else:
             used = [self.true, self.column, *self.columns_beside()]
             sample = Validation.external(
@@ -320,6 +359,9 @@ class Misclassification(RegressionBridge, Drawable):
     def _mistakes(self, setting: Setting, levels: list[Hashable], seen: Array) -> Mistakes:
         groups, turned = Groups.of(setting.model, self.by), self._is_turned(setting.model, levels)
         if self.true is None:
+            model = setting.model
+            if self.positive is not None or (self.undoes_levels(model) and self._recoding(model)):
+                turned = not self._marks_second(model, seen)
             return self._given_mistakes(groups, levels, turned)
         needed = [self.column] if self.by is None else [self.column, self.by]
         sample = Validation.read(setting, self.validation, [self.true], needed)
@@ -333,6 +375,16 @@ class Misclassification(RegressionBridge, Drawable):
                 again = level_positions(sample.table[self.column], levels, self.column, turned)
                 sample.check_typical(again[:, None], seen[:, None], setting.model, [self.column])
         return self._of_sample(sample, weights, groups, levels, (seen, setting.weights), turned)
+
+    def _marks_second(self, model: ModelData, seen: Array) -> bool:
+        """Whether the positive rows have the second level of the formula's variable."""
+        marked = self._is_positive(model.column(self.column))
+        if not any(np.array_equal(marked, seen == code) for code in (0, 1)):
+            raise ArgumentError(
+                f"positive= needs {self.column!r} to have two values that the formula tells "
+                "apart. Leave it out, and the rates are for the event."
+            )
+        return bool(seen[marked][0])
 
     def _of_sample(
         self,
