@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import io
+import itertools
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
@@ -323,7 +325,36 @@ def widgets() -> Iterator[Row]:
     yield Row(
         "A slider's redraw, NO2 data", f"{np.median(times):.3f} s", "0.2 s", np.median(times) <= 0.2
     )
+    yield from _large_uploads()
     yield _stopping()
+
+
+def _large_uploads() -> Iterator[Row]:
+    """From the last choice to the drawn result, beside the same ``adjust`` in code."""
+    data = cases.logistic(100_000)
+    first, second, *others = data.columns.drop("y")
+    rng = np.random.default_rng(0)
+    data["label"] = 1 * (data[second] > 0) ^ (rng.random(len(data)) < 0.1)
+    explorer, upload = inb.widgets.AdjustmentExplorer(), data.to_csv(index=False).encode()
+    entry = {"name": "large.csv", "type": "", "size": len(upload), "content": memoryview(upload)}
+    explorer.source_form.upload.value = (entry | {"last_modified": datetime.now(UTC)},)
+    model, form = explorer.model_form, explorer.bridge_form
+    model.outcome.value, model.covariates.value = "y", [first, "label", *others[:3]]
+    model.fit.click()
+    for problem, column, known, name, values in (
+        ("measurement error", first, "reliability", "reliability", (0.7, 0.8)),
+        ("misclassification", "label", "rates", "sensitivity", (0.9, 0.92)),
+    ):
+        form.problem.value, form.column.value, form.known.value = problem, column, known
+        dial, turns = form.sliders[name], itertools.cycle(values)
+        (clicked, _), (coded, _) = timed(
+            lambda dial=dial, turns=turns: setattr(dial, "value", next(turns)),
+            lambda: inb.adjust(explorer.result.naive, explorer.result.bridge),
+        )
+        measured = f"{clicked / coded:.2f} times ({clicked:.2f} s against {coded:.2f} s)"
+        yield Row(
+            f"100,000 uploaded rows, {problem}", measured, "1.5 times", clicked <= 1.5 * coded
+        )
 
 
 def _stopping() -> Row:

@@ -11,11 +11,11 @@ import indirect_nb as inb
 from indirect_nb.aliases import Table
 from indirect_nb.core.estimate import ratio_names
 from indirect_nb.errors import ContradictionError, IndirectError
-from indirect_nb.findings import Finding, inform
+from indirect_nb.findings import Finding, collect_findings, inform, report
 from indirect_nb.report.study import parameter_labels
 
 from .applicable import applicable
-from .bridge_choice import GUESS, NOTHING, SMALL, Choice
+from .bridge_choice import NOTHING, SMALL, Choice
 from .bridge_code import Suggestion, corrected, suggest
 from .bridge_form import BridgeForm
 from .controls import as_html, greyed, heading, hint, labelled, menu, offer, row, show
@@ -192,17 +192,20 @@ class AdjustmentExplorer(Explorer):
 
     def _adjust(self) -> None:
         choices = [form.choice() for form in self._refresh_bridges()]
+        trials = Trials(self._naive, self._forms)
         try:
-            self._analysis = corrected(self._naive, choices)
+            with collect_findings() as findings:
+                script = corrected(self._naive, choices)
         except IndirectError as error:
             # A solver's words would not say which number is to blame.
-            ready = not isinstance(error, IncompleteError) and GUESS not in (
-                c["known"] for c in choices
-            )
-            if ready and Trials(self._naive, self._forms).mark_impossible():
+            if not isinstance(error, IncompleteError) and trials.mark_impossible():
                 raise inb.DataError(IMPOSSIBLE) from error
             raise
-        self._accept(self._analysis)
+        if trials.is_ruled_out(script) and trials.mark_impossible():
+            raise inb.DataError(IMPOSSIBLE)
+        report(*findings)
+        self._analysis = script
+        self._accept(script)
 
     def _suggest(self, contradictions: Sequence[Finding]) -> None:
         def attempt(choice: Choice) -> Sequence[Finding]:
@@ -260,9 +263,9 @@ class AdjustmentExplorer(Explorer):
         source = call("inb.journal_table", "result", per=self._per() or None)
         script = self._analysis.run("report", source).noting("methods = result.methods()")
         self._accept(script)
-        self.report = report = script["report"]
-        self.files.offer(*table_files(report))
-        self.table.value = greyed(report_html(result, report), stale)
+        self.report = table = script["report"]
+        self.files.offer(*table_files(table))
+        self.table.value = greyed(report_html(result, table), stale)
         self.tabs.numbers.value = greyed(all_numbers(result, self._per() or None), stale)
         self._listing.value = greyed(self._listing.value, stale)
         if current:

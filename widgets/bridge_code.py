@@ -37,6 +37,8 @@ from .explorer import IncompleteError
 from .script import Script, Source, call
 
 DRAWS = 400
+# These have no faulty column, and can be corrected only once.
+WHOLE_FIT = MISSING, RANDOM, SELECTED, OMITTED
 
 
 def corrected(script: Script, choices: Sequence[Choice]) -> Script:
@@ -46,6 +48,12 @@ def corrected(script: Script, choices: Sequence[Choice]) -> Script:
     if choices[0]["problem"] == SMALL:
         check_applies(choices[0])
         return script.run("result", "inb.bias_correct(naive, progress=False)")
+    said = [
+        choice["problem"] if choice["problem"] in WHOLE_FIT else choice["column"]
+        for choice in choices
+    ]
+    if said[0] is not None and said.count(said[0]) > 1:
+        raise IncompleteError("choose a second bias of another kind, or in another column.")
     source = bridge_source(choices, "data" if "data" in script.variables else "naive.model.data")
     if "pd.DataFrame(" in source and "pd" not in script.variables:
         script = script.with_pandas()
@@ -67,8 +75,6 @@ def bridge_source(choices: Sequence[Choice], table: str) -> str:
 
 def _validated(choices: Sequence[Choice], table: str) -> str:
     """One Validated, for the gold standards of all these choices."""
-    if len({choice["column"] for choice in choices}) < len(choices):
-        raise IncompleteError("choose another column for the second bias.")
     true, designs = {}, []
     for choice in choices:
         if len(choice.found.not_gold(choice["column"])) == len(choice.found.spare):

@@ -160,6 +160,7 @@ TAB_STYLE = (
     ".inb-tabs > div > ul > li {flex: 0 0 auto !important}"
     # A slider would clip what is typed in its readout.
     ".inb-fixed .widget-readout {pointer-events: none}"
+    ".inb-note > div {line-height: 1.4 !important; overflow-x: auto}"
     # Work that is soon done shows no bar.
     "@keyframes inb-late {from {opacity: 0}} .inb-working {animation: inb-late 0.5s step-end}"
 )

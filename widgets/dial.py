@@ -101,7 +101,7 @@ class Dial(ipywidgets.VBox):
         """Put a remark beneath it, unless it must say what is wrong with its value."""
         if not self.is_usable and (self.value is not None or self.start is not None):
             wanted = "a range such as 0.7 to 0.9, each end " * self.is_pair + str(self.limits)
-            text = f"{self.label} must be {wanted}."
+            text = f"This must be {wanted}."
             if self.limits.high == 1 and len(self.ends) == 1 and 1 < self.value <= 100:
                 text += f" For {self.value:g}%, type {self.value / 100:g} or {self.value:g}%."
         self.note.value = text and as_html(text, css=f"color: {ORANGE}; line-height: 1.3")
@@ -119,7 +119,9 @@ class Dial(ipywidgets.VBox):
 
     def _slid(self, change: Any) -> None:
         if not self._moving:
-            ends = [float(f"{end:.10g}") for end in (change.new if self.is_pair else [change.new])]
+            # The browser reports its position to only seven digits.
+            digits = -round(math.log10(self.step))
+            ends = [round(end, digits) for end in (change.new if self.is_pair else [change.new])]
             self.value = tuple(ends) if self.is_pair else ends[0]
 
     def _typed(self, change: Any) -> None:
@@ -130,7 +132,6 @@ class Dial(ipywidgets.VBox):
         self._moving = True
         self.value = None if not change.new.strip() else tuple(found) if self.is_pair else found[0]
         self._moving = False
-        self.say()
 
     def _number(self, word: str) -> float:
         """A comma is a decimal mark, unless it could be one for thousands."""

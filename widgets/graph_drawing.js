@@ -57,12 +57,20 @@ function drawEdge(svg, edge, labelled) {
   return group;
 }
 
-function drawNode(svg, node) {
+const LINE = 16;
+
+function drawNode(svg, node, small) {
   const group = add(svg, "g", { class: "node", tabindex: 0, role: "button", "aria-label": node.name, "data-key": `node${node.index}` });
   add(group, "circle", { cx: node.x, cy: node.y, r: NODE, fill: node.colour });
   const inside = node.name.length <= 4;
-  const y = inside ? node.y : node.y + (node.y > 0 ? 1 : -1) * (NODE + 10);
-  add(group, "text", { x: node.x, y, class: inside ? "inside" : "name" }, node.name);
+  // Round a circle, a name stands on the outside, clear of the edges and of its neighbours' names.
+  const side = small && !inside && Math.abs(node.x) > 30 ? Math.sign(node.x) : 0;
+  const extra = (node.lines.length - 1) * LINE;
+  const x = node.x + side * (NODE + 6);
+  let y = node.y - extra / 2;
+  if (!inside && !side) y = node.y > 0 ? node.y + NODE + 10 : node.y - NODE - 10 - extra;
+  const style = `text-anchor: ${["end", "middle", "start"][side + 1]}`;
+  node.lines.forEach((line, k) => add(group, "text", { x, y: y + k * LINE, class: inside ? "inside" : "name", style }, line));
   return group;
 }
 
@@ -114,7 +122,8 @@ function render({ model, el }) {
     const focused = svg.contains(document.activeElement) && document.activeElement.dataset.key;
     const small = model.get("nodes").length <= MOST_IN_CIRCLE;
     const [across, up] = small ? [165, 165] : [385, 285];
-    [height, first, lit] = [2 * up + 76];
+    const most = Math.max(1, ...model.get("nodes").map((node) => node.lines.length));
+    [height, first, lit] = [2 * up + 76 + 2 * LINE * (most - 1)];
     svg.replaceChildren();
     svg.classList.toggle("stale", model.get("stale"));
     nodes = model.get("nodes").map((node, index) => ({ ...node, index, x: across * node.x, y: -up * node.y }));
@@ -128,7 +137,7 @@ function render({ model, el }) {
       edge.name = `${edge.at[0].name} \u2013 ${edge.at[1].name}`;
       edge.element = drawEdge(svg, edge, labelled);
     }
-    for (const node of nodes) node.element = drawNode(svg, node);
+    for (const node of nodes) node.element = drawNode(svg, node, small);
     for (const item of [...edges, ...nodes]) onKey(item.element, () => choose(item));
     if (focused) svg.querySelector(`[data-key="${focused}"]`)?.focus();
     frame();

@@ -17,7 +17,7 @@ import indirect_nb as inb
 from indirect_nb import plots
 from indirect_nb.findings import NO_PROBLEM
 from indirect_nb.plots.graphs import MOST_IN_CIRCLE, graph_size, group_colours, sizes_if_present
-from indirect_nb.plots.style import ORANGE
+from indirect_nb.plots.style import ORANGE, wrapped
 
 from .controls import as_html, hint, menu
 from .dial import Dial, Limits
@@ -62,9 +62,11 @@ class GraphView:
         colours, palette = group_colours(groups, names)
         by_chance = self.labels.value == PROBABILITY
         threshold = self.threshold.value if self.threshold.is_usable else 0.0
+        width = 24 if len(names) <= MOST_IN_CIRCLE else 14
+        lines: dict[Hashable, list[str]] = {n: wrapped(n, width).split("\n") for n in names}
         with self.drawing.hold_sync():
             self.drawing.nodes = [
-                {"name": name, "x": x, "y": y, "colour": colours[name]}
+                {"name": name, "lines": lines[name], "x": x, "y": y, "colour": colours[name]}
                 for name, (x, y) in self._places.items()
             ]
             self.drawing.edges = _edges(network, by_chance)

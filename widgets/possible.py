@@ -9,7 +9,7 @@ from dataclasses import replace
 from indirect_nb.errors import IndirectError
 from indirect_nb.findings import collect_findings
 
-from .bridge_choice import NUMBERS, Choice
+from .bridge_choice import GUESS, NUMBERS, Choice
 from .bridge_code import corrected
 from .bridge_form import BridgeForm, Input
 from .script import Script
@@ -31,10 +31,13 @@ class Trials:
     def _works(self, choices: Sequence[Choice]) -> bool:
         try:
             with collect_findings():
-                corrected(self.naive, choices)
+                return not self.is_ruled_out(corrected(self.naive, choices))
         except IndirectError:
             return False
-        return True
+
+    def is_ruled_out(self, script: Script) -> bool:
+        """Whether a script's correction has made its result unreliable."""
+        return script["result"].verdict == "unreliable" != self.naive["naive"].verdict
 
     def range_of(self, form: int, own: Input, alone: bool = False) -> tuple[float, float] | None:
         """The values within a dial's reach that work; ``alone``, were the other numbers perfect."""
@@ -60,6 +63,8 @@ class Trials:
 
     def mark_impossible(self) -> bool:
         """After a failure, tell each dial that is to blame what it can be. True if one is."""
+        if any(choice["known"] == GUESS for choice in self.choices):
+            return False
         for alone in (False, True)[: len(self.inputs)]:
             ranges = [(own.dial, self.range_of(k, own, alone)) for k, own in self.inputs]
             blamed = [

@@ -50,6 +50,7 @@ class ResultTabs(Tabs):
         self.picture, self.swept = Picture(), menu("Input to vary")
         self.benchmark = menu("Compare it with")
         self.methods_files = Downloads("Copy methods")
+        self.note.add_class("inb-note")
         self.methods.layout.max_width = "760px"
         drawing = ipywidgets.VBox(
             [self.swept, self.benchmark, self.note, self.picture, self.picture.files]
@@ -115,7 +116,7 @@ class ResultTabs(Tabs):
             self.picture.draw(
                 lambda ax: plots.bridge_curve(result, parameter, ax=ax),
                 (7, 3.6),
-                None if len(parameter) > 20 else 0.8,
+                None if len(parameter) > 12 else 0.8,
             )
         else:
             self.note.value = hint("This result has no such picture.")
@@ -136,7 +137,7 @@ class ResultTabs(Tabs):
         show(self.benchmark, len(self.benchmark.options) > 1)
         found = result.confounding(term, benchmark=self.benchmark.value)
         self.note.value = inb.journal_table(found).html
-        self.picture.draw(lambda ax: plots.confounding(found, ax=ax), (7, 4.8))
+        self.picture.draw(lambda ax: plots.confounding(found, ax=ax), (7, 4.8), None)
 
     def _draw_sensitivity(
         self, result: inb.IndirectFit, parameter: str, per: float, trials: Trials
@@ -177,7 +178,7 @@ class ResultTabs(Tabs):
                 sweep, current=current, ax=ax, ratios=ratios, per=per
             ),
             (7, 3.6),
-            None if len(parameter) > 20 else 0.8,
+            None if len(parameter) > 12 else 0.8,
         )
 
 

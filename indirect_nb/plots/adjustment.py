@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -39,6 +40,11 @@ from .style import (
 
 # Characters, for saying which intervals are drawn.
 ROOM_ON_AXIS = 36
+
+
+def _axis_label(text: str, width: int = 36) -> str:
+    """Without the backticks that a formula needs round some names."""
+    return wrapped(re.sub(r"`([^`]+)`", r"\1", text), width)
 
 
 def stages_of(fit: Estimate) -> list[tuple[str, Estimate, str]]:
@@ -210,8 +216,8 @@ def bridge_curve(
     ax.plot(*path, "--o", color=ORANGE, markevery=[1], label="naive estimate, inverted")
     kind = "coefficient of " if any(parameter in group for group in fit.terms.values()) else ""
     ax.set(xlim=(left, None), ylim=(bottom, None))
-    ax.set_xlabel(f"true {kind}{wrapped(parameter)}", **LITERAL)
-    ax.set_ylabel(f"naive estimate of {wrapped(statistic)}", **LITERAL)
+    ax.set_xlabel(_axis_label(f"true {kind}{parameter}", 60), **LITERAL)
+    ax.set_ylabel(_axis_label(f"naive estimate of {statistic}"), **LITERAL)
     legend_above(ax, 3)
     return ax
 
@@ -248,10 +254,17 @@ def sensitivity_band(
 
     ax, table, null = axes(ax), sweep.table, float(shown(sweep.null))
     # An unbounded end is drawn to the edge of the picture.
-    margin = (table.upper - table.lower).max()
-    ends = table.lower.min() - margin, table.upper.max() + margin
+    known = table[ENDS].to_numpy(float)
+    known = np.append(known[np.isfinite(known)], sweep.null)
+    margin = 0.15 * (np.ptp(known) or 1)
+    ends = known.min() - margin, known.max() + margin
     low, high = table.lower.clip(*ends), table.upper.clip(*ends)
     ax.fill_between(table.index, shown(low), shown(high), color=BLUE, alpha=0.2, linewidth=0)
+    for edge, own, arrow in zip(
+        ends, (table.lower, table.upper), "v^" if per > 0 else "^v", strict=True
+    ):
+        if len(open_at := table.index[np.isinf(own)]):
+            ax.plot(open_at, shown(np.full(len(open_at), edge)), arrow, color=BLUE, markersize=4)
     middle = shown(table.estimate)
     # The dots show what was computed, and so how much of the line is a guess.
     ax.plot(table.index, middle, ".-", color=BLUE, linewidth=2, label="corrected")
@@ -265,9 +278,9 @@ def sensitivity_band(
         ax.plot(points, [null] * len(points), "D", color=ORANGE, label=label)
     if current is not None:
         ax.axvline(current, color=GREY, linestyle="--", label="assumed now")
-    ax.set_xlabel(f"assumed {wrapped(table.index.name)}", **LITERAL)
-    label = wrapped(sweep.parameter) + f" (per {per:g})" * (per != 1)
-    ax.set_ylabel(f"{sweep.ratio}: {label}" if ratios else label, **LITERAL)
+    ax.set_xlabel(_axis_label(f"assumed {table.index.name}", 60), **LITERAL)
+    label = sweep.parameter + f" (per {per:g})" * (per != 1)
+    ax.set_ylabel(_axis_label(f"{sweep.ratio}: {label}" if ratios else label), **LITERAL)
     if ratios:
         log_axis(ax, "y")
     legend_above(ax, 4, columnspacing=1, handlelength=1.5)
@@ -283,7 +296,7 @@ def model_costs(selection: Selection, count: int = 8, *, ax: Axes | None = None)
     >>> ax = inb.plots.model_costs(inb.select(inb.glm("algebra ~ .", inb.datasets.marks())))
     """
     shown = selection.models.head(count)
-    labels = [wrapped(" + ".join(terms) or "(none)", 44) for terms in shown.terms]
+    labels = [_axis_label(" + ".join(terms) or "(none)", 44) for terms in shown.terms]
     ax = axes(ax, (6, 1.2 + row_height(labels, 0.35) * len(shown)))
     bars = ax.barh(range(len(shown)), shown.probability, color=BLUE, height=0.6)
     ax.bar_label(bars, [f"BIC {cost:.1f}" for cost in shown.cost], padding=3)
@@ -405,8 +418,8 @@ def bias_distribution(
     if parameter in naive.names:
         ax.axvline(shown(naive.params[parameter]), color=ORANGE, linestyle="--", label="naive")
     ax.axvline(shown(0), color=GREY, linewidth=0.8)
-    label = wrapped(parameter) + f" (per {per:g})" * (per != 1)
-    ax.set_xlabel(f"{naive.ratio if as_ratio else 'estimate'} for {label}", **LITERAL)
+    label = f"{naive.ratio if as_ratio else 'estimate'} for {parameter}"
+    ax.set_xlabel(_axis_label(label + f" (per {per:g})" * (per != 1), 60), **LITERAL)
     ax.set_ylabel("draws")
     if as_ratio:
         log_axis(ax, "x")

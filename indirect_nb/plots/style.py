@@ -61,7 +61,8 @@ def wrapped(name: object, width: int = 28) -> str:
     """A label in at most three lines. A longer one loses its middle, as its end often marks it."""
     lines = textwrap.wrap(str(name), width, break_on_hyphens=False)
     if len(lines) > 3:
-        lines[2:] = ["\u2026" + " ".join(lines[2:])[1 - width :]]
+        end = " ".join(lines[2:])[1 - width :]
+        lines[2:] = ["\u2026" + (end.partition(" ")[2] or end)]
     return "\n".join(lines)
 
 

@@ -42,7 +42,7 @@ def analyses():
     )
     yield from (fitted(offset="z"), fitted(offset="log_fu"), fitted(weights="fu"))
     for ties in ("efron", "breslow"):
-        yield inb.coxph("Surv(round(time, 1), event) ~ w", DATA, ties=ties, engine="numpy")
+        yield inb.coxph("Surv(hits + 1, event) ~ w", DATA, ties=ties, engine="numpy")
     for bridge in (
         *(b.MeasurementError("w", **options) for options in ERRORS),
         b.RegressionCalibration("w", error_var=0.2),
@@ -157,6 +157,16 @@ def test_long_labels_stay_apart_and_no_legend_covers_a_picture():
         assert box.y0 >= ax.get_window_extent().y1 and box.x1 <= ax.figure.bbox.x1
 
 
+def test_a_band_does_not_vanish_where_it_is_unbounded():
+    naive = inb.glm("ill ~ no2", inb.datasets.no2(), "binomial", engine="numpy")
+    with quiet():
+        sweep = inb.sensitivity(
+            naive, b.MeasurementError("no2", reliability=1), {"reliability": [0.2, 0.5, 1]}, "no2"
+        )
+    (band,) = inb.plots.sensitivity_band(sweep).collections
+    assert sweep.table.upper.iloc[0] == np.inf and band.get_paths()[0].vertices[:, 0].min() == 0.2
+
+
 @pytest.mark.installation
 def test_a_word_processor_shows_the_whole_table(tmp_path):
     fit = inb.adjust(fitted(), b.Misclassification("m", **RATES))
@@ -171,5 +181,6 @@ def test_a_word_processor_shows_the_whole_table(tmp_path):
     text = (tmp_path / "table.txt").read_text("utf-8")
     lines = [" ".join(line.split()) for line in text.splitlines()]
     for label, cells in report.shown.iterrows():
-        assert " ".join(" ".join([label, *cells]).split()) in lines
+        # A long label may wrap.
+        assert " ".join(" ".join([label, *cells]).split()) in " ".join(lines)
     assert report.heading in lines and text.count("\f") == 1

@@ -65,17 +65,18 @@ def change(control, rng):
 
 
 def copy_state(forms, fresh):
-    """From the top. A later control may reveal an earlier one, which gets a second pass."""
+    """Whether it could. A later control may reveal an earlier one, so there are two passes."""
     for old, new in zip(forms, fresh, strict=True):
         for control in in_view(old) * 2:
             twins = in_view(new, True)[in_view(old, True).index(control) :]
             for twin in set(twins[:1]) & set(in_view(new)):
                 if isinstance(twin, Dial) and isinstance(control, Dial):
                     twin.box.value = control.box.value
-                elif type(twin) is type(control):
+                elif type(twin).__name__ == type(control).__name__:
                     with contextlib.suppress(TraitError):
                         twin.value = control.value
-        assert [str(c.value) for c in in_view(old)] == [str(c.value) for c in in_view(new)]
+    ours, theirs = ([str(c.value) for form in own for c in in_view(form)] for own in (forms, fresh))
+    return ours == theirs
 
 
 def said(explorer):
@@ -133,12 +134,13 @@ def drive_adjustment(seed, steps):
         fresh = widgets.AdjustmentExplorer(pd.DataFrame({"y": [1]}))
         fresh.tabs.current = "Code"
         upload(fresh, path.name, path.read_bytes())
-        copy_state(forms_of(explorer), forms_of(fresh))
+        reached = copy_state(forms_of(explorer), forms_of(fresh))
         for line in said(explorer):
             assert not re.search(r"Error: \w+Error|inb\.|bridges\.|\w=\S", line), line
         assert explorer._static()["text/plain"] == explorer.code
-        if stops(explorer) or stops(fresh):
-            assert stops(explorer) and stops(fresh) and not explorer.verdict.value
+        if stops(explorer) or stops(fresh) or not reached:
+            # A bias that no longer applies stays chosen, though a new explorer would not offer it.
+            assert stops(explorer) and (stops(fresh) or not reached) and not explorer.verdict.value
             continue
         assert explorer.table.value == fresh.table.value
         pd.testing.assert_frame_equal(explorer.result.to_frame(), fresh.result.to_frame())
@@ -167,7 +169,7 @@ def test_the_graph_explorer_forgets_its_history(tmp_path, monkeypatch):
         change(rng.choice([explorer.view.labels, explorer.view.threshold]), rng)
         fresh = widgets.GraphExplorer()
         upload(fresh, "mine.csv", Path("mine.csv").read_bytes())
-        copy_state([explorer.form], [fresh.form])
+        assert copy_state([explorer.form], [fresh.form])
         for own in (explorer, fresh):
             own.wait().search.click()
             own.wait()
