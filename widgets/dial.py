@@ -70,7 +70,9 @@ class Dial(ipywidgets.VBox):
     @property
     def ends(self) -> tuple[float, ...]:
         """Its one number, or its two."""
-        return () if self.value is None else self.value if self.is_pair else (self.value,)
+        if self.value is None:
+            return ()
+        return tuple(map(float, self.value if self.is_pair else [self.value]))
 
     @property
     def is_usable(self) -> bool:

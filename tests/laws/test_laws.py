@@ -37,11 +37,17 @@ def needs(case):
     return {*pairs, *((case.kind, cls) for cls in classes), case.bridge, case.design, *refusals}
 
 
+def cost(case):
+    """Roughly its time, so that slow kinds of fit meet only what no quick one can."""
+    quick = KINDS[case.kind].fitter == "glm" and not KINDS[case.kind].imputed
+    return 1 if quick else 2 + 2 * KINDS[case.kind].imputed + ("Cox" in case.kind)
+
+
 def covering_sample():
     cases = random.Random(0).sample(CASES, len(CASES))
     wanted, chosen = {case: needs(case) for case in cases}, []
     while wanted:
-        chosen.append(max(wanted, key=lambda case: len(wanted[case])))
+        chosen.append(max(wanted, key=lambda case: len(wanted[case]) / cost(case)))
         met = wanted[chosen[-1]]
         wanted = {case: rest for case, own in wanted.items() if (rest := own - met)}
     return [case for case in CASES if case in chosen or str(case) in RARE_PATHS]
