@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,11 @@ from ..aliases import Names, PerRow, Table
 from ..core.arguments import as_list
 from ..core.estimate import Estimate
 from ..core.frames import check_enough_units, column
+from ..core.paragraph import in_words
 from ..core.sampling import Changes, Sampling
 from ..core.scale import Scale, ratio_name
 from ..core.summary import inherits_findings, records_findings
+from ..data.design import transform_of
 from ..data.formula_syntax import quote_name
 from ..data.formula_values import as_factor, level_label, numeric
 from ..errors import ArgumentError, DataError, FormulaError, check_choice, check_text, listed
@@ -118,6 +120,10 @@ def treatment_effect(
     with collect_findings():
         first = _Given.read(treatment_model, "treatment_model", arm, terms, source)
         second = _Given.read(outcome_model, "outcome_model", response, f"{arm} + {terms}", source)
+    if first.family is not None and not first.family.binary:
+        raise ArgumentError(
+            "treatment_model must be binomial, so that its chances lie from 0 to 1."
+        )
     source = replace(second.rows.source, sampling=_one_design(source, [first, second]))
     rows = _joined(second.rows, first.rows, arm, source)
     _check_roles(first.rows, rows, treatment, response)
@@ -148,11 +154,11 @@ def _code(term: object, source: Source) -> str:
     return quote_name(str(term)) if term in source.data else str(term).removeprefix("~")
 
 
-class _Given:
+class _Given(NamedTuple):
     """One model as it was given: its rows, and if it is a fit, its family."""
 
-    def __init__(self, rows: ModelData, family: Family | None = None) -> None:
-        self.rows, self.family = rows, family
+    rows: ModelData
+    family: Family | None = None
 
     @classmethod
     def read(cls, given: Any, name: str, response: str, terms: str, source: Source) -> _Given:
@@ -195,6 +201,8 @@ def _one_design(source: Source, models: Sequence[_Given]) -> Sampling:
                 f"The models and arguments differ in their {name}. Give them all the same sampling "
                 "design, and leave out any weights that were made from a propensity score."
             )
+    if extra := set(known) - set(parts(source.sampling)):
+        chosen(f"The given fit's {in_words(sorted(extra))} apply to the whole analysis.")
     return fullest
 
 
@@ -215,7 +223,8 @@ def _check_roles(propensity: ModelData, rows: ModelData, treatment: str, respons
         raise FormulaError("The treatment's model takes no offset. Give it in outcome_model alone.")
     if design.columns_of(design.formula.response) != [treatment]:
         raise FormulaError(f"treatment_model must be a model of {treatment!r}.")
-    if outcome != set(rows.design.columns_of(response)) or treatment in outcome:
+    transformed = rows.design.response_transform != transform_of(response)
+    if outcome != set(rows.design.columns_of(response)) or transformed or treatment in outcome:
         raise FormulaError(
             f"The outcome's model must be of {response!r}, apart from the treatment."
         )
@@ -239,8 +248,7 @@ def _levels(rows: ModelData, treatment: str, treated: object) -> tuple[str, str]
     if len(levels) != 2:
         raise DataError(
             f"A treatment must have two values, and {treatment!r} has {listed(levels, 5)}. Keep "
-            "the "
-            "rows of two, or fit a regression and use its standardise method."
+            "the rows of two, or fit a regression and use its standardise method."
         )
     if treated is None:
         label = levels[levels[1].casefold() not in CONTROLS]

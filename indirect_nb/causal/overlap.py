@@ -109,8 +109,7 @@ def _report_unmatched(arms: Arms, shares: Array, risks: Array) -> None:
     text = (
         f"Overlap is poor: about {shares[k]:.1%} of the population ({POPULATIONS[plan.target]}) "
         f"has next to nobody like them with {plan.treatment!r} = {plan.levels[k]}, so their "
-        "outcome "
-        "under it is a guess."
+        "outcome under it is a guess."
     )
     own = f"'{ARMS[k]}' or " * bool(plan.target == "all" and risks[1 - k] <= DOUBTFUL)
     cure = Cure(

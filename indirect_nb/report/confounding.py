@@ -270,8 +270,7 @@ def _bounding_shares(name: str, k: float, a: float, b: float) -> tuple[float, fl
         inform(
             "assumed values",
             f"No confounder can be {k:g} times as strong as {name!r}, as the two would explain "
-            "more "
-            "than all of the treatment. That bound is left out.",
+            "more than all of the treatment. That bound is left out.",
         )
         return None
     shared = k * a**2 / ((1 - k * a) * (1 - a))

@@ -208,6 +208,8 @@ def test_a_probit_propensity_score_has_its_own_sandwich():
         ({"outcome": "Surv(months, died)"}, "inb.coxph and standardise"),
         ({"outcome_model": "age"}, "among its terms"),
         ({"outcome_model": "weight ~ quit"}, "must be of 'died'"),
+        ({"outcome_model": "sqrt(died) ~ quit"}, "must be of 'died'"),
+        ({"treatment_model": inb.glm("quit ~ age", PEOPLE, engine="numpy")}, "must be binomial"),
         ({"treatment_model": "sex ~ age"}, "must be a model of 'quit'"),
         ({"treated": "yes"}, "treated must be a value"),
         ({"target": "ATE"}, "'treated'"),

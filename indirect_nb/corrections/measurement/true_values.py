@@ -213,8 +213,7 @@ class NormalCovariates(Stage):
         if (vague := _matters(errors / np.diag(true), list(names), setting)).any():
             text = (
                 f"The true variance of {listed(names[vague])} is poorly determined, so its "
-                "interval "
-                "comes from an inverted test, and may be lopsided or unbounded."
+                "interval comes from an inverted test, and may be lopsided or unbounded."
             )
             report(note(text, "true variance"))
 
