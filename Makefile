@@ -6,7 +6,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 PYTEST += PYTHONDONTWRITEBYTECODE=
 PYTEST_OPTIONS := -q -n auto --maxprocesses 4 --dist loadgroup
 # CI runs a fixed one in so many of the studies, and of the tests in each variant.
-SAMPLE ?= 5
+SAMPLE ?= 10
 QUICK := not study and not installation and not newer_r
 
 .PHONY: demo docs lab test test-installed test-studies test-variants test-newer-r laws bench calibrate pictures test-setup

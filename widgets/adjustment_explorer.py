@@ -33,7 +33,7 @@ IMPOSSIBLE = "These numbers could not have given the data. The possible range is
 MOST_ROWS_AT_ONCE = 50_000
 # Arguments whose controls this explorer never has, and those that it lacks for a finished fit.
 FOR_GRAPHS = frozenset({"correlation", "missing"})
-IN_MODEL = frozenset({"cluster", "target"})
+IN_MODEL = frozenset({"cluster", "target", "corr"})
 
 
 class AdjustmentExplorer(Explorer):

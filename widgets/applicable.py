@@ -134,7 +134,7 @@ def _refusal(attempt: Callable[[], object]) -> str | None:
 
 
 def applicable(naive: Estimate) -> Applicable:
-    """Ask each bridge whether it accepts the fit."""
+    """What can be said to be wrong with a fit's data."""
     if _refusal(partial(rows_model, naive)):
         return Applicable()
     if naive.scale.shares is None:

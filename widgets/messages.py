@@ -34,6 +34,7 @@ NAMES = {
     "auxiliary": "Other columns that hint at it",
     "cluster": "Cluster",
     "target": "Population",
+    "corr": "Correlation",
     "correlation": "Correlation",
     "missing": "Missing values",
 }

@@ -188,9 +188,9 @@ def _one_design(source: Source, models: Sequence[_Given]) -> Sampling:
         found = {"frequency": sampling.people} if sampling.counts else {}
         if sampling.weights:
             found["weights"] = sampling.person_weights / np.nanmean(sampling.person_weights)
-        return found | (
-            {"clusters": pd.factorize(sampling.clusters.values)[0]} if sampling.clusters else {}
-        )
+        if sampling.clusters:
+            found["clusters"] = pd.factorize(np.asarray(sampling.clusters.values))[0]
+        return found
 
     given = [source.sampling, *(own.rows.source.sampling for own in models if own.family)]
     fullest = max(given, key=lambda own: (own.survey is not None, len(parts(own))))
