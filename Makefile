@@ -8,8 +8,9 @@ PYTEST_OPTIONS := -q -n auto --maxprocesses 4 --dist loadgroup
 # CI runs a fixed one in so many of the studies, and of the tests in each variant.
 SAMPLE ?= 10
 QUICK := not study and not installation and not newer_r
+NEWEST := PATH="$(CURDIR)/.venv-newest/bin:$$PATH"
 
-.PHONY: demo docs lab test test-installed test-studies test-variants test-newer-r laws bench calibrate pictures test-setup
+.PHONY: demo docs lab test test-installed test-studies test-variants test-newest test-binder laws bench calibrate pictures test-setup newest-setup
 
 demo:
 	@scripts/setup.sh .venv demo
@@ -28,7 +29,7 @@ test: test-setup
 	$(BIN)/mypy indirect_nb widgets
 	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS) -m '$(QUICK) and not lifelines'
 
-# Clean installs, the tutorials, and the explorers in a browser.
+# Clean installs, and the explorers in a browser.
 test-installed: test-setup
 	$(PYTEST) $(BIN)/pytest $(PYTEST_OPTIONS) -m installation
 
@@ -41,17 +42,21 @@ test-studies: test-setup
 test-variants:
 	@scripts/setup.sh .venv-least test $$($(PYTHON) scripts/least_versions.py) \
 		rpy2==3.6.6 rpy2-rinterface==3.6.5 lifelines
-	$(PYTEST) .venv-least/bin/pytest $(PYTEST_OPTIONS) -m '$(QUICK)' --sample $(SAMPLE)
+	$(PYTEST) .venv-least/bin/pytest $(PYTEST_OPTIONS) -m '$(QUICK)' --sample $(SAMPLE) --keep lifelines
 	@scripts/setup.sh .venv-no-r no-r 'pandas<3' 'ipywidgets==7.7.*'
 	$(PYTEST) .venv-no-r/bin/pytest $(PYTEST_OPTIONS) -m '$(QUICK) and not r and not lifelines' --sample $(SAMPLE)
 
-# The imports and exports that depend on a package's version, on conda-forge's R. It needs micromamba.
-test-newer-r:
-	@test -x .venv-newer-r/bin/pytest || { \
-		micromamba create -qy -p $(CURDIR)/.venv-newer-r -c conda-forge 'r-base>=4.5' python rpy2 pip \
-			r-fixest r-ivreg r-pscl r-emmeans r-rms r-survey r-lme4 r-sandwich r-mass && \
-		.venv-newer-r/bin/pip install --quiet --editable . pytest hypothesis; }
-	PATH=$(CURDIR)/.venv-newer-r/bin:$$PATH pytest -q tests/adapters/test_newer_packages.py
+newest-setup:
+	@scripts/setup_newest.sh .venv-newest
+
+# Binder's environment, built as Binder builds it, runs every tutorial. It needs micromamba.
+test-binder:
+	scripts/run_binder.sh
+
+# That, and the suite on the newest R, Python and libraries. SHORT=1 samples the tests that use no R.
+test-newest: newest-setup test-binder
+	$(NEWEST) $(PYTEST) pytest $(PYTEST_OPTIONS) $(if $(SHORT),--sample $(SAMPLE) --keep r) \
+		-m 'not (study or installation or lifelines or debian_r)'
 
 # Every law on every combination; `make test` runs a covering sample.
 laws: test-setup
@@ -61,6 +66,7 @@ docs: test-setup
 	$(BIN)/mkdocs build --strict
 
 bench: test-setup
+	@scripts/setup_newest.sh .venv-newest glum
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 calibrate: test-setup

@@ -60,3 +60,37 @@ def recurrent_events(subjects: int) -> pd.DataFrame:
     return pd.DataFrame(
         {"id": ids, "x": x[ids], "treated": treated[ids], "start": start, "stop": stop}
     ).assign(event=1.0 * ~last)
+
+
+def cohort(rows: int, columns: int, seed: int = 0) -> tuple[pd.DataFrame, list[str]]:
+    """An untidy study, and the terms that give a model so many columns beside its intercept.
+
+    Numbers are rounded and times are whole days, so both have ties. ``age`` has gaps. ``dose`` has
+    a reliability of 0.8, ``smoker`` is wrong one time in ten, and a fifth of the rows have the
+    ``true_dose``. Two thirds of a wide model's columns are the unequal levels of ``site``.
+    """
+    rng, levels = np.random.default_rng(seed), 2 * columns // 3 if columns > 3 else 0
+    clinic = rng.integers(max(rows // 20, min(rows // 2, 100)), size=rows)
+    dose, age, smokes = rng.normal(size=rows), rng.uniform(30, 80, rows), rng.random(rows) < 0.35
+    others = rng.gamma(4, 0.5, (rows, columns - levels - 3)) + 0.2 * dose[:, None]
+    site = (rng.random(rows) ** 1.5 * (levels + 1)).astype(int)
+    eta = 0.5 * dose + 0.6 * smokes + 0.02 * (age - 55) + 0.05 * (others - 2).sum(axis=1)
+    eta += rng.normal(0, 0.2, levels + 1)[site] + rng.normal(0, 0.4, clinic.max() + 1)[clinic]
+    wait, end = 400 * rng.exponential(size=rows) / np.exp(eta), rng.uniform(100, 1000, rows)
+    ill = rng.random(rows) < expit(eta - 0.8)
+    terms = pd.DataFrame(others.round(2)).add_prefix("x")
+    if levels:
+        terms["site"] = np.char.add("site ", site.astype(str))
+    terms = terms.assign(
+        dose=(dose + rng.normal(0, 0.5, rows)).round(2),
+        smoker=1 * (smokes ^ (rng.random(rows) < 0.1)),
+        age=np.where(rng.random(rows) < 0.08 + 0.06 * ill, np.nan, age.round()),
+    )
+    return terms.assign(
+        ill=1 * ill,
+        days=np.ceil(np.minimum(wait, end)),
+        died=1 * (wait < end),
+        true_dose=np.where(rng.random(rows) < 0.2, dose.round(2), np.nan),
+        clinic=clinic,
+        weight=rng.uniform(0.5, 3, rows).round(3),
+    ), list(terms)

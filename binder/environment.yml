@@ -1,10 +1,10 @@
 channels:
   - conda-forge
 dependencies:
-  - python=3.11
+  - python=3.14
   # conda-forge builds each rpy2 against one R, so the solver picks a pair that suit each other.
-  - r-base=4.4
-  - rpy2>=3.5.11
+  - r-base=4.5
+  - rpy2>=3.6.7
   - r-survival
   - r-mass
   - r-sandwich

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Usage: setup.sh VENV PROFILE [further pip requirements]
-# Profiles: demo and lab go on without R if they must; test needs it; no-r leaves rpy2 out.
+# Profiles: demo and lab go on without R if they must; test needs it; no-r leaves rpy2 out;
+# newest finds R and rpy2 already in VENV.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 venv=$1 profile=$2
@@ -15,7 +16,9 @@ apt_install() {
     [ ${#missing[@]} -gt 0 ] || return 0
     if [ "$(id -u)" != 0 ]; then
         as_root=(sudo)
-        [ -t 0 ] || as_root+=(-n)
+        # The demo needs no R, so it asks for no password.
+        [ -t 0 ] && [ "$profile" != demo ] || as_root+=(-n)
+        "${as_root[@]}" true 2>/dev/null || return 1
     fi
     echo "Installing with apt: ${missing[*]}"
     "${as_root[@]}" apt-get update -qq &&
@@ -34,13 +37,13 @@ case $profile in
     lab) r_packages+=(sandwich psych) extras='[lab]' ;;
     test) r_packages+=(sandwich lme4 geepack clubSandwich gmm psych qgraph glasso survey rms ordinal glmmTMB mice)
         r_packages+=(broom lmtest emmeans reticulate haven bit64 brglm2 BDgraph) extras='[test]' ;;
-    no-r) r_packages=() extras='[test]' ;;
+    no-r | newest) r_packages=() extras='[test]' ;;
 esac
 
 if [ "$profile" != no-r ] && ! has_r_packages "${r_packages[@]}"; then
     # shellcheck disable=SC2046
     apt_install $(printf 'r-cran-%s ' "${r_packages[@]}" | tr '[:upper:]' '[:lower:]') ||
-        echo "Could not install R with apt. It needs the packages: ${r_packages[*]}."
+        echo "Going on without R. To fit in R too, install it with the packages: ${r_packages[*]}."
 fi
 if [ "$profile" = test ]; then
     has_r_packages "${r_packages[@]}" || { echo "The tests need R with: ${r_packages[*]}." >&2; exit 1; }
@@ -57,10 +60,12 @@ if [ "$extras" = '[test]' ]; then
 fi
 
 python=${PYTHON:-python3}
-"$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+"$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
     { echo "indirect-nb needs Python 3.11 or later. Choose one with PYTHON=... make." >&2; exit 1; }
 if [ ! -x "$venv/bin/pip" ]; then
-    "$python" -m venv "$venv" || { apt_install python3-venv python3-dev && "$python" -m venv "$venv"; }
+    "$python" -c 'import ensurepip' 2>/dev/null || apt_install python3-venv python3-dev ||
+        { echo "Install Python's venv module (Debian or Ubuntu: python3-venv), then run this again." >&2; exit 1; }
+    "$python" -m venv "$venv"
 fi
 
 wanted="$(cksum <pyproject.toml) $PWD $*"
@@ -77,8 +82,9 @@ if [ "$profile" != no-r ] && command -v R >/dev/null && ! r_works; then
     apt_install r-base-dev || true
     rpy2=$("$venv/bin/python" -c 'from indirect_nb.r.installation import *; print(rpy2_requirement(r_version()))')
     "$venv/bin/pip" uninstall --quiet --yes rpy2 rpy2-rinterface rpy2-robjects 2>/dev/null
-    "$venv/bin/pip" install --quiet "$rpy2" || echo "Could not install $rpy2."
+    "$venv/bin/pip" install --quiet "$rpy2" >"$venv/rpy2.log" 2>&1 ||
+        echo "Going on without R: $rpy2 needs a C compiler and R's headers (r-base-dev). See $venv/rpy2.log."
 fi
-if [ "$profile" = test ]; then
+if [ "$profile" = test ] || [ "$profile" = newest ]; then
     "$venv/bin/python" -c 'import indirect_nb; indirect_nb.r.require()'
 fi

@@ -21,21 +21,21 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 def pytest_addoption(parser):
     parser.addoption("--sample", type=int, default=1, help="run a fixed one in so many tests")
+    parser.addoption("--keep", default="", help="leave no test with this marker out of the sample")
 
 
 def pytest_collection_modifyitems(config, items):
-    # The tests of lifelines run in one variant alone, so none of them is left out.
-    items[:] = [
-        item
-        for item in items
-        if zlib.crc32(item.nodeid.encode()) % config.getoption("sample") == 0
-        or item.get_closest_marker("lifelines")
-    ]
     for item in items:
         if "R" in item.fixturenames:
             item.add_marker(pytest.mark.r)
         if "check_against_truth" in item.function.__code__.co_names:
             item.add_marker(pytest.mark.study)
+    items[:] = [
+        item
+        for item in items
+        if zlib.crc32(item.nodeid.encode()) % config.getoption("sample") == 0
+        or item.get_closest_marker(config.getoption("keep"))
+    ]
 
 
 @pytest.fixture

@@ -4,7 +4,6 @@ import os
 import shutil
 import subprocess
 import sys
-from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -85,16 +84,20 @@ def test_an_install_from_a_git_url(checkout, environment):
     assert "Fitted by R" in demo(environment)
 
 
-def test_binders_post_build_then_every_tutorial(checkout, environment):
-    install(environment, f"rpy2=={version('rpy2')}", "ipykernel", "nbclient")
-    variables = {**os.environ, "PATH": f"{environment / 'bin'}{os.pathsep}{os.environ['PATH']}"}
-    variables.pop("MPLBACKEND", None)
-    run(checkout / "binder/postBuild", cwd=checkout, env=variables)
-    notebooks = sorted(checkout.glob("examples/*.ipynb"))
-    output = run(
-        environment / "bin/python", checkout / "scripts/run_notebooks.py", *notebooks, env=variables
-    )
-    assert output.count("ran ") == len(notebooks) == 19
+def test_the_demo_needs_neither_r_nor_root(checkout, environment, tmp_path):
+    install(environment)
+    (checkout / ".venv").symlink_to(environment)
+    for name in ("bash", "make", "dirname", "cksum", "cat", "tr", "grep"):
+        (tmp_path / name).symlink_to(shutil.which(name))
+    (tmp_path / "python3").symlink_to(environment / "bin/python")
+    # An ordinary user's machine: there is apt, and no right to use it.
+    for name, script in {"id": "echo 1000", "apt-get": "exit 100", "sudo": "exit 1"}.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    variables = {name: value for name, value in os.environ.items() if name != "R_HOME"}
+    output = run("make", "-s", "demo", cwd=checkout, env=variables | {"PATH": str(tmp_path)})
+    (checkout / ".venv").unlink()
+    assert output.startswith("Going on without R") and "49.2 (45.8 to 52.7)" in output
 
 
 def test_repo2docker_understands_the_binder_folder(checkout):

@@ -318,6 +318,8 @@ def check_refit(fit: Estimate, refit: Callable[[], Array], purpose: str) -> None
     with np.errstate(invalid="ignore"):
         near = np.abs(values - fit.values) <= TOLERANCE * errors + 1e-6 * np.abs(fit.values) + 1e-12
     if (moved := judged & ~near).any():
+        for found in (f for f in fit.findings if f.kind == "separation" and f.warns):
+            raise DataError(f"{purpose} needs finite estimates. {found}")
         k = int(np.argmax(moved))
         raise DataError(
             f"{start} does not reproduce {listed(np.array(fit.names)[moved], 5)}: the first is "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +24,8 @@ from .bridge import Account, Bridge, Edge, Problem, Solve, count_behind
 
 # From so many events, the usual profile interval serves at a boundary too.
 NORMAL_COUNT = 15
+# Python's math module raises where NumPy would give NaN. Since 3.14 it says what it expected.
+OUT_OF_DOMAIN = re.compile(r"math domain error|expected .*, got \S+$")
 
 
 def read_start(naive: Estimate, start: Vector | None) -> tuple[list[str], Array]:
@@ -76,8 +79,7 @@ def _calling(
                 "with a value for each parameter that it uses."
             ) from error
         except (ValueError, ArithmeticError) as error:
-            # Python's math module raises where NumPy would give NaN.
-            if isinstance(error, ValueError) and "math domain" not in str(error):
+            if isinstance(error, ValueError) and not OUT_OF_DOMAIN.match(str(error)):
                 raise
             return np.full(len(naive.names), np.nan)
         return read_statistic(result, naive.names, "The bridge")

@@ -216,7 +216,9 @@ class Profiles:
         A large correction inflates the standard error with the estimate, and leaves the evidence
         against zero as it was.
         """
-        if self.likelihood.problem.only_reweights:
+        # With separation, H has no lowest point along any profile.
+        separated = any(f.kind == "separation" and f.warns for f in self.fit.findings)
+        if self.likelihood.problem.only_reweights or separated:
             return []
         if (key := ("hidden", self.fit.sampling.df)) not in self.minimum.found:
             critical, sizes = (

@@ -210,11 +210,13 @@ estimate_methods <- function() {
     if (length(formula) == 2) formula <- stats::as.formula(quote(y ~ 1), baseenv())
     own <- as.call(list(quote(glm), formula = formula, data = quote(.fitted_rows), weights = as.name("(weights)")))
     terms <- design$terms
-    environment(terms) <- list2env(list(.fitted_rows = frame, .offset = design$offset[people]), parent = environment(terms))
+    # Newer versions add the formula's own offsets to the call's.
+    given <- if (!is.null(design$offset_argument)) (design$offset - rows_of(design, design$data)$offset)[people]
+    environment(terms) <- list2env(list(.fitted_rows = frame, .offset = given), parent = environment(terms))
     if (!is.null(data)) return(emmeans::recover_data(own, terms, NULL, data = data, ...))
     frame[["(offset)"]] <- design$offset[people]
     # Newer versions read the frame's offset only if the call has one.
-    if (any(design$offset != 0)) own$offset <- quote(.offset)
+    if (!is.null(given)) own$offset <- quote(.offset)
     emmeans::recover_data(own, terms, NULL, frame = frame, pwts = design$prior_weights[people], ...)
   }
 

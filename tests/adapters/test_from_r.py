@@ -209,6 +209,9 @@ def test_a_missing_or_mismatched_r_gives_the_cure(tmp_path, stub, has_r, message
     if has_r:
         (tmp_path / "R").write_text("#!/bin/sh\necho R version 4.2.2\n")
         (tmp_path / "R").chmod(0o755)
+    # Hide the versions of the real rpy2, which may not suit that R.
+    (tmp_path / "rpy2-3.5.17.dist-info").mkdir()
+    (tmp_path / "rpy2-3.5.17.dist-info/METADATA").write_text("Name: rpy2\nVersion: 3.5.17\n")
     code = f"import indirect_nb as inb; print({JOB.format('auto')}); {JOB.format('r')}"
     done = run(code, env={"PYTHONPATH": str(tmp_path), "PATH": str(tmp_path)}, cwd=tmp_path)
     assert "NumPy engine" in done.stdout

@@ -1,6 +1,6 @@
 """Fits whose clusters, offsets and sizes depend on the version of their R package.
 
-`make test-newer-r` runs this file again on conda-forge's R, which also has fixest, ivreg and pscl.
+`make test-newest` runs this file again on conda-forge's R, which also has fixest, ivreg and pscl.
 """
 
 import re

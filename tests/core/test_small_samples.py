@@ -42,6 +42,7 @@ def coverage(fit_once, name, truth, runs=400):
         ("binary ~ x + g", "binomial", None),
     ],
 )
+@pytest.mark.debian_r
 def test_it_is_cr2_with_satterthwaites_df(R, mixed, formula, family, cluster):
     # Eight clusters of very unequal sizes, some of over a hundred rows.
     data = mixed.assign(k=np.minimum(np.arange(240) // 12, 7)).drop(columns="odd name")
@@ -68,6 +69,7 @@ def test_a_mean_gets_students_interval():
 @pytest.mark.parametrize("cluster", [None, "unit"])
 # With many columns the degrees of freedom come from a bound.
 @pytest.mark.parametrize(("units", "tolerance"), [(40, 1e-6), (100, 0.05)])
+@pytest.mark.debian_r
 def test_unit_effects_cost_the_slope_nothing(R, rng, cluster, units, tolerance):
     data = pairs(rng)[: 2 * units]
     ours = inb.glm("y ~ x + factor(unit)", data, cluster=cluster)

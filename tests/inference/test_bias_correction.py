@@ -32,6 +32,7 @@ def panel(rng, noise="logistic", units=100):
     return pd.DataFrame({"unit": np.arange(len(x)) // 5, "x": x, "y": y})
 
 
+@pytest.mark.debian_r
 def test_twenty_covariates_beside_brglm2(R, rng):
     data = wide(rng)
     naive = glm("y ~ .", data, "binomial")
@@ -56,6 +57,7 @@ def test_the_simulation_error_is_the_spread_over_seeds(rng):
     np.testing.assert_allclose(np.mean([fit.simulation_se for fit in fits], 0), spread, rtol=0.35)
 
 
+@pytest.mark.debian_r
 def test_separated_data(R, engine):
     with pytest.warns(inb.IndirectWarning, match=r"separation.*bias_correct"):
         naive = inb.glm("HG ~ NV + PI + EH", inb.datasets.endometrial(), "binomial", engine=engine)

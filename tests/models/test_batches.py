@@ -19,6 +19,7 @@ from indirect_nb.models.simulators import FixedTotals
     "family, link",
     [("binomial", "logit"), ("binomial", "probit"), ("binomial", "cloglog"), ("poisson", "log")],
 )
+@pytest.mark.debian_r
 def test_the_penalised_fit_is_brglm2s(R, family, link):
     data = inb.datasets.endometrial()
     x = np.column_stack([np.ones(79), data[["NV", "PI", "EH"]]])

@@ -150,6 +150,7 @@ def test_hc_corrections(R, mixed, kind):
 
 
 @pytest.mark.parametrize(("kind", "theirs"), [("KC", "CR2"), ("MD", "CR3"), ("HC0", "CR0")])
+@pytest.mark.debian_r
 def test_cluster_corrections(R, mixed, kind, theirs):
     R.put(d=mixed)("fit <- lm(normal ~ x + g, d)")
     fit = inb.glm("normal ~ x + g", mixed, cluster="id", engine="numpy")

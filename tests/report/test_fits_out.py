@@ -30,6 +30,10 @@ MODELS = {
         "count ~ k + offset(log(fu))",
         {"family": "poisson", "offset": "z"},
     ),
+    "glm(count ~ k + offset(log(fu)), poisson, d, control = tight)": (
+        "count ~ k + offset(log(fu))",
+        {"family": "poisson"},
+    ),
     "glm(cbind(hits, misses) ~ k + g, binomial, d, control = tight)": (
         "cbind(hits, misses) ~ k + g",
         {"family": "binomial"},
@@ -70,6 +74,9 @@ def test_an_unadjusted_fit_is_rs_own(R, d, call, imported):
             else (inb.coxph if cox else inb.glm)(formula, d, **options)
         )
     R.env["ours"] = fit.with_cov("model").to_r()
+    if "offset(" in call and "offset =" in call and R("packageVersion('emmeans') >= '2'")[0]:
+        # That version fails on R's own fit with both kinds of offset, so write them as one kind.
+        R("fit <- glm(count ~ k + offset(log(fu)) + offset(z), poisson, d, control = tight)")
     # Our own fits refer to the normal, where R's with an estimated dispersion refer to t.
     df = "" if imported else ", df = Inf"
     for more in ("", ", type = 'response'", ", weights = 'proportional'", ", offset = 0"):

@@ -1,0 +1,35 @@
+# The newest Python, R and rpy2 that solve together, with the R peers. pip adds the newest libraries.
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.14
+  - r-base>=4.5
+  - rpy2>=3.6.7
+  - pip
+  - r-bit64
+  - r-broom
+  - r-emmeans
+  - r-fixest
+  - r-geepack
+  - r-glasso
+  - r-glmmtmb
+  - r-gmm
+  - r-haven
+  - r-ivreg
+  - r-lme4
+  - r-lmtest
+  - r-mass
+  - r-mgcv
+  - r-mice
+  - r-nlme
+  - r-nnet
+  - r-ordinal
+  - r-pscl
+  - r-psych
+  - r-qgraph
+  - r-quantreg
+  - r-reticulate
+  - r-rms
+  - r-sandwich
+  - r-survey
+  - r-survival
