@@ -28,6 +28,7 @@ FORMULA = "y ~ " + " + ".join(f"x{k}" for k in range(1, 10))
 def glm() -> Iterator[Row]:
     """Logistic regression with a sandwich, on both engines."""
     import statsmodels.api as sm
+    from glum import GeneralizedLinearRegressor
 
     data = cases.logistic(10**6)
 
@@ -44,8 +45,18 @@ def glm() -> Iterator[Row]:
     (mine, errors), (theirs, expected) = timed(ours, statsmodels)
     agree(errors, expected)
     memory = f"; {peak_megabytes(ours):.0f} MB against {peak_megabytes(statsmodels):.0f} MB"
-    yield faster("Logistic GLM, 10^6 rows, beside statsmodels' Logit", mine, theirs, 1.5, memory)
-    run = in_r(d=data)
+    yield faster("Logistic GLM, 10^6 rows, beside statsmodels' Logit", mine, theirs, 5, memory)
+    run, x = in_r(d=data), data.drop(columns="y")
+
+    def by_glum() -> Any:
+        model = GeneralizedLinearRegressor(family="binomial", alpha=0, gradient_tol=1e-6)
+        return model.fit(x, data.y).std_errors(x, data.y, robust=True)
+
+    by_fixest = f"fixest::se(fixest::feglm({FORMULA}, d, binomial, vcov = 'hetero', nthreads = 0))"
+    for name, peer in (("glum", by_glum), ("fixest's feglm", lambda: run(by_fixest))):
+        (mine, errors), (theirs, expected) = timed(ours, peer)
+        agree(errors, expected, 1e-3)
+        yield faster(f"The same, beside {name}", mine, theirs, 1)
     code = f"sqrt(diag(sandwich::sandwich(glm({FORMULA}, binomial, d))))"
     (mine, errors), (theirs, expected) = timed(lambda: ours("r"), lambda: run(code), repeats=3)
     agree(errors, expected, 1e-4)
@@ -222,7 +233,7 @@ def m_estimation() -> Iterator[Row]:
         lambda: inb.m_estimate(psi, None, np.zeros(10)).cov_params(), delicatessen, repeats=3
     )
     agree(cov, expected, 1e-4)
-    yield faster("M-estimation, 10^6 rows, 10 parameters, beside delicatessen", mine, theirs, 4)
+    yield faster("M-estimation, 10^6 rows, 10 parameters, beside delicatessen", mine, theirs, 10)
 
 
 def _moving_average(theta: Any, rng: np.random.Generator) -> np.ndarray:

@@ -106,6 +106,6 @@ def scaling() -> Iterator[Row]:
             f"Ten times the rows: {name}",
             f"time {long / short:.1f} times ({long:.2g} s); "
             f"memory {large / small:.1f} times ({large:.0f} MB)",
-            "13 times",
-            max(long / short, large / small) <= 13,
+            "12 times",
+            max(long / short, large / small) <= 12,
         )

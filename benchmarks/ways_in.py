@@ -1,4 +1,4 @@
-"""Each job by each way in, on untidy data of every size: the groups ``ways_in`` and ``first_calls``.
+"""Each job by each way in, on untidy data: the groups ``ways_in`` and ``first_calls``.
 
 A fit is timed from what the user holds to its table, beside the fastest peer's fit and sandwich.
 Any other job is timed on the fit that came in that way, beside the naive NumPy fit.
@@ -8,6 +8,7 @@ Any other job is timed on the fit that came in that way, beside the naive NumPy 
 
 from __future__ import annotations
 
+import gc
 import itertools
 import re
 import subprocess
@@ -78,27 +79,18 @@ class Study:
             model: f"{response} ~ {' + '.join(self.terms)}"
             for model, response in (("logistic", "ill"), ("Cox", "Surv(days, died)"))
         }
+        self.polars, self.path = polars.from_pandas(self.data), self.folder / "study.csv"
+        self.polars.write_csv(self.path)
         self.is_huge = self.rows * self.columns > MOST_FOR_OTHERS
 
     def __str__(self) -> str:
         return f"{self.rows:,} x {self.columns}" + ", weighted clusters" * self.clustered
 
     @cached_property
-    def path(self) -> Path:
-        """A CSV file."""
-        self.polars.write_csv(path := self.folder / "study.csv")
-        return path
-
-    @cached_property
-    def polars(self) -> polars.DataFrame:
-        """A polars table."""
-        return polars.from_pandas(self.data)
-
-    @cached_property
     def r(self) -> Callable[[str], Any]:
         """Runs R code on ``d``."""
         run = in_r()
-        run(f"library(survival); d <- read.csv({str(self.path)!r}); NULL")
+        run(f"library(survival); loadNamespace('fixest'); d <- read.csv({str(self.path)!r}); NULL")
         return run
 
     def table(self, way: str) -> Any:
@@ -125,11 +117,12 @@ class Study:
 
     def peers(self, model: str) -> dict[str, Callable[[], float]]:
         """Each makes the fit and its sandwich, and gives the slope of ``dose``."""
+        run = self.r
         if model == "Cox":
-            return {"survival": lambda: (self.by_r(model), self.r("coef(fit)['dose']")[0])[1]}
+            return {"survival": lambda: (self.by_r(model), run("coef(fit)['dose']")[0])[1]}
         more = "~clinic, weights = ~weight" if self.clustered else "'hetero'"
         code = f"fixest::feglm({self.formulas[model]}, d, binomial, notes = FALSE, vcov = {more})"
-        found = {"fixest": lambda: self.r(f"coef({code})['dose']")[0]}
+        found = {"fixest": lambda: run(f"coef({code})['dose']")[0]}
         if not self.is_huge:
             found["statsmodels"] = lambda: self.by_statsmodels().params["dose"]
         return found
@@ -313,14 +306,15 @@ _STATSMODELS = (
     f"import statsmodels.formula.api as smf; f = smf.logit({_FIT}, d).fit(cov_type='HC0')"
 )
 _CORRECT = "print(inb.adjust(f, inb.bridges.MeasurementError('dose', reliability=0.8)))"
+_GLM = f"inb.glm({_FIT}, %s, 'binomial', engine=%r)"
 FIRST_CALLS = {
-    "NumPy engine": f"{_READ}; f = inb.glm({_FIT}, d, 'binomial', engine='numpy')",
-    "R engine": f"{_READ}; f = inb.glm({_FIT}, d, 'binomial', engine='r')",
+    "NumPy engine": f"{_READ}; f = {_GLM % ('d', 'numpy')}",
+    "R engine": f"{_READ}; f = {_GLM % ('d', 'r')}",
     "R fit": "f = inb.from_r(path + '.rds')",
     "statsmodels": f"{_READ}; {_STATSMODELS}",
-    "polars": f"import polars; f = inb.glm({_FIT}, polars.read_csv(path), 'binomial', engine='numpy')",
-    "file": f"f = inb.glm({_FIT}, inb.read_table(path), 'binomial', engine='numpy')",
-    "explorer": f"{_READ}; f = inb.widgets.AdjustmentExplorer(inb.glm({_FIT}, d, 'binomial')).result",
+    "polars": f"import polars; f = {_GLM % ('polars.read_csv(path)', 'numpy')}",
+    "file": f"f = {_GLM % ('inb.read_table(path)', 'numpy')}",
+    "explorer": f"{_READ}; f = inb.widgets.AdjustmentExplorer({_GLM % ('d', 'auto')}).result",
 }
 _GRAPHS = """
 import time, cases, numpy as np, indirect_nb as inb
@@ -355,5 +349,6 @@ def first_calls() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
+    gc.freeze()
     for found in every_cell(*sys.argv[1:]):
         print(", ".join(found[:3]), found, sep=": ", flush=True)

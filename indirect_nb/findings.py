@@ -107,6 +107,12 @@ def note(text: str, kind: Kind = "method") -> Finding:
     return Finding(kind, "information", text)
 
 
+def separation_in(findings: Iterable[Finding]) -> Finding | None:
+    """The one that says that some coefficient has no finite estimate, unless it was mended."""
+    failed = (f for f in findings if f.outcome == "failed" and f.grave)
+    return next((f for f in failed if f.kind == "separation"), None)
+
+
 def merged(*groups: Iterable[Finding]) -> tuple[Finding, ...]:
     """Each finding once. A check has passed only if nothing of its kind failed."""
     findings = dict.fromkeys(itertools.chain(*groups))

@@ -7,7 +7,10 @@ For a gamma effect the integral has a closed form.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -16,6 +19,7 @@ import scipy.special
 from ..core.noise import Noise
 from ..errors import ConvergenceError, IdentificationError
 from ..inference.bridge import Differentiable, Problem
+from ..models.families import Family
 from ..models.regression import Regression
 from ..numerics.linear import Array, independent_columns, inverse, weighted_cross
 from ..numerics.newton import newton
@@ -23,6 +27,7 @@ from ..numerics.newton import newton
 NODES, SHARES = np.polynomial.hermite_e.hermegauss(15)
 # The score in the variance is regular at zero, and is taken just above it.
 LEAST_VARIANCE = 1e-6
+PIECE = 4096
 
 
 @dataclass(frozen=True)
@@ -32,24 +37,50 @@ class _Evaluation:
     information: Array
 
 
+class _Rows(NamedTuple):
+    x: Array
+    offset: Array
+    y: Array
+    trials: Array
+
+
 class _Marginal:
-    """The likelihood of units with sampling ``weights``, whose rows have numbers of ``trials``."""
+    """The likelihood of some units with sampling ``weights``. Each row has an ``owner``."""
 
     least = LEAST_VARIANCE
 
-    def __init__(self, regression: Regression, trials: Array, weights: Array) -> None:
-        self.regression, self.trials = regression, trials
-        size, count = len(trials), len(regression.units.labels)
-        self.owner = regression.units.spread(np.arange(count))
+    def __init__(self, family: Family, rows: _Rows, owner: Array, weights: Array) -> None:
+        self.family, self.rows, self.owner, self.weights = family, rows, owner, weights
         self.adder = scipy.sparse.csr_array(
-            (np.ones(size), (self.owner, np.arange(size))), (count, size)
+            (np.ones(len(owner)), (owner, np.arange(len(owner)))), (len(weights), len(owner))
         )
-        self.weights = (self.adder @ weights) / (self.adder @ np.ones(size)).clip(1)
-        self.modes = np.zeros((count, 1))
+        self.modes = np.zeros((len(weights), 1))
 
-    def _rows(self, eta: Array) -> tuple[Array, Array, Array, Array]:
+    @classmethod
+    def of(cls, regression: Regression, trials: Array, weights: Array) -> Self:
+        """All the units of a fit, given the weights of its rows."""
+        count = len(regression.units.labels)
+        owner = regression.units.spread(np.arange(count))
+        means = np.bincount(owner, weights, count) / np.bincount(owner, None, count).clip(1)
+        rows = _Rows(regression.x, regression.offset, regression.y, trials)
+        return cls(regression.family, rows, owner, means)
+
+    @cached_property
+    def _pieces(self) -> list[Self]:
+        """Runs of whole units, whose rows at all the nodes stay in the processor's cache."""
+        order, starts = self.adder.indices, self.adder.indptr
+        inner = starts.searchsorted(np.arange(PIECE, len(order), PIECE))
+        pieces = []
+        for first, last in itertools.pairwise(np.unique([0, *inner, len(self.weights)])):
+            own = order[starts[first] : starts[last]]
+            rows = _Rows(*(values[own] for values in self.rows))
+            owner, weights = self.owner[own] - first, self.weights[first:last]
+            pieces.append(type(self)(self.family, rows, owner, weights))
+        return pieces
+
+    def _terms(self, eta: Array) -> tuple[Array, Array, Array, Array]:
         """Each row's log-likelihood, score, and observed and expected information."""
-        family, y, trials = self.regression.family, self.regression.y[:, None], self.trials[:, None]
+        family, y, trials = self.family, self.rows.y[:, None], self.rows.trials[:, None]
         mean = family.link.mean(eta)
         expected = (
             trials * family.link.slope(eta, mean) * (multiplier := family.multiplier(eta, mean))
@@ -62,12 +93,21 @@ class _Marginal:
 
     def at(self, theta: Array) -> _Evaluation:
         """The log-likelihood, each unit's score and the information, in ``(beta, variance)``."""
-        x, adder, weights = self.regression.x, self.adder, self.weights
-        eta, sigma = (x @ theta[:-1] + self.regression.offset)[:, None], np.sqrt(theta[-1])
+        parts = [piece.integrated(theta) for piece in self._pieces]
+        return _Evaluation(
+            sum(part.height for part in parts),
+            np.concatenate([part.scores for part in parts]),
+            np.sum([part.information for part in parts], axis=0),
+        )
+
+    def integrated(self, theta: Array) -> _Evaluation:
+        """The same, for all the rows at once."""
+        x, adder, weights = self.rows.x, self.adder, self.weights
+        eta, sigma = (x @ theta[:-1] + self.rows.offset)[:, None], np.sqrt(theta[-1])
         modes, curvature = self._modes(eta, sigma)
         # Adaptive quadrature (Liu and Pierce, 1994), with a row of nodes for each unit.
         z = modes + NODES / np.sqrt(curvature)
-        height, score, observed, _ = self._rows(eta + sigma * z[self.owner])
+        height, score, observed, _ = self._terms(eta + sigma * z[self.owner])
         logs = (
             adder @ height + (NODES**2 - z**2 - np.log(2 * np.pi * curvature)) / 2 + np.log(SHARES)
         )
@@ -92,7 +132,7 @@ class _Marginal:
         """Each unit's likeliest ``z`` and the curvature there, by scoring from the last ones."""
 
         def at(modes: Array) -> tuple[Array, Array, Array]:
-            _, score, _, expected = self._rows(eta + sigma * modes[self.owner])
+            _, score, _, expected = self._terms(eta + sigma * modes[self.owner])
             curvature = 1 + sigma**2 * (self.adder @ expected)
             step = (sigma * (self.adder @ score) - modes) / curvature
             # A step of over 1 in the linear predictor can overshoot where the mean is exponential.
@@ -152,9 +192,9 @@ class _GammaMarginal(_Marginal):
 
     def at(self, theta: Array) -> _Evaluation:
         """The log-likelihood, each unit's score and the information, in ``(beta, variance)``."""
-        x, adder, weights, shape = self.regression.x, self.adder, self.weights, 1 / theta[-1]
-        eta = x @ theta[:-1] + self.regression.offset
-        counts, means = self.trials * self.regression.y, self.trials * np.exp(eta)
+        x, adder, weights, shape = self.rows.x, self.adder, self.weights, 1 / theta[-1]
+        eta = x @ theta[:-1] + self.rows.offset
+        counts, means = self.rows.trials * self.rows.y, self.rows.trials * np.exp(eta)
         seen, expected, slopes = adder @ counts, adder @ means, adder @ (x * means[:, None])
         # The mean of each unit's effect, given its counts.
         effect = (seen + shape) / (expected + shape)
@@ -191,7 +231,7 @@ class _LogGammaMarginal(_GammaMarginal):
     def maximise(self, theta: Array) -> tuple[Array, _Evaluation]:
         """The gamma effect's maximum, restated."""
         root, found = super().maximise(theta)
-        shape, x = 1 / root[-1], self.regression.x
+        shape, x = 1 / root[-1], self.rows.x
         intercept = np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0]
         if not np.allclose(x @ intercept, 1):
             raise IdentificationError("A log-gamma effect needs an intercept. Add one.")
@@ -259,7 +299,7 @@ def _at_root(
     units = regression.units
     people = np.ones(len(weights)) if units.counts is None else units.counts
     weights = weights / np.average(weights / people, weights=people)
-    marginal = MARGINALS[distribution](regression, trials, weights)
+    marginal = MARGINALS[distribution].of(regression, trials, weights)
     root, found = marginal.maximise(np.append(regression.coef, 0.2))
     on_boundary = root[-1] <= marginal.least
     # There the likelihood is not near a peak, and its curvature says little. A unit with no rows

@@ -28,7 +28,7 @@ from ..errors import (
     check_count,
     listed,
 )
-from ..findings import collect_findings, warn
+from ..findings import collect_findings, separation_in, warn
 from ..numerics.linear import Array
 from .fit import IndirectFit
 from .workers import Workers
@@ -318,7 +318,7 @@ def check_refit(fit: Estimate, refit: Callable[[], Array], purpose: str) -> None
     with np.errstate(invalid="ignore"):
         near = np.abs(values - fit.values) <= TOLERANCE * errors + 1e-6 * np.abs(fit.values) + 1e-12
     if (moved := judged & ~near).any():
-        for found in (f for f in fit.findings if f.kind == "separation" and f.warns):
+        if found := separation_in(fit.findings):
             raise DataError(f"{purpose} needs finite estimates. {found}")
         k = int(np.argmax(moved))
         raise DataError(

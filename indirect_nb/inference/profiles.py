@@ -25,7 +25,7 @@ from ..core.hypotheses import OtherInterval, critical_values, named_function, wh
 from ..core.summary import TestResult
 from ..core.weighting import standardiser
 from ..errors import ArgumentError, IndirectError, SimulationError, listed
-from ..findings import checking, collect_findings, note, report, warn
+from ..findings import checking, collect_findings, note, report, separation_in, warn
 from ..models.estimating_functions import null_values
 from ..numerics.descent import sizes_of
 from ..numerics.linear import Array, inverse
@@ -217,8 +217,7 @@ class Profiles:
         against zero as it was.
         """
         # With separation, H has no lowest point along any profile.
-        separated = any(f.kind == "separation" and f.warns for f in self.fit.findings)
-        if self.likelihood.problem.only_reweights or separated:
+        if self.likelihood.problem.only_reweights or separation_in(self.fit.findings):
             return []
         if (key := ("hidden", self.fit.sampling.df)) not in self.minimum.found:
             critical, sizes = (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from .counts import doubt_units, weights_are_counts
 from .cox_equations import CoxRegression, strata_of
 from .irls import FINITE_ESTIMATES
 from .model_data import ModelData, Source
-from .r_engine import fit_in_r, use_r
+from .r_engine import by_engine, fit_in_r
 from .regression import RegressionFit, RegressionModel
 from .risk_sets import RiskSets, RiskSums
 
@@ -82,10 +82,8 @@ def coxph(
         raise ArgumentError("Give the cluster in the formula or as cluster=, not both.")
     cluster = next((value for value in (cluster, named, id) if value is not None), None)
     source = Source.read(data, weights=weights, cluster=cluster, frequency=frequency)
-    if not use_r(engine, ["survival"]):
-        model, report = ModelData.from_formula(terms, source), None
-    else:
-        model, report = fit_in_r("fit_coxph", terms, source, strata, ties=ties)
+    in_r = partial(fit_in_r, "fit_coxph", extra=strata, ties=ties)
+    model, report = by_engine(engine, ["survival"], terms, source, in_r)
     if weights_are_counts(model):
         return coxph(formula, data, ties=ties, engine=engine, frequency=weights)
     cox = CoxData.of(model, ties)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,7 @@ from .irls import (
     theta_derivatives,
 )
 from .model_data import ModelData, Source
-from .r_engine import fit_in_r, use_r
+from .r_engine import by_engine, fit_in_r
 from .regression import MeanModelFit, Regression, RegressionModel
 from .simulators import GLMSimulator, can_simulate
 
@@ -78,7 +78,7 @@ def glm(
         A column name or a value per row. Each row, or each cluster, is one independent unit,
         whatever its weight.
     engine : {"auto", "r", "numpy"}
-        ``"auto"`` uses R when it is usable.
+        ``"auto"`` uses R when it is usable; above 10,000 rows, only for a formula that needs it.
     variance : str or callable, optional
         For ``"quasi"``: ``"constant"``, ``"mu(1-mu)"``, ``"mu"``, ``"mu^2"``, ``"mu^3"``, or a
         function of the mean, which needs the NumPy engine.
@@ -102,11 +102,14 @@ def glm(
     if callable(variance) and engine == "r":
         raise ArgumentError("R cannot use a Python variance function. Use engine='numpy'.")
     packages = ["MASS"] if family == NEGATIVE_BINOMIAL else []
-    if not use_r("numpy" if callable(variance) and engine == "auto" else engine, packages):
-        model, report = ModelData.from_formula(terms, source), None
-    else:
-        settings = {"family": family, "link": chosen.link.name, "variance": chosen.variance.name}
-        model, report = fit_in_r("fit_glm", terms, source, **settings)
+    settings = {"family": family, "link": chosen.link.name, "variance": chosen.variance.name}
+    model, report = by_engine(
+        "numpy" if callable(variance) and engine == "auto" else engine,
+        packages,
+        terms,
+        source,
+        partial(fit_in_r, "fit_glm", **settings),
+    )
     if weights_are_counts(model):
         return glm(
             formula,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,18 +14,33 @@ from ..core.frames import check_weights, column
 from ..data.design import Aliases, Coding, Design, Frame, check_levels
 from ..data.formula_syntax import Formula, parse
 from ..data.formula_values import BUILT_IN, is_elementwise, read_column
-from ..errors import DataError, check_choice
+from ..errors import DataError, FormulaError, check_choice
 from ..findings import inform
 from ..numerics.linear import Array
 from .model_data import ModelData, Source, people_in
 
+# Beyond so many rows, R's fit would take most of the time of an analysis, to the same result.
+MOST_ROWS_FOR_R = 10_000
 
-def use_r(engine: str, packages: Sequence[str] = ()) -> bool:
-    """Whether to fit in R. For ``engine="r"``, an R that cannot be used is an error."""
+
+def by_engine(
+    engine: str,
+    packages: Sequence[str],
+    formula: Formula,
+    source: Source,
+    in_r: Callable[[Formula, Source], tuple[ModelData, Report]],
+) -> tuple[ModelData, Report | None]:
+    """The model's data and, if R fitted it, R's report. Only ``engine="r"`` needs R."""
     check_choice("engine", engine, ("auto", "r", "numpy"))
     if engine == "r":
         r.require(packages)
-    return engine == "r" or (engine == "auto" and r.available(packages))
+    elif engine == "auto" and len(source.data) > MOST_ROWS_FOR_R:
+        # R gets a formula that only it can read.
+        with contextlib.suppress(FormulaError):
+            return ModelData.from_formula(formula, source), None
+    if engine != "numpy" and r.available(packages):
+        return in_r(formula, source)
+    return ModelData.from_formula(formula, source), None
 
 
 @dataclass(frozen=True)

@@ -224,6 +224,7 @@ class Concentration(HasFindings):
 
     def influence(self) -> Iterator[Array]:
         """The entries' influence values, a block of rows at a time."""
+        variances = np.einsum("ij,ij->j", self.data, self.data) / len(self.data)
         for start in range(0, self.rows, CHUNK // 4):
             rows = slice(start, start + CHUNK // 4)
             if self._on_pairs is None:
@@ -232,7 +233,7 @@ class Concentration(HasFindings):
                 continue
             # Scales leave every partial correlation alone. Letting them vary as variances would
             # gives these entries the same structure as Pearson's.
-            half = (self.data[rows] ** 2 - np.mean(self.data**2, axis=0)) / 2
+            half = (self.data[rows] ** 2 - variances) / 2
             change = self.correlation * (half[:, :, None] + half[:, None, :])
             i, j = self.first[: self.edges], self.second[: self.edges]
             change[:, i, j] += self._on_pairs[rows]

@@ -213,8 +213,15 @@ class _Search:
             ever_regular |= regular
             if regular and exact and self.finish():
                 return self.result("converged")
-            bounded = self.analytic is not None and self.bounded.any()
-            if regular and bounded and projections < 30 and self.project():
+            # SciPy's least squares would spend several Jacobians on digits that do not matter.
+            stepwise = self.bounded.any() or len(self.value) > len(self.x)
+            if (
+                regular
+                and self.analytic is not None
+                and stepwise
+                and projections < 30
+                and self.project()
+            ):
                 projections += 1
                 continue
             before = self.distance()

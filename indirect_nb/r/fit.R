@@ -59,7 +59,9 @@ attempt <- function(iteration, x) {
 fit_glm <- function(family, link, variance, ...) {
   with_model_frame(..., fit = function(frame) {
     x <- stats::model.matrix(attr(frame, "terms"), frame)
-    y <- stats::model.response(frame)
+    # Names for the rows would be copied at every step.
+    rownames(x) <- NULL
+    y <- unname(stats::model.response(frame))
     weights <- stats::model.weights(frame)
     offset <- stats::model.offset(frame)
     result <- attempt(x = x, if (family == "negative.binomial") {
@@ -72,6 +74,7 @@ fit_glm <- function(family, link, variance, ...) {
       settings <- list(link = link)
       if (family == "quasi") settings$variance <- variance
       chosen <- do.call(getExportedValue("stats", family), settings)
+      chosen$aic <- function(...) NA
       # R starts a heavily weighted 0/1 row almost at 0 or 1, and can diverge from there.
       if (!is.null(weights)) weights <- weights / max(weights)
       stats::glm.fit(x, y, weights, offset = offset, family = chosen, intercept = FALSE)$coefficients

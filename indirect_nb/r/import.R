@@ -87,8 +87,9 @@ or_unusable <- function(expression) tryCatch(expression, error = function(e) unu
 field <- function(fit, name) if (is.list(fit)) fit[[name]]
 
 check_unchanged <- function(x, coefficients, offset, stored, centred = FALSE) {
-  eta <- drop(x %*% ifelse(is.na(coefficients), 0, coefficients)) + if (is.null(offset)) 0 else offset
-  gap <- if (length(eta) == length(stored)) eta - stored else Inf
+  # Any use of the rows' names would make R write them all out.
+  eta <- c(unname(x %*% ifelse(is.na(coefficients), 0, coefficients))) + if (is.null(offset)) 0 else unname(offset)
+  gap <- if (length(eta) == length(stored)) eta - unname(stored) else Inf
   if (centred) gap <- gap - mean(gap)
   if (!isTRUE(max(abs(gap)) <= 1e-6 * (1 + max(abs(eta))))) {
     stop("the data have changed since the model was fitted. Refit it with model = TRUE")

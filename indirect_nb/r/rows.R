@@ -53,23 +53,27 @@ source_rows <- function(fit, frame, data, terms) {
     known <- if (is.numeric(frame[[k]])) as.numeric(frame[[k]]) else as.character(frame[[k]])
     if (!isTRUE(all.equal(c(value[rows, ]), known, check.attributes = FALSE))) return(NULL)
   }
-  used <- data[rows, , drop = FALSE]
   fitted <- or_null(fitted_variables(terms, data))
   list(
-    columns = lapply(Filter(is.atomic, used), plain), rows = rows, total = nrow(data),
+    columns = plain_rows(data, rows), rows = rows, total = nrow(data),
     whole = with_omitted(fit, data, rows),
     fitted_code = if (!is.null(fitted)) exact_code(fitted)
   )
 }
 
+plain_rows <- function(data, rows) {
+  lapply(Filter(is.atomic, data), function(value) plain(if (is.matrix(value)) value[rows, , drop = FALSE] else value[rows]))
+}
+
 # The rows of the data that the fit used or dropped for their gaps, if it dropped any.
 with_omitted <- function(fit, data, rows) {
   omitted <- field(fit, "na.action")
-  omitted <- match(names(if (is.list(omitted)) omitted$omit else omitted), attr(data, "row.names"))
+  omitted <- names(if (is.list(omitted)) omitted$omit else omitted)
+  labels <- attr(data, "row.names")
+  omitted <- match(if (is.integer(labels)) strtoi(omitted, 10) else omitted, labels)
   if (!length(omitted) || anyNA(omitted)) return(NULL)
   both <- sort(c(rows, omitted))
-  whole <- data[both, , drop = FALSE]
-  list(columns = lapply(Filter(is.atomic, whole), plain), labels = attr(whole, "row.names"), kept = match(rows, both))
+  list(columns = plain_rows(data, both), labels = labels[both], kept = match(rows, both))
 }
 
 describe_rows <- function(fit, frame) {
