@@ -102,10 +102,11 @@ class Leverages:
             traces = traces if owners is None else np.bincount(owners, traces, count)
         traces = traces if units.counts is None else traces / units.counts
         people = len(sampling) if sampling.counts is None else sampling.people.sum()
-        beside = np.zeros(count)
+        beside, both = np.broadcast_to(0.0, count), traces
         if further is not None:
             beside = units.total(further) / units.total(sampling.people).clip(min=1)
-        places = np.flatnonzero(traces + beside > (SLIGHT if people > MANY_PEOPLE else 0))
+            both = traces + beside
+        places = np.flatnonzero(both > (SLIGHT if people > MANY_PEOPLE else 0))
         places = places[np.argsort(-traces[places])]
         copies = np.ones(len(places)) if units.counts is None else units.counts[places]
         if owners is None or not len(places):

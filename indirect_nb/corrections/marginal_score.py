@@ -111,9 +111,11 @@ class _Marginal:
         logs = (
             adder @ height + (NODES**2 - z**2 - np.log(2 * np.pi * curvature)) / 2 + np.log(SHARES)
         )
-        peak = logs.max(axis=1, keepdims=True)
-        mass = np.exp(logs - peak).sum(axis=1, keepdims=True)
-        posterior = np.exp(logs - peak) / mass
+        # The middle node is at the mode.
+        peak = logs[:, len(NODES) // 2, None]
+        posterior = np.exp(logs - peak)
+        mass = np.einsum("ik->i", posterior)[:, None]
+        posterior /= mass
         # Each unit's score were its effect known, by parameter, unit and node. The marginal score
         # is its posterior mean.
         complete = np.array(
@@ -205,8 +207,9 @@ class _GammaMarginal(_Marginal):
             - shape * np.log1p(expected / shape)
             - seen * np.log(expected + shape)
         )
+        totals, which = np.unique(seen, return_inverse=True)
         digammas, trigammas = (
-            scipy.special.polygamma(k, seen + shape) - scipy.special.polygamma(k, shape)
+            (scipy.special.polygamma(k, totals + shape) - scipy.special.polygamma(k, shape))[which]
             for k in (0, 1)
         )
         by_shape = digammas - np.log1p(expected / shape) + 1 - effect
@@ -252,8 +255,9 @@ MARGINALS = {"normal": _Marginal, "gamma": _GammaMarginal, "log-gamma": _LogGamm
 def _complete_information(x: Array, z: Array, weights: Array) -> Array:
     """That of a GLM on the columns ``(x, z)``, summed over the nodes, by which ``z`` varies."""
     information = np.empty((x.shape[1] + 1,) * 2)
-    information[:-1, :-1] = weighted_cross(x, weights.sum(axis=1), x)
-    last = np.append((weights * z).sum(axis=1) @ x, (weights * z**2).sum())
+    information[:-1, :-1] = weighted_cross(x, np.einsum("ik->i", weights), x)
+    moments = weights * z
+    last = np.append(np.einsum("ik->i", moments) @ x, np.vdot(moments, z))
     information[-1] = information[:, -1] = last
     return information
 

@@ -169,6 +169,13 @@ class SimulatedFits:
         start = self.first.theta
         return start + self.model.shrink * self.gap(start)
 
+    @property
+    def by_pilot(self) -> Array:
+        """Newton's step from the start, by the pilot's own draws, if it stays near them."""
+        first = self.first
+        step = inverse(first.jacobian) @ (self.observed - first.mean(first.draws))
+        return first.theta + step * first.serves(first.theta + step)
+
     def mean_naive(self, theta: Array) -> Array:
         """The mean of the unpenalised fit, if that exists."""
         draws = self.at(theta, 0, self.draws, penalised=False)
@@ -233,7 +240,7 @@ def bias_problem(naive: Estimate, runs: SimulatedFits, cov: str) -> Problem:
         real = _estimate_noise(naive, runs, theta, simulated, cov).map(-jacobian(theta))
         return real + Noise.from_cov(spread / runs.draws, "simulation")
 
-    start = runs.one_step if runs.flat else runs.first.theta
+    start = runs.one_step if runs.flat else runs.by_pilot
     problem = Problem(
         model.names,
         start,

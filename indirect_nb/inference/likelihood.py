@@ -24,6 +24,9 @@ from .bridge import Problem
 
 # With more parameters than this, moving them all at once finds a simulated Jacobian sooner.
 MOST_SWEPT = 4
+# In standard errors. A simulated bridge's own Jacobian leaves about a tenth of a step undone, which
+# is then well within the noise of the draws.
+LAST_STEP = 0.06
 
 
 @dataclass(frozen=True)
@@ -143,7 +146,7 @@ class Likelihood:
         elif problem.batches:
             white = standardiser(covariance(start[free]))
             if analytic and penalty is None:
-                found = iterate(residual, jacobian, start[free], white, low, high)
+                found = iterate(residual, jacobian, start[free], white, low, high, LAST_STEP)
             elif height_only:
                 guess = None if self.guide is None else self.guide[:, free]
                 found = self._noisy(residual, start, white).lowest(start[free], guess)

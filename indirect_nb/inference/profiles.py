@@ -602,7 +602,8 @@ class InvertedTests:
         slack = np.sqrt(max(1, AMPLE_DRAWS / len(leads)) / len(leads))
         for k in filter(self.covers, range(len(errors))):
             if errors[k] > 0 and (spread := leads[:, k].std()) > 0:
-                skewness = abs(scipy.stats.skew(leads[:, k])) / (SKEWED + np.sqrt(6) * slack)
+                standard = (leads[:, k] - leads[:, k].mean()) / spread
+                skewness = abs(standard @ standard**2) / len(leads) / (SKEWED + np.sqrt(6) * slack)
                 width = spread / errors[k] / (WIDER + slack)
                 # On a flat bridge, it is the draws that are too narrow which give it away.
                 scores[k] = max(skewness, width if self.replicates.comparable else 0.7 / width)

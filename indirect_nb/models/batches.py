@@ -162,12 +162,12 @@ class GLMBatch:
         """Whether a shape is estimated."""
         return self.family.name == NEGATIVE_BINOMIAL
 
-    def fit(self, start: Array) -> Roots:
+    def fit(self, start: Array, rough: bool = False) -> Roots:
         """Fit from one start or from one for each. Both it and the result hold the shape itself."""
         start = np.broadcast_to(start, (len(self.y), start.shape[-1])).copy()
         if self.shaped:
             start[:, -1] = np.log(start[:, -1].clip(1e-3, 1e3))
-        roots = solve_many(self, start)
+        roots = solve_many(self, start, rough)
         if self.shaped:
             roots.values[:, -1] = np.exp(roots.values[:, -1])
             roots.found[:] &= roots.values[:, -1] < LARGEST_SHAPE * self.y.mean(axis=1).clip(1)
@@ -187,6 +187,9 @@ class GLMBatch:
         y, weights, offset = (
             part[rows] if part.ndim == 2 else part for part in (self.y, self.weights, self.offset)
         )
+        if designs.is_shared and weights.ndim == offset.ndim == 1 and (coef == coef[:1]).all():
+            # From one start, the data sets differ only in their responses.
+            coef = coef[:1]
         eta = designs.predictors(coef[:, :-1] if self.shaped else coef) + offset
         shape = np.exp(coef[:, -1:]) if self.shaped else self.family.theta or np.inf
         mean, slope, multiplier = self.family.terms(eta, shape)
@@ -203,7 +206,7 @@ class GLMBatch:
             problems = designs.weighted(np.maximum(fall, 0.1 * working))
         score = designs.totals(scores)
         step = problems.step(score)
-        score[~self.family.in_range(eta, mean)] = np.nan
+        score = np.where(self.family.in_range(eta, mean)[:, None], score, np.nan)
         if not self.shaped:
             return score, step
         own, information = self._shape_equation(y, weights, mean, shape, leverage)
@@ -422,37 +425,46 @@ class Designs:
     """One matrix for all the data sets, or a stack of one for each."""
 
     def __init__(self, x: Array) -> None:
-        self.x, self.width = x, x.shape[-1]
+        self.x, self.width, self.is_shared = x, x.shape[-1], x.ndim == 2
 
     def of(self, rows: Array) -> Designs:
         """Those of some data sets."""
-        return self if self.x.ndim == 2 or len(rows) == len(self.x) else Designs(self.x[rows])
+        return self if self.is_shared or len(rows) == len(self.x) else Designs(self.x[rows])
 
     @cached_property
-    def _pairs(self) -> Array | None:
-        """With this table, one matrix product serves all the data sets."""
-        if self.x.ndim > 2 or self.x.size * self.width > MOST_PRODUCTS:
+    def _pairs(self) -> tuple[Array, Array, Array] | None:
+        """Each pair of columns' products, so that one matrix product serves all the data sets.
+
+        With them come the pairs' places in a flattened matrix, and each of its entries' pair.
+        """
+        if not self.is_shared or self.x.size * self.width > MOST_PRODUCTS:
             return None
-        return (self.x[:, :, None] * self.x[:, None, :]).reshape(len(self.x), -1)
+        first, second = np.triu_indices(self.width)
+        which = np.empty((self.width, self.width), dtype=int)
+        which[first, second] = which[second, first] = np.arange(len(first))
+        return self.x[:, first] * self.x[:, second], first * self.width + second, which
 
     def predictors(self, coef: Array) -> Array:
         """The linear predictors."""
-        return coef @ self.x.T if self.x.ndim == 2 else times(self.x, coef)
+        return coef @ self.x.T if self.is_shared else times(self.x, coef)
 
     def totals(self, values: Array) -> Array:
         """Each column's sum of products with ``values``."""
-        return values @ self.x if self.x.ndim == 2 else (values[:, None, :] @ self.x)[:, 0]
+        return values @ self.x if self.is_shared else (values[:, None, :] @ self.x)[:, 0]
 
     def information(self, weights: Array) -> Array:
         """The weighted sums of squares and products."""
         if self._pairs is not None:
-            return (weights @ self._pairs).reshape(-1, self.width, self.width)
+            products, _, which = self._pairs
+            return (weights @ products).take(which, axis=1)
         return (self.x.swapaxes(-1, -2) * weights[:, None, :]) @ self.x
 
     def spreads(self, cov: Array) -> Array:
         """The variance of each linear predictor, given that of the coefficients."""
         if self._pairs is not None:
-            return cov.reshape(len(cov), -1) @ self._pairs.T
+            products, places, which = self._pairs
+            entries = cov.reshape(len(cov), -1).take(places, axis=1)
+            return (entries * np.bincount(which.ravel())) @ products.T
         return np.einsum("...ij,...ij->...i", self.x @ cov, self.x)
 
     def weighted(self, weights: Array) -> Weighted:

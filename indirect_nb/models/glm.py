@@ -102,14 +102,11 @@ def glm(
     if callable(variance) and engine == "r":
         raise ArgumentError("R cannot use a Python variance function. Use engine='numpy'.")
     packages = ["MASS"] if family == NEGATIVE_BINOMIAL else []
-    settings = {"family": family, "link": chosen.link.name, "variance": chosen.variance.name}
-    model, report = by_engine(
-        "numpy" if callable(variance) and engine == "auto" else engine,
-        packages,
-        terms,
-        source,
-        partial(fit_in_r, "fit_glm", **settings),
+    in_r = partial(
+        fit_in_r, "fit_glm", family=family, link=chosen.link.name, variance=chosen.variance.name
     )
+    asked = "numpy" if callable(variance) and engine == "auto" else engine
+    model, report = by_engine(asked, packages, terms, source, in_r)
     if weights_are_counts(model):
         return glm(
             formula,

@@ -162,8 +162,9 @@ def _first_state(model: Scoring) -> State:
     family, y, weights = model.family, model.y, model.weights
     if len(y) > 4 * PILOT_ROWS:
         # Most iterations on a large data set can be made on a part of it.
-        rows = np.random.default_rng(0).integers(len(y), size=PILOT_ROWS)
-        pilot = Scoring(family, model.x[rows], y[rows], weights[rows], model.offset[rows])
+        rows = np.sort(np.random.default_rng(0).integers(len(y), size=PILOT_ROWS))
+        x = np.asfortranarray(model.x[rows])
+        pilot = Scoring(family, x, y[rows], weights[rows], model.offset[rows])
         try:
             found = solve_glm(pilot)
             if not found.diverging() and (state := model.at(found.coef)).valid:

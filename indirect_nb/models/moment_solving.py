@@ -16,7 +16,7 @@ from ..core.hypotheses import whitener
 from ..errors import SingularCovarianceError
 from ..numerics.descent import height_of
 from ..numerics.linear import Array, inverse
-from ..numerics.search import ALIKE, solve_widely
+from ..numerics.search import ALIKE, MOST_PARAMETERS, solve_widely
 from ..numerics.solver import Solution, solve
 from .estimating_functions import Equations
 from .inverted_moments import (
@@ -75,7 +75,7 @@ def solved(
 
     first = solver(start)
     settled = first.status == "converged" and not on_bounds(first.x, bounds).any()
-    if settled and not thorough:
+    if settled and (not thorough or len(start) > MOST_PARAMETERS):
         return first
     if (
         settled

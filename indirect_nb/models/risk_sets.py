@@ -71,7 +71,8 @@ class RiskSets:
             raise DataError("There are no events in the rows used. Check the event indicator.")
         base = strata.astype(np.int64) * (len(times) + 1)
         stop = base + ranks[:, -1] + 1
-        keys = np.unique(stop[self.is_event])
+        # Asked for counts, NumPy sorts. Since 2.3 it otherwise hashes, at many times the cost.
+        keys = np.unique(stop[self.is_event], return_counts=True)[0]
         self.last = _count_up_to(keys, stop)
         self.first = _count_up_to(keys, base + self.counting * (ranks[:, 0] + 1))
         self.times, self.time_strata = times[keys % (len(times) + 1) - 1], keys // (len(times) + 1)
@@ -81,6 +82,7 @@ class RiskSets:
         self._rank = np.empty_like(self._order)
         self._rank[self._order] = np.arange(len(self._order))
         self._first, self._last = self.first[self._order], self.last[self._order]
+        self._all_from_first = not self.first.any()
         self.ordered_weights = self.in_time_order(weights)
         self._events = np.flatnonzero(self.is_event[self._order])
         self.events, self.slot = self._order[self._events], self._last[self._events] - 1
@@ -93,6 +95,7 @@ class RiskSets:
         self._turns, self._turn_weights = turns, (mean_weights * counts / turns)[self._turn_time]
         place = np.arange(turns.sum()) - (np.cumsum(turns) - turns)[self._turn_time]
         self.ties, self.removed = ties, place / turns[self._turn_time]
+        self._has_turns = len(place) > len(turns)
 
     def _by_time(self, values: Array) -> Array:
         """For each event time, the sum of ``values`` over the rows whose event is then."""
@@ -100,23 +103,27 @@ class RiskSets:
 
     def _over_turns(self, values: Array) -> Array:
         """For each event time, the sum of ``values`` over its turns."""
-        return np.bincount(self._turn_time, values)
+        return np.bincount(self._turn_time, values) if self._has_turns else values
 
     def _at_risk(self, values: Array) -> tuple[Array, Array]:
         """The sum of ``values`` over the risk set: at each event time, and in each turn."""
         size = len(self.times) + 1
-        changes = np.bincount(self._last, values, size) - np.bincount(self._first, values, size)
+        changes = np.bincount(self._last, values, size)
+        if not self._all_from_first:
+            changes -= np.bincount(self._first, values, size)
         totals = np.cumsum(changes[:0:-1])[::-1]
-        seen = totals[self._turn_time]
-        if self.removed.any():
-            seen -= self.removed * self._by_time(values[self._events])[self._turn_time]
-        return totals, seen
+        if not self._has_turns:
+            return totals, totals
+        tied = self._by_time(values[self._events])
+        return totals, totals[self._turn_time] - self.removed * tied[self._turn_time]
 
     def _exposure(self, steps: Array) -> Array:
         """For each row, the sum of ``steps`` while it is at risk: its cumulative hazard, say."""
         running = np.append(0, np.cumsum(self._over_turns(steps)))
-        exposure = running[self._last] - running[self._first]
-        if self.removed.any():
+        exposure = running[self._last]
+        if not self._all_from_first:
+            exposure -= running[self._first]
+        if self._has_turns:
             exposure[self._events] -= self._over_turns(steps * self.removed)[self.slot]
         return exposure
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -199,10 +199,10 @@ class GLMSimulator(ResponseSimulator):
             return rng.wald(mean, precision, size)
         return rng.normal(mean, precision**-0.5, size)
 
-    def _fit(self, y: Array, start: Array, penalised: bool) -> Roots:
+    def _fit(self, y: Array, start: Array, penalised: bool, rough: bool = False) -> Roots:
         designs, change = self._basis
         batch = GLMBatch(self.family, designs, y, self.weights, self.offset, penalised)
-        roots = batch.fit(inverse(change) @ start)
+        roots = batch.fit(inverse(change) @ start, rough)
         return Roots(roots.values @ change.T, roots.found)
 
     def fit_observed(self, start: Array, penalised: bool) -> Roots:
@@ -222,7 +222,7 @@ class GLMSimulator(ResponseSimulator):
             rows = shape_scores(y, mean, shape)
             scores = [np.c_[scores[0], rows.sum(axis=1)], np.c_[scores[1], rows @ sampled]]
             information = scipy.linalg.block_diag(information, (rows**2).sum() / count)
-        roots = self._fit(y, theta, penalised)
+        roots = self._fit(y, theta, penalised, True)
         return Draws(roots.values, roots.found, scores[0], scores[1], information)
 
     def rough_variances(self, theta: Array) -> Array:
@@ -405,6 +405,7 @@ class UnitEffects(ResponseSimulator):
         self.names = [name for name, held in zip(own.names, between, strict=True) if not held]
         self.naive, self.overdispersion = own.naive[~between], own.overdispersion
         self.df = own.df
+        self._latest: tuple[bytes, Any] = b"", None
         totals, sizes = np.bincount(codes, own.y), np.bincount(codes)
         self.varies = (totals > 0) & (sizes > 1) & ((totals < sizes) | own.counted)
         self.rows, self.constant = np.flatnonzero(self.varies[codes]), int((~self.varies).sum())
@@ -430,6 +431,11 @@ class UnitEffects(ResponseSimulator):
 
     def intercepts(self, theta: Array) -> tuple[Array, Array, Array]:
         """Each unit's penalised intercept at these slopes, its information and mean covariates."""
+        if (key := theta.tobytes()) != self._latest[0]:
+            self._latest = key, self._intercepts(theta)
+        return self._latest[1]
+
+    def _intercepts(self, theta: Array) -> tuple[Array, Array, Array]:
         own, units = self.own, OnlyUnits(self.codes)
         offset = self.slopes @ theta + own.offset
         sizes = units.sums(own.weights)
@@ -446,12 +452,12 @@ class UnitEffects(ResponseSimulator):
         eta = self.slopes @ theta + self.own.offset + self.intercepts(theta)[0][self.codes]
         return eta[self.rows]
 
-    def _fit(self, y: Array, start: Array, penalised: bool) -> Roots:
+    def _fit(self, y: Array, start: Array, penalised: bool, rough: bool = False) -> Roots:
         (designs, change), own, rows = self._design, self.own, self.rows
         rest = self._predictors(start) - self.within @ start - own.offset[rows]
         begin = np.append(inverse(change) @ start, designs.sums(rest) / designs.sums(rest**0))
         batch = GLMBatch(self.family, designs, y, own.weights[rows], own.offset[rows], penalised)
-        roots = batch.fit(begin)
+        roots = batch.fit(begin, rough)
         return Roots(roots.values[:, : len(start)] @ change.T, roots.found)
 
     def fit_observed(self, start: Array, penalised: bool) -> Roots:
@@ -471,7 +477,7 @@ class UnitEffects(ResponseSimulator):
         residuals = (y - expected) * multiplier
         by_unit = np.stack([designs.sums(residuals * column) for column in x.T], axis=-1)
         weighted = (residuals * self.own.weights[self.rows]) @ x
-        roots, flat = self._fit(y, theta, penalised), by_unit.reshape(-1, len(theta))
+        roots, flat = self._fit(y, theta, penalised, True), by_unit.reshape(-1, len(theta))
         return Draws(
             roots.values, roots.found, by_unit.sum(axis=1), weighted, flat.T @ flat / count
         )

@@ -225,8 +225,8 @@ class Concentration(HasFindings):
     def influence(self) -> Iterator[Array]:
         """The entries' influence values, a block of rows at a time."""
         variances = np.einsum("ij,ij->j", self.data, self.data) / len(self.data)
-        for start in range(0, self.rows, CHUNK // 4):
-            rows = slice(start, start + CHUNK // 4)
+        for start in range(0, self.rows, CHUNK // 2):
+            rows = slice(start, start + CHUNK // 2)
             if self._on_pairs is None:
                 scores = self.data[rows] @ self.matrix
                 yield self.values - scores[:, self.first] * scores[:, self.second]

@@ -15,7 +15,7 @@ from ..errors import ArgumentError
 
 ALIASED = 1e-10
 # Temporaries of this many rows stay in the processor's cache.
-CHUNK = 8192
+CHUNK = 4096
 
 
 def inverse(matrix: Array) -> Array:
@@ -45,7 +45,7 @@ def grouped_cross(left: Array, weights: Array, right: Array, groups: Array, want
     """:func:`weighted_cross` within each of the ``wanted`` groups."""
     totals = np.zeros((len(wanted), left.shape[1], right.shape[1]))
     # Rows are sorted a piece at a time, within the cache, but with some hundreds for each group.
-    step = max(2 * CHUNK, 300 * len(wanted))
+    step = max(4 * CHUNK, 300 * len(wanted))
     for start in range(0, len(weights), step):
         rows = slice(start, start + step)
         order = stable_order(groups[rows])
@@ -91,11 +91,14 @@ def conditioned(matrix: Array) -> tuple[Array, Array]:
 
 
 def _well_conditioned(matrix: Array) -> bool:
-    gram = matrix.T @ matrix
-    scale = np.sqrt(np.diag(gram))
-    if not len(gram):
+    if not matrix.shape[1]:
         return True
-    return bool(scale.all() and np.linalg.eigvalsh(gram / np.outer(scale, scale))[0] > 1e-4)
+    scale = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    # Further rows only raise the least eigenvalue, so the first few can prove it large enough.
+    parts = [matrix[: len(matrix) // 16]] * (len(matrix) > 4 * CHUNK) + [matrix]
+    return bool(scale.all()) and any(
+        np.linalg.eigvalsh(part.T @ part / np.outer(scale, scale))[0] > 1e-4 for part in parts
+    )
 
 
 # --------------------------------------------------------------------------------------------------

@@ -16,6 +16,8 @@ from .linear import Array
 ITERATIONS = 120
 # The squared length, in standard errors, of a step that is the last.
 TOLERANCE = 1e-8
+# A simulated fit may stop once the step after its last should be this short, as the steps shrink.
+ROUGH = 1e-7
 # Changes in a linear predictor: the most in one step, and the least that shows it running off.
 LONGEST_STEP, STILL_MOVING = 5.0, 0.01
 
@@ -69,7 +71,7 @@ class Roots(NamedTuple):
     found: Array
 
 
-def solve_many(equations: Batch, start: Array) -> Roots:
+def solve_many(equations: Batch, start: Array, rough: bool = False) -> Roots:
     """Solve from each row of ``start``. A solved problem takes no further work."""
     coef, found = start.copy(), np.zeros(len(start), dtype=bool)
     direction, promised = np.zeros_like(coef), np.zeros(len(coef))
@@ -81,15 +83,18 @@ def solve_many(equations: Batch, start: Array) -> Roots:
             # A step went too far if the score now pulls back nearly as hard as it pushed.
             good = np.isfinite(decrement) & (decrement >= 0) & (slope >= -0.5 * promised[active])
             back, before = active[~good], promised[active[~good]]
-            share = np.nan_to_num(before / (before - slope[~good]), nan=0.3).clip(0.1, 0.7)
-            direction[back], promised[back] = direction[back] * share[:, None], before * share
+            if len(back):
+                share = np.nan_to_num(before / (before - slope[~good]), nan=0.3).clip(0.1, 0.7)
+                direction[back], promised[back] = direction[back] * share[:, None], before * share
 
             ahead, step, decrement = active[good], step[good], decrement[good]
             coef[ahead] += direction[ahead]
             reach = equations.reach(step, ahead)
             share = np.minimum(1, LONGEST_STEP / reach)
-            direction[ahead], promised[ahead] = step * share[:, None], decrement * share
             done = decrement < TOLERANCE
+            if rough:
+                done |= (decrement**2 < ROUGH * promised[ahead]) & (reach < STILL_MOVING)
+            direction[ahead], promised[ahead] = step * share[:, None], decrement * share
             found[ahead[done]] = reach[done] < STILL_MOVING
             coef[ahead[done]] += direction[ahead[done]]
             active = np.sort(np.append(back[before > 1e-14], ahead[~done]))

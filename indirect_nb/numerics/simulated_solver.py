@@ -212,6 +212,7 @@ def iterate(
     white: Array,
     lower: Array,
     upper: Array,
+    last_step: float = LAST_STEP,
 ) -> Solution:
     """Minimise ``|white @ residual(x)|`` by Gauss-Newton steps that seldom renew the Jacobian."""
     x = taken_at = np.clip(start, lower, upper)
@@ -235,7 +236,7 @@ def iterate(
         targets.append(target)
         sizes.append(length(target - x))
         settled = len(sizes) > 5 and max(sizes[-4:]) < JITTER and sizes[-1] > 0.7 * sizes[-3]
-        if sizes[-1] < LAST_STEP or settled:
+        if sizes[-1] < last_step or settled:
             # Steps that have stopped shrinking are the draws' jitter, which averages out.
             steady = np.ptp(targets[-4:], axis=0) == 0
             mean = np.where(steady, target, np.mean(targets[-4:], axis=0))

@@ -214,14 +214,9 @@ class _Search:
             if regular and exact and self.finish():
                 return self.result("converged")
             # SciPy's least squares would spend several Jacobians on digits that do not matter.
-            stepwise = self.bounded.any() or len(self.value) > len(self.x)
-            if (
-                regular
-                and self.analytic is not None
-                and stepwise
-                and projections < 30
-                and self.project()
-            ):
+            spare = len(self.value) > len(self.x)
+            stepwise = self.analytic is not None and (spare or self.bounded.any())
+            if regular and stepwise and projections < 30 and self.project():
                 projections += 1
                 continue
             before = self.distance()

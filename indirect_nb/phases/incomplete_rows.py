@@ -259,7 +259,7 @@ def incomplete_rows(naive: Estimate) -> IncompleteRows | None:
     whole = source.filled(filled, np.flatnonzero(wanted))
     return IncompleteRows(
         whole,
-        np.searchsorted(whole.rows, rows),
+        np.cumsum(wanted)[rows] - 1,
         {name: _plain(source.column(name), name) for name in targets},
         {name: whole.column(name) for name in used if name not in targets},
         {name: data[name].iloc[whole.rows] for name in targets},

@@ -105,8 +105,10 @@ def _doubt_weighted_twice(sample: Subsample) -> None:
 
 def _doubt_never_complete(fits: Completed, designed: bool) -> bool:
     sample, people, kinds = fits.sample, fits.sample.people, []
-    order = np.argsort(sample.chance)
-    bound = sample.chance[order][np.cumsum((people * sample.chance)[order]).searchsorted(1)]
+    # Sorting the values alone is several times faster than finding their order.
+    order = slice(None) if sample.sampling.counts is None else np.argsort(sample.chance)
+    ranked = np.sort(sample.chance)
+    bound = ranked[np.cumsum(people[order] * ranked).searchsorted(1)]
     count, everyone = people @ (rare := sample.chance < bound), people.sum()
     if grave := count > everyone * max(UNSEEN_SHARE, UNSEEN_TIMES / people[sample.rows].sum()):
         apart = differing_columns(fits.columns, rare, people)
@@ -201,10 +203,12 @@ def unused_columns(fits: Completed) -> list[str]:
 
 def _marks_choice(values: pd.Series, sample: Subsample) -> bool:
     """A subcohort's flag only records the draw, in the rows that could have been left out."""
-    codes, levels = pd.factorize(values[uncertain := sample.chance < 0.9])
-    if len(levels) != 2 or sample.chance.max() < 0.9:
+    if sample.chance.max() < 0.9 or values.iloc[:1000][sample.chance[:1000] < 0.9].nunique() > 2:
         return False
-    agreement = np.mean(codes == np.isin(np.arange(len(values)), sample.rows)[uncertain])
+    codes, levels = pd.factorize(values[uncertain := sample.chance < 0.9])
+    if len(levels) != 2:
+        return False
+    agreement = np.mean(codes == np.bincount(sample.rows, None, len(values))[uncertain])
     return bool(max(agreement, 1 - agreement) > 0.98)
 
 

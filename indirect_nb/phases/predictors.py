@@ -10,6 +10,7 @@ import itertools
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -90,20 +91,27 @@ class FlexibleTerms:
     def __len__(self) -> int:
         return self.plain.shape[1]
 
+    @cached_property
+    def _places(self) -> list[slice]:
+        """Those of each kind of term in turn, and then of the last products, which are pairs."""
+        widths = [0, 1, len(self.plain), *[len(self.curved)] * 2, self.pairs.shape[1]]
+        ends = np.cumsum([*widths, len(self.added)]).tolist()
+        pairs = slice(ends[-2] - np.count_nonzero(self.groups == Group.PAIR), ends[-2])
+        return [*itertools.starmap(slice, itertools.pairwise(ends)), pairs]
+
     def __getitem__(self, rows: slice | Array, /) -> Array:
         plain = self.plain[:, rows] if isinstance(rows, slice) else self.plain.take(rows, 1)
         terms = np.empty((len(self.groups), plain.shape[1]), plain.dtype)
-        widths = [1, len(plain), len(self.curved), len(self.curved), self.pairs.shape[1]]
-        ones, own, squares, cubes, products, added = np.split(terms, np.cumsum(widths))
+        ones, own, squares, cubes, products, added, pairs = (terms[at] for at in self._places)
         ones[:], own[:], added[:] = 1, plain, self.added[:, rows]
         # Hermite's polynomials, which for a normal column are uncorrelated.
-        bounded = plain[self.curved].clip(-REACH, REACH)
-        np.multiply(bounded, bounded, out=squares)
-        np.multiply(squares - 3, bounded / 3, out=cubes)
+        own.take(self.curved, 0, cubes, "clip").clip(-REACH, REACH, out=cubes)
+        np.multiply(cubes, cubes, out=squares)
+        cubes *= squares * (1 / 3) - 1
         squares -= 1
-        np.multiply(plain[self.pairs[0]], plain[self.pairs[1]], out=products)
+        own.take(self.pairs[0], 0, products, "clip")
+        products *= own[self.pairs[1]]
         # Two far values together would otherwise make an extreme weight.
-        pairs = products[len(products) - np.count_nonzero(self.groups == Group.PAIR) :]
         pairs.clip(-REACH, REACH, out=pairs)
         return terms.T
 

@@ -124,3 +124,12 @@ def test_a_skewed_effect_is_found_and_equals_glm_nb(R, rng):
     gamma = inb.adjust(naive, RandomEffect("gamma"))
     spread = gamma.transform(lambda t: np.sqrt(polygamma(1, 1 / t["variance"])))
     close(fit.bse["sigma"], spread.bse, 1e-3)
+
+
+def test_many_scattered_clusters_equal_glmer(R, rng):
+    """The likelihood is summed over several runs of whole clusters."""
+    data = pd.DataFrame({"id": rng.integers(700, size=10_000), "x": rng.normal(size=10_000)})
+    data["y"] = 1 * (rng.random(10_000) < expit(data.x + rng.normal(size=700)[data.id]))
+    naive = inb.glm("y ~ x", data, "binomial", cluster="id", engine="numpy")
+    R.put(d=data)("m <- lme4::glmer(y ~ x + (1 | id), d, binomial, nAGQ = 15)")
+    close(inb.adjust(naive, RandomEffect()).values, R("c(m@beta, m@theta)"), 1e-3)

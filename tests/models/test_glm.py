@@ -269,3 +269,34 @@ def test_large_data_started_from_a_subsample(rng):
 def test_bad_arguments(mixed, engine, arguments, message):
     with quiet(), pytest.raises(inb.IndirectError, match=message):
         inb.glm("count ~ x", mixed, engine=engine, **arguments)
+
+
+@pytest.mark.r
+@pytest.mark.parametrize(
+    ("fit", "response"), [(inb.glm, "normal"), (inb.coxph, "Surv(positive, binary)")]
+)
+def test_large_data_go_to_r_only_for_a_formula_that_needs_it(mixed, fit, response):
+    large = pd.concat([mixed] * 50, ignore_index=True)
+    formula = f"{response} ~ poly(x, 2) * g + o + factor(k) + I(u>2)"
+    ours, theirs = fit(formula, large), fit(formula, large, engine="r")
+    assert (ours.engine, theirs.engine, fit(formula, mixed).engine) == ("numpy", "r", "r")
+    pd.testing.assert_frame_equal(ours.to_frame(), theirs.to_frame(), rtol=1e-5)
+    assert fit(f"{response} ~ pnorm(x)", large).engine == "r"
+
+
+def test_aliasing_is_judged_on_all_the_rows(rng):
+    data = pd.DataFrame(rng.normal(size=(40_000, 2)), columns=["x", "y"])
+    data["late"], data["twice"] = 1.0 * (data.index > 39_000), 2 * data.x
+    with quiet():
+        fit = inb.glm("y ~ x + late + twice", data, engine="numpy")
+    assert fit.names == ["(Intercept)", "x", "late"]
+    x = np.column_stack([np.ones(len(data)), data.x, data.late])
+    close(fit.values, np.linalg.lstsq(x, data.y, rcond=None)[0])
+
+
+def test_a_separated_fit_is_refused_for_its_separation(mixed):
+    data = mixed.assign(rare=mixed.index.isin(mixed.index[mixed.binary == 0][:3]))
+    with quiet():
+        naive = inb.glm("binary ~ x + rare", data, "binomial", engine="numpy")
+    with quiet(), pytest.raises(inb.DataError, match=r"needs finite estimates.*'rareTRUE'"):
+        inb.adjust(naive, inb.bridges.Validated({"x": data.x.where(data.index % 2 == 0) + 0.1}))

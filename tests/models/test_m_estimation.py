@@ -241,3 +241,12 @@ def test_godambe_weights_are_inverse_variances(rng):
     close(rated.weights, [[1, 0.25]], 0.02)
     close(rated.criterion, 0.8, 0.02)
     close(inb.m_estimate(rated.psi, data, [1]).cov_params() * 100_000, rated.criterion)
+
+
+def test_a_search_that_was_not_made_is_not_claimed(rng):
+    values = rng.normal(size=(5000, 9))
+    many, few = (
+        inb.m_estimate(lambda theta, x: x - theta, values[:, :size], np.zeros(size))
+        for size in (9, 2)
+    )
+    assert [any(f.kind == "several roots" for f in fit.findings) for fit in (many, few)] == [0, 1]
