@@ -147,7 +147,8 @@ class GLMBatch:
 
     ``weights`` and ``offset`` broadcast to that shape. A negative binomial's last coefficient is
     the logarithm of its shape. ``penalised`` adds the terms that remove the leading bias (Firth,
-    1993; Kosmidis and Firth, 2009), which also keep the estimates finite.
+    1993; Kosmidis and Firth, 2009), which also keep the estimates finite. A ``steady`` problem
+    lends its information and leverages to every data set.
     """
 
     family: Family
@@ -156,6 +157,7 @@ class GLMBatch:
     weights: Array
     offset: Array
     penalised: bool = False
+    steady: Weighted | None = None
 
     @property
     def shaped(self) -> bool:
@@ -194,9 +196,9 @@ class GLMBatch:
         shape = np.exp(coef[:, -1:]) if self.shaped else self.family.theta or np.inf
         mean, slope, multiplier = self.family.terms(eta, shape)
         working, scores = weights * multiplier * slope, weights * multiplier * (y - mean)
-        problems, leverage = designs.weighted(working), np.zeros(1)
+        problems, leverage = self.steady or designs.weighted(working), np.zeros(1)
         if self.penalised and can_separate(self.family):
-            leverage = problems.leverage()
+            leverage = problems.leverage
             scores += leverage * self._firth_term(eta, mean, slope, shape)
         if slow:
             # Scoring misjudges how fast an extreme row's score falls, so measure it.
@@ -483,6 +485,7 @@ class Weighted:
         """The score, divided by the information."""
         return times(self.cov, score)
 
+    @cached_property
     def leverage(self) -> Array:
         """The diagonal of the hat matrix."""
         return self.designs.spreads(self.cov) * self.weights
@@ -524,9 +527,10 @@ class Centred(Weighted):
         super().__init__(Designs(designs.x - self.means[:, designs.codes]), weights)
         self.shares = weights / self.sizes[:, designs.codes]
 
+    @cached_property
     def leverage(self) -> Array:
         """The slopes' part of the hat matrix's diagonal, and a little of the intercepts'."""
-        return super().leverage() + INTERCEPTS_SHARE * self.shares
+        return self.designs.spreads(self.cov) * self.weights + INTERCEPTS_SHARE * self.shares
 
     def step(self, score: Array) -> Array:
         """The score, divided by the information."""
@@ -557,6 +561,7 @@ class UnitMeans(Centred):
         """The score, divided by the information."""
         return score / self.sizes
 
+    @cached_property
     def leverage(self) -> Array:
         """The diagonal of the hat matrix."""
         return self.shares

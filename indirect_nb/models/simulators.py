@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from ..data.formula_syntax import parse
 from ..errors import ArgumentError
 from ..numerics.linear import (
     Array,
+    Latest,
     centre_within,
     conditioned,
     independent_columns,
@@ -23,7 +24,7 @@ from ..numerics.linear import (
     weighted_cross,
 )
 from ..numerics.newton import Roots
-from .batches import CoxBatch, Designs, GLMBatch, OnlyUnits, WithinUnits, can_separate
+from .batches import CoxBatch, Designs, GLMBatch, OnlyUnits, Weighted, WithinUnits, can_separate
 from .cox import CoxFit
 from .cox_equations import strata_of
 from .families import NEGATIVE_BINOMIAL, Family, shape_scores
@@ -132,6 +133,9 @@ class ResponseSimulator:
 
 # How many standard errors of evidence show that weights are not precisions.
 EVIDENCE = 3.0
+# With so many rows, and no linear predictor's variance above this, the draws' informations agree.
+# With few columns, each draw's own costs no more than the rest of its fit.
+STEADY_ROWS, STEADY_VARIANCE, FEW_COLUMNS = 2000, 0.2, 8
 _OTHERWISE = "Pass simulate=, or use inb.bootstrap with kind='rows'."
 
 
@@ -155,8 +159,10 @@ class GLMSimulator(ResponseSimulator):
         weights = (model.weights / model.counts)[people]
         # The penalty must not depend on the scale of sampling weights.
         self.weights = weights / (weights / self.sizes).mean() / self.dispersion
-        self.names, self.naive, self.size = fit.names, fit.values, self.x.size
+        self.names, self.naive = fit.names, fit.values
+        self.size = self.x.size if self._steady is None else FEW_COLUMNS * len(self.x)
         self.penalised = can_separate(family) or self.shaped
+        self._information = Latest(self._information_at)
         if family.unit_dispersion and (self.counted or self.sizes.max() > 1):
             self.df = fit.df_resid
             self.overdispersion = fit.pearson_chi2 / (weights / self.sizes).mean() / fit.df_resid
@@ -173,6 +179,19 @@ class GLMSimulator(ResponseSimulator):
         """A well-conditioned design, and the map from its coefficients to the fit's."""
         x, change = conditioned(self.x)
         return Designs(x), scipy.linalg.block_diag(change, np.eye(int(self.shaped)))
+
+    @cached_property
+    def _steady(self) -> Weighted | None:
+        """In a large sample, the fit's own leverages set the penalty of the real data and draws."""
+        if len(self.x) < STEADY_ROWS or self.x.shape[1] <= FEW_COLUMNS:
+            return None
+        designs, (*_, slope, multiplier) = self._basis[0], self._terms(self.naive)
+        own = designs.weighted((self.weights * multiplier * slope)[None])
+        return own if designs.spreads(own.cov).max() < STEADY_VARIANCE else None
+
+    def _information_at(self, theta: Array) -> Array:
+        *_, slope, multiplier = self._terms(theta)
+        return weighted_cross(self.x, multiplier * slope * self.sizes / self.dispersion, self.x)
 
     def _terms(self, theta: Array) -> tuple[Array, float, Array, Array, Array]:
         """The linear predictors, the shape, and their :meth:`Family.terms`."""
@@ -201,7 +220,9 @@ class GLMSimulator(ResponseSimulator):
 
     def _fit(self, y: Array, start: Array, penalised: bool, rough: bool = False) -> Roots:
         designs, change = self._basis
-        batch = GLMBatch(self.family, designs, y, self.weights, self.offset, penalised)
+        batch = GLMBatch(
+            self.family, designs, y, self.weights, self.offset, penalised, self._steady
+        )
         roots = batch.fit(inverse(change) @ start, rough)
         return Roots(roots.values @ change.T, roots.found)
 
@@ -211,13 +232,13 @@ class GLMSimulator(ResponseSimulator):
 
     def draw(self, theta: Array, rng: np.random.Generator, count: int, penalised: bool) -> Draws:
         """Simulate ``count`` sets of responses, and fit them."""
-        eta, shape, mean, slope, multiplier = self._terms(theta)
+        eta, shape, mean, _, multiplier = self._terms(theta)
         if not (self.family.in_range(eta, mean) and shape > 0 and np.abs(mean).max() < 1e17):
             return self.nothing(count)
         y, multiplier = self.responses(theta, rng, count), multiplier * self.sizes / self.dispersion
         sampled = self.weights / self.sizes * self.dispersion
         scores = [((y - mean) * (multiplier * w)) @ self.x for w in (1, sampled)]
-        information = weighted_cross(self.x, multiplier * slope, self.x)
+        information = self._information(theta)
         if self.shaped:
             rows = shape_scores(y, mean, shape)
             scores = [np.c_[scores[0], rows.sum(axis=1)], np.c_[scores[1], rows @ sampled]]
@@ -394,6 +415,8 @@ class UnitEffects(ResponseSimulator):
     factor : str
     basis : array
         Takes the fit's coefficients to the slopes, followed by each unit's intercept.
+    intercepts : callable
+        At some slopes: each unit's penalised intercept, its information and its mean covariates.
     constant : int
         How many units have a response that cannot vary, given its total.
     """
@@ -405,7 +428,7 @@ class UnitEffects(ResponseSimulator):
         self.names = [name for name, held in zip(own.names, between, strict=True) if not held]
         self.naive, self.overdispersion = own.naive[~between], own.overdispersion
         self.df = own.df
-        self._latest: tuple[bytes, Any] = b"", None
+        self.intercepts = Latest(self._intercepts_at)
         totals, sizes = np.bincount(codes, own.y), np.bincount(codes)
         self.varies = (totals > 0) & (sizes > 1) & ((totals < sizes) | own.counted)
         self.rows, self.constant = np.flatnonzero(self.varies[codes]), int((~self.varies).sum())
@@ -429,13 +452,7 @@ class UnitEffects(ResponseSimulator):
         x, change = conditioned(self.within)
         return WithinUnits(x, np.unique(self.codes[self.rows], return_inverse=True)[1]), change
 
-    def intercepts(self, theta: Array) -> tuple[Array, Array, Array]:
-        """Each unit's penalised intercept at these slopes, its information and mean covariates."""
-        if (key := theta.tobytes()) != self._latest[0]:
-            self._latest = key, self._intercepts(theta)
-        return self._latest[1]
-
-    def _intercepts(self, theta: Array) -> tuple[Array, Array, Array]:
+    def _intercepts_at(self, theta: Array) -> tuple[Array, Array, Array]:
         own, units = self.own, OnlyUnits(self.codes)
         offset = self.slopes @ theta + own.offset
         sizes = units.sums(own.weights)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 import scipy
@@ -105,6 +106,23 @@ def _well_conditioned(matrix: Array) -> bool:
 # The array type, and reading one.
 
 Array: TypeAlias = NDArray[Any]
+
+
+Result = TypeVar("Result")
+
+
+class Latest(Generic[Result]):
+    """A function of an array that keeps its last result, and can be sent to a worker."""
+
+    def __init__(self, function: Callable[[Array], Result]) -> None:
+        self.function = function
+        self._kept: tuple[bytes, Result] | None = None
+
+    def __call__(self, point: Array) -> Result:
+        """The function's value."""
+        if (kept := self._kept) is None or kept[0] != point.tobytes():
+            kept = self._kept = point.tobytes(), self.function(point)
+        return kept[1]
 
 
 def numbers(value: object, what: str) -> Array:

@@ -259,3 +259,15 @@ def test_a_search_with_no_root_says_why():
     found = iterate(lambda x: 5 - np.tanh(x), lambda x: -np.eye(1), ends**0, np.eye(1), -ends, ends)
     with pytest.raises(inb.ConvergenceError, match=r"each was still 4 standard errors long"):
         found.check(["a"], "The bridge")
+
+
+@pytest.mark.parametrize(("family", "link"), [("binomial", "probit"), ("poisson", "log")])
+def test_a_large_sample_shares_one_information_at_no_cost(rng, monkeypatch, family, link):
+    data = pd.DataFrame(rng.normal(size=(2500, 10))).add_prefix("x")
+    data["y"] = 1.0 * (rng.normal(size=2500) < data.x0 - data.x1 - 1)
+    naive = inb.glm("y ~ .", data, family, link=link, engine="numpy")
+    quick = inb.bias_correct(naive)
+    monkeypatch.setattr("indirect_nb.models.simulators.STEADY_ROWS", 10**9)
+    exact = inb.bias_correct(naive)
+    assert 0 < ((quick.params - exact.params).abs() / exact.bse).max() < 0.01
+    np.testing.assert_allclose(quick.bse, exact.bse, rtol=1e-3)
