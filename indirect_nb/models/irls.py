@@ -19,6 +19,8 @@ from .families import Family, shape_scores
 FINITE_ESTIMATES = "inb.bias_correct gives finite estimates."
 ITERATIONS = 100
 PILOT_ROWS = 30_000
+# A last step that moves a linear predictor by more than this shows it to be running off.
+RUNNING_OFF = 0.03
 
 
 @dataclass(frozen=True)
@@ -126,9 +128,11 @@ class State:
         if family.variance.name == "constant" or self.decrement > flat * self.model.weights.mean():
             return False
         y, moves = self.model.y, self.model.x @ self.step
+        if max(moves.max(), -moves.min()) <= RUNNING_OFF:
+            return False
         outward = (y == family.variance.high) * 1.0 - (y == 0)
         against = np.where(outward == 0, np.abs(moves), -outward * moves)
-        return bool((outward * moves).max() > max(0.03, 1e4 * against.max()))
+        return bool((outward * moves).max() > max(RUNNING_OFF, 1e4 * against.max()))
 
 
 def solve_glm(model: Scoring, start: Array | None = None) -> State:
