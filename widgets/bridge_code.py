@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
-import scipy.stats
+import scipy
 
 from indirect_nb.errors import IndirectError
 from indirect_nb.findings import Finding, collect_findings, failures

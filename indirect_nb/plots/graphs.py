@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import networkx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -69,6 +68,8 @@ def spring_layout(
     partials = [s.matrix / np.sqrt(np.outer(np.diag(s.matrix), np.diag(s.matrix))) for s in samples]
     strength = np.abs(np.mean(partials, axis=0)) * (1 - np.eye(len(samples[0].names)))
     # Squaring lets the many weak links fade; the floor keeps a lone node near.
+    import networkx
+
     springs = networkx.from_numpy_array(
         (strength / max(strength.max(), 1e-9)) ** 2 + 0.004 * (strength > 0)
     )
