@@ -36,9 +36,10 @@ from indirect_nb import bridges
 ROWS, COLUMNS = (200, 20_000, 10**6), (3, 60)
 TABLES = ("NumPy engine", "polars", "file")
 WAYS = (*TABLES, "R engine", "R fit", "statsmodels", "explorer")
-# The most numbers in a design that R or statsmodels is asked to fit: beyond, each takes minutes.
+# Beyond so many numbers in a design, only the table ways are timed: the others take minutes each.
 MOST_FOR_OTHERS = 10**7
-SEED, WORST = 0, 12
+# The code was profiled on the data of seed 0.
+SEED, WORST = 1, 12
 
 
 class Cell(NamedTuple):
@@ -54,7 +55,11 @@ class Cell(NamedTuple):
     def __str__(self) -> str:
         if np.isnan(self.seconds):
             return f"refused: {self.beside}"
-        return f"{self.ratio:.2g} times {self.beside} ({self.seconds:.2g} s)"
+        return f"{_figure(self.ratio)} times {self.beside} ({_figure(self.seconds)} s)"
+
+
+def _figure(value: float) -> str:
+    return f"{value:.0f}" if value >= 10 else f"{value:.2g}"
 
 
 def seconds(call: Callable[[], Any]) -> tuple[float, Any]:
@@ -276,25 +281,34 @@ def _afresh(job: Callable[[inb.Estimate], Any], naive: inb.Estimate) -> Any:
 
 
 def every_cell(pattern: str = "") -> Iterator[Cell]:
-    """Those whose name, "job, way, study", matches."""
+    """Those whose name, "job, way, study", matches. Each is also printed as it comes."""
     warnings.simplefilter("ignore")
     for rows, columns, clustered in itertools.product(ROWS, COLUMNS, (False, True)):
         with tempfile.TemporaryDirectory() as folder:
-            yield from Timer(Study(rows, columns, clustered, Path(folder)), pattern).cells()
+            for cell in Timer(Study(rows, columns, clustered, Path(folder)), pattern).cells():
+                print(", ".join(cell[:3]), cell, sep=": ", file=sys.stderr, flush=True)
+                yield cell
 
 
 def ways_in() -> Iterator[Row]:
-    """The worst cells; then the range of ratios for each job, way and number of rows."""
+    """The worst cells; then the range of ratios at each number of rows.
+
+    Those of a fit are by way in. Those of any other job are over all the ways but the explorer.
+    """
     cells = list(every_cell())
     ranked = sorted((c for c in cells if c.ratio > 0), key=lambda c: -c.ratio)
     for cell in ranked[:WORST]:
         yield Row(", ".join(cell[:3]), str(cell), "", True)
-    table = pd.DataFrame(ranked).assign(rows=lambda t: t.study.str.split().str[0])
-    for (job, way), own in table.groupby(["job", "way"]):
-        ends = own.groupby("rows").ratio.agg(["min", "max"]).reindex([f"{n:,}" for n in ROWS])
-        measured = "; ".join(f"{low:.2g} to {high:.2g}" for low, high in ends.to_numpy())
-        is_fit = job in ON_A_FIT
-        yield Row(f"{job}, {way}", measured, "1" * is_fit, not is_fit or own.ratio.max() < 1)
+    groups: dict[str, list[Cell]] = {}
+    for cell in (c for c in cells if c.ratio > 0):
+        by_way = cell.job in ON_A_FIT or cell.way == "explorer"
+        groups.setdefault(cell.job + f", {cell.way}" * by_way, []).append(cell)
+    for name, own in groups.items():
+        by_rows = ([c.ratio for c in own if c.study.startswith(f"{n:,} x")] for n in ROWS)
+        ranges = (f"{_figure(min(r))} to {_figure(max(r))}" if r else "not run" for r in by_rows)
+        is_fit = own[0].job in ON_A_FIT
+        ahead = not is_fit or max(c.ratio for c in own) < 1
+        yield Row(name, "; ".join(ranges), "1" * is_fit, ahead)
     yield Row("Cells timed; refused", f"{len(ranked)}; {len(cells) - len(ranked)}", "", True)
 
 
@@ -350,5 +364,4 @@ def first_calls() -> Iterator[Row]:
 
 if __name__ == "__main__":
     gc.freeze()
-    for found in every_cell(*sys.argv[1:]):
-        print(", ".join(found[:3]), found, sep=": ", flush=True)
+    list(every_cell(*sys.argv[1:]))

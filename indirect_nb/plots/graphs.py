@@ -64,12 +64,12 @@ def spring_layout(
     >>> len(inb.plots.spring_layout(inb.fit_graph(inb.datasets.marks(), [])))
     5
     """
+    import networkx
+
     samples = [_sample(fit) for fit in fits]
     partials = [s.matrix / np.sqrt(np.outer(np.diag(s.matrix), np.diag(s.matrix))) for s in samples]
     strength = np.abs(np.mean(partials, axis=0)) * (1 - np.eye(len(samples[0].names)))
     # Squaring lets the many weak links fade; the floor keeps a lone node near.
-    import networkx
-
     springs = networkx.from_numpy_array(
         (strength / max(strength.max(), 1e-9)) ** 2 + 0.004 * (strength > 0)
     )
