@@ -8,6 +8,7 @@ Any other job is timed on the fit that came in that way, beside the naive NumPy 
 
 from __future__ import annotations
 
+import contextlib
 import gc
 import itertools
 import re
@@ -120,6 +121,12 @@ class Study:
         model = smf.glm(formula, data, family=sm.families.Binomial(), var_weights=data.weight)
         return model.fit(cov_type="cluster", cov_kwds={"groups": data.clinic[data.age.notna()]})
 
+    @cached_property
+    def statsmodels(self) -> Any:
+        """That fit; None if the data are huge, or it fails on them, as it may under separation."""
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return None if self.is_huge else self.by_statsmodels()
+
     def peers(self, model: str) -> dict[str, Callable[[], float]]:
         """Each makes the fit and its sandwich, and gives the slope of ``dose``."""
         run = self.r
@@ -128,7 +135,7 @@ class Study:
         more = "~clinic, weights = ~weight" if self.clustered else "'hetero'"
         code = f"fixest::feglm({self.formulas[model]}, d, binomial, notes = FALSE, vcov = {more})"
         found = {"fixest": lambda: run(f"coef({code})['dose']")[0]}
-        if not self.is_huge:
+        if self.statsmodels is not None:
             found["statsmodels"] = lambda: self.by_statsmodels().params["dose"]
         return found
 
@@ -141,8 +148,8 @@ class Study:
         if way == "R fit" and not self.is_huge:
             cluster = "clinic" if self.clustered and model != "Cox" else None
             return partial(inb.from_r, self.by_r(model), cluster=cluster)
-        if way == "statsmodels" and model != "Cox" and not self.is_huge:
-            return partial(inb.as_estimate, self.by_statsmodels())
+        if way == "statsmodels" and model != "Cox" and self.statsmodels is not None:
+            return partial(inb.as_estimate, self.statsmodels)
         return None
 
 
@@ -291,11 +298,15 @@ def every_cell(pattern: str = "") -> Iterator[Cell]:
 
 
 def ways_in() -> Iterator[Row]:
+    """Every cell, in summary."""
+    return summary(list(every_cell()))
+
+
+def summary(cells: list[Cell]) -> Iterator[Row]:
     """The worst cells; then the range of ratios at each number of rows.
 
     Those of a fit are by way in. Those of any other job are over all the ways but the explorer.
     """
-    cells = list(every_cell())
     ranked = sorted((c for c in cells if c.ratio > 0), key=lambda c: -c.ratio)
     for cell in ranked[:WORST]:
         yield Row(", ".join(cell[:3]), str(cell), "", True)

@@ -135,7 +135,7 @@ def fit_ridge(
     for number in range(MOST_STEPS):
         if logistic or not number:
             rooted = few * np.sqrt((weights * state.variance)[some, None]).astype(few.dtype)
-            information = stretch * (rooted.T @ rooted).astype(float)
+            information = stretch * _gram(rooted)
         for _ in range(UPDATES * (number < TUNED_STEPS)):
             penalties.update(information, state)
         precision = np.linalg.inv(information + np.diag(penalties.values))
@@ -151,6 +151,15 @@ def fit_ridge(
             break
     root = np.linalg.inv(np.linalg.cholesky(information + np.diag(penalties.values))).T
     return Ridge(state.coef, root, state.predictor, worth * state.residual, worth * state.variance)
+
+
+def _gram(x: Array) -> Array:
+    """``x.T @ x``. Rounding in single precision can take an eigenvalue far below any penalty."""
+    gram = (x.T @ x).astype(float)
+    if x.dtype == float:
+        return gram
+    values, vectors = np.linalg.eigh(gram)
+    return (vectors * np.abs(values)) @ vectors.T
 
 
 class _State:

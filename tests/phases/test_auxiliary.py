@@ -231,3 +231,13 @@ def test_plans_that_cannot_be_made(rng, options, message):
         inb.plan_validation(
             inb.estimators.shares(doubtful_labels(rng), "w"), "1", columns="w", **options
         )
+
+
+def test_collinear_predictors_in_single_precision(rng):
+    """Large data are held in single precision, whose rounding is far above the least penalty."""
+    base = rng.normal(size=(200_000, 6))
+    x = np.column_stack([np.ones(len(base)), base, base @ rng.normal(size=(6, 12))])
+    y = base.sum(axis=1) / 2.5 + 0.01 * rng.normal(size=len(x))
+    fit = fit_ridge(x.astype(np.float32), y, np.arange(-1, 18), np.ones(len(x)))
+    assert np.abs(fit.predictor - base.sum(axis=1) / 2.5).max() < 0.002
+    assert np.isfinite(fit.root).all()
