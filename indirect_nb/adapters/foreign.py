@@ -10,7 +10,7 @@ from typing import Unpack
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
+import scipy
 from numpy.typing import ArrayLike
 
 from ..core.covariances import Reported, fewest

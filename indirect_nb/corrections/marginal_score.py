@@ -14,7 +14,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
-import scipy.special
 
 from ..core.noise import Noise
 from ..errors import ConvergenceError, IdentificationError

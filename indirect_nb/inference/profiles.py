@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 import scipy
-import scipy.special
 
 from ..aliases import Hypothesis, ParameterFunction
 from ..core.arguments import is_named, level

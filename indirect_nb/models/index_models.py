@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.special as sc
+import scipy
 
 from ..core.estimate import Details, Estimate
 from ..core.model import Predictions
@@ -49,8 +49,16 @@ _EXTREME = Errors(
     lambda z: -np.expm1(-np.exp(z)), lambda z: np.exp(-np.exp(z)), lambda z: z - np.exp(z)
 )
 ERRORS = {
-    "logit": Errors(sc.expit, lambda z: sc.expit(-z), lambda z: z - 2 * np.logaddexp(0, z)),
-    "probit": Errors(sc.ndtr, lambda z: sc.ndtr(-z), lambda z: -(z * z + np.log(2 * np.pi)) / 2),
+    "logit": Errors(
+        lambda z: scipy.special.expit(z),
+        lambda z: scipy.special.expit(-z),
+        lambda z: z - 2 * np.logaddexp(0, z),
+    ),
+    "probit": Errors(
+        lambda z: scipy.special.ndtr(z),
+        lambda z: scipy.special.ndtr(-z),
+        lambda z: -(z * z + np.log(2 * np.pi)) / 2,
+    ),
     "cloglog": _EXTREME,
     "loglog": _EXTREME.mirrored(),
 }
@@ -215,14 +223,18 @@ class ZeroInflated(Kind):
         """The indices are the log mean, the log odds and the shape."""
         y = numeric(response)
         counts, which = np.unique(y, return_inverse=True)
-        zeros, factorials = np.flatnonzero(y == 0), sc.gammaln(counts + 1)
+        zeros, factorials = np.flatnonzero(y == 0), scipy.special.gammaln(counts + 1)
 
         def function(log_mean: Array, log_odds: Array, own: Array | None = None) -> Array:
             if self.shape is None or own is None:
                 found = y * log_mean - np.exp(log_mean) - factorials[which]
             else:
                 theta = self.shape[1](own)
-                constants = sc.gammaln(counts + theta) - sc.gammaln(theta) - factorials
+                constants = (
+                    scipy.special.gammaln(counts + theta)
+                    - scipy.special.gammaln(theta)
+                    - factorials
+                )
                 ratio = log_mean - np.log(theta)
                 found = constants[which] + y * ratio - (y + theta) * np.log1p(np.exp(ratio))
             found[zeros] = np.logaddexp(found[zeros], log_odds[zeros])

@@ -128,36 +128,46 @@ def fit_ridge(
     some: slice | Array = slice(None)
     if large := len(y) > 2 * HESSIAN_ROWS:
         some = np.sort(np.random.default_rng(0).choice(len(y), HESSIAN_ROWS, replace=False))
-    few = x[some]
+    few: Matrix = x[some]
     if large:
         coef = fit_ridge(few, y[some], groups, people[some], worth, logistic).coef
-    state, stretch = _State(x, y, weights, coef, logistic), weights.sum() / weights[some].sum()
+    state, information = _State(x, y, weights, coef, logistic), None
     for number in range(MOST_STEPS):
-        if logistic or not number:
-            rooted = few * np.sqrt((weights * state.variance)[some, None]).astype(few.dtype)
-            information = stretch * _gram(rooted)
+        if logistic or information is None:
+            stretch = weights.sum() / weights[some].sum()
+            information = stretch * _information(few, (weights * state.variance)[some])
         for _ in range(UPDATES * (number < TUNED_STEPS)):
             penalties.update(information, state)
         precision = np.linalg.inv(information + np.diag(penalties.values))
         slope = state.score - penalties.values * state.coef
         step, floor = precision @ slope, state.loss(penalties.values) * (1 + 1e-7)
-        for halvings in range(30):
+        is_sample = len(few) < len(x)
+        for halvings in range(1 if is_sample else 30):
             trial = _State(x, y, weights, state.coef + step / 2**halvings, logistic)
             if trial.loss(penalties.values) <= floor:
                 state = trial
                 break
+        if is_sample and state is not trial:
+            # The sample lacks some rare kind of row, so its Hessian misleads.
+            some, few, information = slice(None), x, None
+            continue
         # The error left by a step is about the square of the one that it removed.
         if (large or number >= 2) and step @ slope < 0.01 + 1e-4 * weights.sum() * large:
             break
+    assert information is not None
     root = np.linalg.inv(np.linalg.cholesky(information + np.diag(penalties.values))).T
     return Ridge(state.coef, root, state.predictor, worth * state.residual, worth * state.variance)
 
 
-def _gram(x: Array) -> Array:
-    """``x.T @ x``. Rounding in single precision can take an eigenvalue far below any penalty."""
-    gram = (x.T @ x).astype(float)
-    if x.dtype == float:
+def _information(x: Matrix, weights: Array) -> Array:
+    """``x.T @ diag(weights) @ x``, with no eigenvalue below zero."""
+    gram, roots = np.zeros(()), np.sqrt(weights)[:, None]
+    for rows, piece in pieces(x):
+        rooted = piece * roots[rows].astype(piece.dtype)
+        gram = gram + (rooted.T @ rooted).astype(float)
+    if piece.dtype == float:
         return gram
+    # Rounding in single precision can take one far below any penalty.
     values, vectors = np.linalg.eigh(gram)
     return (vectors * np.abs(values)) @ vectors.T
 

@@ -24,6 +24,7 @@ from ..findings import (
     lasting,
     merged,
     report,
+    separation_in,
     warn,
 )
 from ..inference.bridge import Review
@@ -54,9 +55,14 @@ QUARTILES = 1.349
 def doubt_wild_rows(naive: Estimate, fits: TwoPhase) -> None:
     """Name the few validated rows that carry the estimate, if any do."""
     steps = [fits]
-    with collect_findings(), contextlib.suppress(IndirectError):
+    with contextlib.suppress(IndirectError):
         while len(steps) <= FEW_WILD and (suspects := _suspects(steps[-1])).any():
-            steps.append(_without(naive, steps[-1], suspects))
+            with collect_findings() as findings:
+                fewer = _without(naive, steps[-1], suspects)
+            # Any small sample separates once enough rows are gone, which blames none of them.
+            if separation_in(findings):
+                break
+            steps.append(fewer)
     absurd = _gross_in(fits).max() > ABSURD
     # The last suspects may have made no difference.
     last, near = steps[-1].combined, CARRIED_BY_ABSURD if absurd else 1

@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-import scipy.special
+import scipy
 
 from ..adapters.as_estimate import as_estimate
 from ..core.arguments import level

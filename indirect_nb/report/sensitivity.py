@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
-import scipy.special
 from numpy.typing import ArrayLike
 
 from ..adapters.as_estimate import as_estimate

@@ -8,6 +8,7 @@ from support import check_against_truth, close, expit, quiet
 import indirect_nb as inb
 from indirect_nb.core.sampling import Sampling
 from indirect_nb.corrections.validated import Validated
+from indirect_nb.numerics import ridge
 from indirect_nb.numerics.ridge import fit_ridge
 from indirect_nb.phases import imputation
 from indirect_nb.phases.predictors import FlexibleTerms, Group
@@ -241,3 +242,13 @@ def test_collinear_predictors_in_single_precision(rng):
     fit = fit_ridge(x.astype(np.float32), y, np.arange(-1, 18), np.ones(len(x)))
     assert np.abs(fit.predictor - base.sum(axis=1) / 2.5).max() < 0.002
     assert np.isfinite(fit.root).all()
+
+
+def test_a_kind_of_row_that_the_hessians_sample_lacks(rng):
+    x = np.column_stack([np.ones(400_000), rng.normal(size=400_000), np.zeros(400_000)])
+    sampled = np.random.default_rng(0).choice(len(x), ridge.HESSIAN_ROWS, replace=False)
+    x[np.setdiff1d(np.arange(len(x)), sampled)[:40], 2] = 1
+    y = x @ [0, 1, 3] + rng.normal(size=len(x)) / 10
+    fit = fit_ridge(x, y, np.arange(-1, 2), np.ones(len(x)))
+    close(fit.coef, np.linalg.lstsq(x, y, rcond=None)[0], 1e-3)
+    close(np.diag(fit.root @ fit.root.T), np.diag(np.linalg.inv(x.T @ x)), 1e-2)

@@ -1,5 +1,7 @@
 """A gold standard for some rows, with errors that depend on the outcome."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -254,3 +256,19 @@ def test_a_plan_in_two_waves_is_unbiased_and_as_precise_as_it_says():
 
     check_against_truth(fit_once, TRUTH, 100)
     assert 0.85 < np.mean(ratios) < 1.15
+
+
+def test_rows_are_not_blamed_because_the_rest_are_separated():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.normal(size=(200, 3)), columns=["x", "a", "b"])
+        data["y"] = 1 * (rng.logistic(size=200) < data.x - 1)
+        data["gold"], data["x"] = data.x.where(data.index < 32), data.x + rng.normal(0, 0.5, 200)
+        naive = inb.glm("y ~ x + a + b", data, "binomial", engine="numpy")
+        with quiet():
+            try:
+                texts = [f.text for f in inb.adjust(naive, Validated({"x": "gold"})).findings]
+            except inb.ContradictionError as error:
+                texts = [error.finding.text]
+        quoted = re.findall(r" is (\S+) \(standard error", " ".join(texts))
+        assert max(map(abs, map(float, quoted)), default=0) < 30

@@ -15,7 +15,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
+import scipy
 
 from ...core.estimate import Estimate
 from ...core.noise import Block, Noise, new_source
