@@ -8,7 +8,6 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
@@ -17,7 +16,7 @@ import numpy as np
 import pandas as pd
 import real_errors
 import real_gaps
-from measure import Row, agree, faster, in_r, peak_megabytes, timed
+from measure import Row, agree, faster, in_r, peak_megabytes, timed, upload
 from scipy.special import expit
 
 import indirect_nb as inb
@@ -346,9 +345,8 @@ def _large_uploads() -> Iterator[Row]:
     first, second, *others = data.columns.drop("y")
     rng = np.random.default_rng(0)
     data["label"] = 1 * (data[second] > 0) ^ (rng.random(len(data)) < 0.1)
-    explorer, upload = inb.widgets.AdjustmentExplorer(), data.to_csv(index=False).encode()
-    entry = {"name": "large.csv", "type": "", "size": len(upload), "content": memoryview(upload)}
-    explorer.source_form.upload.value = (entry | {"last_modified": datetime.now(UTC)},)
+    explorer = inb.widgets.AdjustmentExplorer()
+    upload(explorer, data.to_csv(index=False).encode())
     model, form = explorer.model_form, explorer.bridge_form
     model.outcome.value, model.covariates.value = "y", [first, "label", *others[:3]]
     model.fit.click()

@@ -8,6 +8,7 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,12 @@ def in_r(**frames: Any) -> Callable[[str], Any]:
         columns = {key: robjects.FloatVector(values.tolist()) for key, values in frame.items()}
         scope[name] = robjects.DataFrame(columns)
     return lambda code: robjects.baseenv["eval"](robjects.baseenv["parse"](text=code), scope)
+
+
+def upload(explorer: Any, content: bytes) -> None:
+    """Give an explorer a CSV file, as a browser would."""
+    entry = {"name": "study.csv", "type": "", "size": len(content), "content": memoryview(content)}
+    explorer.source_form.upload.value = (entry | {"last_modified": datetime.now(UTC)},)
 
 
 def markdown(table: Any) -> str:

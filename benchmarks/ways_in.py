@@ -18,7 +18,6 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,14 +28,14 @@ import pandas as pd
 import polars
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from measure import Row, agree, in_r, timed
+from measure import Row, agree, in_r, timed, upload
 
 import indirect_nb as inb
 from indirect_nb import bridges
 
 ROWS, COLUMNS = (200, 20_000, 10**6), (3, 60)
 TABLES = ("NumPy engine", "polars", "file")
-WAYS = (*TABLES, "R engine", "R fit", "statsmodels", "explorer")
+WAYS = (*TABLES, "R engine", "R fit", "statsmodels")
 # Beyond so many numbers in a design, only the table ways are timed: the others take minutes each.
 MOST_FOR_OTHERS = 10**7
 # The code was profiled on the data of seed 0.
@@ -190,7 +189,7 @@ ON_A_TABLE: dict[str, Callable[[Study, Any], Any]] = {
         table[[n for n in study.terms if n != "site"][-10:]], progress=False
     ),
 }
-# The controls that ask for each job. The last of them starts it.
+# The controls that ask for each job.
 BY_CLICKS = {
     "MeasurementError": {
         "problem": "measurement error",
@@ -267,9 +266,8 @@ class Timer:
         """From the last click to the table and its picture. An explorer takes no weights."""
         if not (jobs := [job for job in ("logistic", *BY_CLICKS) if self.wants(job, "explorer")]):
             return
-        explorer, content = inb.widgets.AdjustmentExplorer(), self.study.path.read_bytes()
-        entry = {"name": "a.csv", "type": "", "size": len(content), "content": memoryview(content)}
-        explorer.source_form.upload.value = (entry | {"last_modified": datetime.now(UTC)},)
+        explorer = inb.widgets.AdjustmentExplorer()
+        upload(explorer, self.study.path.read_bytes())
         model, form = explorer.model_form, explorer.bridge_form
         model.outcome.value, model.covariates.value = "ill", self.study.terms
         model.fit.click()

@@ -20,13 +20,12 @@ from ..errors import ConvergenceError, IdentificationError
 from ..inference.bridge import Differentiable, Problem
 from ..models.families import Family
 from ..models.regression import Regression
-from ..numerics.linear import Array, independent_columns, inverse, weighted_cross
+from ..numerics.linear import CHUNK, Array, independent_columns, inverse, weighted_cross
 from ..numerics.newton import newton
 
 NODES, SHARES = np.polynomial.hermite_e.hermegauss(15)
 # The score in the variance is regular at zero, and is taken just above it.
 LEAST_VARIANCE = 1e-6
-PIECE = 4096
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class _Marginal:
     def _pieces(self) -> list[Self]:
         """Runs of whole units, whose rows at all the nodes stay in the processor's cache."""
         order, starts = self.adder.indices, self.adder.indptr
-        inner = starts.searchsorted(np.arange(PIECE, len(order), PIECE))
+        inner = starts.searchsorted(np.arange(CHUNK, len(order), CHUNK))
         pieces = []
         for first, last in itertools.pairwise(np.unique([0, *inner, len(self.weights)])):
             own = order[starts[first] : starts[last]]

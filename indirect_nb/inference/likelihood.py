@@ -26,7 +26,7 @@ from .bridge import Problem
 MOST_SWEPT = 4
 # In standard errors. A simulated bridge's own Jacobian leaves about a tenth of a step undone, which
 # is then well within the noise of the draws.
-LAST_STEP = 0.06
+LAST_GUIDED_STEP = 0.06
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ class Likelihood:
         elif problem.batches:
             white = standardiser(covariance(start[free]))
             if analytic and penalty is None:
-                found = iterate(residual, jacobian, start[free], white, low, high, LAST_STEP)
+                found = iterate(residual, jacobian, start[free], white, low, high, LAST_GUIDED_STEP)
             elif height_only:
                 guess = None if self.guide is None else self.guide[:, free]
                 found = self._noisy(residual, start, white).lowest(start[free], guess)

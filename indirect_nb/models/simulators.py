@@ -160,7 +160,6 @@ class GLMSimulator(ResponseSimulator):
         # The penalty must not depend on the scale of sampling weights.
         self.weights = weights / (weights / self.sizes).mean() / self.dispersion
         self.names, self.naive = fit.names, fit.values
-        self.size = self.x.size if self._steady is None else FEW_COLUMNS * len(self.x)
         self.penalised = can_separate(family) or self.shaped
         self._information = Latest(self._information_at)
         if family.unit_dispersion and (self.counted or self.sizes.max() > 1):
@@ -179,6 +178,11 @@ class GLMSimulator(ResponseSimulator):
         """A well-conditioned design, and the map from its coefficients to the fit's."""
         x, change = conditioned(self.x)
         return Designs(x), scipy.linalg.block_diag(change, np.eye(int(self.shaped)))
+
+    @cached_property
+    def size(self) -> int:  # type: ignore[override]
+        """Found only when draws are fitted, as it takes the whole information."""
+        return self.x.size if self._steady is None else FEW_COLUMNS * len(self.x)
 
     @cached_property
     def _steady(self) -> Weighted | None:
